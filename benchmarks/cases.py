@@ -1,0 +1,140 @@
+"""Every data set with known effects, by name: `CASES["B-1000"].draw(seed, data_dir)`."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import public_data
+from benchmarks.generators import GENERATORS, Generator
+from ppk_torch.datasets import make_setup
+
+TEST_ROWS = 500
+DataDir = Path | str | None
+
+
+class Draw(NamedTuple):
+    """Rows to fit on, and fresh rows with their true effects."""
+
+    X: np.ndarray
+    t: np.ndarray
+    y: np.ndarray
+    X_test: np.ndarray
+    effect_test: np.ndarray
+
+
+@dataclass(frozen=True)
+class Case:
+    """A source of draws.
+
+    Attributes:
+        root: Whether the literature reports the root of the mean squared error (PEHE).
+        instances: The only valid seeds, where the data is a fixed collection.
+    """
+
+    name: str
+    source: Callable[[int, DataDir], Draw]
+    root: bool = False
+    instances: range | None = None
+
+    def draw(self, seed: int, data_dir: DataDir = None) -> Draw:
+        if self.instances is not None and seed not in self.instances:
+            first, last = self.instances[0], self.instances[-1]
+            raise ValueError(f"{self.name} has instances {first} to {last}, not {seed}.")
+        return self.source(seed, data_dir)
+
+    def seeds(self, replications: int) -> range:
+        """The seeds of a reported run."""
+        return range(replications) if self.instances is None else self.instances[:replications]
+
+
+def _simulate(generator: Generator, n_rows: int, seed: int, _: DataDir) -> Draw:
+    train, test = np.random.default_rng(seed).spawn(2)
+    study, fresh = generator(n_rows, train), generator(TEST_ROWS, test)
+    return Draw(study.X, study.treatment, study.y, fresh.X, fresh.effect)
+
+
+def _split(
+    X: np.ndarray,
+    t: np.ndarray,
+    y: np.ndarray,
+    effect: np.ndarray,
+    train: np.ndarray,
+    test: np.ndarray,
+) -> Draw:
+    return Draw(X[train], t[train], y[train], X[test], effect[test])
+
+
+def _acic(instance: int, _: DataDir) -> Draw:
+    from causallib.datasets import load_acic16
+
+    data = load_acic16(instance)
+    effect = (data.po["1"] - data.po["0"]).to_numpy()
+    rows = np.random.default_rng(41 + instance).permutation(len(effect))
+    train, test = np.split(rows, [int(0.9 * len(rows))])
+    X, t, y = data.X.to_numpy(float), data.a.to_numpy(int), data.y.to_numpy(float)
+    return _split(X, t, y, effect, train, test)
+
+
+def _ihdp(instance: int, data_dir: DataDir) -> Draw:
+    table = public_data.read(data_dir, "ihdp.csv")
+    table = table[table["replication"] == instance]
+    X = table.filter(regex=r"^x\d+$").to_numpy(float)
+    t, y, effect = (table[name].to_numpy() for name in ("treatment", "y", "effect"))
+    is_test = table["is_test"].to_numpy(bool)
+    return _split(X, t, y, effect, ~is_test, is_test)
+
+
+def plant(X: pd.DataFrame, y: pd.Series, effect: pd.Series, confounder: str, seed: int) -> Draw:
+    """Add a known effect to one arm of a real study, which keeps its covariates and its noise."""
+    rng = np.random.default_rng(seed)
+    t = rng.binomial(1, 0.2 + 0.6 * X[confounder].rank(pct=True))
+    test, train = np.split(rng.permutation(len(X)), [TEST_ROWS])
+    planted = effect.to_numpy(float)
+    return _split(public_data.one_hot(X), t, y.to_numpy(float) + t * planted, planted, train, test)
+
+
+def _pension(seed: int, data_dir: DataDir) -> Draw:
+    arm = public_data.read(data_dir, "pension_401k.csv").query("e401 == 0")
+    X = arm.drop(columns=["net_tfa", "e401"])
+    return plant(X, arm["net_tfa"], 0.2 * X["inc"], "inc", seed)
+
+
+def _nmes(seed: int, data_dir: DataDir) -> Draw:
+    X, treatment, y = public_data.nmes(data_dir)
+    X, y = X[treatment == 1], y[treatment == 1]
+    effect = 0.6 * (X["years_quit"] > 5) - 0.5 * (X["seat_belt"] == "rarely")
+    return plant(X, y, effect, "age", seed)
+
+
+def _setup(setup: str, n_rows: int) -> Case:
+    return Case(f"{setup}-{n_rows}", partial(_simulate, partial(make_setup, setup), n_rows))
+
+
+class _Cases(dict[str, Case]):
+    """Lists the reported cases, and also answers to a setup at any size, such as "C-2000"."""
+
+    def __missing__(self, name: str) -> Case:
+        if match := re.fullmatch(r"([A-D])-([1-9]\d*)", name):
+            return _setup(match[1], int(match[2]))
+        raise KeyError(f"There is no case {name!r}. Choose from {', '.join(self)}.")
+
+
+CASES = _Cases(
+    (case.name, case)
+    for case in [
+        *(_setup(setup, n_rows) for n_rows in (200, 500, 1000) for setup in "ABCD"),
+        *(_setup(setup, 10_000) for setup in "BD"),
+        # ACIC instances 6 to 10 are held back as a test set.
+        Case("acic", _acic, root=True, instances=range(1, 6)),
+        Case("ihdp", _ihdp, root=True, instances=range(1, 11)),
+        Case("401k", _pension, root=True),
+        Case("nmes", _nmes, root=True),
+        *(Case(name, partial(_simulate, *source)) for name, source in GENERATORS.items()),
+    ]
+)

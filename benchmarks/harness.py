@@ -1,0 +1,79 @@
+"""Run methods on cases, one cached record for each draw."""
+
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from importlib.metadata import version
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from benchmarks import peers
+from benchmarks.cache import Cache, Record
+from benchmarks.cases import Case, DataDir, Draw
+from benchmarks.scores import ALPHA, Estimate, score
+
+
+@dataclass(frozen=True)
+class Method:
+    """An estimator, the label of its rows, and the module whose version keys its results."""
+
+    name: str
+    label: str
+    estimate: Callable[[Draw], Estimate]
+    module: str
+
+    def folder(self, engine_key: str) -> str:
+        package = self.module.partition(".")[0]
+        return f"{self.name}-{engine_key if package == 'ppk_torch' else version(package)}"
+
+
+def default_model(draw: Draw, **options: object) -> Estimate:
+    from ppk_torch import PropensityPatchworkKriging
+
+    model = PropensityPatchworkKriging(verbose=False, **options)
+    model.fit(draw.X, draw.y, treatment=draw.t)
+    return Estimate(model.effect(draw.X_test), *model.effect_interval(draw.X_test, alpha=ALPHA))
+
+
+def _variational(name: str, draw: Draw) -> Estimate:
+    return getattr(import_module("benchmarks.variational"), name)(draw)
+
+
+METHODS = {
+    method.name: method
+    for method in [
+        Method("default", "ppk-torch", default_model, "ppk_torch.estimator"),
+        Method("bcf", "BCF", peers.bcf, "stochtree"),
+        Method("forest", "causal forest", peers.causal_forest, "econml.dml"),
+        Method("r-learner", "R-learner", peers.r_learner, "econml.dml"),
+        Method("svgp", "SVGP", partial(_variational, "svgp"), "gpytorch"),
+        Method("nngp", "NNGP", partial(_variational, "nngp"), "gpytorch"),
+    ]
+}
+
+
+def measure(method: Method, case: Case, seed: int, data_dir: DataDir) -> Record:
+    """Scores of one fit, and its CPU seconds on one thread, imports left out."""
+    draw = case.draw(seed, data_dir)
+    import_module(method.module)
+    with threadpool_limits(1):
+        start = time.process_time()
+        estimate = method.estimate(draw)
+        seconds = time.process_time() - start
+    return {**score(estimate, draw.effect_test), "seconds": seconds}
+
+
+def run(
+    jobs: Iterable[tuple[Method, Case, int]], cache: Cache, engine_key: str, data_dir: DataDir
+) -> pd.DataFrame:
+    """A row of scores for each (method, case, seed)."""
+    rows = []
+    for method, case, seed in tqdm(list(jobs), unit="fit", disable=None):
+        name = f"{method.folder(engine_key)}/{case.name}/{seed}"
+        if record := cache.get(name, partial(measure, method, case, seed, data_dir)):
+            rows.append({"case": case.name, "method": method.name, "seed": seed, **record})
+    return pd.DataFrame(rows)
