@@ -1,0 +1,194 @@
+"""How one covariate becomes columns of the design matrix, before they are standardised."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data import dates, wording
+from ppk_torch.data.parsing import Conventions, Kind, Parsed, parse
+from ppk_torch.data.text import Labels, key, match
+from ppk_torch.errors import InputError
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """One covariate of some rows: (n, width) ``block``, NaN where the average must stand in."""
+
+    block: np.ndarray
+    values: np.ndarray
+    unseen: np.ndarray
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A number or a date: its value, and a flag if training rows lacked it.
+
+    Dates count in days since 1970. ``fill``, the median, stands in for a missing value.
+    """
+
+    name: str
+    kind: Kind
+    low: float
+    high: float
+    fill: float
+    n_missing: int
+    continuous: bool
+    remark: str = ""
+    decimal: str | None = None
+    date_order: str | None = None
+
+    @property
+    def varies(self) -> bool:
+        return self.high > self.low
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.name] * self.varies + [f"{self.name} is missing"] * (self.n_missing > 0)
+
+    def read(self, column: pd.Series) -> Parsed:
+        return parse(column, Conventions(self.decimal, self.date_order), expect=self.kind)
+
+    def encode(self, column: pd.Series, parsed: Parsed) -> Encoded:
+        values = magnitudes(column, parsed)
+        missing = np.isnan(values)
+        parts = [np.where(missing, self.fill, values)] * self.varies
+        parts += [missing.astype(np.float64)] * (self.n_missing > 0)
+        unseen = missing & (self.n_missing == 0)
+
+        warnings = []
+        if unseen.any():
+            warnings.append(_never_missing(column, unseen))
+        margin = (self.high - self.low) / 2
+        far = (values < self.low - margin) | (values > self.high + margin)
+        if far.any():
+            warnings.append(
+                f"Column {self.name!r} is {wording.listing(self._shown(values[far][:4]), 3)} in "
+                f"{wording.rows(column.index, far)}, far outside the training range "
+                f"({self._range()}). Effects there are extrapolated."
+            )
+        return Encoded(np.column_stack(parts), readable(column, parsed), unseen, tuple(warnings))
+
+    def decode(self, block: np.ndarray) -> np.ndarray:
+        values = block[:, 0].copy() if self.varies else np.full(len(block), self.fill)
+        if not self.continuous:
+            values = np.where(values > (self.low + self.high) / 2, self.high, self.low)
+        if self.n_missing:
+            values[block[:, -1] > 0.5] = np.nan
+        return dates.from_days(values) if self.kind == "date" else values
+
+    def describe(self) -> str:
+        extent = self._range() if self.continuous else self._range().replace(" to ", " or ")
+        return "; ".join(filter(None, [extent, self.remark]))
+
+    def _shown(self, values: np.ndarray) -> np.ndarray:
+        return dates.from_days(values).astype("datetime64[D]") if self.kind == "date" else values
+
+    def _range(self) -> str:
+        ends = self._shown(np.array([self.low, self.high]))
+        return " to ".join(str(end) if self.kind == "date" else f"{end:.7g}" for end in ends)
+
+
+@dataclass(frozen=True)
+class Category:
+    """Labels: an indicator for each level, or a single one if there are two.
+
+    The levels are ``labels``, then the ``pooled`` labels together, then "missing".
+    """
+
+    name: str
+    labels: tuple[Any, ...]
+    pooled: tuple[Any, ...]
+    n_missing: int
+    remark: str = ""
+
+    @property
+    def kind(self) -> Kind:
+        return "category"
+
+    @property
+    def levels(self) -> list[str]:
+        names = [f"{self.name}={label}" for label in self.labels]
+        names += [f"{self.name} is rare"] * bool(self.pooled)
+        return names + [f"{self.name} is missing"] * (self.n_missing > 0)
+
+    @property
+    def columns(self) -> list[str]:
+        return self.levels if len(self.levels) > 2 else self.levels[1:]
+
+    def read(self, column: pd.Series) -> Labels:
+        return Labels(column)
+
+    def encode(self, column: pd.Series, found: Labels) -> Encoded:
+        known = [*self.labels, *self.pooled]
+        places = match(found.keys, [key(label) for label in known])
+        n_levels = len(self.levels)
+        of_missing = n_levels - 1 if self.n_missing else -1
+        level = np.array([*(min(i, len(self.labels)) for i in places), of_missing])[found.codes]
+        unseen, missing = level < 0, found.codes < 0
+        block = (level[:, None] == np.arange(n_levels == 2, n_levels)).astype(np.float64)
+        block[unseen] = np.nan
+
+        warnings = []
+        if (unseen & missing).any():
+            warnings.append(_never_missing(column, missing))
+        if new := [label for label, i in zip(found.labels, places, strict=True) if i < 0]:
+            warnings.append(
+                f"Column {self.name!r} has {wording.listing(new)} in "
+                f"{wording.rows(column.index, unseen & ~missing)}, which the training rows did "
+                "not have. Those rows are treated as an average level, with wider intervals."
+            )
+        spelt = [known[i] if i >= 0 else own for i, own in zip(places, found.labels, strict=True)]
+        values = np.array([*spelt, None], dtype=object)[found.codes]
+        return Encoded(block, values, unseen, tuple(warnings))
+
+    def decode(self, block: np.ndarray) -> np.ndarray:
+        level = block.argmax(axis=1) if block.shape[1] > 1 else (block[:, 0] > 0.5).astype(int)
+        return np.array([*self.labels, *self.pooled[:1], None], dtype=object)[level]
+
+    def describe(self) -> str:
+        levels = f"{wording.count(len(self.labels), 'level')}: {wording.listing(self.labels)}"
+        pooled = f"{len(self.pooled):,} rare ones pooled" if self.pooled else ""
+        return "; ".join(filter(None, [levels, pooled, self.remark]))
+
+
+@dataclass(frozen=True)
+class Unused:
+    """A column that the model does not look at."""
+
+    name: str
+    reason: str
+    n_missing: int
+
+    def describe(self) -> str:
+        return self.reason
+
+
+def magnitudes(column: pd.Series, parsed: Parsed) -> np.ndarray:
+    """(n,) float64 with NaN for missing values, dates in days."""
+    values = dates.to_days(parsed.values) if parsed.kind == "date" else parsed.values
+    if (infinite := np.abs(values) > 1e150).any():  # beyond this a square overflows
+        raise InputError(
+            f"Column {column.name!r} is infinite, or nearly so, in "
+            f"{wording.rows(column.index, infinite)}. Correct those values, or make them missing."
+        )
+    return values
+
+
+def readable(column: pd.Series, parsed: Parsed) -> np.ndarray:
+    """The parsed values, with booleans and whole numbers kept as such."""
+    values = parsed.values
+    if parsed.kind == "date" or column.dtype.kind == "f" or not (np.abs(values) < 2**53).all():
+        return values
+    if column.dtype.kind == "b":
+        return values.astype(bool)
+    return values.astype(np.int64) if (values == np.round(values)).all() else values
+
+
+def _never_missing(column: pd.Series, missing: np.ndarray) -> str:
+    return (
+        f"Column {column.name!r} is missing in {wording.rows(column.index, missing)}, but never was "
+        "in the training rows. A typical value stands in, with wider intervals."
+    )

@@ -1,0 +1,161 @@
+"""Tables to standardised design matrices, and back."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data import wording
+from ppk_torch.data.covariates import Category, Quantity, Unused
+from ppk_torch.data.frames import as_frame, find_column
+from ppk_torch.errors import DataWarning, InputError
+
+_TYPES = {"quantity": Quantity, "category": Category, "unused": Unused}
+# Every stationary kernel is zero long before this many standard deviations, and squares of it
+# stay finite in float32.
+_FARTHEST = 1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Encoded rows.
+
+    Attributes:
+        x: (n, p) float64, on the training rows' scale.
+        unseen: (n,) the rows with a level, or a gap, that no training row had.
+        table: the covariates as read, in the user's units.
+    """
+
+    x: np.ndarray
+    unseen: np.ndarray
+    table: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """What was learned about each input column, and each design column's centre and scale.
+
+    ``named`` says whether the training table had names of its own to match by.
+    """
+
+    inputs: tuple[Quantity | Category | Unused, ...]
+    centre: tuple[float, ...]
+    scale: tuple[float, ...]
+    named: bool
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The names of the input columns, those left out included."""
+        return tuple(covariate.name for covariate in self.inputs)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the design columns, such as "age" and "city=Köln"."""
+        return tuple(name for covariate, _ in self.blocks() for name in covariate.columns)
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The covariate that each design column comes from."""
+        return tuple(covariate.name for covariate, _ in self.blocks() for _ in covariate.columns)
+
+    @property
+    def continuous(self) -> np.ndarray:
+        """(p,) which design columns are numbers with more than two values."""
+        flags = np.zeros(len(self.centre), dtype=bool)
+        for covariate, span in self.blocks():
+            flags[span.start] = isinstance(covariate, Quantity) and covariate.continuous
+        return flags
+
+    def blocks(self) -> Iterator[tuple[Quantity | Category, slice]]:
+        """Each covariate in use, with its design columns."""
+        start = 0
+        for covariate in self.inputs:
+            if not isinstance(covariate, Unused):
+                stop = start + len(covariate.columns)
+                yield covariate, slice(start, stop)
+                start = stop
+
+    def transform(self, X: Any) -> Design:
+        """Encode new rows: a DataFrame by its column names, an array by position."""
+        columns = self._match(X)
+        n_rows = len(next(iter(columns.values())))
+        x = np.empty((n_rows, len(self.centre)))
+        unseen = np.zeros(n_rows, dtype=bool)
+        table = {
+            name: columns[name].to_numpy() if name in columns else np.full(n_rows, np.nan)
+            for name in self.covariates
+        }
+        for covariate, span in self.blocks():
+            column = columns[covariate.name]
+            encoded = covariate.encode(column, covariate.read(column))  # type: ignore[arg-type]
+            scaled = (encoded.block - self.centre[span]) / self.scale[span]
+            x[:, span] = np.nan_to_num(scaled).clip(-_FARTHEST, _FARTHEST)
+            unseen |= encoded.unseen
+            table[covariate.name] = encoded.values
+            for message in encoded.warnings:
+                warnings.warn(message, DataWarning, stacklevel=3)
+        return Design(x, unseen, pd.DataFrame(table))
+
+    def decode(self, x: np.ndarray) -> pd.DataFrame:
+        """(m, p) design rows as a table of the covariates in use, each category a valid one."""
+        raw = np.asarray(x, dtype=np.float64) * self.scale + self.centre
+        return pd.DataFrame(
+            {covariate.name: covariate.decode(raw[:, span]) for covariate, span in self.blocks()}
+        )
+
+    def describe(self) -> pd.DataFrame:
+        """A row for each input column, with ``read_as``, ``missing`` and ``detail``."""
+        return pd.DataFrame(
+            {
+                "read_as": ["left out" if isinstance(c, Unused) else c.kind for c in self.inputs],
+                "missing": [covariate.n_missing for covariate in self.inputs],
+                "detail": [covariate.describe() for covariate in self.inputs],
+            },
+            index=pd.Index(self.covariates, name="column"),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything in the encoder, as values that JSON can hold exactly."""
+        tags = {cls: tag for tag, cls in _TYPES.items()}
+        inputs = [{"type": tags[type(c)], **asdict(c)} for c in self.inputs]
+        return {"inputs": inputs, "centre": self.centre, "scale": self.scale, "named": self.named}
+
+    @classmethod
+    def from_dict(cls, content: dict[str, Any]) -> "Encoder":
+        inputs = []
+        for entry in content["inputs"]:
+            fields = {k: tuple(v) if isinstance(v, list) else v for k, v in entry.items()}
+            inputs.append(_TYPES[fields.pop("type")](**fields))
+        return cls(
+            tuple(inputs), tuple(content["centre"]), tuple(content["scale"]), content["named"]
+        )
+
+    def _match(self, X: Any) -> dict[str, pd.Series]:
+        frame, named = as_frame(X)
+        if frame.shape == (0, 0):
+            frame, named = pd.DataFrame(columns=list(self.covariates)), True
+        needed = [covariate.name for covariate, _ in self.blocks()]
+        if named:
+            exact = set(frame.columns)
+            spare = [name for name in frame.columns if name not in set(self.covariates)]
+            found = {n: n if n in exact else find_column(n, spare) for n in self.covariates}
+            absent = [name for name in needed if found[name] is None]
+            if not absent:
+                return {
+                    name: frame[own].rename(name) for name, own in found.items() if own is not None
+                }
+            if self.named:
+                raise InputError(
+                    f"The model needs {wording.count(len(absent), 'column')} that the data lack: "
+                    f"{wording.listing(absent, 8)}. The data have {wording.listing(frame.columns, 8)}."
+                )
+        if frame.shape[1] != len(self.inputs):
+            hint = " For a single row, pass X[[i]] or X.iloc[[i]]." if frame.shape[1] == 1 else ""
+            raise InputError(
+                f"X has {wording.count(frame.shape[1], 'column')}, but the model was fitted on "
+                f"{len(self.inputs):,} ({wording.listing(self.covariates)}).{hint}"
+            )
+        return {name: frame.iloc[:, j].rename(name) for j, name in enumerate(self.covariates)}

@@ -1,0 +1,130 @@
+"""Any table or vector that a caller passes, as a pandas object with named columns."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data import wording
+from ppk_torch.data.text import key
+from ppk_torch.errors import InputError
+
+
+def _unwrap(data: Any) -> Any:
+    """Leave other libraries' containers behind, without importing those libraries."""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data
+    if hasattr(data, "detach"):  # torch
+        data = data.detach().cpu()
+        return (data.double() if data.is_floating_point() else data).numpy()
+    if hasattr(data, "to_pandas"):  # polars, Arrow
+        return data.to_pandas()
+    if hasattr(data, "toarray"):  # scipy.sparse
+        return data.toarray()
+    if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(data)
+    if hasattr(data, "__array__") and not isinstance(data, np.ma.MaskedArray):
+        data = np.asarray(data)
+        return data.astype(data.dtype.newbyteorder("="), copy=False)
+    return data
+
+
+def as_frame(X: Any) -> tuple[pd.DataFrame, bool]:
+    """The table with unique text names, and whether those names are the caller's own."""
+    data = _unwrap(X)
+    if data is None or isinstance(data, str | bytes) or not isinstance(data, Iterable):
+        raise InputError(f"X must be a table of covariates, but is {wording.show(X)}.")
+    try:
+        frame = pd.DataFrame(data)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"X must be a table with a row for each unit and a column for each covariate: {error}"
+        ) from error
+    positions = list(range(frame.shape[1]))
+    named = isinstance(data, Mapping) or list(frame.columns) != positions
+    names = [_name(column) for column in frame.columns] if named else [f"x{j}" for j in positions]
+    frame = frame.copy(deep=False)
+    frame.columns = pd.Index(names, dtype=object)
+    return _without_copies(frame), named
+
+
+def _name(column: Any) -> str:
+    return " ".join(map(str, column)).strip() if isinstance(column, tuple) else str(column)
+
+
+def _without_copies(frame: pd.DataFrame) -> pd.DataFrame:
+    repeated = frame.columns.duplicated()
+    if not repeated.any():
+        return frame
+    first = frame.loc[:, ~repeated]
+    for j in np.flatnonzero(repeated):
+        if not frame.iloc[:, j].equals(first[frame.columns[j]]):
+            raise InputError(
+                f"Two columns are named {frame.columns[j]!r} but hold different values. "
+                "Rename one of them."
+            )
+    return first
+
+
+def as_series(values: Any, role: str, n_rows: int) -> pd.Series:
+    """A vector of ``n_rows`` values, under its own name if it has one, else under its role."""
+    data = _unwrap(values)
+    if data is None:
+        raise InputError(f"No {role} was given. Pass one value for each row of X.")
+    if isinstance(data, str | bytes):
+        raise InputError(
+            f"The {role} is the text {data!r}, but must be a value for each row. Pass the column "
+            f"itself, as in table[{data!r}]."
+        )
+    try:
+        frame = pd.DataFrame(data)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The {role} must be one value for each row of X: {error}") from error
+    if frame.shape[1] > 1:
+        raise InputError(f"The {role} has shape {frame.shape}, but must be a single column.")
+    if len(frame) != n_rows or (n_rows and frame.shape[1] == 0):
+        raise InputError(
+            f"X has {wording.count(n_rows, 'row')}, but the {role} has {len(frame):,}. "
+            "Pass one value for each row."
+        )
+    column = frame.iloc[:, 0] if frame.shape[1] else pd.Series([], dtype=float)
+    return column.rename(column.name if isinstance(column.name, str) and column.name else role)
+
+
+def shared_index(n_rows: int, **arguments: Any) -> pd.Index:
+    """The index that all pandas arguments have. Rows are paired by position, so they must agree."""
+    indexes = [
+        (name, value.index)
+        for name, value in arguments.items()
+        if isinstance(value, pd.DataFrame | pd.Series)
+    ]
+    for name, index in indexes[1:]:
+        if not index.equals(indexes[0][1]):
+            raise InputError(
+                f"The indexes of {indexes[0][0]} and {name} differ "
+                f"({wording.listing(indexes[0][1], 3)} against {wording.listing(index, 3)}), so "
+                "their rows may not belong together. Align them with .loc, or pass "
+                f"{name}.to_numpy() to pair rows by position."
+            )
+    return indexes[0][1] if indexes else pd.RangeIndex(n_rows)
+
+
+def find_column(name: str, columns: Iterable[str]) -> str | None:
+    """The column of that name, or else the only one that differs in case or spacing alone."""
+    names = list(columns)
+    if name in names:
+        return name
+    for fold in (key, lambda text: key(text.replace("_", " "))):
+        alike = [other for other in names if fold(other) == fold(name)]
+        if len(alike) == 1:
+            return alike[0]
+    return None
+
+
+def require_column(name: str, columns: Iterable[str]) -> str:
+    names = list(columns)
+    found = find_column(name, names)
+    if found is None:
+        raise InputError(wording.no_such_column(name, names))
+    return found

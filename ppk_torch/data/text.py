@@ -1,0 +1,126 @@
+"""Cells as text: when two spellings are one label, and which spellings mean "missing"."""
+
+import numbers
+import unicodedata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "\\n"})
+
+# Among labels these can be real answers ("Insurance: None"). Among numbers they cannot.
+MISSING_NUMBER = MISSING | {
+    *("none", "nil", "nat", "missing", "unknown", "n.a", "n/d", "-nan", "(blank)"),
+    *("-", "--", "---", "–", "—", "?", "..", "...", "…"),
+    *("#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"),
+    *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),  # Stata's and SAS's codes
+}
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+
+
+def tidy(text: str) -> str:
+    """The text without stray spaces or invisible marks, with its accents composed."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return " ".join(text.split())
+
+
+def key(label: Any) -> str:
+    """What a label is matched by: the same for any letter case, spacing or numeric type."""
+    if isinstance(label, str):
+        return tidy(label).casefold().replace("’", "'")
+    if isinstance(label, bool | np.bool_):
+        return str(bool(label)).lower()
+    if isinstance(label, numbers.Integral):
+        return str(label)
+    if isinstance(label, numbers.Real):
+        value = float(str(label)) if isinstance(label, np.floating) else float(label)
+        return str(int(value)) if value.is_integer() else repr(value)
+    return key(str(label))
+
+
+def numeric_value(label_key: str) -> float | None:
+    """The number that a label stands for, so that "1.0", 1 and True can be matched."""
+    if label_key in _TRUTH:
+        return _TRUTH[label_key]
+    try:
+        value = float(label_key.replace(",", "."))
+    except ValueError:
+        return None
+    return value if np.isfinite(value) else None
+
+
+def level_order(label_key: str) -> tuple[bool, float, str]:
+    value = numeric_value(label_key)
+    return value is None, value or 0.0, label_key
+
+
+def plain(label: Any) -> str | bool | int | float:
+    """A label as a value that JSON can hold."""
+    if isinstance(label, bool | np.bool_):
+        return bool(label)
+    if isinstance(label, numbers.Integral):
+        return int(label)
+    if isinstance(label, float | np.floating) and np.isfinite(label):
+        return float(str(label))
+    return tidy(str(label))
+
+
+class Labels:
+    """A column's distinct labels in a canonical order, and each row's place among them.
+
+    Attributes:
+        codes: (n,) positions in ``keys``, or -1 for a missing value.
+        keys: what each label is matched by.
+        labels: each label in its most common spelling.
+        counts: the number of rows with each label.
+        respelt: the spellings that were taken for another.
+    """
+
+    def __init__(self, column: pd.Series) -> None:
+        try:
+            codes, distinct = pd.factorize(column)
+        except TypeError:  # cells that hold lists or dicts
+            codes, distinct = pd.factorize(column.astype(str))
+        spellings = [plain(value) for value in np.asarray(distinct, dtype=object)]
+        keys = [key(value) for value in spellings]
+        uses = np.bincount(codes + 1, minlength=len(keys) + 1)[1:].tolist()
+
+        commonest: dict[str, tuple[int, str, int]] = {}
+        for i, (name, spelling) in enumerate(zip(keys, spellings, strict=True)):
+            rank = (-uses[i], str(spelling), i)
+            if name not in MISSING and rank <= commonest.get(name, rank):
+                commonest[name] = rank
+        self.keys = sorted(commonest, key=level_order)
+        self.labels = [spellings[commonest[name][2]] for name in self.keys]
+
+        place = {name: i for i, name in enumerate(self.keys)}
+        places = [place.get(name, -1) for name in keys]
+        self.codes = np.array([*places, -1])[codes]
+        self.counts = np.bincount(self.codes + 1, minlength=len(place) + 1)[1:]
+        self.respelt = sorted(
+            {
+                str(s)
+                for s, i in zip(spellings, places, strict=True)
+                if i >= 0 and s != self.labels[i]
+            }
+        )
+
+    def values(self) -> np.ndarray:
+        """(n,) each row's label, or None."""
+        return np.array([*self.labels, None], dtype=object)[self.codes]
+
+
+def match(keys: list[str], known: list[str]) -> list[int]:
+    """The position in ``known`` of each key, by spelling or else by value; -1 if it is new."""
+    place = {name: i for i, name in enumerate(known)}
+    if all(name in place for name in keys):
+        return [place[name] for name in keys]
+    by_value: dict[float | None, int] = {None: -1}
+    for i, name in enumerate(known):
+        value = numeric_value(name)
+        by_value[value] = -1 if value in by_value else i
+    return [place.get(name, by_value.get(numeric_value(name), -1)) for name in keys]

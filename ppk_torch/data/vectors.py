@@ -1,0 +1,88 @@
+"""The numbers that go with each row: outcome, weight and known propensity score."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data import wording
+from ppk_torch.data.frames import as_series
+from ppk_torch.data.parsing import Conventions, parse
+from ppk_torch.data.text import Labels
+from ppk_torch.errors import InputError
+
+_ANSWERS = {
+    "true": 1.0,
+    "t": 1.0,
+    "yes": 1.0,
+    "y": 1.0,
+    "false": 0.0,
+    "f": 0.0,
+    "no": 0.0,
+    "n": 0.0,
+}
+
+
+def read_outcome(y: Any, n_rows: int) -> np.ndarray:
+    """(n,) finite float64 outcomes. Yes and no, or true and false, count as 1 and 0."""
+    return finite_numbers(as_series(y, "outcome", n_rows), "outcome")
+
+
+def read_weights(weights: Any, n_rows: int) -> np.ndarray:
+    """(n,) finite, non-negative float64 weights; all ones for None."""
+    if weights is None:
+        return np.ones(n_rows)
+    column = as_series(weights, "weight", n_rows)
+    values = finite_numbers(column, "weight")
+    if (values < 0).any():
+        raise InputError(
+            f"Weights cannot be negative, but are in {wording.rows(column.index, values < 0)}."
+        )
+    if n_rows and not values.any():
+        raise InputError("Every weight is zero. At least one must be positive.")
+    return values
+
+
+def read_scores(column: pd.Series) -> np.ndarray:
+    values = finite_numbers(column, "propensity score")
+    outside = (values <= 0) | (values >= 1)
+    if outside.any():
+        raise InputError(
+            "A propensity score must lie strictly between 0 and 1, but is "
+            f"{wording.listing(values[outside], 3)} in {wording.rows(column.index, outside)}. "
+            "Pass probabilities, and leave out rows that could only be in one arm."
+        )
+    return values
+
+
+def numbers_or_answers(column: pd.Series, conventions: Conventions) -> tuple[np.ndarray, str]:
+    """(n,) float64 with NaN for missing values, and a remark on how they were read."""
+    try:
+        parsed = parse(column, conventions, expect="number")
+    except InputError:
+        found = Labels(column)
+        if not set(found.keys) <= set(_ANSWERS):
+            raise
+        answers = np.array([*(_ANSWERS[name] for name in found.keys), np.nan])
+        return answers[found.codes], "yes or true as 1, no or false as 0"
+    return parsed.values, parsed.remark
+
+
+def finite_numbers(column: pd.Series, role: str) -> np.ndarray:
+    values, _ = numbers_or_answers(column, Conventions())
+    refuse_gaps(column, ~np.isfinite(values), role)
+    return values
+
+
+def refuse_gaps(column: pd.Series, gaps: np.ndarray, role: str) -> None:
+    if gaps.any():
+        raise InputError(
+            f"{subject(column, role)} is missing or infinite in "
+            f"{wording.count(int(gaps.sum()), 'row')} ({wording.rows(column.index, gaps)}). "
+            "Leave those rows out, or fill them in."
+        )
+
+
+def subject(column: pd.Series, role: str) -> str:
+    """How a sentence about this column starts."""
+    return f"The {role}" if column.name == role else f"The {role} {column.name!r}"

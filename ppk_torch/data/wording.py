@@ -1,0 +1,46 @@
+"""Phrases that messages about data have in common."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def show(value: Any) -> str:
+    """One value as a message shows it: text quoted and cut short, numbers bare."""
+    if isinstance(value, str):
+        return repr(str(value) if len(value) <= 60 else value[:57] + "...")
+    if isinstance(value, float | np.floating):
+        return f"{value:.10g}"
+    return str(value)
+
+
+def listing(values: Sequence[Any] | np.ndarray | pd.Index, limit: int = 5) -> str:
+    shown = ", ".join(show(value) for value in values[:limit])
+    return shown + (", ..." if len(values) > limit else "")
+
+
+def rows(index: pd.Index, mask: np.ndarray) -> str:
+    """Name the marked rows by their labels, or by position where labels repeat.
+
+    A table that was read from a text file has an index called "line".
+    """
+    noun = "line" if index.name == "line" else "row"
+    labels = index[mask] if index.is_unique else np.flatnonzero(mask)
+    return f"{noun}{'' if len(labels) == 1 else 's'} {listing(labels)}"
+
+
+def no_such_column(name: str, known: Iterable[str]) -> str:
+    names = list(known)
+    folded = {other.casefold(): other for other in names}
+    close = difflib.get_close_matches(name.casefold(), folded, n=1)
+    hint = (
+        f"Did you mean {folded[close[0]]!r}?" if close else f"The columns are {listing(names, 12)}."
+    )
+    return f"There is no column {name!r}. {hint}"
