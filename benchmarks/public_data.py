@@ -64,3 +64,19 @@ def nmes(data_dir: Path | str | None) -> tuple[pd.DataFrame, pd.Series, pd.Serie
 def one_hot(X: pd.DataFrame) -> np.ndarray:
     """Numbers for estimators that take no text, with the first level of each category dropped."""
     return pd.get_dummies(X, drop_first=True).to_numpy(float)
+
+
+def published(data_dir: Path | str | None) -> pd.DataFrame:
+    """The paper's result tables without their misprinted rows; empty if they were not supplied.
+
+    `n_regions` is 0 for a method that has none.
+    """
+    measures = ["mse", "interval_length", "coverage", "bias"]
+    try:
+        table = read(data_dir, "paper_tables.csv").query("misprint == 0")
+    except MissingDataError:
+        return pd.DataFrame(columns=["case", "method", "n_regions", *measures])
+    return table[["method", *measures]].assign(
+        case=table["setup"] + "-" + table["n"].astype(str),
+        n_regions=table["n_regions"].fillna(0).astype(int),
+    )

@@ -1,0 +1,102 @@
+"""Accuracy of the default model beside BCF and the causal forest, on data with known effects.
+
+    python -m benchmarks.accuracy --data DIR
+
+The error is the mean squared error on simulated data, and its root (PEHE) on public data.
+"""
+
+import argparse
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+if not __package__:
+    sys.path[0] = str(Path(__file__).resolve().parents[1])
+
+import pandas as pd
+
+from benchmarks import command, harness, public_data, targets
+from benchmarks.cases import CASES, Case
+from benchmarks.harness import METHODS, Method
+from benchmarks.tables import Mean, markdown
+
+QUICK_CASES, QUICK_REPLICATIONS = ["A-200", "B-200"], 2
+
+
+def replications(case: Case, ours: bool) -> int:
+    """How many draws a full run makes. The peers are slower, so they get fewer of the setups."""
+    _, dash, n_rows = case.name.partition("-")
+    if not dash:
+        return 10
+    if int(n_rows) >= 10_000:
+        return 5
+    return 100 if ours else 20
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    options = command.parser(__doc__)
+    add = options.add_argument
+    add("--methods", nargs="+", choices=METHODS, default=["default", *targets.PEERS])
+    add("--cases", nargs="+", metavar="CASE", help=f"{', '.join(CASES)}, or a setup at any size")
+    add("--replications", type=command.count, metavar="N", help="draws for this package")
+    add("--peer-replications", type=command.count, metavar="N", help="draws for each peer")
+    args = command.parse(options, argv)
+    try:
+        cases = [CASES[name] for name in args.cases or (QUICK_CASES if args.quick else CASES)]
+    except KeyError as unknown:
+        options.error(unknown.args[0])
+
+    frames = []
+    for case in cases:
+        try:
+            frames.append(harness.run(_jobs(case, args), args.cache, args.key, args.data))
+        except public_data.MissingDataError as missing:
+            print(f"Skipped {case.name}: {missing}", file=sys.stderr)
+    results = pd.concat([pd.DataFrame(), *frames])
+    if results.empty:
+        sys.exit("There are no results to report.")
+    root = results["case"].map(lambda name: CASES[name].root)
+    results["error"] = results["mse"].mask(root, results["mse"] ** 0.5)
+    results.to_csv(args.output / "accuracy.csv", index=False)
+    command.write(
+        args.output / "accuracy.md",
+        f"## Accuracy\n\nMeans ± Monte Carlo errors, for 95% intervals. Source key `{args.key}`.",
+        markdown(_scores(results)),
+        "## Targets\n\nA comparison with a peer uses only the draws that both ran.",
+        markdown(_targets(results, args.data)),
+    )
+
+
+def _jobs(case: Case, args: argparse.Namespace) -> Iterator[tuple[Method, Case, int]]:
+    for name in args.methods:
+        ours = name == "default"
+        usual = QUICK_REPLICATIONS if args.quick else replications(case, ours)
+        asked = args.replications if ours else args.peer_replications
+        yield from ((METHODS[name], case, seed) for seed in case.seeds(asked or usual))
+
+
+def _scores(results: pd.DataFrame) -> Iterator[dict[str, object]]:
+    for (case, method), fits in results.groupby(["case", "method"], sort=False):
+        yield {
+            "case": case,
+            "method": METHODS[method].label,
+            "draws": len(fits),
+            "measure": "root PEHE" if CASES[case].root else "MSE",
+            "error": Mean.of(fits["error"]),
+            "coverage": Mean.of(fits["coverage"]),
+            "interval length": Mean.of(fits["interval_length"]),
+            "interval score": Mean.of(fits["interval_score"]),
+            "CPU seconds": f"{fits['seconds'].mean():.1f}",
+        }
+
+
+def _targets(results: pd.DataFrame, data_dir: Path | None) -> Iterator[dict[str, object]]:
+    paper = public_data.published(data_dir).query("method == 'global GP'")
+    lengths = dict(zip(paper["case"], paper["interval_length"], strict=True))
+    for *cells, met in targets.verdicts(results, lengths):
+        names = ("case", "target", "measured", "limit", "verdict")
+        yield dict(zip(names, [*cells, "met" if met else "**missed**"], strict=True))
+
+
+if __name__ == "__main__":
+    main()
