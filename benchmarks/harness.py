@@ -23,7 +23,7 @@ class Method:
 
     name: str
     label: str
-    estimate: Callable[[Draw], Estimate]
+    estimate: Callable[..., Estimate]
     module: str
 
     def folder(self, engine_key: str) -> str:
