@@ -1,0 +1,138 @@
+"""The main findings of a fit, and the same as a few lines of text."""
+
+import textwrap
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data.wording import count
+from ppk_torch.errors import DataWarning
+from ppk_torch.inference import wording
+from ppk_torch.inference.averages import FEW_IN_ARM, average_effect
+from ppk_torch.inference.doubly_robust import CLIP, TARGETS, Evidence
+from ppk_torch.inference.heterogeneity import heterogeneity_test
+from ppk_torch.inference.overlap import overlap_problem
+from ppk_torch.inference.rows import Rows
+
+if TYPE_CHECKING:
+    from ppk_torch.gp.state import FittedState
+
+WIDTH = 88
+MOST_COLUMNS = 20
+HIDDEN_CONFOUNDING = (
+    "These are causal effects only if the covariates include everything that influenced both who "
+    "was treated and the outcome. No check on the data can rule out hidden confounding."
+)
+
+
+class Text(str):
+    """A string that a notebook or a prompt shows as it would be printed."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the summary and the report both state. `effect_range` is the 10th and 90th centile."""
+
+    method: str
+    averages: pd.DataFrame
+    raw_difference: float
+    effect_range: np.ndarray
+    heterogeneity_p_value: float
+    cautions: list[str]
+
+    @classmethod
+    def of(cls, state: "FittedState") -> "Findings":
+        sample, rows = state.sample, Rows.read(state)
+        treated, cautions = sample.t == 1, list(state.notes)
+        if problem := overlap_problem(state):
+            cautions.insert(
+                0,
+                f"{problem} Rely on the average for the overlap population, which gives such "
+                "rows little weight.",
+            )
+        smaller_arm = int(min(treated.sum(), (~treated).sum()))
+        method = "aipw" if smaller_arm >= FEW_IN_ARM else "posterior"
+        if method == "posterior":
+            cautions.append(
+                f"One arm has only {count(smaller_arm, 'row')}, too few for doubly robust "
+                "averages, so these come from the model alone. More rows in that arm are needed."
+            )
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            averages = pd.concat([average_effect(rows, name, method=method) for name in TARGETS])
+        test = heterogeneity_test(sample.x, Evidence.leave_one_out(state))
+        return cls(
+            method=method,
+            averages=averages,
+            raw_difference=float(sample.y[treated].mean() - sample.y[~treated].mean()),
+            effect_range=np.quantile(state.training_effects[0], [0.1, 0.9]),
+            heterogeneity_p_value=float(test.loc["any", "p_value"]),
+            cautions=list(dict.fromkeys([*cautions, *sample.notes])),
+        )
+
+    @property
+    def varies(self) -> bool:
+        return self.heterogeneity_p_value < 0.05
+
+    @property
+    def n_clipped(self) -> int:
+        return int(self.averages.loc["all", "n_clipped"])
+
+    def amount(self, value: float) -> str:
+        """A value in the outcome's units, to the precision of the average effect."""
+        overall = self.averages.loc["all"]
+        return wording.number(value, overall["upper"] - overall["estimate"])
+
+
+def summarise(state: "FittedState") -> Text:
+    sample, findings = state.sample, Findings.of(state)
+    n_treated = int(np.sum(sample.t))
+    low, high = (findings.amount(value) for value in findings.effect_range)
+    evidence = "the effect varies" if findings.varies else "no clear evidence that it varies"
+    lines = [
+        f"Effect of {sample.treatment_name} ({sample.arms.treated} against "
+        f"{sample.arms.control}) on {sample.outcome_name}",
+        f"{len(sample.y):,} rows, {n_treated:,} treated; {state.preset} model, "
+        f"{count(state.n_regions, 'region')}",
+        "",
+        *_average_lines(findings),
+        "",
+        f"Unadjusted difference in means: {findings.amount(findings.raw_difference)}",
+        f"Estimated effects, middle 80% of rows: {low} to {high}",
+        f"Heterogeneity test: {evidence} ({wording.p_value(findings.heterogeneity_p_value)})",
+        f"Propensity scores: {state.scores.min():.4g} to {state.scores.max():.4g}; "
+        f"{findings.n_clipped:,} clipped to [{CLIP}, {1 - CLIP}]",
+        "",
+        "Covariates, as read",
+        *_column_lines(sample.encoder.describe()),
+        "",
+        *(textwrap.fill(f"Note: {c}", WIDTH, subsequent_indent="  ") for c in findings.cautions),
+        textwrap.fill(HIDDEN_CONFOUNDING, WIDTH),
+    ]
+    return Text("\n".join(lines))
+
+
+def _average_lines(findings: Findings) -> list[str]:
+    method = "doubly robust" if findings.method == "aipw" else "posterior"
+    cells = [(f"Average effect ({method})", "estimate", "95% interval")]
+    for target, row in findings.averages.iterrows():
+        cells.append((f"  {target}", wording.estimate(row), wording.interval(row)))
+    first, second = (max(len(row[i]) for row in cells) for i in (0, 1))
+    return [f"{name:<{first}}  {value:>{second}}  {limits}" for name, value, limits in cells]
+
+
+def _column_lines(readings: pd.DataFrame) -> list[str]:
+    shown, lines = readings.head(MOST_COLUMNS), []
+    width = min(30, max(map(len, shown.index)))
+    for name, row in shown.iterrows():
+        detail = row["detail"] + (f"; {row['missing']:,} missing" if row["missing"] else "")
+        detail = textwrap.shorten(detail, WIDTH - width - 14, placeholder=" ...")
+        lines.append(f"  {name:<{width}}  {row['read_as']:<8}  {detail}")
+    if len(readings) > len(shown):
+        lines.append(f"  and {len(readings) - len(shown):,} more, which the report lists")
+    return lines

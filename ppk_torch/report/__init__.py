@@ -1,0 +1,35 @@
+"""Plots and a self-contained HTML page, as functions of a fitted estimator.
+
+Each plot draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from ppk_torch.report.check_plots import (
+    plot_balance,
+    plot_calibration,
+    plot_overlap,
+    plot_sensitivity,
+    plot_targeting,
+)
+from ppk_torch.report.effect_plots import (
+    plot_effect_curve,
+    plot_effects,
+    plot_groups,
+    plot_importance,
+    plot_stitching,
+)
+from ppk_torch.report.page import render_report, write_report
+
+__all__ = [
+    "plot_balance",
+    "plot_calibration",
+    "plot_effect_curve",
+    "plot_effects",
+    "plot_groups",
+    "plot_importance",
+    "plot_overlap",
+    "plot_sensitivity",
+    "plot_stitching",
+    "plot_targeting",
+    "render_report",
+    "write_report",
+]

@@ -1,0 +1,86 @@
+"""The pieces that a page is made of. All hold plain text, which the template escapes."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import pandas as pd
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ppk_torch.inference import wording
+from ppk_torch.report import drawing
+
+# Narrow enough that the lettering stays legible when a figure fills a phone's screen.
+_WIDTH, _HEIGHT = 4.3, 3.1
+_STYLE = {
+    # Text is left to the browser, which has fonts for every script.
+    "svg.fonttype": "none",
+    "svg.hashsalt": "ppk-torch",
+    "font.sans-serif": ["Arial", "Helvetica", "Liberation Sans", "DejaVu Sans"],
+    "font.size": 10.5,
+    "legend.fontsize": 10,
+    "axes.edgecolor": drawing.GREY,
+    "axes.labelcolor": "#1c2430",
+    "xtick.color": drawing.GREY,
+    "ytick.color": drawing.GREY,
+    "xtick.labelcolor": "#39424e",
+    "ytick.labelcolor": "#39424e",
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    title: str
+    caption: str
+    source: str
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first cell of each row is its heading."""
+
+    header: list[str]
+    rows: list[list[str]]
+
+
+@dataclass(frozen=True)
+class Check:
+    question: str
+    verdict: str
+    tone: Literal["good", "doubt", "plain"]
+    text: str
+    picture: Picture | None = None
+
+
+def picture(draw: Callable[[Axes], Any], title: str, caption: str, n_lines: int = 0) -> Picture:
+    """Draw one plot into an SVG data address, whatever the user's matplotlib settings."""
+    with style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Glyph \d+|Matplotlib currently does not support")
+        height = drawing.height_for(n_lines) if n_lines else _HEIGHT
+        figure = Figure(figsize=(_WIDTH, height), layout="constrained")
+        draw(figure.add_subplot())
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
+    encoded = base64.b64encode(buffer.getvalue()).decode("ascii")
+    return Picture(title, caption, f"data:image/svg+xml;base64,{encoded}")
+
+
+def estimates_table(table: pd.DataFrame, heading: str, quantity: str = "Effect") -> Table:
+    rows = [
+        [drawing.label(name), wording.estimate(row), wording.interval(row)]
+        for name, row in table.iterrows()
+    ]
+    return Table([heading, quantity, "95% interval"], rows)
+
+
+def with_interval(row: pd.Series) -> str:
+    return f"{wording.estimate(row)} (95% interval {wording.interval(row)})"
+
+
+def join(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

@@ -1,0 +1,124 @@
+"""Each diagnostic as a question, a verdict and a few plain sentences."""
+
+from typing import TYPE_CHECKING
+
+from ppk_torch.data.wording import count
+from ppk_torch.errors import PPKError
+from ppk_torch.inference import wording
+from ppk_torch.inference.balance import BALANCED
+from ppk_torch.inference.overlap import EXTREME, overlap_problem
+from ppk_torch.inference.summary import Findings
+from ppk_torch.report import check_plots
+from ppk_torch.report.blocks import Check, picture, with_interval
+
+if TYPE_CHECKING:
+    from ppk_torch.estimator import PropensityPatchworkKriging
+
+
+def checks(model: "PropensityPatchworkKriging", findings: Findings) -> list[Check]:
+    comparable = [_overlap(model), _balance(model)]
+    try:
+        return [*comparable, _calibration(model, findings), _targeting(model, findings)]
+    except PPKError as error:
+        question = "Do the predictions hold up on rows that they were not learnt from?"
+        return [*comparable, Check(question, "Not checked", "plain", str(error))]
+
+
+def _overlap(model: "PropensityPatchworkKriging") -> Check:
+    table, poor = model.overlap(), overlap_problem(model._state()) is not None
+    treated, control = table.loc["treated"], table.loc["control"]
+    extreme = (table["share_extreme"] * table["n_rows"]).sum() / table["n_rows"].sum()
+    return Check(
+        "Are there similar rows in both arms?",
+        "Not everywhere" if poor else "Yes",
+        "doubt" if poor else "good",
+        f"{extreme:.1%} of rows have a chance of treatment below {EXTREME:.0%} or above "
+        f"{1 - EXTREME:.0%}. After weighting, the {treated['n_rows']:,.0f} treated rows are worth "
+        f"about {treated['effective_rows']:,.0f}, and the {control['n_rows']:,.0f} control rows "
+        f"about {control['effective_rows']:,.0f}.",
+        picture(
+            lambda ax: check_plots.plot_overlap(model, ax=ax),
+            "Overlap",
+            "Effects are best known where both colours are present.",
+        ),
+    )
+
+
+def _balance(model: "PropensityPatchworkKriging") -> Check:
+    table, arms = model.balance().abs(), model.overlap()
+    after = table["weighted"]
+    # In a small sample even a randomised trial has differences above the usual limit.
+    chance = 3 * (1 / arms["effective_rows"]).sum() ** 0.5
+    text = (
+        f"The largest difference between the arms is {table['unadjusted'].max():.2f} standard "
+        f"deviations before weighting and {after.max():.2f} after, in {after.idxmax()}. "
+    )
+    if after.max() <= BALANCED:
+        verdict, text = "Yes", text + f"Up to {BALANCED} is usually accepted."
+    elif after.max() <= chance:
+        verdict = "Roughly"
+        text += f"That is above the usual limit of {BALANCED}, but within the reach of chance."
+    else:
+        verdict = "Not fully"
+        text += (
+            f"With {count(int((after > BALANCED).sum()), 'column')} above the usual limit of "
+            f"{BALANCED}, the averages lean on the model of the outcome. A more flexible model of "
+            "the chance of treatment may help."
+        )
+    return Check(
+        "Does weighting make the arms alike?",
+        verdict,
+        "good" if verdict == "Yes" else "plain" if verdict == "Roughly" else "doubt",
+        text,
+        picture(
+            lambda ax: check_plots.plot_balance(model, ax=ax),
+            "Balance",
+            "Treated minus control. Solid dots should fall in the grey band.",
+            min(len(table), check_plots.MOST_COLUMNS),
+        ),
+    )
+
+
+def _calibration(model: "PropensityPatchworkKriging", findings: Findings) -> Check:
+    slope = model.calibration().loc["variation"]
+    question = "Are the predicted differences the right size?"
+    if slope.isna().any():
+        return Check(question, "Not checked", "plain", "Every row has the same predicted effect.")
+    text = (
+        "A copy of the model learnt from some of the rows and predicted others. For each unit of "
+        f"difference that it predicted, those rows showed {with_interval(slope)}. The ideal is 1."
+    )
+    drawn = picture(
+        lambda ax: check_plots.plot_calibration(model, ax=ax),
+        "Calibration",
+        "Held-out rows in groups by predicted effect. Bars should cross the dashed line.",
+    )
+    if slope["upper"] < 1:
+        return Check(question, "Overstated", "doubt", text, drawn)
+    if slope["lower"] > 1:
+        return Check(question, "Understated", "doubt", text, drawn)
+    if slope["lower"] > 0:
+        return Check(question, "Yes", "good", text, drawn)
+    if not findings.varies:
+        text += " A wide interval is to be expected when the effect varies little."
+    return Check(question, "Cannot tell", "plain", text, drawn)
+
+
+def _targeting(model: "PropensityPatchworkKriging", findings: Findings) -> Check:
+    area = model.targeting_area().loc["autoc"]
+    top = model.targeting_curve(shares=[0.2]).iloc[0]
+    better = area["p_value"] < 0.05
+    return Check(
+        "Can the model pick out rows with higher effects?",
+        "Yes" if better else "Not shown",
+        "good" if better else "doubt" if findings.varies else "plain",
+        "In the fifth of held-out rows that the copy ranked highest, the effect minus the overall "
+        f"average was {with_interval(top)}. Over all shares (the area under the curve) it was "
+        f"{wording.estimate(area)}, {'better' if better else 'not clearly better'} than a random "
+        f"ranking ({wording.p_value(area['p_value'])}).",
+        picture(
+            lambda ax: check_plots.plot_targeting(model, ax=ax),
+            "Targeting",
+            "A random ranking stays at zero. The band holds the whole curve with 95% confidence.",
+        ),
+    )

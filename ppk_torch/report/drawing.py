@@ -1,0 +1,111 @@
+"""What the plots share: colours, plain text, and the drawing of intervals."""
+
+import re
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+if TYPE_CHECKING:
+    from ppk_torch.gp.state import FittedState
+
+# Blue and orange stay distinct under the common kinds of colour blindness.
+BLUE, ORANGE, GREY, PALE = "#1d5fa7", "#d56f0c", "#66707c", "#d9dee4"
+SIZE = (6.0, 4.0)
+
+
+class _Thousands(ScalarFormatter):
+    """Matplotlib's usual ticks, with separators in large numbers."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        text = super().__call__(x, pos)
+        return re.sub(r"^(\D?)(\d{5,})", lambda m: f"{m[1]}{int(m[2]):,}", text)
+
+
+def axes(ax: Axes | None, n_lines: int = 0) -> Axes:
+    """The given axes or new ones, with room for `n_lines` labelled lines."""
+    if ax is None:
+        # pyplot picks a backend when it is imported, which a report has no need of.
+        from matplotlib import pyplot
+
+        height = height_for(n_lines) if n_lines else SIZE[1]
+        _, ax = pyplot.subplots(figsize=(SIZE[0], height), layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    for axis in (ax.xaxis, ax.yaxis):
+        if type(axis.get_major_formatter()) is ScalarFormatter:
+            axis.set_major_formatter(_Thousands())
+    return ax
+
+
+def height_for(n_lines: int) -> float:
+    return 1.0 + 0.3 * max(n_lines, 3)
+
+
+def plain(text: Any, width: int = 40, n_lines: int = 1) -> str:
+    """A user's text, cut to fit, which matplotlib will not read as mathematics."""
+    printable = "".join(c if c.isprintable() else " " for c in str(text))
+    lines = textwrap.wrap(printable, width) if n_lines > 1 else [printable]
+    rest = " ".join(lines[n_lines - 1 :])
+    lines = [*lines[: n_lines - 1], rest if len(rest) <= width else rest[: width - 1] + "…"]
+    return "\n".join(filter(None, lines)).replace("$", r"\$")
+
+
+def label(value: Any) -> str:
+    """A group's label, or the labels of a combination of groups, as text."""
+    if isinstance(value, tuple):
+        return ", ".join(map(label, value))
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def effect_label(state: "FittedState") -> str:
+    return f"Effect on {plain(state.sample.outcome_name, 26)}"
+
+
+def few_ticks(axis: Axis) -> None:
+    axis.set_major_locator(MaxNLocator(nbins=4, steps=[1, 2, 2.5, 5, 10]))
+
+
+def label_lines(ax: Axes, labels: Any) -> np.ndarray:
+    """Write one label for each line, the first at the top. Returns the lines' positions."""
+    positions = np.arange(len(labels))
+    ax.set_yticks(positions, [plain(label(value), 24, n_lines=2) for value in labels])
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    return positions
+
+
+def forest(ax: Axes, table: pd.DataFrame, limits: tuple[str, str] = ("lower", "upper")) -> None:
+    """A dot and an interval for each row of a table of estimates."""
+    positions = label_lines(ax, table.index)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.hlines(positions, table[limits[0]], table[limits[1]], color=BLUE, linewidth=2)
+    ax.plot(table["estimate"], positions, "o", color=BLUE, markeredgecolor="white", markersize=8)
+    few_ticks(ax.xaxis)
+
+
+def band(ax: Axes, along: Any, table: pd.DataFrame) -> None:
+    """A curve with its simultaneous band."""
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.fill_between(
+        along, table["band_lower"], table["band_upper"], color=BLUE, alpha=0.16, linewidth=0
+    )
+    ax.plot(along, table["estimate"], color=BLUE, linewidth=2)
+
+
+def legend(ax: Axes, n_columns: int = 3) -> None:
+    """A legend above the axes, where it hides no data."""
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=n_columns,
+        frameon=False,
+        borderaxespad=0,
+        handletextpad=0.4,
+        columnspacing=1,
+        handlelength=1.4,
+    )

@@ -1,0 +1,134 @@
+"""Plots of the estimated effects."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.ticker import PercentFormatter
+
+from ppk_torch.inference.columns import is_quantity
+from ppk_torch.inference.rows import spread_rows
+from ppk_torch.report import drawing
+from ppk_torch.report.drawing import BLUE, GREY, ORANGE, PALE
+
+if TYPE_CHECKING:
+    from ppk_torch.estimator import PropensityPatchworkKriging
+    from ppk_torch.gp.state import FittedState
+
+MOST_DOTS = 4000
+MOST_CUTS = 60
+MOST_COVARIATES = 12
+
+
+def plot_effects(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
+    """Each training row's effect against its propensity score, with the regions marked.
+
+    At most 4,000 rows are drawn, and at most 60 of the cuts between regions.
+    """
+    state = model._state()
+    ax, rows = drawing.axes(ax), spread_rows(len(state.scores), MOST_DOTS)
+    _dots(ax, _partition_scores(state, rows), state.training_effects[0][rows], BLUE)
+    _mark_regions(ax, state)
+    return ax
+
+
+def plot_stitching(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
+    """As `plot_effects`, over the effects that the same regions give when not stitched."""
+    state = model._state()
+    ax, rows = drawing.axes(ax), spread_rows(len(state.scores), MOST_DOTS)
+    scores, (unstitched, _) = (
+        _partition_scores(state, rows),
+        state.effects(state.sample.x[rows], stitched=False),
+    )
+    _dots(ax, scores, unstitched, ORANGE, "unstitched")
+    _dots(ax, scores, state.training_effects[0][rows], BLUE, "stitched")
+    _mark_regions(ax, state)
+    drawing.legend(ax)
+    return ax
+
+
+def plot_groups(
+    model: "PropensityPatchworkKriging", by: Any, *, ax: Axes | None = None, **options: Any
+) -> Axes:
+    """The average effect in each group, with its interval. `options` go to `average_effect`."""
+    return draw_groups(model._state(), model.average_effect(by=by, **options), ax)
+
+
+def plot_effect_curve(
+    model: "PropensityPatchworkKriging", covariate: Any, *, ax: Axes | None = None, **options: Any
+) -> Axes:
+    """The effect along a covariate, with its simultaneous band. `options` go to `effect_curve`."""
+    return draw_curve(model._state(), model.effect_curve(covariate, **options), ax)
+
+
+def plot_importance(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
+    """The 12 largest shares of `covariate_importance`."""
+    return draw_importance(model.covariate_importance(), ax)
+
+
+def draw_groups(state: "FittedState", table: pd.DataFrame, ax: Axes | None) -> Axes:
+    ax = drawing.axes(ax, len(table))
+    drawing.forest(ax, table)
+    ax.set_xlabel(drawing.effect_label(state))
+    ax.set_ylabel(_names(table.index))
+    return ax
+
+
+def is_line(curve: pd.DataFrame) -> bool:
+    """Whether a curve's values are enough numbers or dates to join by a line."""
+    return is_quantity(curve.index.to_series()) and len(curve) > 3
+
+
+def draw_curve(state: "FittedState", curve: pd.DataFrame, ax: Axes | None) -> Axes:
+    if is_line(curve):
+        ax = drawing.axes(ax)
+        drawing.band(ax, curve.index.to_numpy(), curve)
+        if isinstance(curve.index, pd.DatetimeIndex):
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        else:
+            drawing.few_ticks(ax.xaxis)
+        ax.set(xlabel=_names(curve.index), ylabel=drawing.effect_label(state))
+    else:
+        ax = drawing.axes(ax, len(curve))
+        drawing.forest(ax, curve, ("band_lower", "band_upper"))
+        ax.set(xlabel=drawing.effect_label(state), ylabel=_names(curve.index))
+    return ax
+
+
+def draw_importance(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    shares = table["share"].head(MOST_COVARIATES)
+    ax = drawing.axes(ax, len(shares))
+    bars = ax.barh(drawing.label_lines(ax, shares.index), shares, height=0.6, color=BLUE)
+    ax.bar_label(bars, [f"{share:.0%}" for share in shares], padding=3, color=GREY)
+    ax.margins(x=0.15)
+    drawing.few_ticks(ax.xaxis)
+    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.set_xlabel("Share of the estimated variation")
+    return ax
+
+
+def _names(index: pd.Index) -> str:
+    return drawing.plain(", ".join(str(name) for name in index.names if name is not None), 26)
+
+
+def _partition_scores(state: "FittedState", rows: np.ndarray) -> np.ndarray:
+    """The scores that the cuts apply to, which are not the known or out-of-fold ones."""
+    return state.propensity_score(state.sample.x[rows])
+
+
+def _dots(
+    ax: Axes, scores: np.ndarray, effects: np.ndarray, colour: str, label: str | None = None
+) -> None:
+    opacity = float(np.clip(15 / np.sqrt(len(scores)), 0.3, 0.8))
+    style: dict[str, Any] = {"color": colour, "linewidths": 0}
+    ax.scatter(scores, effects, s=9, alpha=opacity, rasterized=True, zorder=2, **style)
+    if label:
+        ax.scatter([], [], s=30, label=label, **style)
+
+
+def _mark_regions(ax: Axes, state: "FittedState") -> None:
+    for cut in state.cuts[:: 1 + len(state.cuts) // (MOST_CUTS + 1)]:
+        ax.axvline(cut, color=PALE, linewidth=0.7, zorder=1)
+    ax.set(xlabel="Chance of treatment (propensity score)", ylabel=drawing.effect_label(state))

@@ -1,0 +1,99 @@
+"""One self-contained HTML page, for a reader without the mathematics."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from ppk_torch.errors import DataWarning, InputError
+from ppk_torch.inference.summary import HIDDEN_CONFOUNDING, Findings
+from ppk_torch.report import sections
+from ppk_torch.report.blocks import Table, estimates_table
+from ppk_torch.report.checks import checks
+from ppk_torch.runtime.atomic import atomic_write
+
+if TYPE_CHECKING:
+    from ppk_torch.estimator import PropensityPatchworkKriging
+
+_PROJECTED_COVARIATES = 10
+
+
+def write_report(
+    model: "PropensityPatchworkKriging",
+    path: str | os.PathLike[str],
+    by: Any = None,
+    notes: Iterable[str] = (),
+    *,
+    sensitivity: pd.DataFrame | None = None,
+) -> None:
+    """Write the page of `render_report` to `path`. A failure leaves an earlier file intact."""
+    with atomic_write(path) as file:
+        page = render_report(model, by, notes, sensitivity=sensitivity)
+        file.write(page.encode("utf-8", errors="replace"))
+
+
+def render_report(
+    model: "PropensityPatchworkKriging",
+    by: Any = None,
+    notes: Iterable[str] = (),
+    *,
+    sensitivity: pd.DataFrame | None = None,
+) -> str:
+    """The findings, warnings and checks of a fitted model, as HTML that loads nothing else.
+
+    Parameters
+    ----------
+    model : a fitted estimator
+    by : optional
+        Groups to compare, as in `average_effect`.
+    notes : list of str
+        Further sentences on the data, such as how a file was read.
+    sensitivity : DataFrame, optional
+        The result of `ppk_torch.sensitivity.sensitivity`, for a section on K and B.
+    """
+    state = model._state()
+    groups = None if by is None else sections.groups(model, by)
+    findings, importance = Findings.of(state), model.covariate_importance()
+    notes = [notes] if isinstance(notes, str) else notes
+    environment = Environment(
+        loader=PackageLoader("ppk_torch.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("page.html").render(
+        sample=state.sample,
+        n_rows=f"{len(state.scores):,}",
+        n_treated=f"{int(state.sample.t.sum()):,}",
+        findings=findings,
+        hidden_confounding=HIDDEN_CONFOUNDING,
+        headline=sections.headline(state, findings, importance),
+        averages=sections.averages(findings),
+        groups=groups,
+        drivers=sections.drivers(state, importance),
+        projection=_projection(model, importance, findings.method),
+        checks=checks(model, findings),
+        refits=None if sensitivity is None else sections.refits(sensitivity),
+        columns=sections.columns(state),
+        notes=[note for note in dict.fromkeys(notes) if note not in findings.cautions],
+        method=sections.method(model),
+        version=version("ppk-torch"),
+    )
+
+
+def _projection(
+    model: "PropensityPatchworkKriging", importance: pd.DataFrame, method: str
+) -> Table | None:
+    """Slopes on the leading covariates, or None if the rows are too few for so many terms."""
+    covariates = model._state().sample.table[importance.index[:_PROJECTED_COVARIATES]]
+    try:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            slopes = model.best_linear_projection(covariates, method=method).iloc[1:]
+    except InputError:
+        return None
+    return estimates_table(slopes, "Covariate", "Change in effect")

@@ -1,0 +1,226 @@
+"""The report's content, section by section, as plain text and pictures."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data.wording import count
+from ppk_torch.inference import wording
+from ppk_torch.inference.averages import FEW_IN_ARM
+from ppk_torch.inference.curves import effect_curves
+from ppk_torch.inference.doubly_robust import CLIP
+from ppk_torch.inference.estimates import critical_value
+from ppk_torch.inference.rows import Rows
+from ppk_torch.inference.summary import Findings
+from ppk_torch.report import check_plots, drawing, effect_plots
+from ppk_torch.report.blocks import Picture, Table, estimates_table, join, picture, with_interval
+
+if TYPE_CHECKING:
+    from ppk_torch.estimator import PropensityPatchworkKriging
+    from ppk_torch.gp.state import FittedState
+
+Section = dict[str, Any]
+
+N_CURVES = 3
+NOTABLE_SHARE = 0.1
+MOST_GROUPS = 30
+POPULATIONS = {
+    "all": "All rows",
+    "treated": "Those who were treated",
+    "control": "Those who were not",
+    "overlap": "Overlap population",
+}
+
+
+def headline(state: "FittedState", findings: Findings, importance: pd.DataFrame) -> Section:
+    sample, overall = state.sample, findings.averages.loc["all"]
+    direction = "raises" if overall["lower"] > 0 else "lowers" if overall["upper"] < 0 else None
+    sentence = (
+        f"On average, the treatment {direction} {sample.outcome_name}."
+        if direction
+        else f"The data do not show whether the treatment raises or lowers {sample.outcome_name}."
+    )
+    points = [
+        (
+            "Without adjustment",
+            f"the treated and control rows differ by {findings.amount(findings.raw_difference)}. "
+            "That figure mixes the effect with whatever else sets the two apart.",
+        ),
+        _variation(findings, importance),
+    ]
+    effect, variance = state.training_effects
+    margin = critical_value(0.05) * np.sqrt(variance)
+    above, below = np.mean(effect > margin), np.mean(effect < -margin)
+    points.append(
+        (
+            "Row by row,",
+            f"the effect is clearly positive for {_share(above)} of the rows and clearly negative "
+            f"for {_share(below)}."
+            + (" For the rest, the 95% interval includes zero." if above + below < 1 else ""),
+        )
+    )
+    return {
+        "estimate": wording.estimate(overall),
+        "interval": wording.interval(overall),
+        "sentence": sentence,
+        "points": points,
+    }
+
+
+def _variation(findings: Findings, importance: pd.DataFrame) -> tuple[str, str]:
+    p_value = wording.p_value(findings.heterogeneity_p_value)
+    if not findings.varies:
+        return (
+            "There is no clear evidence that the effect varies",
+            f"between kinds of row ({p_value}). It may vary in ways that these data cannot show.",
+        )
+    low, high = (findings.amount(value) for value in findings.effect_range)
+    names = importance.index[: max(1, min(N_CURVES, (importance["share"] > NOTABLE_SHARE).sum()))]
+    return (
+        "The effect varies",
+        f"between kinds of row ({p_value}), mostly with {join(list(names))}. "
+        f"For the middle 80% of rows, its estimate runs from {low} to {high}.",
+    )
+
+
+def _share(share: float) -> str:
+    if share in (0, 1):
+        return "all" if share else "none"
+    return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"
+
+
+def averages(findings: Findings) -> Section:
+    method = "These are the model's posterior averages over the rows in the data."
+    if findings.method == "aipw":
+        method = (
+            "The estimates are doubly robust: they combine a model of the outcome with a model of "
+            "the chance of treatment, and hold up in large samples if either is right."
+        )
+    if findings.n_clipped:
+        method += (
+            f" So that no row dominates, the chance of treatment was kept between {CLIP:.0%} and "
+            f"{1 - CLIP:.0%}, which changed it for {count(findings.n_clipped, 'row')}."
+        )
+    table = estimates_table(findings.averages.rename(POPULATIONS), "Population")
+    return {"table": table, "method": method}
+
+
+def groups(model: "PropensityPatchworkKriging", by: Any) -> Section:
+    state = model._state()
+    parts = Rows.read(state).groups(by, "all")
+    thin = min(parts.totals(state.sample.t == arm).min() for arm in (0, 1)) < FEW_IN_ARM
+    method = "posterior" if thin else "aipw"
+    table = model.average_effect(by=by, method=method)
+    name = ", ".join(str(name) for name in table.index.names if name is not None) or "group"
+    remarks = []
+    if thin:
+        remarks.append(
+            f"Some groups have fewer than {FEW_IN_ARM} rows in an arm, so these averages come from "
+            "the model alone, which draws them towards each other."
+        )
+    sizes = table["n_rows"].to_numpy()
+    shown = table.iloc[np.sort(np.argsort(-sizes, kind="stable")[:MOST_GROUPS])]
+    if len(shown) < len(table):
+        remarks.append(f"The {len(shown)} largest of {len(table):,} groups are shown.")
+    cells = estimates_table(shown, name)
+    section = {
+        "name": name,
+        "remark": " ".join(remarks),
+        "table": Table(
+            [*cells.header, "Rows"],
+            [[*row, f"{n:,}"] for row, n in zip(cells.rows, shown["n_rows"], strict=True)],
+        ),
+        "picture": picture(
+            partial(effect_plots.draw_groups, state, shown),
+            f"Average effect by {name}",
+            "Each bar is a 95% interval.",
+            len(shown),
+        ),
+    }
+    if len(shown) > 1:
+        reference = shown.index[shown["n_rows"].argmax()]
+        differences = model.compare_groups(by, reference=reference, method=method)
+        differences = differences[differences.index.isin(shown.index)]
+        section["reference"] = drawing.label(reference)
+        section["differences"] = estimates_table(differences, name, "Difference")
+    return section
+
+
+def drivers(state: "FittedState", importance: pd.DataFrame) -> list[Picture]:
+    pictures = [
+        picture(
+            partial(effect_plots.draw_importance, importance),
+            "What the estimated effect depends on",
+            "A covariate that predicts the effect need not cause it to change.",
+            min(len(importance), effect_plots.MOST_COVARIATES),
+        )
+    ]
+    for curve in effect_curves(Rows.read(state), list(importance.index[:N_CURVES])):
+        name, line = curve.index.name, effect_plots.is_line(curve)
+        pictures.append(
+            picture(
+                partial(effect_plots.draw_curve, state, curve),
+                f"Effect by {name}",
+                "The model's average for rows near each value, with a 95% band for the whole curve."
+                if line
+                else "The model's average for each value. The bars are simultaneous 95% intervals.",
+                0 if line else len(curve),
+            )
+        )
+    return pictures
+
+
+def refits(table: pd.DataFrame) -> Section:
+    extremes = table.iloc[[table["estimate"].argmin(), table["estimate"].argmax()]]
+    low, high = (with_interval(row) for _, row in extremes.iterrows())
+    draw = partial(check_plots.plot_sensitivity, table)
+    pictures = [picture(lambda ax: draw(ax=ax), "Average effect", "Each bar is a 95% interval.")]
+    if table["jump"].notna().any():
+        pictures.append(
+            picture(
+                lambda ax: draw("jump", ax=ax),
+                "Jumps between regions",
+                "How far regions disagree where they meet. B = 0 leaves them unjoined.",
+            )
+        )
+    return {
+        "text": f"Over {count(len(table), 'setting')} of the number of regions (K) and of points "
+        f"that join them (B), the average effect ran from {low} to {high}. A typical row's effect "
+        f"moved by at most {wording.number(table['effect_change'].max())}, against a standard "
+        f"error of about {wording.number(table['effect_std_error'].median())}.",
+        "pictures": pictures,
+    }
+
+
+def columns(state: "FittedState") -> Table:
+    rows = []
+    for name, row in state.sample.encoder.describe().iterrows():
+        missing = f"; {row['missing']:,} missing" if row["missing"] else ""
+        rows.append([name, row["read_as"], row["detail"] + missing])
+    return Table(["Column", "Read as", "Values"], rows)
+
+
+def method(model: "PropensityPatchworkKriging") -> Section:
+    state = model._state()
+    text = (
+        "The model is Propensity Patchwork Kriging (Ogawa and Sugasawa), "
+        f"{'as published' if state.preset == 'paper' else 'with a trend shared by all rows'}. "
+    )
+    if state.n_regions == 1:
+        text += "Here one Gaussian process, a flexible regression, covers all the rows."
+    else:
+        text += (
+            f"It sorts the rows by their chance of treatment into {state.n_regions:,} regions, and "
+            "fits a Gaussian process, a flexible regression, in each. Neighbouring regions are "
+            f"made to agree at {count(state.n_boundary_points, 'point')} on each boundary."
+        )
+    if state.sample.known_score is not None:
+        text += " The chances of treatment used for weighting were supplied with the data."
+    caption = f"Each dot is a row, up to {effect_plots.MOST_DOTS:,} of them."
+    if state.n_regions > 1:
+        every = len(state.cuts) <= effect_plots.MOST_CUTS
+        caption += f" Grey lines mark {'the' if every else 'some of the'} cuts between regions."
+    draw = partial(effect_plots.plot_effects, model)
+    return {"text": text, "picture": picture(lambda ax: draw(ax=ax), "Every row's effect", caption)}
