@@ -1,0 +1,53 @@
+"""Heterogeneous treatment effects by Propensity Patchwork Kriging, on GPyTorch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ppk_torch.estimator import PropensityPatchworkKriging, load
+    from ppk_torch.gp.likelihood import PatchworkLikelihood
+    from ppk_torch.gp.model import PatchworkGP
+    from ppk_torch.gp.patchwork_kernel import PatchworkKernel
+    from ppk_torch.gp.treatment_kernel import TreatmentEffectKernel
+    from ppk_torch.gp.trend_kernel import TrendKernel
+    from ppk_torch.linalg.patchwork_operator import PatchworkLinearOperator
+    from ppk_torch.regions.partition import Partition
+
+__version__ = "0.1.0"
+__all__ = [
+    "Partition",
+    "PatchworkGP",
+    "PatchworkKernel",
+    "PatchworkLikelihood",
+    "PatchworkLinearOperator",
+    "PropensityPatchworkKriging",
+    "TreatmentEffectKernel",
+    "TrendKernel",
+    "load",
+]
+
+# Names load on first use, so that `ppk --help` does not wait for torch.
+_HOMES = {
+    "Partition": "regions.partition",
+    "PatchworkGP": "gp.model",
+    "PatchworkKernel": "gp.patchwork_kernel",
+    "PatchworkLikelihood": "gp.likelihood",
+    "PatchworkLinearOperator": "linalg.patchwork_operator",
+    "PropensityPatchworkKriging": "estimator",
+    "TreatmentEffectKernel": "gp.treatment_kernel",
+    "TrendKernel": "gp.trend_kernel",
+    "load": "estimator",
+}
+_SUBMODULES = ("datasets", "errors", "report", "sensitivity")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in _SUBMODULES:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_SUBMODULES, "__version__"])

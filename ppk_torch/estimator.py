@@ -1,0 +1,267 @@
+"""The scikit-learn estimator. It wires the steps together and holds no arithmetic."""
+
+import os
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from ppk_torch.data import Sample, prepare
+from ppk_torch.errors import InputError
+from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.gp.state import FittedState
+from ppk_torch.inference import AnalysisMixin, warn_about_overlap
+from ppk_torch.inference.effect_table import effect_table
+from ppk_torch.runtime.device import resolve_device
+from ppk_torch.runtime.progress import Verbosity
+from ppk_torch.tuning.fit import fit_state
+from ppk_torch.tuning.options import Options
+
+
+class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
+    """For whom does a yes/no treatment work, and how sure can one be?
+
+    Cuts the rows into regions by propensity score, fits a Gaussian process in each, and stitches
+    the effect together at the boundaries. ``X`` is a DataFrame, matched by column name, or an
+    array, matched by position.
+
+    Parameters
+    ----------
+    preset : "default" or "paper"
+        The default adds a trend that all regions share, among other things. "paper" is the model
+        of Ogawa and Sugasawa as published.
+    n_regions, n_boundary_points : int or "auto"
+        K and B. One region is a global GP, and no boundary points leaves the regions unstitched.
+    n_inducing_points : int or "auto"
+        The size of the default preset's trend. Automatically it grows with the rows.
+    effect_kernel, baseline_kernel : str, gpytorch kernel or None
+        "rbf", "matern12", "matern32", "matern52", or a kernel on the encoded covariates.
+    optimizer : "lbfgs", "grid" or None
+        None keeps the hyperparameters as given.
+    grid : "lengthscale" or "gamma"
+        Whether the paper's grid holds ℓ in exp(−d²/2ℓ²) or γ in exp(−γd²).
+    max_iter : int or "auto"
+        The most L-BFGS steps.
+    hyperparameters : DataFrame, dict or None
+        Starting or fixed values: any columns of ``hyperparameters_``, with K rows or one.
+    propensity : scikit-learn classifier or None
+        Takes the built-in propensity model's place.
+    standardize_outcome : bool or None
+        For the paper's preset, which otherwise takes the outcome as given.
+    categorical : list of columns or None
+        Numeric columns to read as categories.
+    treated : label or None
+        The treatment's value that counts as treated, where that is not plain.
+    device, dtype
+        "cpu" or "cuda", and "float64" or "float32". By default the first of each.
+    memory_budget : bytes, text such as "2GB", or None
+        For the regions' matrices; 1.5 GB by default.
+    distributed : bool
+        Share the regions among the processes of ``torch.distributed``. All of them call ``fit``
+        with the same data.
+    random_state : int or None
+        Seeds a ``propensity`` classifier and its folds. All else is deterministic.
+    verbose : bool or "auto"
+        Progress bars. "auto" shows them in a terminal, on long work.
+
+    Attributes
+    ----------
+    regions_ : each training row's region, from 0, rising with the score
+    cuts_ : the K − 1 boundary scores, as probabilities
+    pseudo_inputs_ : K − 1 tables of boundary points, in the units of ``X``
+    hyperparameters_ : a DataFrame with a row for each region
+    model_ : the fitted :class:`PatchworkGP`; in a mixture, its heaviest component
+    """
+
+    __metadata_request__fit: ClassVar = {"treatment": True}
+    __metadata_request__predict: ClassVar = {"treatment": True}
+    __metadata_request__score: ClassVar = {"treatment": True}
+
+    def __init__(
+        self,
+        *,
+        preset: str = "default",
+        n_regions: int | str = "auto",
+        n_boundary_points: int | str = "auto",
+        n_inducing_points: int | str = "auto",
+        effect_kernel: str | Kernel | None = None,
+        baseline_kernel: str | Kernel | None = None,
+        optimizer: str | None = "lbfgs",
+        grid: str = "lengthscale",
+        max_iter: int | str = "auto",
+        hyperparameters: Any = None,
+        propensity: Any = None,
+        standardize_outcome: bool | None = None,
+        categorical: Any = None,
+        treated: Any = None,
+        device: str | torch.device | None = None,
+        dtype: Any = None,
+        memory_budget: float | str | None = None,
+        distributed: bool = False,
+        random_state: Any = 0,
+        verbose: Verbosity = "auto",
+    ) -> None:
+        self.preset = preset
+        self.n_regions = n_regions
+        self.n_boundary_points = n_boundary_points
+        self.n_inducing_points = n_inducing_points
+        self.effect_kernel = effect_kernel
+        self.baseline_kernel = baseline_kernel
+        self.optimizer = optimizer
+        self.grid = grid
+        self.max_iter = max_iter
+        self.hyperparameters = hyperparameters
+        self.propensity = propensity
+        self.standardize_outcome = standardize_outcome
+        self.categorical = categorical
+        self.treated = treated
+        self.device = device
+        self.dtype = dtype
+        self.memory_budget = memory_budget
+        self.distributed = distributed
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @classmethod
+    def from_paper(
+        cls, n_regions: int | str = "auto", n_boundary_points: int | str = "auto", **options: Any
+    ) -> Self:
+        """The paper's model, tuned on the paper's grid."""
+        options = {"preset": "paper", "optimizer": "grid", **options}
+        return cls(n_regions=n_regions, n_boundary_points=n_boundary_points, **options)
+
+    def fit(self, X: Any, y: Any, *, treatment: Any = None, propensity_score: Any = None) -> Self:
+        """Fit on covariates, outcomes and treatments. Give ``propensity_score`` if it is known."""
+        options = Options.read(self.get_params(deep=False))
+        _require_treatment(treatment, "fit(X, y, treatment=t)")
+        reading = {"categorical": self.categorical, "treated": self.treated}
+        sample = prepare(X, y, treatment, propensity_score=propensity_score, **reading)
+        return self._fit_sample(sample, options)
+
+    def _fit_sample(self, sample: Sample, options: Options | None = None) -> Self:
+        self.state_ = fit_state(sample, options or Options.read(self.get_params(deep=False)))
+        warn_about_overlap(self.state_)
+        return self
+
+    fit_sample = _fit_sample
+
+    def _state(self) -> FittedState:
+        check_is_fitted(self, "state_")
+        return self.state_
+
+    def _design_matrix(self, X: Any) -> np.ndarray:
+        return self._state().sample.encoder.transform(X).x
+
+    def effect(self, X: Any, *, T0: Any = None, T1: Any = None) -> np.ndarray:
+        """The expected effect of treatment for each row, (n,).
+
+        With ``T0`` and ``T1``, as in EconML, the effect of going from the one to the other.
+        """
+        state = self._state()
+        effects = state.effect_means(self._design_matrix(X))
+        before = 0 if T0 is None else state.sample.arms.encode(T0, len(effects))
+        after = 1 if T1 is None else state.sample.arms.encode(T1, len(effects))
+        return effects * (after - before)
+
+    def const_marginal_effect(self, X: Any) -> np.ndarray:
+        """:meth:`effect` as EconML's tools expect it, (n, 1)."""
+        return self.effect(X)[:, None]
+
+    def effect_interval(self, X: Any, alpha: float = 0.05) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of each row's 1 − ``alpha`` credible interval."""
+        table = self.effect_table(X, alpha)
+        return table["lower"].to_numpy(copy=True), table["upper"].to_numpy(copy=True)
+
+    def effect_table(self, X: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """``effect``, ``std_error``, ``lower``, ``upper``, ``propensity`` and ``region`` by row.
+
+        Without ``X``, of the training rows. After a distributed fit the processes share that
+        work, so all of them must make the call.
+        """
+        return effect_table(self._state(), X, alpha)
+
+    def effect_distribution(self, X: Any) -> MultivariateNormal:
+        """The joint posterior of the effects, over a linear operator."""
+        design = self._state().sample.encoder.transform(X)
+        return self.state_.effect_distribution(design.x, design.unseen)
+
+    def predict(self, X: Any, *, treatment: ArrayLike | None = None) -> np.ndarray:
+        """The expected outcome under ``treatment``: one value for all rows, or one for each."""
+        x = self._design_matrix(X)
+        _require_treatment(treatment, "predict(X, treatment=t), or effect(X) for effects")
+        return self.state_.outcomes(x, self.state_.sample.arms.encode(treatment, len(x)))
+
+    def propensity_score(self, X: Any) -> np.ndarray:
+        """The modelled probability of treatment, (n,)."""
+        return self._state().propensity_score(self._design_matrix(X))
+
+    def region(self, X: Any) -> np.ndarray:
+        """Each row's region, (n,)."""
+        return self._state().region(self._design_matrix(X))
+
+    def to(self, device: str | torch.device) -> Self:
+        """Move the fitted model, and any later fit, to ``device``."""
+        resolved = resolve_device(device)
+        if hasattr(self, "state_"):
+            self.state_ = self.state_.to(resolved)
+        return self.set_params(device=device)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one file, which holds the training rows too."""
+        from ppk_torch.storage import save_state
+
+        save_state(self._state(), self.get_params(deep=False), path)
+
+    @property
+    def regions_(self) -> np.ndarray:
+        return self._state().regions.copy()
+
+    @property
+    def cuts_(self) -> np.ndarray:
+        return self._state().cuts
+
+    @property
+    def pseudo_inputs_(self) -> list[pd.DataFrame]:
+        return self._state().pseudo_inputs
+
+    @property
+    def hyperparameters_(self) -> pd.DataFrame:
+        return self._state().hyperparameters.copy()
+
+    @property
+    def model_(self) -> PatchworkGP:
+        return self._state().heaviest_model
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        return np.array(self._state().sample.table.columns, dtype=object)
+
+    @property
+    def n_features_in_(self) -> int:
+        return len(self.feature_names_in_)
+
+
+def load(
+    path: str | os.PathLike[str], device: str | torch.device | None = None
+) -> PropensityPatchworkKriging:
+    """Read a model that ``save`` wrote, onto the CPU or ``device``. No code in the file is run."""
+    from ppk_torch.storage import load_state
+
+    state, parameters = load_state(path, device)
+    model = PropensityPatchworkKriging(**{**parameters, "device": device, "distributed": False})
+    model.state_ = state
+    return model
+
+
+def _require_treatment(treatment: Any, call: str) -> None:
+    if treatment is None:
+        raise InputError(
+            f"No treatment was given. Call {call}. Inside a Pipeline or a search, turn on "
+            "sklearn.set_config(enable_metadata_routing=True) so that it is passed along."
+        )

@@ -1,0 +1,1 @@
+"""The GPyTorch parts: kernels, likelihood, model and posterior."""

@@ -1,0 +1,137 @@
+"""Base kernels evaluated on batches of regions: fast for RBF and Matérn, by GPyTorch otherwise."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
+from linear_operator import to_dense
+from torch import Tensor
+
+from ppk_torch.gp.replicas import replicate
+
+# GPyTorch flips process-wide switches while it evaluates a kernel.
+_GPYTORCH = threading.RLock()
+# Below this exponent a value is nothing beside the diagonal, and subnormal arithmetic is slow.
+_LOWEST_EXPONENT = -40.0
+
+
+class Points:
+    """Covariates (..., m, p), with what is computed from them alone kept for the next step."""
+
+    def __init__(self, x: Tensor) -> None:
+        self.x = x
+        self._remembered: dict[object, Tensor] = {}
+
+    def remember(self, key: object, compute: Callable[[Tensor], Tensor]) -> Tensor:
+        if key not in self._remembered:
+            self._remembered[key] = compute(self.x)
+        return self._remembered[key]
+
+    def forget(self) -> None:
+        self._remembered.clear()
+
+
+def squared_distances(left: Tensor, right: Tensor) -> Tensor:
+    """(..., n, p), (..., m, p) → (..., n, m) in one product. Rounding can leave it below 0."""
+    centre = right.detach()[..., :1, :]
+    left, right = left - centre, right - centre
+    left_norm, right_norm = (x.square().sum(-1, keepdim=True) for x in (left, right))
+    left = torch.cat([-2 * left, left_norm, torch.ones_like(left_norm)], -1)
+    return left @ torch.cat([right, torch.ones_like(right_norm), right_norm], -1).mT
+
+
+class _Profile(torch.autograd.Function):
+    """A correlation as a function of s = d² / ℓ², with its derivative kept from the same pass.
+
+    RBF: e^(−s/2). With r = √(2νs), Matérn-3/2 is (1 + r) e^(−r) and 5/2 is (1 + r + r²/3) e^(−r).
+    """
+
+    @staticmethod
+    def forward(ctx: Any, squared: Tensor, smoothness: float) -> Tensor:
+        if smoothness == torch.inf:
+            value = slope = (squared * -0.5).clamp_(_LOWEST_EXPONENT, 0).exp_()
+            ctx.constant = -0.5
+        else:
+            distance = (squared * (2 * smoothness)).clamp_(0, _LOWEST_EXPONENT**2).sqrt_()
+            decay = distance.neg().exp_()
+            first_order = torch.addcmul(decay, decay, distance)
+            if smoothness == 1.5:
+                value, slope, ctx.constant = first_order, decay, -1.5
+            else:
+                value = torch.addcmul(first_order, distance.square_(), decay, value=1 / 3)
+                slope, ctx.constant = first_order, -5 / 6
+        ctx.save_for_backward(slope)
+        return value
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return (gradient * ctx.saved_tensors[0]).mul_(ctx.constant), None
+
+
+@dataclass(frozen=True)
+class Stationary:
+    """amplitude × a correlation. Hyperparameters have a leading dimension if they are regional."""
+
+    smoothness: float
+    lengthscale: Tensor  # (1, d) or (K, 1, d)
+    amplitude: Tensor  # () or (K,)
+
+    def select(self, regions: Tensor) -> "Stationary":
+        return replace(
+            self,
+            lengthscale=self.lengthscale[regions]
+            if self.lengthscale.ndim > 2
+            else self.lengthscale,
+            amplitude=self.amplitude[regions] if self.amplitude.ndim else self.amplitude,
+        )
+
+    def matrix(self, left: Points, right: Points) -> Tensor:
+        if left is right and self.lengthscale.shape[-1] == 1:
+            squared = left.remember("distances", lambda x: squared_distances(x, x))
+            squared = squared * self.lengthscale.pow(-2)
+        else:
+            scaled = left.x / self.lengthscale
+            other = scaled if left is right else right.x / self.lengthscale
+            squared = squared_distances(scaled, other)
+        return _Profile.apply(squared, self.smoothness)
+
+    def diagonal(self, points: Points) -> Tensor:
+        return points.x.new_ones(points.x.shape[:-1])
+
+
+@dataclass(frozen=True)
+class General:
+    """Any GPyTorch kernel."""
+
+    kernel: Kernel
+    amplitude: Tensor  # always 1: the kernel holds its own
+
+    def select(self, regions: Tensor) -> "General":
+        return replace(self, kernel=replicate(self.kernel, regions=regions))
+
+    def matrix(self, left: Points, right: Points) -> Tensor:
+        with _GPYTORCH:
+            return to_dense(self.kernel(left.x, right.x))
+
+    def diagonal(self, points: Points) -> Tensor:
+        # One row to a batch: GPyTorch misreads a diagonal that happens to be square.
+        alone = points.x.movedim(-2, 0).unsqueeze(-2)
+        with _GPYTORCH:
+            return to_dense(self.kernel(alone, alone))[..., 0, 0].movedim(0, -1)
+
+
+def evaluator(kernel: Kernel, like: Tensor) -> Stationary | General:
+    """``kernel`` at its present hyperparameters, as ``amplitude`` × ``matrix``."""
+    one = like.new_ones(())
+    base, amplitude = kernel, one
+    if type(kernel) is ScaleKernel:
+        base, amplitude = kernel.base_kernel, kernel.outputscale
+    smoothness = getattr(base, "nu", torch.inf)
+    plain = kernel.active_dims is None and base.active_dims is None
+    if type(base) in (RBFKernel, MaternKernel) and smoothness > 1 and plain:
+        return Stationary(smoothness, base.lengthscale, amplitude)
+    return General(kernel, one)

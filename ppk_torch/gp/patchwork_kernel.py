@@ -1,0 +1,133 @@
+"""Independent regional Gaussian processes, conditioned to agree on their boundaries."""
+
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.likelihoods import Likelihood
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from ppk_torch.gp.prior import Prior
+from ppk_torch.gp.replicas import per_region, snapshot
+from ppk_torch.gp.strategy import PatchworkStrategy, SlicedLazily
+from ppk_torch.linalg.boundaries import BoundarySystem
+from ppk_torch.linalg.patchwork_operator import PatchworkLinearOperator
+from ppk_torch.regions.layout import Layout
+from ppk_torch.regions.partition import Partition
+
+
+class PatchworkKernel(Kernel):
+    """k(x, x′) = [same region] k_region(x, x′) − Cov(x, δ) Cov(δ)⁻¹ Cov(δ, x′).
+
+    δ is the jump between neighbouring regions at the pseudo-inputs, observed as 0 with a nugget
+    of 1e-6 of its prior variance. Inputs come from ``partition.inputs``: (n, p + 1), or
+    (n, p + 2) with a :class:`TreatmentEffectKernel`, of which only the effect is stitched. On one
+    set of inputs the result is a :class:`PatchworkLinearOperator`.
+
+    Args:
+        base_kernel: any kernel. Each region gets its own copy of the hyperparameters, found in
+            ``.base_kernel`` with a leading dimension K. A network inside it stays shared.
+        partition: the cuts and pseudo-inputs. The kernel takes their device and dtype.
+        shared: keep one set of hyperparameters for all regions.
+    """
+
+    def __init__(
+        self, base_kernel: Kernel, partition: Partition, *, shared: bool = False, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        self.base_kernel = base_kernel if shared else per_region(base_kernel, partition.n_regions)
+        self.register_buffer("cuts", partition.cuts.detach().clone())
+        self.register_buffer("pseudo_inputs", partition.pseudo_inputs.detach().clone())
+        self.to(partition.cuts)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """Empty: the batch of regions is inside one matrix."""
+        return torch.Size()
+
+    def expand_batch(self, *sizes: Any) -> "PatchworkKernel":
+        return self
+
+    def prior(self, stitched: bool = True, frozen: bool = False) -> Prior:
+        kernel = snapshot(self) if frozen else self
+        return Prior(kernel.base_kernel, kernel.cuts, kernel.pseudo_inputs, stitched)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        out = super().__call__(*args, **kwargs)
+        if isinstance(out, LazyEvaluatedKernelTensor) and not out.batch_shape:
+            return SlicedLazily(out.x1, out.x2, kernel=self, **out.params)
+        return out
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any
+    ) -> Tensor | LinearOperator:
+        prior = self.prior()
+        if x1.ndim == x2.ndim == 2:
+            return _evaluate(prior, x1, x2, diag)
+        shape = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
+        left, right = (x.expand(*shape, -1, -1).flatten(0, -3) for x in (x1, x2))
+        members = [
+            _evaluate(prior, *pair, diag).to_dense() for pair in zip(left, right, strict=True)
+        ]
+        return torch.stack(members).unflatten(0, shape)
+
+    def prediction_strategy(
+        self,
+        train_inputs: list[Tensor],
+        train_prior_dist: MultivariateNormal,
+        train_labels: Tensor,
+        likelihood: Likelihood,
+    ) -> DefaultPredictionStrategy:
+        # ScaleKernel hands this call down, and then the model's kernel is not this one alone.
+        alone = isinstance(train_prior_dist.lazy_covariance_matrix, SlicedLazily)
+        strategy = (
+            PatchworkStrategy if alone and train_labels.ndim == 1 else DefaultPredictionStrategy
+        )
+        return strategy(train_inputs, train_prior_dist, train_labels, likelihood)
+
+
+def _evaluate(prior: Prior, x1: Tensor, x2: Tensor, diag: bool) -> Tensor | LinearOperator:
+    prior.check(x1)
+    # Equal values can still be different variables, each with a gradient of its own.
+    if x1 is x2 or (not (x1.requires_grad or x2.requires_grad) and torch.equal(x1, x2)):
+        operator = _square(prior, x1)
+        return operator.diagonal() if diag else operator
+    matrix = _rectangle(prior, x1, x2)
+    return matrix.diagonal() if diag else matrix
+
+
+def _square(prior: Prior, inputs: Tensor) -> PatchworkLinearOperator:
+    batch = Layout(prior.region(inputs), prior.n_regions).batch()
+    regional = prior.select(batch.regions)
+    rows = regional.rows(inputs, batch)
+    return PatchworkLinearOperator(
+        regional.covariance(rows, rows),
+        regional.cross(rows),
+        regional.boundary(),
+        regional.features(rows),
+        batch=batch,
+        n_rows=len(inputs),
+    )
+
+
+def _rectangle(prior: Prior, x1: Tensor, x2: Tensor) -> Tensor:
+    left, right = (Layout(prior.region(x), prior.n_regions).batch() for x in (x1, x2))
+    regional = prior.select(left.regions)
+    rows, columns = regional.rows(x1, left), regional.rows(x2, right)
+
+    def by_column(padded: Tensor) -> Tensor:
+        """(K, m, n) against each region's own columns → (K, m, all columns)."""
+        out = padded.new_zeros(*padded.shape[:2], len(x2))
+        return out.scatter_add(2, right.rows[:, None].expand_as(padded), padded)
+
+    jumps = BoundarySystem(regional.boundary()).solve_regions(by_column(regional.cross(columns).mT))
+    padded = by_column(regional.covariance(rows, columns))
+    padded = padded - (regional.cross(rows) @ jumps).to(padded)
+    padded = (
+        padded + regional.features(rows) @ right.scatter(regional.features(columns), len(x2)).mT
+    )
+    return left.scatter(padded, len(x1))

@@ -1,0 +1,91 @@
+"""Kernels with one set of hyperparameters for each region.
+
+``Kernel.expand_batch`` gives stride-0 parameters that Adam rejects, and indexing a kernel cuts
+the gradient and indexes ``active_dims`` too. These functions do neither.
+"""
+
+import copy
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from ppk_torch.errors import InputError
+
+Module = TypeVar("Module", bound=nn.Module)
+
+
+def is_regional(module: nn.Module) -> bool:
+    """Whether the module's own parameters have a leading dimension for the region."""
+    return len(getattr(module, "_batch_shape", ())) == 1
+
+
+def per_region(kernel: Kernel, n_regions: int) -> Kernel:
+    """A copy of ``kernel`` in which each region has its own parameters.
+
+    Modules that are not kernels, such as a neural network, stay shared by all regions.
+    """
+    if kernel.batch_shape not in ((), (n_regions,)):
+        raise InputError(
+            f"The base kernel has batch_shape {tuple(kernel.batch_shape)}, but there are "
+            f"{n_regions} regions. Leave batch_shape out, or make it ({n_regions},)."
+        )
+    if kernel.batch_shape:
+        return kernel
+    # A network stays the caller's own object, so that training the model trains it.
+    networks = {
+        id(child): child
+        for parent in kernel.modules()
+        if isinstance(parent, Kernel)
+        for child in parent.children()
+        if any(True for _ in child.parameters())
+        and not any(isinstance(part, Kernel) for part in child.modules())
+    }
+    kernel = copy.deepcopy(kernel, networks)
+    _expand(kernel, n_regions)
+    return kernel
+
+
+def _expand(module: nn.Module, n_regions: int) -> None:
+    if isinstance(module, Kernel) and not is_regional(module):
+        module.batch_shape = torch.Size([n_regions])
+        for name, value in list(module.named_parameters(recurse=False)):
+            repeated = value.detach().expand(n_regions, *value.shape).clone()
+            setattr(module, name, nn.Parameter(repeated, value.requires_grad))
+    shared = getattr(module, "shared_by_regions", ())
+    for name, child in module.named_children():
+        if name not in shared:
+            _expand(child, n_regions)
+
+
+def replicate(
+    module: Module,
+    change: Callable[[Tensor], Tensor] = lambda value: value,
+    regions: Tensor | None = None,
+) -> Module:
+    """A view of ``module`` on changed tensors, and on some of its regions. Gradients flow."""
+    replica = object.__new__(type(module))
+    replica.__dict__.update(module.__dict__)
+    index = regions if is_regional(module) else None
+    if index is not None:
+        replica.__dict__["_batch_shape"] = index.shape
+    replica.__dict__["_parameters"] = {
+        name: value if value is None else change(value if index is None else value[index])
+        for name, value in module._parameters.items()
+    }
+    replica.__dict__["_buffers"] = {
+        name: change(value) if value is not None and value.is_floating_point() else value
+        for name, value in module._buffers.items()
+    }
+    replica.__dict__["_modules"] = {
+        name: child if child is None else replicate(child, change, regions)
+        for name, child in module._modules.items()
+    }
+    return replica
+
+
+def snapshot(module: Module) -> Module:
+    """A constant copy, which later training cannot change."""
+    return replicate(module, lambda value: value.detach().clone())

@@ -1,0 +1,66 @@
+"""Exact, structured prediction for a stock ``ExactGP`` whose kernel is a ``PatchworkKernel``."""
+
+from functools import cached_property
+from typing import Any
+
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from ppk_torch.gp.posterior import Posterior
+from ppk_torch.linalg.deferred_operator import DeferredOperator
+
+
+class SlicedLazily(LazyEvaluatedKernelTensor):
+    """A kernel matrix whose slices stay unevaluated.
+
+    ``ExactGP`` evaluates the test × test and test × train slices before it asks the strategy,
+    which needs only the test inputs.
+    """
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        if self.batch_shape:
+            return super()._getitem(row_index, col_index, *batch_indices)
+        rows, columns = self.x1[row_index], self.x2[col_index]
+        part = LazyEvaluatedKernelTensor(rows, columns, kernel=self.kernel, **self.params)
+        return DeferredOperator(rows, n_columns=len(columns), build=part.evaluate_kernel)
+
+    def _choose_root_method(self) -> str:
+        return "cholesky"
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        return self.evaluate_kernel().zero_mean_mvn_samples(num_samples)
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        return self.evaluate_kernel().add_diagonal(diag)
+
+    def __add__(self, other: Any) -> LinearOperator:
+        return self.evaluate_kernel() + other
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        return self.evaluate_kernel().solve(right_tensor, left_tensor)
+
+    def inv_quad_logdet(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        return self.evaluate_kernel().inv_quad_logdet(*args, **kwargs)
+
+
+class PatchworkStrategy(DefaultPredictionStrategy):
+    """Predicts through :class:`Posterior`. A batch of test sets takes GPyTorch's own path."""
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        covariance = self.train_prior_dist.lazy_covariance_matrix
+        noise = self.likelihood._shaped_noise_covar(self.train_labels.shape, self.train_inputs)
+        targets = self.train_labels - self.train_prior_dist.mean
+        prior = covariance.kernel.prior(frozen=True)
+        return Posterior(prior, covariance.x1, noise.diagonal(), targets)
+
+    def exact_prediction(
+        self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
+    ) -> tuple[Tensor, LinearOperator]:
+        if not isinstance(test_test_covar, DeferredOperator):
+            return super().exact_prediction(test_mean, test_test_covar, test_train_covar)
+        inputs = test_test_covar.x1
+        mean, variance = self._posterior.moments(inputs, effect=False)
+        return test_mean + mean, self._posterior.covariance(inputs, False, variance)

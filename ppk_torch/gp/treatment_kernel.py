@@ -1,0 +1,37 @@
+"""The kernel of y = f(x) + w θ(x)."""
+
+from typing import Any
+
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from torch import Tensor
+
+
+class TreatmentEffectKernel(Kernel):
+    """k((x, w), (x′, w′)) = w w′ k_θ(x, x′) + k_f(x, x′).
+
+    Inputs are (..., n, p + 1): the covariates, then w, which is the treatment or the treatment
+    minus its propensity. Inside a :class:`PatchworkKernel`, θ is stitched and f is not.
+
+    Args:
+        effect_kernel: k_θ, any GPyTorch kernel on the p covariates.
+        baseline_kernel: k_f, likewise.
+    """
+
+    def __init__(self, effect_kernel: Kernel, baseline_kernel: Kernel, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.effect_kernel = effect_kernel
+        self.baseline_kernel = baseline_kernel
+
+    def weight(self, w: Tensor) -> Tensor:
+        """What multiplies θ in a row whose last column is ``w``."""
+        return w
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        left, right = self.weight(x1[..., -1]), self.weight(x2[..., -1])
+        weights = left * right if diag else left[..., :, None] * right[..., None, :]
+        effect, baseline = (
+            to_dense(kernel(x1[..., :-1], x2[..., :-1], diag=diag, **params))
+            for kernel in (self.effect_kernel, self.baseline_kernel)
+        )
+        return weights * effect + baseline

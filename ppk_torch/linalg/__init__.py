@@ -1,0 +1,1 @@
+"""Tensors only: the boundary solver, the Gaussian density and the linear operators."""

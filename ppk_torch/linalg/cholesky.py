@@ -1,0 +1,50 @@
+"""Cholesky factors, with a jitter that follows the matrix's own scale."""
+
+import torch
+from torch import Tensor
+
+from ppk_torch.errors import NumericalError
+
+_JITTERS = {torch.float64: (1e-12, 1e-10, 1e-8, 1e-6), torch.float32: (1e-6, 1e-5, 1e-4, 1e-3)}
+
+
+def cholesky(matrix: Tensor, precision: torch.dtype | None = None) -> Tensor:
+    """The lower factor of (..., M, M). Only the members of a batch that fail get any jitter.
+
+    ``precision`` is the dtype that the entries were computed in, if coarser than their own.
+    """
+    # The matrix is symmetric, and its transpose is already in LAPACK's column order.
+    factor, failed = torch.linalg.cholesky_ex(matrix.mT)
+    for jitter in _JITTERS[precision or matrix.dtype]:
+        if not failed.any():
+            return factor
+        diagonal = matrix.detach().diagonal(dim1=-2, dim2=-1)
+        scale = diagonal.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(matrix.dtype).tiny)
+        matrix = matrix + torch.diag_embed(
+            (jitter * scale * (failed > 0)[..., None]).expand_as(diagonal)
+        )
+        factor, failed = torch.linalg.cholesky_ex(matrix.mT)
+    if failed.any():
+        raise NumericalError(
+            f"A covariance of {matrix.shape[-1]} rows is not positive definite in {matrix.dtype}. "
+            "Check that the inputs and hyperparameters are finite, bound the noise from below, "
+            "or use float64."
+        )
+    return factor
+
+
+def whiten(factor: Tensor, right: Tensor) -> Tensor:
+    """L⁻¹ right."""
+    # Solving the transposed system keeps row-major operands in place.
+    return torch.linalg.solve_triangular(factor.mT, right.mT, upper=True, left=False).mT
+
+
+def log_determinant(factor: Tensor) -> Tensor:
+    """log |L Lᵀ| for each member of the batch, in float64."""
+    return 2 * factor.diagonal(dim1=-2, dim2=-1).double().log().sum(-1)
+
+
+def add_to_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
+    out = matrix.clone()
+    out.diagonal(dim1=-2, dim2=-1).add_(values)
+    return out

@@ -1,0 +1,59 @@
+"""Rows in any order, seen as a padded batch with one slab to a region."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The rows of k regions, padded to M. Padding repeats a real row, and is masked out."""
+
+    regions: Tensor  # (k,)
+    rows: Tensor  # (k, M)
+    mask: Tensor  # (k, M), true at real rows
+
+    def gather(self, values: Tensor) -> Tensor:
+        """(n, ...) → (k, M, ...), with zeros at the padding."""
+        mask = self.mask.reshape(*self.mask.shape, *[1] * (values.ndim - 1))
+        return values[self.rows] * mask
+
+    def scatter(self, values: Tensor, n_rows: int) -> Tensor:
+        """(k, M, ...) → (n, ...), with zeros at rows outside the batch."""
+        out = values.new_zeros(n_rows, *values.shape[2:])
+        self.add_to(out, values)
+        return out
+
+    def add_to(self, out: Tensor, values: Tensor) -> None:
+        mask = self.mask.reshape(*self.mask.shape, *[1] * (values.ndim - 2))
+        out.index_add_(0, self.rows.flatten(), (values * mask).flatten(0, 1))
+
+    def tiles(self, width: int) -> list["Batch"]:
+        """The batch cut along M into pieces of at most ``width``."""
+        pieces = zip(self.rows.split(width, 1), self.mask.split(width, 1), strict=True)
+        return [Batch(self.regions, rows, mask) for rows, mask in pieces]
+
+    def to(self, device: torch.device | None = None, dtype: object = None) -> "Batch":
+        """Linear operators pass a dtype to all that they hold. Indices keep their own."""
+        return Batch(self.regions.to(device), self.rows.to(device), self.mask.to(device))
+
+
+class Layout:
+    """Which rows each region holds."""
+
+    def __init__(self, region: Tensor, n_regions: int) -> None:
+        self._order = torch.argsort(region, stable=True)
+        self._sizes = torch.bincount(region, minlength=n_regions)
+        self._starts = self._sizes.cumsum(0) - self._sizes
+        self.sizes: list[int] = self._sizes.tolist()
+
+    def batch(self, regions: Sequence[int] | None = None) -> Batch:
+        """The given regions, or all of them."""
+        chosen = range(len(self.sizes)) if regions is None else regions
+        device = self._order.device
+        index = torch.tensor(list(chosen), dtype=torch.long, device=device)
+        slots = torch.arange(max(self.sizes[k] for k in chosen), device=device)
+        places = (self._starts[index, None] + slots).clamp_max(len(self._order) - 1)
+        return Batch(index, self._order[places], slots < self._sizes[index, None])

@@ -1,0 +1,91 @@
+"""Points on the boundaries between regions (section 3.3 of the paper).
+
+Each rule starts from pairs of rows: the nearest to the cut from either side, the next nearest,
+and so on. Arrays of points are (K − 1, B, p).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppk_torch.regions.propensity import LogisticScore
+
+ADJUSTABLE_COEFFICIENT = 0.1
+_BISECTIONS = 45
+
+
+@dataclass(frozen=True)
+class Boundaries:
+    """Rows, their scores, and the cuts to place points on."""
+
+    x: np.ndarray  # (N, p)
+    score: np.ndarray  # (N,)
+    cuts: np.ndarray  # (K − 1,)
+    continuous: np.ndarray  # (p,)
+
+    def pairs(self, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows below and above each cut at these ranks. A small region's rows repeat."""
+        order = np.argsort(self.score, kind="stable")
+        ends = np.searchsorted(self.score[order], self.cuts, side="right")
+        sizes = np.diff(ends, prepend=0, append=len(order))
+        below = ends[:, None] - 1 - ranks % sizes[:-1, None]
+        above = ends[:, None] + ranks % sizes[1:, None]
+        return self.x[order[below]], self.x[order[above]]
+
+
+def observed_points(boundaries: Boundaries, n_points: int, skip: int = 0) -> np.ndarray:
+    """The rows nearest to each cut, from alternating sides, for when no point can be moved."""
+    return _alternate(*boundaries.pairs(skip + np.arange(n_points) // 2))
+
+
+def adjusted_points(
+    boundaries: Boundaries, model: LogisticScore, n_points: int, skip: int = 0, spread: bool = False
+) -> np.ndarray:
+    """The paper's rule: a pair's midpoint, with one coordinate solved for the cut.
+
+    A pair gives a point for each continuous covariate whose coefficient exceeds 0.1, so its
+    points nearly coincide. With ``spread``, each pair gives one. ``skip`` passes over pairs.
+    """
+    strength = np.abs(model.coefficients) * boundaries.continuous
+    ranked = np.argsort(-strength, kind="stable")
+    if strength[ranked[0]] < 1e-8:
+        return observed_points(boundaries, n_points, skip)
+    adjustable = ranked[: 1 if spread else max(1, (strength > ADJUSTABLE_COEFFICIENT).sum())]
+    steps = np.arange(n_points)
+    below, above = boundaries.pairs(skip + steps // len(adjustable))
+    points = np.where(boundaries.continuous, (below + above) / 2, _alternate(below, above))
+    columns = adjustable[steps % len(adjustable)]
+    shortfall = boundaries.cuts[:, None] - model.intercept - points @ model.coefficients
+    points[:, steps, columns] += shortfall / model.coefficients[columns]
+    return points
+
+
+def bisected_points(
+    boundaries: Boundaries, score: Callable[[np.ndarray], np.ndarray], n_points: int, skip: int = 0
+) -> np.ndarray:
+    """For any score: bisect the segment between the two rows of a pair.
+
+    Discrete covariates stay at one row's values. Where the segment then misses the cut, that
+    row is the point.
+    """
+    if not (boundaries.continuous.any() and n_points and len(boundaries.cuts)):
+        return observed_points(boundaries, n_points, skip)
+    below, above = boundaries.pairs(skip + np.arange(n_points))
+    anchor = _alternate(below, above)
+    low, high = (np.where(boundaries.continuous, end, anchor) for end in (below, above))
+
+    def is_above(points: np.ndarray) -> np.ndarray:
+        values = score(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])
+        return (values > boundaries.cuts[:, None])[..., None]
+
+    crosses = is_above(high) & ~is_above(low)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        too_high = is_above(middle)
+        low, high = np.where(too_high, low, middle), np.where(too_high, middle, high)
+    return np.where(crosses, low, anchor)
+
+
+def _alternate(below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    return np.where((np.arange(below.shape[1]) % 2 == 0)[:, None], below, above)

@@ -1,0 +1,1 @@
+"""Progress, threads, devices, the memory budget and the process group."""

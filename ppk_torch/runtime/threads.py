@@ -1,0 +1,63 @@
+"""Run chunks of regions side by side, one to a core.
+
+LAPACK gains little from a second thread on a matrix of a few hundred rows, so the cores take
+whole chunks instead. The number of workers is ``torch.get_num_threads()``.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+import torch
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Workers:
+    """An ordered, lazy ``map`` that keeps the caller's gradient mode."""
+
+    def __init__(self, pool: ThreadPoolExecutor | None = None, size: int = 1) -> None:
+        self._pool = pool
+        self.size = size
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        if self._pool is None:
+            yield from map(function, items)
+            return
+        with_gradients = torch.is_grad_enabled()
+
+        def run(item: Item) -> Result:
+            with torch.set_grad_enabled(with_gradients):
+                return function(item)
+
+        # A short queue bounds the memory in flight, and the work left after Ctrl-C.
+        pending: deque[Future[Result]] = deque()
+        for item in items:
+            pending.append(self._pool.submit(run, item))
+            if len(pending) > self.size:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+@contextmanager
+def workers(n_tasks: int, device: torch.device) -> Iterator[Workers]:
+    """Workers for ``n_tasks`` chunks. A GPU, or a single chunk, runs in the calling thread."""
+    n_threads = torch.get_num_threads()
+    size = min(n_threads, n_tasks)
+    if device.type != "cpu" or size < 2:
+        yield Workers()
+        return
+    # Idle OpenMP threads spin, so the calling thread gives up its own while the pool runs.
+    torch.set_num_threads(1)
+    pool = ThreadPoolExecutor(
+        size, initializer=torch.set_num_threads, initargs=(n_threads // size,)
+    )
+    try:
+        yield Workers(pool, size)
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(n_threads)

@@ -1,0 +1,114 @@
+"""−log p(y) at B = 0 and its gradient, over chunks of regions, threads and processes."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ppk_torch.gp.evaluation import Points
+from ppk_torch.gp.factors import plan_chunks, training_blocks
+from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.gp.prior import Prior
+from ppk_torch.linalg.density import Sums, integrate_trend, region_sums
+from ppk_torch.regions.layout import Batch, Layout
+from ppk_torch.runtime.resources import Resources
+from ppk_torch.runtime.threads import Workers
+
+
+class Objective:
+    """The negative log likelihood of ``model``'s training rows, with δ left out as in the paper."""
+
+    def __init__(self, model: PatchworkGP, resources: Resources) -> None:
+        self.model, self.group = model, resources.group
+        self.inputs, self.targets = model.train_inputs[0], model.train_targets
+        with torch.no_grad():
+            prior = model.covar_module.prior(stitched=False)
+        self.n_regions = prior.n_regions
+        layout = Layout(prior.region(self.inputs), prior.n_regions)
+        chunks = plan_chunks(prior, layout, self.group.share(prior.n_regions), resources)
+        self.batches = [layout.batch(chunk) for chunk in chunks]
+        # Distances and basis features are kept between steps, for the chunks that the budget holds.
+        size = max(layout.sizes)
+        n_kept = resources.memory_budget // (2 * prior.region_bytes(size))
+        self._points = {
+            id(batch): Points(self.inputs[batch.rows, : prior.n_covariates])
+            for batch, chunk in zip(self.batches, chunks, strict=True)
+            if chunk[-1] - chunks[0][0] < n_kept
+        }
+
+    def _blocks(self, prior: Prior, noise: Tensor, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        regional = prior.select(batch.regions)
+        rows = regional.rows(self.inputs, batch, points=self._points.get(id(batch)))
+        return training_blocks(regional, rows, batch, noise, self.targets)
+
+    @torch.no_grad()
+    def by_region(self, pool: Workers) -> Tensor:
+        """(K,) losses of a model without a trend, whose regions are independent."""
+        prior = self.model.covar_module.prior(stitched=False)
+        noise = self.model.likelihood.noise_at(self.inputs)
+
+        def loss(batch: Batch) -> Tensor:
+            local, empty, targets = self._blocks(prior, noise, batch)
+            sums = region_sums(local, targets, empty.to(local.dtype))
+            constant = batch.mask.sum(1).double() * math.log(2 * math.pi)
+            return (sums.log_determinant + sums.cross_gram[:, 0, 0] + constant) / 2
+
+        losses = self.targets.new_zeros(self.n_regions, dtype=torch.float64)
+        for batch, values in zip(self.batches, pool.map(loss, self.batches), strict=True):
+            losses[batch.regions] = values
+        self.group.sum(losses)
+        return losses
+
+    @torch.enable_grad()
+    def __call__(self, parameters: Sequence[Tensor], pool: Workers) -> tuple[Tensor, Tensor]:
+        """The loss, and its gradient in ``parameters`` as one vector, both in float64."""
+        prior = self.model.covar_module.prior(stitched=False)
+        noise = self.model.likelihood.noise_at(self.inputs)
+        gram = self.targets.new_zeros(prior.rank + 1, prior.rank + 1, dtype=torch.float64)
+        log_determinant = gram.new_zeros(())
+        gradient = gram.new_zeros(sum(parameter.numel() for parameter in parameters))
+
+        def forward(batch: Batch) -> Sums:
+            return region_sums(*self._blocks(prior, noise, batch))
+
+        def backward(sums: Sums, d_gram: Tensor) -> Tensor:
+            outputs = (sums.log_determinant, sums.gram)
+            return flat_gradient(outputs, parameters, (torch.full_like(outputs[0], 0.5), d_gram))
+
+        def both(batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+            sums = forward(batch)
+            part = backward(sums, torch.full_like(sums.gram, 0.5))
+            return sums.log_determinant.detach().sum(), sums.gram.detach(), part
+
+        if prior.rank:
+            # The trend couples the chunks, so each waits for the sums before it differentiates.
+            waiting = list(pool.map(forward, self.batches))
+            for sums in waiting:
+                log_determinant += sums.log_determinant.detach().sum()
+                gram += sums.gram.detach()
+            self.group.sum(log_determinant, gram)
+            quadratic, trend = integrate_trend(gram.requires_grad_(), prior.rank)
+            rest = quadratic[0] + trend
+            (d_gram,) = torch.autograd.grad(rest / 2, gram)
+            for part in pool.map(lambda sums: backward(sums, d_gram), waiting):
+                gradient += part
+            self.group.sum(gradient)
+        else:
+            for parts in pool.map(both, self.batches):
+                for total, part in zip((log_determinant, gram, gradient), parts, strict=True):
+                    total += part
+            self.group.sum(log_determinant, gram, gradient)
+            rest = gram[0, 0]
+        constant = len(self.targets) * math.log(2 * math.pi)
+        return (log_determinant + rest + constant).detach() / 2, gradient
+
+
+def flat_gradient(
+    outputs: Sequence[Tensor], parameters: Sequence[Tensor], seeds: Sequence[Tensor] | None = None
+) -> Tensor:
+    """The graph is kept, because its first steps are shared with the other chunks."""
+    parts = torch.autograd.grad(
+        outputs, parameters, seeds, retain_graph=True, materialize_grads=True
+    )
+    return torch.cat([part.flatten().double() for part in parts])
