@@ -1,0 +1,1 @@
+"""The experiments of Ogawa and Sugasawa, one command each."""
