@@ -102,7 +102,7 @@ def _refit(
     )
     # Overlap does not depend on K or B, and the first fit has already warned about it.
     with warnings.catch_warnings(action="ignore", category=OverlapWarning):
-        return copy.fit_sample(model._state().sample)
+        return copy._fit_sample(model._state().sample)
 
 
 def _answers(

@@ -154,4 +154,4 @@ class ChecksMixin:
             copy.set_params(n_regions=max(1, round(int(copy.n_regions) * share)))
         # The full fit has already warned about these rows.
         with warnings.catch_warnings(action="ignore", category=PPKWarning):
-            return copy.fit_sample(sample).state_
+            return copy._fit_sample(sample).state_

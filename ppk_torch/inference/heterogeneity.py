@@ -7,12 +7,11 @@ beforehand rather than taken from the fitted effects, whose shape was tuned on t
 
 import numpy as np
 import pandas as pd
-from scipy.stats import chi2, norm, rankdata
+from scipy.stats import binom, chi2, norm, rankdata
 from sklearn.linear_model import Ridge
 
 from ppk_torch.inference.doubly_robust import Evidence
 
-N_WAVES = 96
 N_THRESHOLDS = 9
 FEWEST_BESIDE_STEP = 20
 
@@ -28,7 +27,7 @@ def heterogeneity_test(x: np.ndarray, evidence: Evidence) -> pd.DataFrame:
     p_values = {
         "trend": _sum_of_squares(ranks, score, weight),
         "step": _largest_step(ranks, score, weight),
-        "interaction": _sum_of_squares(_waves(ranks), score, weight),
+        "interaction": _largest_product(ranks, score, weight),
     }
     simes = np.min(np.sort(list(p_values.values())) * len(p_values) / [1, 2, 3])
     return pd.DataFrame({"p_value": {"any": simes, **p_values}}).rename_axis("variation")
@@ -40,14 +39,6 @@ def _precision(ranks: np.ndarray, residual: np.ndarray) -> np.ndarray:
     log_size = np.log(size / (np.median(size) or size.mean() or 1) + 0.25)
     fitted = Ridge(alpha=10.0 * ranks.shape[1]).fit(ranks, log_size).predict(ranks)
     return np.exp(-2 * fitted)
-
-
-def _waves(ranks: np.ndarray) -> np.ndarray:
-    """Random cosines, each of a few covariates, which pick up bends and interactions."""
-    rng, n_columns = np.random.default_rng(0), ranks.shape[1]
-    active = rng.permuted(np.tile(np.arange(n_columns) < 2, (N_WAVES, 1)), axis=1)
-    frequencies = rng.standard_normal(active.shape) * active
-    return np.cos(ranks @ frequencies.T + rng.uniform(0, 2 * np.pi, N_WAVES))
 
 
 def _sum_of_squares(features: np.ndarray, score: np.ndarray, weight: np.ndarray) -> float:
@@ -68,7 +59,7 @@ def _sum_of_squares(features: np.ndarray, score: np.ndarray, weight: np.ndarray)
 
 
 def _largest_step(ranks: np.ndarray, score: np.ndarray, weight: np.ndarray) -> float:
-    """The Bonferroni p-value of the best split of the rows at a decile of one covariate."""
+    """The p-value of the best split of the rows at a decile of one covariate."""
     statistics, squared = [], score**2
     levels = np.arange(1, N_THRESHOLDS + 1) / (N_THRESHOLDS + 1)
     for column in ranks.T:
@@ -81,6 +72,25 @@ def _largest_step(ranks: np.ndarray, score: np.ndarray, weight: np.ndarray) -> f
         variance = (1 - share) ** 2 * spread + share**2 * (spread[-1] - spread)
         usable = (np.minimum(count, len(score) - count) >= FEWEST_BESIDE_STEP) & (variance > 0)
         statistics.extend(np.abs(total[usable]) / np.sqrt(variance[usable]))
-    if not statistics:
+    return _best_of(np.array(statistics))
+
+
+def _largest_product(ranks: np.ndarray, score: np.ndarray, weight: np.ndarray) -> float:
+    """The p-value of the best product of two covariates, squares included."""
+
+    def sums(features: np.ndarray, by: np.ndarray) -> np.ndarray:
+        return ((features.T * by) @ features)[np.triu_indices(ranks.shape[1])]
+
+    squared, centre = score**2, sums(ranks, weight) / weight.sum()
+    variance = sums(ranks**2, squared) - 2 * centre * sums(ranks, squared)
+    variance += centre**2 * squared.sum()
+    # The square of a column with two equally common values is constant.
+    usable = variance > 1e-9 * squared.sum()
+    return _best_of(np.abs(sums(ranks, score)[usable]) / np.sqrt(variance[usable]))
+
+
+def _best_of(statistics: np.ndarray) -> float:
+    """Šidák's p-value for the largest of many |z|, which holds however they are correlated."""
+    if not len(statistics):
         return 1.0
-    return float(min(1, 2 * norm.sf(max(statistics)) * len(statistics)))
+    return float(binom.sf(0, len(statistics), 2 * norm.sf(statistics.max())))

@@ -1,0 +1,127 @@
+import base64
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+
+from ppk_torch.errors import InputError
+from ppk_torch.inference import wording
+from ppk_torch.report import render_report, write_report
+from tests.inference.studies import draw, fitted, quick
+
+pytestmark = pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
+
+
+class Page(HTMLParser):
+    """A page's tags, addresses and visible text, and the text inside its plots."""
+
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.addresses, self.words = [], [], []
+        self.feed(html)
+        self.text = " ".join("".join(self.words).split())
+        self.plot_text = {
+            text
+            for address in self.addresses
+            if address.startswith("data:image/svg+xml")
+            for text in ElementTree.fromstring(base64.b64decode(address.split(",")[1])).itertext()
+        }
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append(tag)
+        self.addresses += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        if self.lasttag != "style":
+            self.words.append(data)
+
+
+@pytest.fixture(scope="module")
+def html():
+    return render_report(fitted(), by="city", notes=["Three lines were skipped."])
+
+
+def test_findings_and_warnings_come_before_any_plot(html):
+    opening = Page(html[: html.index("<img")]).text
+    assert wording.interval(fitted().average_effect().iloc[0]) in opening
+    assert "the treatment raises sales" in opening
+    assert "mostly with city." in opening
+    assert "No check on the data can rule out hidden confounding" in opening
+
+
+def test_the_page_gives_the_groups_the_notes_and_how_columns_were_read(html):
+    text = Page(html).text
+    assert wording.interval(fitted().average_effect(by="city").loc["Köln"]) in text
+    assert wording.interval(fitted().compare_groups("city", reference="Lyon").loc["Köln"]) in text
+    assert "Three lines were skipped." in text
+    assert fitted().state_.sample.encoder.describe().loc["city", "detail"] in text
+
+
+def test_the_page_loads_nothing_and_runs_nothing(html):
+    page = Page(html)
+    assert page.tags.count("img") >= 8
+    assert all(address.startswith(("data:", "#")) for address in page.addresses)
+    assert not {"script", "link", "iframe"} & set(page.tags)
+
+
+def test_the_file_is_the_same_page_whatever_the_matplotlib_settings(html, tmp_path):
+    with matplotlib.rc_context({"text.usetex": True, "font.size": 30}):
+        write_report(fitted(), tmp_path / "r.html", "city", ["Three lines were skipped."])
+        assert matplotlib.rcParams["font.size"] == 30
+    assert (tmp_path / "r.html").read_text(encoding="utf-8") == html
+    assert not pyplot.get_fignums()
+
+
+def test_a_failed_report_leaves_the_earlier_file(tmp_path):
+    (tmp_path / "r.html").write_text("earlier")
+    with pytest.raises(InputError, match="no column 'town'"):
+        write_report(fitted(), tmp_path / "r.html", by="town")
+    assert (tmp_path / "r.html").read_text() == "earlier"
+
+
+def test_names_and_labels_stay_text_in_the_page_and_in_the_plots():
+    X, y, t = draw(120)
+    X.columns = ["$a_$ <i>", "{{ 7*7 }}", "<u>市</u>"]
+    levels = {"Lyon": r"$\oops$", "Köln": "<script>", "Porto": "_a & b"}
+    X["<u>市</u>"] = X["<u>市</u>"].map(levels)
+    arms = t.map({1: "$5 or $6", 0: "<s>"}).rename("<em>t")
+    model = quick(treated="$5 or $6").fit(X, y.rename("US$ to A$"), treatment=arms)
+
+    page = Page(render_report(model, by="<u>市</u>", notes=["<b>note</b>"]))
+
+    assert not {"i", "u", "s", "em", "script"} & set(page.tags)
+    for text in [*X.columns, *levels.values(), "<b>note</b>", "<em>t"]:
+        assert text in page.text
+    assert {
+        *X.columns,
+        *levels.values(),
+        "Effect on US$ to A$",
+        "treated ($5 or $6)",
+    } <= page.plot_text
+
+
+def test_a_tiny_messy_table_still_gets_a_page_that_says_what_was_not_checked():
+    X, y, t = draw(30)
+    X = X.assign(
+        income=X.income.mask(X.index < 3),
+        joined=pd.date_range("2020-01-01", periods=30, freq="17D"),
+        same=1,
+    )
+    text = Page(render_report(quick(n_regions=1).fit(X, y, treatment=t), by="joined")).text
+    assert "Not checked" in text
+    assert "3 missing" in text
+    assert "left out" in text
+    assert "nan" not in text.split()
+    assert "n/a" not in text
+
+
+def test_without_an_effect_the_page_claims_neither_a_direction_nor_a_pattern():
+    X, _, t = draw(150)
+    model = quick().fit(X, np.random.default_rng(5).standard_normal(150), treatment=t)
+    text = Page(render_report(model)).text
+    assert "The data do not show whether" in text
+    assert "the patterns below may be noise" in text
