@@ -64,8 +64,8 @@ class Arms:
         if (arms < 0).any():
             strange = [label for label, arm in zip(found.labels, arms, strict=True) if arm < 0]
             raise InputError(
-                f"{subject(column, 'treatment')} has {wording.listing(strange)}, but the model knows "
-                f"only {self.treated!r} (treated) and {self.control!r} (control)."
+                f"{subject(column, 'treatment')} has {wording.listing(strange)}, but the model "
+                f"knows only {self.treated!r} (treated) and {self.control!r} (control)."
             )
         return arms[found.codes]
 

@@ -58,7 +58,7 @@ def gross_outliers(values: np.ndarray, index: pd.Index, subject: str) -> str | N
     if np.isnan(values).all():
         return None
     distance = np.nan_to_num(np.abs(values - np.nanmedian(values)))
-    most = min(_MOST_OUTLIERS, np.count_nonzero(distance) // 20)
+    most = min(_MOST_OUTLIERS, int(np.count_nonzero(distance)) // 20)
     if not most:
         return None
     top = np.sort(np.partition(distance, -most - 1)[-most - 1 :])

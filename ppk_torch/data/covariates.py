@@ -189,6 +189,6 @@ def readable(column: pd.Series, parsed: Parsed) -> np.ndarray:
 
 def _never_missing(column: pd.Series, missing: np.ndarray) -> str:
     return (
-        f"Column {column.name!r} is missing in {wording.rows(column.index, missing)}, but never was "
-        "in the training rows. A typical value stands in, with wider intervals."
+        f"Column {column.name!r} is missing in {wording.rows(column.index, missing)}, but never "
+        "was in the training rows. A typical value stands in, with wider intervals."
     )

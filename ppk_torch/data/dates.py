@@ -1,12 +1,14 @@
 """Dates as people write them. The order of day and month is never guessed."""
 
 import re
-import warnings
+from datetime import datetime, timedelta
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from dateutil import parser
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY = r"\d{1,2}(?:st|nd|rd|th)?"
@@ -23,6 +25,7 @@ _SHAPES = (
     rf"{_WEEKDAY}{_MONTH}[- ](?:{_DAY},?[- ])?\d{{4}}",
 )
 _DATE = rf"(?i)^(?:{'|'.join(_SHAPES)}){_TIME}$"
+_SHORT_YEAR = rf"(?i)^({_WEEKDAY}{_DAY}[-/. ]*{_MONTH}[-/, ]*)(\d\d)(?!\d)"
 _EPOCH = np.datetime64("1970-01-01", "us")
 _MICROSECONDS_A_DAY = 86_400e6
 
@@ -49,31 +52,54 @@ def parse_dates(texts: pd.Series, order: str | None) -> np.ndarray:
     day, month = (1, 2) if order == "dmy" else (2, 1)
 
     def year_first(found: re.Match[str]) -> str:
-        year = int(found[3])
-        if len(found[3]) == 2:
-            year += 1900 if year >= 69 else 2000  # the POSIX rule
-        return f"{year:04d}-{found[month]:0>2}-{found[day]:0>2}"
+        return f"{_full_year(found[3])}-{found[month]:0>2}-{found[day]:0>2}"
 
     texts = texts.str.replace(f"^{_YEAR_LAST}", year_first, regex=True)
     dates = as_datetimes(pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True))
-    # The lenient parser would swap an impossible month with the day.
-    retry = np.isnat(dates) & ~texts.str.match(r"\d{4}\D(?:1[3-9]|[2-9]\d)\D").to_numpy(bool)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        others = pd.to_datetime(texts[retry], format="mixed", errors="coerce", utc=True)
-    dates[retry] = as_datetimes(others)
+    others = np.isnat(dates)
+    dates[others] = [_parse_one(text) for text in texts[others]]
     return dates
 
 
+def _full_year(digits: str) -> str:
+    """Two digits mean 1969 to 2068, as in POSIX, so that a file reads the same in any year."""
+    return digits if len(digits) == 4 else ("19" if digits >= "69" else "20") + digits
+
+
+def _parse_one(text: str) -> np.datetime64:
+    # The lenient parser would swap an impossible month with the day.
+    if re.match(r"\d{4}\D(?:1[3-9]|[2-9]\d)\D", text):
+        return np.datetime64("NaT")
+    text = re.sub(_SHORT_YEAR, lambda found: found[1] + _full_year(found[2]), text)
+    try:
+        return _in_utc(parser.parse(text, default=datetime(1970, 1, 1)))
+    except (ValueError, OverflowError):
+        return np.datetime64("NaT")
+
+
 def as_datetimes(column: pd.Series) -> np.ndarray:
-    """(n,) datetime64[us] in UTC, from a column of any of pandas' date types."""
+    """(n,) datetime64[us] in UTC, from a column of any of pandas' or Python's date types."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
-    if pd.api.types.infer_dtype(column) == "date" and column.dtype == object:
-        # numpy reaches dates such as 9999-12-31, which pandas' nanoseconds do not.
-        return np.array(column.where(column.notna(), None).tolist(), dtype="datetime64[us]")
-    column = pd.to_datetime(column, utc=True, errors="coerce")
-    return column.dt.tz_localize(None).to_numpy("datetime64[us]", copy=True)
+    if column.dtype.kind == "M" and not isinstance(column.dtype, pd.ArrowDtype):
+        naive = column.dt.tz_convert(None) if column.dt.tz else column
+        return naive.to_numpy("M8[us]", copy=True)
+    # One by one, since pandas' nanoseconds do not reach dates such as 9999-12-31.
+    codes, moments = pd.factorize(column)
+    return np.array([*map(_in_utc, moments), None], dtype="M8[us]")[codes]
+
+
+def _in_utc(moment: Any) -> np.datetime64:
+    if getattr(moment, "tzinfo", None) is None:
+        return np.datetime64(moment, "us")
+    return np.datetime64(moment.replace(tzinfo=None), "us") - np.timedelta64(moment.utcoffset())
+
+
+def durations_in_days(column: pd.Series) -> np.ndarray:
+    codes, spans = pd.factorize(column)
+    return np.array([*(span / timedelta(days=1) for span in spans), np.nan], dtype=np.float64)[
+        codes
+    ]
 
 
 def to_days(dates: np.ndarray) -> np.ndarray:

@@ -128,7 +128,8 @@ class Encoder:
         inputs = []
         for entry in content["inputs"]:
             fields = {k: tuple(v) if isinstance(v, list) else v for k, v in entry.items()}
-            inputs.append(_TYPES[fields.pop("type")](**fields))
+            del fields["type"]
+            inputs.append(_TYPES[entry["type"]](**fields))
         return cls(
             tuple(inputs), tuple(content["centre"]), tuple(content["scale"]), content["named"]
         )
@@ -150,7 +151,8 @@ class Encoder:
             if self.named:
                 raise InputError(
                     f"The model needs {wording.count(len(absent), 'column')} that the data lack: "
-                    f"{wording.listing(absent, 8)}. The data have {wording.listing(frame.columns, 8)}."
+                    f"{wording.listing(absent, 8)}. The data have "
+                    f"{wording.listing(frame.columns, 8)}."
                 )
         if frame.shape[1] != len(self.inputs):
             hint = " For a single row, pass X[[i]] or X.iloc[[i]]." if frame.shape[1] == 1 else ""

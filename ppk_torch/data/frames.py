@@ -110,12 +110,17 @@ def shared_index(n_rows: int, **arguments: Any) -> pd.Index:
     return indexes[0][1] if indexes else pd.RangeIndex(n_rows)
 
 
+def loose_key(name: str) -> str:
+    """A column's name in any letter case, with spaces or underscores between its words."""
+    return key(name.replace("_", " "))
+
+
 def find_column(name: str, columns: Iterable[str]) -> str | None:
     """The column of that name, or else the only one that differs in case or spacing alone."""
     names = list(columns)
     if name in names:
         return name
-    for fold in (key, lambda text: key(text.replace("_", " "))):
+    for fold in (key, loose_key):
         alike = [other for other in names if fold(other) == fold(name)]
         if len(alike) == 1:
             return alike[0]

@@ -6,11 +6,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+# Any character beyond ASCII counts, since \pL takes RE2 many milliseconds to compile.
+_LETTER = r"A-Za-z\x{80}-\x{10FFFF}"
 _CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR|SEK|NOK|DKK|kr\.?|Rs\.?)"
 _PARTS = (
     rf"^'?(?P<open>\(?)(?P<sign>[-+]?) ?(?P<prefix>{_CURRENCY}?) ?(?P<inner>[-+(]?)"
     r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?[.,]?)(?P<exponent>(?:[eE][-+]?\d+)?)"
-    r"(?P<suffix>(?: ?[\pL\p{Sc}%°][\pL/²³.]{0,11})?)(?P<close>[-)]?)$"
+    rf"(?P<suffix>(?: ?[{_LETTER}$%][{_LETTER}/.$]{{0,11}})?)(?P<close>[-)]?)$"
 )
 
 

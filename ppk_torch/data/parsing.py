@@ -17,6 +17,7 @@ from ppk_torch.errors import InputError
 
 Kind = Literal["number", "date", "category"]
 
+_ANSWERS = ["false", "true", "f", "t", "no", "yes", "n", "y", "0", "1"]
 _AS_CATEGORY = "or name the column in categorical= (--categorical) if its values are labels"
 
 
@@ -69,8 +70,7 @@ def _parse_typed(column: pd.Series) -> Parsed | None:
             column = column.where(column.notna(), np.nan)
         return Parsed("number", column.to_numpy(np.float64, na_value=np.nan, copy=True))
     if held in ("timedelta", "timedelta64"):
-        days = pd.to_timedelta(column).to_numpy("timedelta64[us]") / np.timedelta64(1, "D")
-        return Parsed("number", days, "durations, in days")
+        return Parsed("number", dates.durations_in_days(column), "durations, in days")
     if held in ("date", "datetime", "datetime64") or isinstance(column.dtype, pd.PeriodDtype):
         return Parsed("date", dates.as_datetimes(column))
     return None
@@ -99,7 +99,7 @@ def _parse_text(column: pd.Series, conventions: Conventions, expect: Kind | None
     text = as_text(column)
     if expect is None and _are_codes(text):
         return Parsed("category", remark="codes with leading zeros")
-    if conventions.decimal in (None, ".") and (values := _plain_numbers(text)) is not None:
+    if conventions.decimal in (None, ".") and (values := plain_numbers(text)) is not None:
         return Parsed("number", values)
 
     texts, codes = distinct_texts(text)
@@ -107,14 +107,23 @@ def _parse_text(column: pd.Series, conventions: Conventions, expect: Kind | None
         labelled = expect is None and len(pc.unique(text.drop_null())) > 1
         return Parsed("category") if labelled else Parsed("number", np.full(len(column), np.nan))
     cells = _Cells(column, texts, codes)
+    if expect == "number":
+        answers = pc.index_in(pc.utf8_lower(texts), pa.array(_ANSWERS))
+        if not answers.null_count and not pc.all(pc.ascii_is_decimal(texts)).as_py():
+            values = cells.spread(answers.to_numpy() % 2.0, np.nan)
+            return Parsed("number", values, "yes or true as 1, no or false as 0")
+    if expect is None and not pc.any(pc.match_substring_regex(texts, r"\d")).as_py():
+        return Parsed("category")
     is_date = dates.looks_like_date(texts)
     if expect == "date" or (expect is None and cells.are_mostly(is_date)):
         return _read_dates(cells, is_date, conventions)
     numerals = Numerals.parse(texts)
     # "1st", "2nd" and "3rd" are labels; many values in two units are measurements gone wrong.
-    has_unit = numerals.units != ""
-    labelled = len(texts) <= 20 and len(set(numerals.units[has_unit])) > 1
-    if expect == "number" or cells.are_mostly(numerals.is_number & ~(has_unit & labelled)):
+    is_number = numerals.is_number
+    if len(texts) <= 20:
+        lettered = np.array([unit.isalpha() for unit in numerals.units])
+        is_number = is_number & ~(lettered & (len(set(numerals.units[lettered])) > 1))
+    if expect == "number" or cells.are_mostly(is_number):
         return _read_numbers(cells, numerals, conventions, optional=expect is None)
     return Parsed("category")
 
@@ -130,7 +139,7 @@ def _are_codes(text: pa.ChunkedArray) -> bool:
     return width["min"] == width["max"] >= 4
 
 
-def _plain_numbers(text: pa.ChunkedArray) -> np.ndarray | None:
+def plain_numbers(text: pa.ChunkedArray) -> np.ndarray | None:
     """The fast path, for a column that a program wrote."""
     blank = pc.is_in(text, pa.array(["", "NA"]))
     try:
@@ -236,8 +245,8 @@ def _decimal_mark(cells: _Cells, numerals: Numerals, written: np.ndarray, hint: 
         doubtful &= pc.match_substring(cells.texts, ",").to_numpy(zero_copy_only=False)
     if doubtful.any():
         raise InputError(
-            f"Column {cells.column.name!r} has numbers such as {cells.example(doubtful)}, where the "
-            "mark could start the decimals or group the thousands. Pass --decimal point or "
+            f"Column {cells.column.name!r} has numbers such as {cells.example(doubtful)}, where "
+            "the mark could start the decimals or group the thousands. Pass --decimal point or "
             "--decimal comma, or in Python convert the column to numbers."
         )
     return "."

@@ -68,6 +68,8 @@ def prepare(
     assigned = as_series(treatment, "treatment", n_rows)
     scores = None
     if propensity_score is not None:
+        if isinstance(propensity_score, float):  # a trial with one chance for all
+            propensity_score = np.full(n_rows, propensity_score)
         scores = as_series(propensity_score, "propensity score", n_rows)
     index = shared_index(n_rows, X=X, y=y, treatment=treatment, propensity_score=propensity_score)
     frame.index = outcome.index = assigned.index = index

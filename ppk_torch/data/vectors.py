@@ -8,19 +8,7 @@ import pandas as pd
 from ppk_torch.data import wording
 from ppk_torch.data.frames import as_series
 from ppk_torch.data.parsing import Conventions, parse
-from ppk_torch.data.text import Labels
 from ppk_torch.errors import InputError
-
-_ANSWERS = {
-    "true": 1.0,
-    "t": 1.0,
-    "yes": 1.0,
-    "y": 1.0,
-    "false": 0.0,
-    "f": 0.0,
-    "no": 0.0,
-    "n": 0.0,
-}
 
 
 def read_outcome(y: Any, n_rows: int) -> np.ndarray:
@@ -55,21 +43,8 @@ def read_scores(column: pd.Series) -> np.ndarray:
     return values
 
 
-def numbers_or_answers(column: pd.Series, conventions: Conventions) -> tuple[np.ndarray, str]:
-    """(n,) float64 with NaN for missing values, and a remark on how they were read."""
-    try:
-        parsed = parse(column, conventions, expect="number")
-    except InputError:
-        found = Labels(column)
-        if not set(found.keys) <= set(_ANSWERS):
-            raise
-        answers = np.array([*(_ANSWERS[name] for name in found.keys), np.nan])
-        return answers[found.codes], "yes or true as 1, no or false as 0"
-    return parsed.values, parsed.remark
-
-
 def finite_numbers(column: pd.Series, role: str) -> np.ndarray:
-    values, _ = numbers_or_answers(column, Conventions())
+    values = parse(column, Conventions(), expect="number").values
     refuse_gaps(column, ~np.isfinite(values), role)
     return values
 

@@ -29,18 +29,20 @@ def listing(values: Sequence[Any] | np.ndarray | pd.Index, limit: int = 5) -> st
 def rows(index: pd.Index, mask: np.ndarray) -> str:
     """Name the marked rows by their labels, or by position where labels repeat.
 
-    A table that was read from a text file has an index called "line".
+    The index of a table that was read from a text file is called "line".
     """
     noun = "line" if index.name == "line" else "row"
     labels = index[mask] if index.is_unique else np.flatnonzero(mask)
     return f"{noun}{'' if len(labels) == 1 else 's'} {listing(labels)}"
 
 
-def no_such_column(name: str, known: Iterable[str]) -> str:
-    names = list(known)
-    folded = {other.casefold(): other for other in names}
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A question that offers the nearest known name, or nothing if none is near."""
+    folded = {other.casefold(): other for other in known}
     close = difflib.get_close_matches(name.casefold(), folded, n=1)
-    hint = (
-        f"Did you mean {folded[close[0]]!r}?" if close else f"The columns are {listing(names, 12)}."
-    )
+    return f"Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def no_such_column(name: str, known: Sequence[str]) -> str:
+    hint = suggestion(name, known) or f"The columns are {listing(known, 12)}."
     return f"There is no column {name!r}. {hint}"

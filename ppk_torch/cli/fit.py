@@ -1,0 +1,91 @@
+"""``ppk fit``"""
+
+import sys
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.cli import console, outputs
+from ppk_torch.cli.inputs import Study, read_study
+from ppk_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from ppk_torch.estimator import PropensityPatchworkKriging
+
+
+def run(arguments: Namespace) -> None:
+    if arguments.json and arguments.effects == "-":
+        raise InputError("--json and --effects - both need standard output. Name an effects file.")
+    written = {f"--{name}": getattr(arguments, name) for name in ("effects", "model", "report")}
+    if console.leads():
+        outputs.check_paths(written, {"the data": arguments.data})
+    study = read_study(arguments)
+    outputs.check_room(arguments.effects, len(study.X))
+
+    model = _fit(study, arguments)
+    # Every rank takes part in this call, each for its own regions.
+    fitted = model.effect_table(alpha=arguments.alpha) if arguments.effects else None
+    if not console.leads():
+        return
+
+    # The fit is what took the time, so it is saved before anything else can fail.
+    if arguments.model:
+        model.save(arguments.model)
+    if fitted is not None:
+        effects = _for_every_row(model, fitted, study, arguments.alpha)
+        outputs.write_effects(effects, study.ids, arguments.effects)
+    if arguments.report:
+        from ppk_torch.report import write_report
+
+        write_report(model, arguments.report, by=study.groups, notes=study.notes)
+
+    from ppk_torch.cli.results import as_json, as_text
+
+    summary = (as_json if arguments.json else as_text)(model, study, arguments.alpha)
+    print(summary, file=sys.stderr if arguments.effects == "-" else sys.stdout)
+    for path in written.values():
+        if path not in (None, "-"):
+            console.tell(f"wrote {path}")
+
+
+def _fit(study: Study, arguments: Namespace) -> "PropensityPatchworkKriging":
+    # Imported late, so that a mistake in the file or the options is reported at once.
+    from ppk_torch.estimator import PropensityPatchworkKriging
+    from ppk_torch.runtime.group import launched
+
+    options: dict[str, Any] = {
+        "preset": "paper" if arguments.paper else "default",
+        "optimizer": arguments.optimizer or ("grid" if arguments.paper else "lbfgs"),
+        "max_iter": arguments.max_iter,
+        "grid": arguments.grid,
+        "n_regions": arguments.regions,
+        "n_boundary_points": arguments.boundary_points,
+        "n_inducing_points": arguments.inducing_points,
+        "standardize_outcome": arguments.standardize_outcome,
+        "categorical": study.categorical or None,
+        "treated": study.treated,
+        "random_state": arguments.seed,
+        "dtype": arguments.dtype,
+        "device": arguments.device,
+        "memory_budget": arguments.memory_budget,
+        "distributed": arguments.distributed or launched(),
+        "verbose": arguments.verbose if console.leads() else False,
+    }
+    model = PropensityPatchworkKriging(**{k: v for k, v in options.items() if v is not None})
+    rows = slice(None) if study.complete.all() else study.complete
+    score = None if study.propensity_score is None else study.propensity_score.iloc[rows]
+    X, y, treatment = (each.iloc[rows] for each in (study.X, study.y, study.treatment))
+    return model.fit(X, y, treatment=treatment, propensity_score=score)
+
+
+def _for_every_row(
+    model: "PropensityPatchworkKriging", fitted: pd.DataFrame, study: Study, alpha: float
+) -> pd.DataFrame:
+    """A row that was left out of the fit still has covariates, and so an effect."""
+    if study.complete.all():
+        return fitted
+    others = model.effect_table(study.X[~study.complete], alpha=alpha)
+    positions = np.concatenate([np.flatnonzero(study.complete), np.flatnonzero(~study.complete)])
+    return pd.concat([fitted, others]).iloc[np.argsort(positions)]

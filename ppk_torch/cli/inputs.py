@@ -1,0 +1,179 @@
+"""From the options that name a file and its columns to the arguments of ``fit``."""
+
+from argparse import Namespace
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data import wording
+from ppk_torch.data.arms import Arms, missing_treatments
+from ppk_torch.data.files import ReadOptions, Table, read_table
+from ppk_torch.data.frames import find_column, require_column
+from ppk_torch.data.text import Labels
+from ppk_torch.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Every data row of a file, by role. ``complete`` marks those that can be fitted on.
+
+    ``groups`` covers the complete rows alone.
+    """
+
+    X: pd.DataFrame
+    y: pd.Series
+    treatment: pd.Series
+    treated: object
+    propensity_score: pd.Series | None
+    categorical: list[str]
+    ids: pd.Series | None
+    groups: pd.Series | None
+    complete: np.ndarray
+    notes: tuple[str, ...]
+
+
+def read_data(arguments: Namespace, wanted: tuple[str, ...]) -> Table:
+    options = ReadOptions(
+        wanted=wanted,
+        sheet=arguments.sheet,
+        header_line=arguments.header_line,
+        encoding=arguments.encoding,
+        delimiter=arguments.delimiter,
+        decimal=arguments.decimal,
+        date_order=arguments.date_order,
+        missing=tuple(value for values in arguments.missing for value in values.split(",")),
+    )
+    return read_table(arguments.data, options)
+
+
+def read_study(arguments: Namespace) -> Study:
+    table = read_data(arguments, (arguments.outcome, arguments.treatment))
+    roles = _roles(arguments, table.names)
+    if not len(table.cells):
+        raise InputError("The file has a header, but no rows below it.")
+    categorical = _listed(arguments.categorical, table.names)
+    read = {
+        name: table.column(name, "category" if name in categorical else None)
+        for name in _covariates(arguments, table.names, roles)
+    }
+    X = pd.DataFrame({name: column for name, (column, _) in read.items()}, copy=False)
+
+    for role in ("outcome", "propensity_score"):
+        if role in roles:
+            read[roles[role]] = table.column(roles[role], "number")
+    y = read[roles["outcome"]][0]
+    treatment = table.cells[roles["treatment"]]
+
+    notes = list(table.notes)
+    notes += [
+        f"Column {name!r} was read as: {remark}." for name, (_, remark) in read.items() if remark
+    ]
+    gaps = {"outcome": ~np.isfinite(y.to_numpy()), "treatment": missing_treatments(treatment)}
+    for role, gap in gaps.items():
+        if gap.all():
+            raise InputError(f"The {role} {roles[role]!r} is missing in every row. Check --{role}.")
+        if gap.any():
+            notes.append(
+                f"Left out of the fit: {wording.count(int(gap.sum()), 'row')} where the {role} "
+                f"{roles[role]!r} is missing or infinite ({wording.rows(X.index, gap)})."
+            )
+    complete = ~(gaps["outcome"] | gaps["treatment"])
+    if not complete.any():
+        raise InputError("No row has both an outcome and a treatment. Check those two columns.")
+    return Study(
+        X=X,
+        y=y,
+        treatment=treatment,
+        treated=_treated(table, treatment[complete], arguments.treated),
+        propensity_score=read[roles["propensity_score"]][0]
+        if "propensity_score" in roles
+        else None,
+        categorical=[name for name in categorical if name in X],
+        ids=table.cells[roles["id"]] if "id" in roles else None,
+        groups=None
+        if arguments.by is None
+        else _groups(table, arguments.by, categorical, complete),
+        complete=complete,
+        notes=tuple(notes),
+    )
+
+
+def _flag(role: str) -> str:
+    return "--" + role.replace("_", "-")
+
+
+def _roles(arguments: Namespace, names: list[str]) -> dict[str, str]:
+    roles: dict[str, str] = {}
+    for role in ("outcome", "treatment", "propensity_score", "id"):
+        if (given := getattr(arguments, role)) is not None:
+            name = require_column(given, names)
+            _refuse_second_role(name, role, roles)
+            roles[role] = name
+    return roles
+
+
+def _refuse_second_role(name: str, role: str, roles: dict[str, str]) -> None:
+    for other, taken in roles.items():
+        if taken == name:
+            raise InputError(
+                f"Column {name!r} is named in both {_flag(other)} and {_flag(role)}. "
+                "A column can have only one role."
+            )
+
+
+def _listed(values: list[str], names: list[str]) -> list[str]:
+    """The columns in repeated A,B options. A name that has a comma is given on its own."""
+    listed = []
+    for value in values:
+        parts = [value] if find_column(value, names) else value.split(",")
+        listed += [require_column(part.strip(), names) for part in parts if part.strip()]
+    return listed
+
+
+def _covariates(arguments: Namespace, names: list[str], roles: dict[str, str]) -> list[str]:
+    chosen = _listed(arguments.covariates, names)
+    for name in chosen:
+        _refuse_second_role(name, "covariates", roles)
+    unwanted = {*roles.values(), *_listed(arguments.exclude, names)}
+    covariates = [name for name in dict.fromkeys(chosen or names) if name not in unwanted]
+    if not covariates:
+        raise InputError(
+            "No column is left to be a covariate. Effects are estimated as a function of at least "
+            "one column besides the outcome and the treatment."
+        )
+    return covariates
+
+
+def _groups(table: Table, given: str, categorical: list[str], rows: np.ndarray) -> pd.Series:
+    from ppk_torch.inference.columns import MAX_GROUPS, MAX_LEVELS
+
+    name = require_column(given, table.names)
+    column = table.column(name, "category" if name in categorical else None)[0][rows]
+    if name not in categorical and column.dtype.kind in "fiM":
+        # Whole numbers would be taken for labels, where many values should be cut at quartiles.
+        many = column.dtype.kind == "i" and column.nunique() > MAX_LEVELS
+        return column.astype(float) if many else column
+    found = Labels(column)
+    if len(found.keys) > MAX_GROUPS:
+        raise InputError(
+            f"--by {name} makes {len(found.keys):,} groups, and the limit is {MAX_GROUPS:,}. "
+            "Choose a column with fewer values."
+        )
+    return pd.Series(found.values(), column.index, name=name)
+
+
+def _treated(table: Table, treatment: pd.Series, given: str | None) -> object:
+    """The treated label. Found here so that a wrong column is reported before torch is loaded."""
+    codes = table.codes.get(str(treatment.name))
+    try:
+        return Arms.learn(treatment, given).treated
+    except InputError as error:
+        if codes is None:
+            raise
+        # Stata's labels may say nothing, where the 0 and 1 behind them do.
+        codes = codes[treatment.index]
+        try:
+            return treatment[codes == Arms.learn(codes, given).treated].iloc[0]
+        except InputError:
+            raise error from None

@@ -1,0 +1,243 @@
+"""The commands and their options. Only the standard library is imported here."""
+
+import argparse
+import difflib
+import re
+from collections.abc import Callable
+from importlib import metadata
+from typing import Any, NoReturn
+
+_EXAMPLES = """examples:
+  ppk demo
+  ppk fit trial.csv --outcome spend --treatment coupon --effects effects.csv --model trial.ppk
+  ppk predict trial.ppk customers.csv --effects effects.csv
+
+Run "ppk COMMAND --help" for a command's options."""
+
+_FIT_EXAMPLES = """examples:
+  ppk fit trial.csv --outcome spend --treatment coupon --report report.html
+  ppk fit survey.xlsx --outcome score --treatment group --treated B --id student --effects out.xlsx
+  ppk fit nmes.csv --outcome log_expenditure --treatment heavy_smoker --paper --regions 30
+  torchrun --nproc-per-node 2 -m ppk_torch fit big.csv --outcome y --treatment t --model m.ppk"""
+
+_PREDICT_EXAMPLES = """examples:
+  ppk predict trial.ppk customers.csv --id customer --effects effects.csv
+  cat customers.csv | ppk predict trial.ppk - | head"""
+
+_DATA = "CSV or TSV (also compressed), xlsx, Parquet or Stata; - for standard input"
+_EFFECTS = "a line for each data row: .csv, .tsv, .csv.gz, .xlsx or .parquet; - for standard output"
+
+
+class _Parser(argparse.ArgumentParser):
+    """Answers a mistake with one line and a suggestion, instead of the whole usage."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, **options)
+        self.commands: list[argparse.ArgumentParser] = []
+
+    def error(self, message: str) -> NoReturn:
+        if unknown := re.match(r"unrecognized arguments: (--[\w-]+)", message):
+            known = re.findall(r"--[\w-]+", " ".join(c.format_help() for c in self.commands))
+            close = difflib.get_close_matches(unknown[1], known, n=1)
+            if close and close != [unknown[1]]:
+                message += f" (did you mean {close[0]}?)"
+        self.exit(2, f'{self.prog}: error: {message}\nRun "{self.prog} --help" for examples.\n')
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="ppk",
+        description="Estimate how a treatment's effect varies from row to row, with intervals.",
+        epilog=_EXAMPLES,
+    )
+    parser.add_argument("--version", action="version", version=f"ppk {_version()}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, **options: Any) -> argparse.ArgumentParser:
+        description = f"{purpose.capitalize()}."
+        parser.commands.append(
+            commands.add_parser(name, help=purpose, description=description, **options)
+        )
+        return parser.commands[-1]
+
+    demo = command("demo", "fit simulated data whose true effects are known, and write a report")
+    demo.add_argument("--rows", type=_at_least(50), default=2000, metavar="N", help="default: 2000")
+    demo.add_argument(
+        "--report", default="ppk-demo.html", metavar="OUT.html", help="default: ppk-demo.html"
+    )
+    _add_seed(demo)
+
+    usage = "ppk fit DATA --outcome COL --treatment COL [options]"
+    fit = command("fit", "estimate effects from a data file", usage=usage, epilog=_FIT_EXAMPLES)
+    fit.add_argument("data", metavar="DATA", help=_DATA)
+    _add_columns(fit.add_argument_group("columns"))
+    results = fit.add_argument_group("results")
+    _add_effects(results, default=None)
+    results.add_argument(
+        "--model", metavar="OUT.ppk", help="save the model, training rows included"
+    )
+    results.add_argument("--report", metavar="OUT.html", help="a self-contained page of findings")
+    results.add_argument("--by", metavar="COL", help="also average the effect in each group of COL")
+    results.add_argument("--json", action="store_true", help="print the summary as JSON")
+    _add_model(fit.add_argument_group("model"))
+    _add_reading(fit)
+    running = _add_running(fit)
+    running.add_argument("--dtype", choices=["float64", "float32"], help="default: float64")
+    running.add_argument(
+        "--distributed",
+        action="store_true",
+        help="share the fit among processes; implied under torchrun",
+    )
+
+    usage = "ppk predict MODEL DATA [--effects OUT.csv] [options]"
+    predict = command(
+        "predict",
+        "give effects for new rows from a saved model",
+        usage=usage,
+        epilog=_PREDICT_EXAMPLES,
+    )
+    predict.add_argument("model", metavar="MODEL", help="a file that ppk fit --model wrote")
+    predict.add_argument("data", metavar="DATA", help=_DATA)
+    _add_effects(predict.add_argument_group("results"), default="-")
+    _add_reading(predict)
+    _add_running(predict)
+    return parser
+
+
+def _add_columns(group: Any) -> None:
+    add = group.add_argument
+    add("--outcome", required=True, metavar="COL", help="numbers, or yes and no")
+    add("--treatment", required=True, metavar="COL", help="a column with two values")
+    add(
+        "--treated", metavar="VALUE", help="the value that means treated, if not 1, yes or the like"
+    )
+    names = {"action": "append", "default": [], "metavar": "A,B"}
+    add("--covariates", **names, help="use only these; default: every column with no other role")
+    add("--exclude", **names, help="leave these out, as you must whatever the treatment can change")
+    add("--categorical", **names, help="read these as labels even if they look like numbers")
+    add(
+        "--propensity-score",
+        metavar="COL",
+        help="each row's chance of treatment, where it is known",
+    )
+
+
+def _add_effects(group: Any, default: str | None) -> None:
+    add = group.add_argument
+    add("--effects", default=default, metavar="OUT.csv", help=_EFFECTS)
+    add("--id", metavar="COL", help="copy this column to the effects file")
+    add(
+        "--alpha",
+        type=_probability,
+        default=0.05,
+        metavar="A",
+        help="default: 0.05, for 95%% intervals",
+    )
+
+
+def _add_model(group: Any) -> None:
+    add = group.add_argument
+    add("--paper", action="store_true", help="the paper's model and grid search")
+    add(
+        "--regions", type=_at_least(1, auto=True), default="auto", metavar="K", help="default: auto"
+    )
+    add(
+        "--boundary-points",
+        type=_at_least(0, auto=True),
+        default="auto",
+        metavar="B",
+        help="for each boundary; default: auto",
+    )
+    add(
+        "--inducing-points",
+        type=_at_least(1, auto=True),
+        default="auto",
+        metavar="R",
+        help="for the shared trend; default: auto",
+    )
+    add("--optimizer", choices=["lbfgs", "grid"], help="default: lbfgs, or grid with --paper")
+    add("--max-iter", type=_at_least(1, auto=True), metavar="N", help="the most L-BFGS steps")
+    add("--grid", choices=["lengthscale", "gamma"], help="what the paper's grid is over")
+    add(
+        "--standardize-outcome",
+        action=argparse.BooleanOptionalAction,
+        help="default: on, or off with --paper",
+    )
+    _add_seed(group)
+
+
+def _add_seed(group: Any) -> None:
+    group.add_argument("--seed", type=_at_least(0), default=0, metavar="N", help="default: 0")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "reading the file", "Needed only where a file is ambiguous."
+    ).add_argument
+    add("--sheet", metavar="NAME", help="a workbook's sheet")
+    add("--header-line", type=_at_least(1), metavar="N", help="the line with the column names")
+    add("--encoding", metavar="NAME", help="such as cp1250 or shift-jis")
+    add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, or tab or space")
+    add("--decimal", type=_decimal, metavar="{point,comma}", help="the decimal mark in 1,234")
+    add("--date-order", choices=["dmy", "mdy"], help="the order in 01/02/2024")
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="A,B",
+        help="more spellings of missing, as in --missing=-99,refused",
+    )
+
+
+def _add_running(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("running")
+    group.add_argument("--device", metavar="NAME", help="cpu (default), cuda or cuda:N")
+    group.add_argument("--memory-budget", metavar="SIZE", help="working memory, such as 2GB")
+    group.add_argument(
+        "--verbose",
+        action=argparse.BooleanOptionalAction,
+        help="show progress; default: for long work",
+    )
+    return group
+
+
+def _version() -> str:
+    try:
+        return metadata.version("ppk-torch")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _at_least(least: int, auto: bool = False) -> Callable[[str], int | str]:
+    def convert(text: str) -> int | str:
+        if auto and text == "auto":
+            return text
+        if not text.isdecimal() or int(text) < least:
+            needed = f"a whole number of {least} or more{', or auto' if auto else ''}"
+            raise argparse.ArgumentTypeError(f"needs {needed}, but got {text!r}")
+        return int(text)
+
+    return convert
+
+
+def _probability(text: str) -> float:
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"needs a number between 0 and 1, but got {text!r}")
+
+
+def _delimiter(text: str) -> str:
+    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(text) != 1 or text in '"\r\n':
+        raise argparse.ArgumentTypeError(f"needs one character, tab or space, but got {text!r}")
+    return text
+
+
+def _decimal(text: str) -> str:
+    text = {"point": ".", "comma": ","}.get(text, text)
+    if text not in (".", ","):
+        raise argparse.ArgumentTypeError(f"needs point or comma, but got {text!r}")
+    return text

@@ -1,0 +1,54 @@
+"""``ppk predict``"""
+
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from ppk_torch.cli import console, outputs
+from ppk_torch.cli.inputs import read_data
+from ppk_torch.data import Encoder, wording
+from ppk_torch.data.files import Table
+from ppk_torch.data.frames import find_column, require_column
+from ppk_torch.errors import InputError
+
+
+def run(arguments: Namespace) -> None:
+    inputs = {"the data": arguments.data, "the model": arguments.model}
+    outputs.check_paths({"--effects": arguments.effects}, inputs)
+    from ppk_torch.estimator import load
+    from ppk_torch.runtime.memory import parse_budget
+
+    model = load(arguments.model, device=arguments.device)
+    resources = model.state_.resources
+    if arguments.memory_budget is not None:
+        resources = replace(resources, memory_budget=parse_budget(arguments.memory_budget))
+    verbose: Any = "auto" if arguments.verbose is None else arguments.verbose
+    model.state_ = replace(model.state_, resources=replace(resources, verbose=verbose))
+    encoder = model.state_.sample.encoder
+
+    table = read_data(arguments, tuple(dict.fromkeys(encoder.sources)))
+    outputs.check_room(arguments.effects, len(table.cells))
+    ids = None if arguments.id is None else table.cells[require_column(arguments.id, table.names)]
+    for note in table.notes:
+        console.tell(f"note: {note}")
+
+    effects = model.effect_table(_covariates(table, encoder), alpha=arguments.alpha)
+    outputs.write_effects(effects, ids, arguments.effects)
+    if arguments.effects != "-":
+        console.tell(f"wrote {arguments.effects}")
+
+
+def _covariates(table: Table, encoder: Encoder) -> pd.DataFrame:
+    """The model's columns, each read as the kind that it was in the training rows."""
+    columns = {}
+    for covariate, _ in encoder.blocks():
+        name = find_column(covariate.name, table.names)
+        if name is None:
+            absent = wording.no_such_column(covariate.name, table.names)
+            raise InputError(f"The data lack one of the model's covariates. {absent}")
+        columns[covariate.name], remark = table.column(name, covariate.kind)
+        if remark:
+            console.tell(f"note: Column {name!r} was read as: {remark}.")
+    return pd.DataFrame(columns, copy=False)

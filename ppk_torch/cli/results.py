@@ -1,0 +1,74 @@
+"""What ``ppk fit`` prints: a summary for people, or the same as JSON."""
+
+import json
+import math
+import textwrap
+from typing import Any
+
+import pandas as pd
+
+from ppk_torch.cli.console import printable
+from ppk_torch.cli.inputs import Study
+from ppk_torch.data.text import plain
+from ppk_torch.estimator import PropensityPatchworkKriging
+from ppk_torch.inference import wording
+from ppk_torch.inference.summary import WIDTH, Findings
+
+
+def as_text(model: PropensityPatchworkKriging, study: Study, alpha: float) -> str:
+    parts = [str(model.summary())]
+    if study.groups is not None:
+        groups = model.average_effect(by=study.groups, alpha=alpha)
+        columns = {
+            "rows": groups["n_rows"].map("{:,.0f}".format),
+            "estimate": groups.apply(wording.estimate, axis=1),
+            f"{100 * (1 - alpha):g}% interval": groups.apply(wording.interval, axis=1),
+        }
+        table = pd.DataFrame(columns).rename_axis(None).to_string()
+        parts.append(f"Average effect by {study.groups.name}\n{textwrap.indent(table, '  ')}")
+    if study.notes:
+        notes = (
+            textwrap.fill(n, WIDTH, initial_indent="  ", subsequent_indent="    ")
+            for n in study.notes
+        )
+        parts.append("\n".join(["Reading the file", *notes]))
+    return printable("\n\n".join(parts))
+
+
+def as_json(model: PropensityPatchworkKriging, study: Study, alpha: float) -> str:
+    state = model.state_
+    sample, findings = state.sample, Findings.of(state)
+    averages = pd.concat(
+        model.average_effect(target=target, method=findings.method, alpha=alpha)
+        for target in findings.averages.index
+    )
+    groups = None if study.groups is None else model.average_effect(by=study.groups, alpha=alpha)
+    content = {
+        "outcome": sample.outcome_name,
+        "treatment": sample.treatment_name,
+        "treated": sample.arms.treated,
+        "control": sample.arms.control,
+        "n_rows": len(sample.y),
+        "n_treated": int(sample.t.sum()),
+        "left_out": study.X.index[~study.complete].tolist(),
+        "preset": state.preset,
+        "n_regions": state.n_regions,
+        "n_boundary_points": state.n_boundary_points,
+        "alpha": alpha,
+        "method": findings.method,
+        "average_effect": dict(zip(averages.index, _records(averages), strict=True)),
+        "groups": None if groups is None else _records(groups.reset_index(names="group")),
+        "raw_difference": findings.raw_difference,
+        "heterogeneity_p_value": _value(findings.heterogeneity_p_value),
+        "columns": _records(sample.encoder.describe().reset_index()),
+        "notes": [*study.notes, *findings.cautions],
+    }
+    return json.dumps(content, indent=2, allow_nan=False)
+
+
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return [{key: _value(cell) for key, cell in row.items()} for row in table.to_dict("records")]
+
+
+def _value(cell: Any) -> Any:
+    return None if isinstance(cell, float) and not math.isfinite(cell) else plain(cell)

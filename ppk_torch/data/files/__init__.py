@@ -1,0 +1,6 @@
+"""Read CSV and TSV, xlsx, Parquet and Stata files as their authors meant them."""
+
+from ppk_torch.data.files.reader import read_table
+from ppk_torch.data.files.table import ReadOptions, Table
+
+__all__ = ["ReadOptions", "Table", "read_table"]

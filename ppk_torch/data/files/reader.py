@@ -1,0 +1,128 @@
+"""Tell a file's format from its content, read it, and settle its conventions."""
+
+import os
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from ppk_torch.data import dates, wording
+from ppk_torch.data.files.delimited import read_delimited
+from ppk_torch.data.files.source import ZIP, read_bytes
+from ppk_torch.data.files.table import ReadOptions, Table
+from ppk_torch.data.files.typed import read_parquet, read_stata
+from ppk_torch.data.files.workbook import read_workbook
+from ppk_torch.data.numerals import Numerals
+from ppk_torch.data.parsing import Conventions, as_text, distinct_texts, plain_numbers
+from ppk_torch.data.text import Labels, key, numeric_value
+from ppk_torch.errors import InputError, PPKError
+
+_SIGNATURES = {
+    "xlsx": re.escape(ZIP),
+    "Parquet": rb"PAR1[\x00-\x1f]",
+    "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
+}
+_FOREIGN = {
+    "an old or password-protected Excel workbook": rb"\xd0\xcf\x11\xe0",
+    "an SPSS file": rb"\$FL[23]",
+    "a SAS file": rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*",
+    "an R data file": rb"RD[XA][23]\n|X\n\x00\x00\x00",
+    "a PDF document": rb"%PDF-",
+    "a web page or XML": rb"(?i)\s*<(!doctype|html|\?xml)",
+    "JSON": rb'\s*(\[\s*)?\{\s*"',
+    "a saved model, or other tensors": rb'(?s).{4}\x00{4}\{"',
+}
+_EVIDENCE_CELLS = 50_000
+
+
+def read_table(source: str | os.PathLike[str], options: ReadOptions | None = None) -> Table:
+    """Read a data file, or standard input for "-". Its name plays no part."""
+    options = options or ReadOptions()
+    table = _read_cells(*read_bytes(source), options)
+    if options.missing:
+        table = _with_missing(table, options.missing)
+    found = _conventions(table.cells)
+    conventions = Conventions(
+        options.decimal or found.decimal or table.conventions.decimal,
+        options.date_order or found.date_order,
+    )
+    return replace(table, conventions=conventions)
+
+
+def _read_cells(data: bytes, stored: int, options: ReadOptions) -> Table:
+    for description, signature in _FOREIGN.items():
+        if re.match(signature, data):
+            raise InputError(
+                f"The data file is {description}. Pass a table as CSV, xlsx, Parquet or Stata."
+            )
+    form = next(
+        (name for name, signature in _SIGNATURES.items() if re.match(signature, data)), None
+    )
+    if form is None:
+        return read_delimited(data, options)
+    try:
+        if form == "xlsx":
+            return read_workbook(data, stored, options)
+        return read_parquet(data, stored, options) if form == "Parquet" else read_stata(data)
+    except (PPKError, MemoryError):
+        raise
+    except Exception as error:  # these libraries have no one error for a damaged file
+        raise InputError(
+            f"The file starts like {form}, but is cut short or damaged ({error}). Copy or save it "
+            "again."
+        ) from error
+
+
+def _with_missing(table: Table, markers: tuple[str, ...]) -> Table:
+    """Empty the cells that hold one of the user's markers."""
+    keys = {key(marker) for marker in markers}
+    values = {numeric_value(name) for name in keys if not name.isalpha()} - {None}
+
+    def marked(column: pd.Series) -> np.ndarray:
+        if column.dtype.kind in "fiu":
+            return column.isin(values).to_numpy()
+        found = Labels(column)
+        hits = [k in keys or (not k.isalpha() and numeric_value(k) in values) for k in found.keys]
+        return np.array([*hits, False])[found.codes]
+
+    cells, codes, notes = table.cells.copy(deep=False), dict(table.codes), list(table.notes)
+    for name in table.names:
+        hit = marked(cells[name]) | (name in codes and marked(codes[name]))
+        if hit.any():
+            cells[name] = cells[name].mask(hit)
+            if name in codes:
+                codes[name] = codes[name].mask(hit)
+            number = wording.count(int(hit.sum()), "cell")
+            notes.append(f"In column {name!r}, --missing emptied {number}.")
+    return replace(table, cells=cells, codes=codes, notes=tuple(notes))
+
+
+def _conventions(cells: pd.DataFrame) -> Conventions:
+    """What the columns that can be read in only one way say about the others."""
+    marks: set[str] = set()
+    orders: set[str] = set()
+    for _, column in cells.head(max(20, _EVIDENCE_CELLS // max(1, cells.shape[1]))).items():
+        if column.dtype == object:
+            column = column[[isinstance(cell, str) for cell in column]]
+        elif not pd.api.types.is_string_dtype(column.dtype):
+            continue
+        text = as_text(column)
+        if not pc.any(pc.match_substring_regex(text, r"\d[-.,/]\d")).as_py():
+            continue
+        if marks == {"."} and plain_numbers(text) is not None:
+            continue
+        texts, _ = distinct_texts(text)
+        if not len(texts):
+            continue
+        numerals = Numerals.parse(texts)
+        if numerals.is_number.all():
+            marks |= {mark for mark in ".," if numerals.needs(mark).any()}
+        elif dates.looks_like_date(texts).all():
+            allowed = dates.date_orders(pd.Series(texts.to_pylist(), dtype=object))
+            orders |= allowed if len(allowed) == 1 else set()
+    return Conventions(
+        decimal="?" if len(marks) > 1 else next(iter(marks), None),
+        date_order=orders.pop() if len(orders) == 1 else None,
+    )

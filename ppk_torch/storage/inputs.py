@@ -1,0 +1,106 @@
+"""The training rows, and the stored rule that takes any row to the model's inputs."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+
+from ppk_torch.data import Arms, Encoder, Sample
+from ppk_torch.data.warp import Warp
+from ppk_torch.gp.inputs import InputMap
+from ppk_torch.regions.assignment import Regions
+from ppk_torch.regions.propensity import ClassifierScore, LogisticScore
+from ppk_torch.storage.container import Arrays
+from ppk_torch.storage.parameters import classifier_kind
+from ppk_torch.storage.tables import pack_table, unpack_table
+
+Node = dict[str, Any]
+
+_WARP = ("columns", "centre", "width", "mean", "spread")
+
+
+def pack_sample(sample: Sample, arrays: Arrays) -> Node:
+    known = sample.known_score
+    return {
+        "encoder": sample.encoder.to_dict(),
+        "x": arrays.add("sample.x", sample.x),
+        "y": arrays.add("sample.y", sample.y),
+        "t": arrays.add("sample.t", sample.t.astype(np.uint8)),
+        "known_score": None if known is None else arrays.add("sample.known_score", known),
+        "table": pack_table(sample.table, "sample.table", arrays),
+        "treated": sample.arms.treated,
+        "control": sample.arms.control,
+        "outcome_name": sample.outcome_name,
+        "treatment_name": sample.treatment_name,
+        "notes": sample.notes,
+    }
+
+
+def unpack_sample(node: Node, arrays: Arrays) -> Sample:
+    sample = Sample(
+        encoder=Encoder.from_dict(node["encoder"]),
+        x=arrays[node["x"]],
+        y=arrays[node["y"]],
+        t=arrays[node["t"]].astype(np.float64),
+        known_score=None if node["known_score"] is None else arrays[node["known_score"]],
+        table=unpack_table(node["table"], arrays),
+        arms=Arms(node["treated"], node["control"]),
+        outcome_name=node["outcome_name"],
+        treatment_name=node["treatment_name"],
+        notes=tuple(node["notes"]),
+    )
+    n_rows = len(sample.table)
+    shapes = sample.x.shape, sample.y.shape, sample.t.shape
+    if shapes != ((n_rows, len(sample.encoder.names)), (n_rows,), (n_rows,)):
+        raise ValueError("the training arrays differ in shape")
+    return sample
+
+
+def pack_input_map(input_map: InputMap, arrays: Arrays) -> Node:
+    regions = input_map.regions
+    return {
+        "warp": {key: arrays.add(f"warp.{key}", getattr(input_map.warp, key)) for key in _WARP},
+        "score": _pack_score(regions.score, arrays),
+        "tie_break": arrays.add("regions.tie_break", regions.tie_break),
+        "cuts": arrays.add("regions.cuts", regions.cuts),
+        "known": regions.known,
+        "logit_scale": input_map.logit_scale,
+        "centred": input_map.centred,
+    }
+
+
+def unpack_input_map(node: Node, arrays: Arrays) -> InputMap:
+    score, scale = _unpack_score(node["score"], arrays), node["logit_scale"]
+    return InputMap(
+        warp=Warp(**{key: arrays[node["warp"][key]] for key in _WARP}),
+        regions=Regions(score, arrays[node["tie_break"]], arrays[node["cuts"]], node["known"]),
+        logit_scale=None if scale is None else (scale[0], scale[1]),
+        centred=node["centred"],
+    )
+
+
+def _pack_score(score: Any, arrays: Arrays) -> Node:
+    if isinstance(score, LogisticScore):
+        kind, intercept, coefficients = "logistic", score.intercept, score.coefficients
+    else:
+        fitted = score.classifier
+        classifier_kind(fitted)
+        kind, intercept, coefficients = (
+            "classifier",
+            np.ravel(fitted.intercept_)[0],
+            fitted.coef_[0],
+        )
+    name = arrays.add("score.coefficients", coefficients)
+    return {"kind": kind, "intercept": float(intercept), "coefficients": name}
+
+
+def _unpack_score(node: Node, arrays: Arrays) -> LogisticScore | ClassifierScore:
+    intercept, coefficients = node["intercept"], arrays[node["coefficients"]]
+    if node["kind"] == "logistic":
+        return LogisticScore(intercept, coefficients)
+    if node["kind"] != "classifier":
+        raise KeyError(node["kind"])
+    fitted = LogisticRegression()
+    fitted.intercept_, fitted.coef_ = np.array([intercept]), coefficients[None]
+    fitted.classes_, fitted.n_features_in_ = np.arange(2), len(coefficients)
+    return ClassifierScore(fitted)

@@ -1,0 +1,172 @@
+import csv
+import io
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import ppk_torch
+from ppk_torch import PropensityPatchworkKriging
+from tests.tables import file_table
+
+FRAME = file_table(120)
+FIT = "fit trial.csv --outcome y --treatment t"
+COLUMNS = ["effect", "std_error", "lower", "upper", "propensity", "region"]
+
+
+@pytest.fixture(scope="module")
+def model():
+    X = FRAME[["age", "income", "city"]]
+    return PropensityPatchworkKriging().fit(X, FRAME.y, treatment=FRAME.t)
+
+
+def test_fit_writes_what_python_gives(ppk, model):
+    result = ppk(f"{FIT} --effects out.csv --model out.ppk --report out.html --by city")
+    assert result.status == 0
+    written = pd.read_csv("out.csv")
+    assert list(written.columns) == COLUMNS
+    assert_allclose(written, model.effect_table(), rtol=1e-9)
+    assert_allclose(ppk_torch.load("out.ppk").effect(FRAME), written.effect, rtol=1e-9)
+    assert "Köln" in Path("out.html").read_text(encoding="utf-8")
+    assert result.out.startswith(model.summary())
+    assert "Average effect by city" in result.out
+    assert "wrote out.csv" in result.err
+
+
+def test_json_is_all_that_standard_output_holds(ppk, model):
+    content = json.loads(ppk(f"{FIT} --json --by age --alpha 0.1 --verbose").out)
+    expected = model.average_effect(alpha=0.1).iloc[0]
+    assert content["average_effect"]["all"] == pytest.approx(expected.to_dict())
+    assert [group["n_rows"] > 20 for group in content["groups"]] == [True] * 4
+    assert [column["read_as"] for column in content["columns"]] == ["number", "number", "category"]
+
+
+def test_a_spreadsheets_export_gives_the_same_effects_and_says_how_it_was_read(ppk, model):
+    messy = FRAME.assign(t=FRAME.t.map({1: "Yes", 0: "no "}), city=" " + FRAME.city)
+    messy = messy.rename(columns={"y": " Y ", "t": "T"})
+    text = "Trial 2024\n\n" + messy.to_csv(sep=";", decimal=",")
+    Path("trial.csv").write_bytes(text.replace("\n", "\r\n").encode("utf-16"))
+    result = ppk(f"{FIT} --effects -")
+    assert_allclose(pd.read_csv(io.StringIO(result.out)), model.effect_table(), rtol=1e-9)
+    assert "'income' was read as: decimal commas" in result.err
+    assert "Skipped line 1 above the header" in result.err
+
+
+def test_rows_without_outcome_or_treatment_are_left_out_but_get_an_effect(ppk):
+    holed = FRAME.assign(y=FRAME.y.mask(FRAME.index == 3), t=FRAME.t.mask(FRAME.index == 0))
+    holed.to_csv("trial.csv", index=False, na_rep="NA")
+    out = " ".join(ppk(f"{FIT} --effects out.csv --model out.ppk").out.split())
+    assert "118 rows" in out
+    assert "outcome 'y' is missing or infinite (line 5)" in out
+    assert "treatment 't' is missing or infinite (line 2)" in out
+    assert_allclose(pd.read_csv("out.csv").effect, ppk_torch.load("out.ppk").effect(FRAME))
+
+
+def test_options_reach_the_estimator(ppk):
+    FRAME.assign(t=FRAME.t.map({1: "A", 0: "B"}), p=0.5, store=FRAME.index % 3).to_csv("trial.csv")
+    result = ppk(
+        f"{FIT} --model m.ppk --paper --optimizer lbfgs --regions 2 --boundary-points 3 "
+        "--treated a "
+        "--covariates AGE,store --covariates income,city --exclude city --categorical store "
+        "--propensity-score p --dtype float32 --standardize-outcome --memory-budget 50MB --seed 4"
+    )
+    assert result.status == 0
+    model = ppk_torch.load("m.ppk")
+    expected = {"preset": "paper", "n_regions": 2, "n_boundary_points": 3, "treated": "A"}
+    expected |= {"dtype": "float32", "standardize_outcome": True, "random_state": 4}
+    assert {name: model.get_params()[name] for name in expected} == expected
+    sample = model.state_.sample
+    assert sample.encoder.names == ("age", "store=0", "store=1", "store=2", "income")
+    assert (sample.known_score == 0.5).all()
+
+
+def test_statas_codes_say_which_label_is_treated(ppk, model):
+    labels = {"t": {0: "smoker", 1: "quitter"}}
+    FRAME.to_stata("trial.csv", write_index=False, value_labels=labels)
+    assert json.loads(ppk(f"{FIT} --json").out)["treated"] == "quitter"
+
+
+def test_predict_matches_columns_by_name_and_reads_standard_input(ppk, model, monkeypatch):
+    model.save("m.ppk")
+    text = FRAME.iloc[:5, ::-1].rename(columns=str.upper).to_csv(sep="\t", decimal=",")
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+    written = pd.read_csv(io.StringIO(ppk("predict m.ppk - --alpha 0.2").out))
+    assert_allclose(written, model.effect_table(FRAME[:5], alpha=0.2), rtol=1e-9)
+
+
+def test_predict_on_no_rows_writes_a_header(ppk, model):
+    model.save("m.ppk")
+    Path("new.csv").write_text("age,income,city\n")
+    assert ppk("predict m.ppk new.csv").out == ",".join(COLUMNS) + "\n"
+
+
+def test_predict_warns_in_a_sentence_that_names_the_line(ppk, model):
+    model.save("m.ppk")
+    Path("new.csv").write_text("age,income,city\n30,100,Lyon\n30,100,Rome\n")
+    assert ppk("predict m.ppk new.csv").err.startswith(
+        "ppk: warning: Column 'city' has 'Rome' in line 3"
+    )
+
+
+IDS = ["=1+1", "+SUM(A1)", "@x", "-2+3", "007", "-5", "a;=1+1", "12345678901234567890", "Zoë"]
+
+
+@pytest.fixture
+def predict_ids(ppk, model):
+    model.save("m.ppk")
+    FRAME[: len(IDS)].assign(**{"=ref": IDS}).to_csv("new.csv", index=False)
+    return lambda name: ppk(f"predict m.ppk new.csv --id =ref --effects {name}")
+
+
+def test_an_id_stays_text_in_a_csv_file(predict_ids):
+    predict_ids("out.csv")
+    lines = Path("out.csv").read_text(encoding="utf-8").splitlines()
+    assert [row[0] for row in csv.reader(lines)] == ["'=ref", *("'" + i for i in IDS[:4]), *IDS[4:]]
+    assert all(line.startswith('"') for line in lines)
+
+
+def test_an_id_stays_text_in_a_workbook(predict_ids):
+    predict_ids("out.xlsx")
+    cells = openpyxl.load_workbook("out.xlsx").active["A"]
+    assert [(cell.value, cell.data_type) for cell in cells] == [(i, "s") for i in ["=ref", *IDS]]
+
+
+@pytest.mark.parametrize(
+    ("name", "read"),
+    [("out.parquet", pd.read_parquet), ("out.tsv.gz", pd.read_table), ("out.xlsx", pd.read_excel)],
+)
+def test_the_effects_file_has_the_format_of_its_name(predict_ids, model, name, read):
+    predict_ids(name)
+    assert_allclose(read(name)[COLUMNS], model.effect_table(FRAME[: len(IDS)]), rtol=1e-9)
+
+
+def test_demo_compares_with_the_truth_and_writes_a_report(ppk):
+    result = ppk("demo --rows 300")
+    assert result.status == 0
+    assert "root mean square error" in result.out
+    assert "<html" in Path("ppk-demo.html").read_text(encoding="utf-8")
+
+
+def test_two_ranks_print_and_write_once_and_agree_with_one_process(ppk):
+    launch = [sys.executable, "-m", "torch.distributed.run", "--standalone"]
+    launch += ["--local-addr", "127.0.0.1", "--nproc-per-node", "2", "-m", "ppk_torch"]
+    line = f"{FIT} --regions 4 --json --effects"
+    shared = subprocess.run(
+        [*launch, *line.split(), "two.csv"],
+        capture_output=True,
+        text=True,
+        timeout=300,
+        check=False,
+    )
+    assert shared.returncode == 0, shared.stderr
+    assert json.loads(shared.stdout)["n_regions"] == 4
+    assert shared.stderr.count("wrote two.csv") == 1
+    ppk(f"{line} one.csv")
+    one, two = pd.read_csv("one.csv"), pd.read_csv("two.csv")
+    assert np.max(np.abs(one.effect - two.effect) / one.std_error) < 1 / 20
