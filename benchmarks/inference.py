@@ -78,7 +78,7 @@ def replicate(setup: str, n_rows: int, seed: int) -> Record:
     model = _fit(data.X, data.y, data.treatment)
     record = {"setup": setup, "heterogeneity": model.heterogeneity_test().loc["any", "p_value"]}
     if setup not in GROUP_EDGES:
-        return {**record, "targeting": model.targeting_area().loc["autoc", "p_value"]}
+        return {**record, "targeting": model.targeting_area().loc["qini", "p_value"]}
     groups = np.digitize(data.X[:, 0], GROUP_EDGES[setup])
     # Each method is held to its own target: the population, or the rows in the sample.
     truths = {

@@ -83,10 +83,13 @@ class Findings:
     def n_clipped(self) -> int:
         return int(self.averages.loc["all", "n_clipped"])
 
+    @property
+    def precision(self) -> float:
+        return wording.precision_of(self.averages)
+
     def amount(self, value: float) -> str:
         """A value in the outcome's units, to the precision of the average effect."""
-        overall = self.averages.loc["all"]
-        return wording.number(value, overall["upper"] - overall["estimate"])
+        return wording.number(value, self.precision)
 
 
 def summarise(state: "FittedState") -> Text:
@@ -121,7 +124,8 @@ def _average_lines(findings: Findings) -> list[str]:
     method = "doubly robust" if findings.method == "aipw" else "posterior"
     cells = [(f"Average effect ({method})", "estimate", "95% interval")]
     for target, row in findings.averages.iterrows():
-        cells.append((f"  {target}", wording.estimate(row), wording.interval(row)))
+        limits = wording.interval(row, findings.precision)
+        cells.append((f"  {target}", findings.amount(row["estimate"]), limits))
     first, second = (max(len(row[i]) for row in cells) for i in (0, 1))
     return [f"{name:<{first}}  {value:>{second}}  {limits}" for name, value, limits in cells]
 

@@ -20,15 +20,21 @@ def number(value: float, precision: float | None = None) -> str:
     return f"{rounded:,.{max(decimals, 0)}f}"
 
 
-def estimate(row: pd.Series) -> str:
-    return number(row["estimate"], row["upper"] - row["estimate"])
+def precision_of(table: pd.DataFrame) -> float:
+    """One precision for a table of like quantities, with a digit for its shortest interval."""
+    half_widths = table["upper"] - table["estimate"]
+    return float(min(half_widths.iloc[0], 10 * half_widths.min()))
 
 
-def interval(row: pd.Series) -> str:
+def estimate(row: pd.Series, precision: float | None = None) -> str:
+    return number(row["estimate"], precision or row["upper"] - row["estimate"])
+
+
+def interval(row: pd.Series, precision: float | None = None) -> str:
     if math.isnan(row["lower"]):
         return "n/a"
-    half_width = row["upper"] - row["estimate"]
-    return f"{number(row['lower'], half_width)} to {number(row['upper'], half_width)}"
+    precision = precision or row["upper"] - row["estimate"]
+    return f"{number(row['lower'], precision)} to {number(row['upper'], precision)}"
 
 
 def p_value(value: float) -> str:

@@ -50,11 +50,14 @@ class Table:
 
 @dataclass(frozen=True)
 class Check:
+    """`warning` is a sentence for the top of the page."""
+
     question: str
     verdict: str
     tone: Literal["good", "doubt", "plain"]
     text: str
     picture: Picture | None = None
+    warning: str = ""
 
 
 def picture(draw: Callable[[Axes], Any], title: str, caption: str, n_lines: int = 0) -> Picture:
@@ -70,16 +73,29 @@ def picture(draw: Callable[[Axes], Any], title: str, caption: str, n_lines: int 
     return Picture(title, caption, f"data:image/svg+xml;base64,{encoded}")
 
 
-def estimates_table(table: pd.DataFrame, heading: str, quantity: str = "Effect") -> Table:
+def typeset(numbers: str) -> str:
+    """Numbers with true minus signs, at which a browser does not break the line."""
+    return numbers.replace("-", "−")
+
+
+def estimates_table(
+    table: pd.DataFrame, heading: str, quantity: str = "Effect", same_units: bool = True
+) -> Table:
+    precision = wording.precision_of(table) if same_units and len(table) else None
     rows = [
-        [drawing.label(name), wording.estimate(row), wording.interval(row)]
+        [
+            drawing.label(name),
+            typeset(wording.estimate(row, precision)),
+            typeset(wording.interval(row, precision)),
+        ]
         for name, row in table.iterrows()
     ]
     return Table([heading, quantity, "95% interval"], rows)
 
 
-def with_interval(row: pd.Series) -> str:
-    return f"{wording.estimate(row)} (95% interval {wording.interval(row)})"
+def with_interval(row: pd.Series, precision: float | None = None) -> str:
+    limits = wording.interval(row, precision)
+    return typeset(f"{wording.estimate(row, precision)} (95% interval {limits})")
 
 
 def join(words: list[str]) -> str:

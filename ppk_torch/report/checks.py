@@ -27,12 +27,13 @@ def checks(model: "PropensityPatchworkKriging", findings: Findings) -> list[Chec
 def _overlap(model: "PropensityPatchworkKriging") -> Check:
     table, poor = model.overlap(), overlap_problem(model._state()) is not None
     treated, control = table.loc["treated"], table.loc["control"]
-    extreme = (table["share_extreme"] * table["n_rows"]).sum() / table["n_rows"].sum()
+    extreme = (table["share_extreme"] * table["n_rows"]).sum()
+    share = f"{count(round(extreme), 'row')} of {table['n_rows'].sum():,}" if extreme else "No row"
     return Check(
         "Are there similar rows in both arms?",
         "Not everywhere" if poor else "Yes",
         "doubt" if poor else "good",
-        f"{extreme:.1%} of rows have a chance of treatment below {EXTREME:.0%} or above "
+        f"{share} had a chance of treatment below {EXTREME:.0%} or above "
         f"{1 - EXTREME:.0%}. After weighting, the {treated['n_rows']:,.0f} treated rows are worth "
         f"about {treated['effective_rows']:,.0f}, and the {control['n_rows']:,.0f} control rows "
         f"about {control['effective_rows']:,.0f}.",
@@ -50,8 +51,8 @@ def _balance(model: "PropensityPatchworkKriging") -> Check:
     # In a small sample even a randomised trial has differences above the usual limit.
     chance = 3 * (1 / arms["effective_rows"]).sum() ** 0.5
     text = (
-        f"The largest difference between the arms is {table['unadjusted'].max():.2f} standard "
-        f"deviations before weighting and {after.max():.2f} after, in {after.idxmax()}. "
+        f"Before weighting, the arms differ by up to {table['unadjusted'].max():.2f} standard "
+        f"deviations. After it, the largest difference is {after.max():.2f}, in {after.idxmax()}. "
     )
     if after.max() <= BALANCED:
         verdict, text = "Yes", text + f"Up to {BALANCED} is usually accepted."
@@ -76,6 +77,10 @@ def _balance(model: "PropensityPatchworkKriging") -> Check:
             "Treated minus control. Solid dots should fall in the grey band.",
             min(len(table), check_plots.MOST_COLUMNS),
         ),
+        f"Even after weighting, the arms differ in {after.idxmax()}, so the averages lean on the "
+        "model of the outcome."
+        if verdict == "Not fully"
+        else "",
     )
 
 
@@ -94,9 +99,11 @@ def _calibration(model: "PropensityPatchworkKriging", findings: Findings) -> Che
         "Held-out rows in groups by predicted effect. Bars should cross the dashed line.",
     )
     if slope["upper"] < 1:
-        return Check(question, "Overstated", "doubt", text, drawn)
+        warning = "On held-out rows, effects differed by less than predicted."
+        return Check(question, "Overstated", "doubt", text, drawn, warning)
     if slope["lower"] > 1:
-        return Check(question, "Understated", "doubt", text, drawn)
+        warning = "On held-out rows, effects differed by more than predicted."
+        return Check(question, "Understated", "doubt", text, drawn, warning)
     if slope["lower"] > 0:
         return Check(question, "Yes", "good", text, drawn)
     if not findings.varies:
@@ -105,7 +112,8 @@ def _calibration(model: "PropensityPatchworkKriging", findings: Findings) -> Che
 
 
 def _targeting(model: "PropensityPatchworkKriging", findings: Findings) -> Check:
-    area = model.targeting_area().loc["autoc"]
+    # Qini, because a few extreme outcomes at the top of the ranking can swamp the AUTOC.
+    area = model.targeting_area().loc["qini"]
     top = model.targeting_curve(shares=[0.2]).iloc[0]
     better = area["p_value"] < 0.05
     return Check(
@@ -113,12 +121,16 @@ def _targeting(model: "PropensityPatchworkKriging", findings: Findings) -> Check
         "Yes" if better else "Not shown",
         "good" if better else "doubt" if findings.varies else "plain",
         "In the fifth of held-out rows that the copy ranked highest, the effect minus the overall "
-        f"average was {with_interval(top)}. Over all shares (the area under the curve) it was "
-        f"{wording.estimate(area)}, {'better' if better else 'not clearly better'} than a random "
-        f"ranking ({wording.p_value(area['p_value'])}).",
+        f"average was {with_interval(top)}. Over all shares, the ranking was "
+        f"{'better' if better else 'not clearly better'} than a random one "
+        f"(Qini area, {wording.p_value(area['p_value'])}).",
         picture(
             lambda ax: check_plots.plot_targeting(model, ax=ax),
             "Targeting",
             "A random ranking stays at zero. The band holds the whole curve with 95% confidence.",
         ),
+        "The model was not shown to rank held-out rows better than chance, so be wary of "
+        "choosing individuals by it."
+        if findings.varies and not better
+        else "",
     )

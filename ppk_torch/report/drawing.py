@@ -23,7 +23,10 @@ class _Thousands(ScalarFormatter):
 
     def __call__(self, x: float, pos: int | None = None) -> str:
         text = super().__call__(x, pos)
-        return re.sub(r"^(\D?)(\d{5,})", lambda m: f"{m[1]}{int(m[2]):,}", text)
+        # An axis of four-digit numbers may hold years, which take no separator.
+        if np.abs(self.axis.get_view_interval()).max() < 10_000:  # type: ignore[union-attr]
+            return text
+        return re.sub(r"^(\D?)(\d{4,})", lambda m: f"{m[1]}{int(m[2]):,}", text)
 
 
 def axes(ax: Axes | None, n_lines: int = 0) -> Axes:
@@ -66,7 +69,7 @@ def effect_label(state: "FittedState") -> str:
 
 
 def few_ticks(axis: Axis) -> None:
-    axis.set_major_locator(MaxNLocator(nbins=4, steps=[1, 2, 2.5, 5, 10]))
+    axis.set_major_locator(MaxNLocator(nbins=5, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
 
 
 def label_lines(ax: Axes, labels: Any) -> np.ndarray:

@@ -14,6 +14,7 @@ from ppk_torch.inference.summary import HIDDEN_CONFOUNDING, Findings
 from ppk_torch.report import sections
 from ppk_torch.report.blocks import Table, estimates_table
 from ppk_torch.report.checks import checks
+from ppk_torch.report.headline import headline
 from ppk_torch.runtime.atomic import atomic_write
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ def render_report(
         n_treated=f"{int(state.sample.t.sum()):,}",
         findings=findings,
         hidden_confounding=HIDDEN_CONFOUNDING,
-        headline=sections.headline(state, findings, importance),
+        headline=headline(state, findings, importance),
         averages=sections.averages(findings),
         groups=groups,
         drivers=sections.drivers(state, importance),
@@ -96,4 +97,4 @@ def _projection(
             slopes = model.best_linear_projection(covariates, method=method).iloc[1:]
     except InputError:
         return None
-    return estimates_table(slopes, "Covariate", "Change in effect")
+    return estimates_table(slopes, "Covariate", "Change in effect", same_units=False)

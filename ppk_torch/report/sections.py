@@ -1,21 +1,22 @@
 """The report's content, section by section, as plain text and pictures."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from ppk_torch.data.wording import count
 from ppk_torch.inference import wording
 from ppk_torch.inference.averages import FEW_IN_ARM
 from ppk_torch.inference.curves import effect_curves
 from ppk_torch.inference.doubly_robust import CLIP
-from ppk_torch.inference.estimates import critical_value
 from ppk_torch.inference.rows import Rows
 from ppk_torch.inference.summary import Findings
 from ppk_torch.report import check_plots, drawing, effect_plots
-from ppk_torch.report.blocks import Picture, Table, estimates_table, join, picture, with_interval
+from ppk_torch.report.blocks import Picture, Table, estimates_table, picture, with_interval
 
 if TYPE_CHECKING:
     from ppk_torch.estimator import PropensityPatchworkKriging
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 Section = dict[str, Any]
 
 N_CURVES = 3
-NOTABLE_SHARE = 0.1
 MOST_GROUPS = 30
 POPULATIONS = {
     "all": "All rows",
@@ -32,63 +32,6 @@ POPULATIONS = {
     "control": "Those who were not",
     "overlap": "Overlap population",
 }
-
-
-def headline(state: "FittedState", findings: Findings, importance: pd.DataFrame) -> Section:
-    sample, overall = state.sample, findings.averages.loc["all"]
-    direction = "raises" if overall["lower"] > 0 else "lowers" if overall["upper"] < 0 else None
-    sentence = (
-        f"On average, the treatment {direction} {sample.outcome_name}."
-        if direction
-        else f"The data do not show whether the treatment raises or lowers {sample.outcome_name}."
-    )
-    points = [
-        (
-            "Without adjustment",
-            f"the treated and control rows differ by {findings.amount(findings.raw_difference)}. "
-            "That figure mixes the effect with whatever else sets the two apart.",
-        ),
-        _variation(findings, importance),
-    ]
-    effect, variance = state.training_effects
-    margin = critical_value(0.05) * np.sqrt(variance)
-    above, below = np.mean(effect > margin), np.mean(effect < -margin)
-    points.append(
-        (
-            "Row by row,",
-            f"the effect is clearly positive for {_share(above)} of the rows and clearly negative "
-            f"for {_share(below)}."
-            + (" For the rest, the 95% interval includes zero." if above + below < 1 else ""),
-        )
-    )
-    return {
-        "estimate": wording.estimate(overall),
-        "interval": wording.interval(overall),
-        "sentence": sentence,
-        "points": points,
-    }
-
-
-def _variation(findings: Findings, importance: pd.DataFrame) -> tuple[str, str]:
-    p_value = wording.p_value(findings.heterogeneity_p_value)
-    if not findings.varies:
-        return (
-            "There is no clear evidence that the effect varies",
-            f"between kinds of row ({p_value}). It may vary in ways that these data cannot show.",
-        )
-    low, high = (findings.amount(value) for value in findings.effect_range)
-    names = importance.index[: max(1, min(N_CURVES, (importance["share"] > NOTABLE_SHARE).sum()))]
-    return (
-        "The effect varies",
-        f"between kinds of row ({p_value}), mostly with {join(list(names))}. "
-        f"For the middle 80% of rows, its estimate runs from {low} to {high}.",
-    )
-
-
-def _share(share: float) -> str:
-    if share in (0, 1):
-        return "all" if share else "none"
-    return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"
 
 
 def averages(findings: Findings) -> Section:
@@ -133,7 +76,7 @@ def groups(model: "PropensityPatchworkKriging", by: Any) -> Section:
             [[*row, f"{n:,}"] for row, n in zip(cells.rows, shown["n_rows"], strict=True)],
         ),
         "picture": picture(
-            partial(effect_plots.draw_groups, state, shown),
+            partial(_without_side_label, effect_plots.draw_groups, state, shown),
             f"Average effect by {name}",
             "Each bar is a 95% interval.",
             len(shown),
@@ -152,7 +95,7 @@ def drivers(state: "FittedState", importance: pd.DataFrame) -> list[Picture]:
     pictures = [
         picture(
             partial(effect_plots.draw_importance, importance),
-            "What the estimated effect depends on",
+            "What the effect depends on",
             "A covariate that predicts the effect need not cause it to change.",
             min(len(importance), effect_plots.MOST_COVARIATES),
         )
@@ -161,7 +104,9 @@ def drivers(state: "FittedState", importance: pd.DataFrame) -> list[Picture]:
         name, line = curve.index.name, effect_plots.is_line(curve)
         pictures.append(
             picture(
-                partial(effect_plots.draw_curve, state, curve),
+                partial(effect_plots.draw_curve, state, curve)
+                if line
+                else partial(_without_side_label, effect_plots.draw_curve, state, curve),
                 f"Effect by {name}",
                 "The model's average for rows near each value, with a 95% band for the whole curve."
                 if line
@@ -224,3 +169,8 @@ def method(model: "PropensityPatchworkKriging") -> Section:
         caption += f" Grey lines mark {'the' if every else 'some of the'} cuts between regions."
     draw = partial(effect_plots.plot_effects, model)
     return {"text": text, "picture": picture(lambda ax: draw(ax=ax), "Every row's effect", caption)}
+
+
+def _without_side_label(draw: Callable[..., Axes], *arguments: Any) -> None:
+    """The heading above the plot already names the column."""
+    draw(*arguments).set_ylabel("")

@@ -123,5 +123,5 @@ def test_without_an_effect_the_page_claims_neither_a_direction_nor_a_pattern():
     X, _, t = draw(150)
     model = quick().fit(X, np.random.default_rng(5).standard_normal(150), treatment=t)
     text = Page(render_report(model)).text
-    assert "The data do not show whether" in text
+    assert "the data do not show whether" in text
     assert "the patterns below may be noise" in text
