@@ -1,0 +1,78 @@
+"""Each command, in its smallest form, from its options to its files."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks import accuracy, picture, speed
+from benchmarks.cases import CASES
+from benchmarks.paper import consistency, fits, intervals, k_and_b, nmes, simulation
+from benchmarks.paper.dense import DenseModel
+from benchmarks.paper.simulation_tables import agreement
+
+ONCE = ["--quick", "--replications", "1"]
+
+
+def test_accuracy_judges_the_cases_it_ran_and_names_those_it_skipped(tmp_path, folders, capsys):
+    accuracy.main([*ONCE, "--methods", "default", "--cases", "B-200", "ihdp", *folders])
+    assert "| B-200 | error at most |" in (tmp_path / "accuracy.md").read_text(encoding="utf-8")
+    assert "Skipped ihdp" in capsys.readouterr().err
+
+
+def test_speed_measures_a_fit_in_its_own_process(tmp_path, folders):
+    speed.main(["--parts", "peers", "--quick", "--methods", "default", "--threads", "1", *folders])
+    row = (tmp_path / "speed.md").read_text(encoding="utf-8").splitlines()[-1].split("|")
+    assert float(row[5]) < CASES["B-1000"].draw(0).effect_test.var() / 4
+    assert (tmp_path / "speed.png").exists()
+
+
+def test_the_simulation_shares_one_tuning_and_shows_the_published_figure(tmp_path, folders):
+    cell = {"setup": "A", "n": 200, "method": "PPK", "n_regions": 10, "misprint": 0}
+    figures = {"mse": 7.77, "interval_length": 1, "coverage": 1, "bias": 0}
+    pd.DataFrame([cell | figures]).to_csv(tmp_path / "paper_tables.csv")
+    simulation.main([*ONCE, "--regions", "10", "--methods", "--data", str(tmp_path), *folders])
+
+    lengths = pd.read_csv(tmp_path / "simulation.csv").set_index("method")["interval_length"]
+    assert lengths["PPK, B = 10"] < lengths["PPK"] < lengths["local GP"]
+    assert len(list(tmp_path.glob("cache/tuning-*/*/*.json"))) == 1
+    assert "(7.77)" in (tmp_path / "simulation.md").read_text(encoding="utf-8")
+    assert len(list(tmp_path.glob("simulation-*.png"))) == 4
+
+
+def test_a_cell_agrees_up_to_a_factor_and_a_margin():
+    cells = pd.DataFrame({"case": ["A-200", "B-200"], "method": "PPK", "n_regions": 2})
+    result = agreement(cells.assign(mse=[0.149, 0.151]), cells.assign(mse=0.1))
+    assert result["within"].tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("experiment", "name"),
+    [(k_and_b, "k-and-b"), (consistency, "consistency"), (intervals, "intervals")],
+)
+def test_an_experiment_rewrites_the_same_table_from_its_cache(experiment, name, tmp_path, folders):
+    experiment.main([*ONCE, *folders])
+    first = (tmp_path / f"{name}.md").read_bytes()
+    (tmp_path / f"{name}.md").unlink()
+    experiment.main([*ONCE, "--cached-only", *folders])
+    assert (tmp_path / f"{name}.md").read_bytes() == first
+    assert (tmp_path / f"{name}.png").exists()
+
+
+def test_nmes_runs_from_the_raw_file_with_both_outcomes(survey_dir, folders):
+    nmes.main(["--quick", "--no-bcf", "--grid-rows", "50", "--data", str(survey_dir), *folders])
+    page = (survey_dir / "nmes.md").read_text(encoding="utf-8")
+    assert all(words in page for words in ("mean, as given", "mean, centred", "extrapolated"))
+    assert len(list(survey_dir.glob("nmes-*.png"))) == 3
+
+
+def test_the_dense_model_of_the_readings_is_the_packages_model():
+    draw = CASES["C-200"].draw(0)
+    tuned = {"lengthscale_effect": [1, 2, 4], "lengthscale_baseline": 3, "noise_variance": 0.8}
+    model = fits.refit(draw, pd.DataFrame(tuned, dtype=float), 5)
+    expected = fits.estimate(model, draw.X_test)
+    np.testing.assert_allclose(DenseModel.of(model, draw).estimate(), expected, atol=1e-6)
+
+
+def test_the_readmes_picture_is_drawn(tmp_path):
+    picture.main([str(tmp_path / "picture.png"), "--quick"])
+    assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
