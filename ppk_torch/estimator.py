@@ -82,6 +82,8 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = {"treatment": True}
     __metadata_request__predict: ClassVar = {"treatment": True}
     __metadata_request__score: ClassVar = {"treatment": True}
+    # The shape of one outcome, which EconML's policy interpreter reads.
+    _d_y: ClassVar = ()
 
     def __init__(
         self,
@@ -148,8 +150,6 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         self.state_ = fit_state(sample, options or Options.read(self.get_params(deep=False)))
         warn_about_overlap(self.state_)
         return self
-
-    fit_sample = _fit_sample
 
     def _state(self) -> FittedState:
         check_is_fitted(self, "state_")

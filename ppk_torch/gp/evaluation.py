@@ -43,6 +43,27 @@ def squared_distances(left: Tensor, right: Tensor) -> Tensor:
     return left @ torch.cat([right, torch.ones_like(right_norm), right_norm], -1).mT
 
 
+class _WeightedDistances(torch.autograd.Function):
+    """s = Σ γ_d (x_d − z_d)² for constant x and z, whose squares are given. With G = ∂s:
+
+    ∂γ = (G 1)ᵀ x² + (Gᵀ 1)ᵀ z² − 2 Σ x ∘ (G z)
+    """
+
+    @staticmethod
+    def forward(ctx: Any, gamma: Tensor, x: Tensor, x2: Tensor, z: Tensor, z2: Tensor) -> Tensor:
+        ctx.save_for_backward(x, x2, z, z2)
+        ctx.shape = gamma.shape
+        return (x @ (z * (-2 * gamma)).mT).add_(x2 @ gamma.mT).add_(gamma @ z2.mT)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        x, x2, z, z2 = ctx.saved_tensors
+        squares = gradient.sum(-1).unsqueeze(-2) @ x2 + gradient.sum(-2, keepdim=True) @ z2
+        products = (gradient @ z).mul_(x).sum(-2, keepdim=True)
+        return (squares - 2 * products).sum_to_size(ctx.shape), None, None, None, None
+
+
 class _Profile(torch.autograd.Function):
     """A correlation as a function of s = d² / ℓ², with its derivative kept from the same pass.
 
@@ -93,11 +114,22 @@ class Stationary:
         if left is right and self.lengthscale.shape[-1] == 1:
             squared = left.remember("distances", lambda x: squared_distances(x, x))
             squared = squared * self.lengthscale.pow(-2)
+        elif self._tuning(left, right):
+            gamma = self.lengthscale.pow(-2).expand(*self.lengthscale.shape[:-1], left.x.shape[-1])
+            sides = [
+                (points.x, points.remember("squares", torch.square)) for points in (left, right)
+            ]
+            squared = _WeightedDistances.apply(gamma, *sides[0], *sides[1])
         else:
             scaled = left.x / self.lengthscale
             other = scaled if left is right else right.x / self.lengthscale
             squared = squared_distances(scaled, other)
         return _Profile.apply(squared, self.smoothness)
+
+    def _tuning(self, left: Points, right: Points) -> bool:
+        """Whether only the length scales need a gradient, in a precision that needs no centring."""
+        constant = not (left.x.requires_grad or right.x.requires_grad)
+        return self.lengthscale.requires_grad and constant and left.x.dtype == torch.float64
 
     def diagonal(self, points: Points) -> Tensor:
         return points.x.new_ones(points.x.shape[:-1])

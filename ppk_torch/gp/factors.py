@@ -30,12 +30,21 @@ def plan_chunks(
 
 
 def training_blocks(
-    prior: RegionalPrior, rows: Rows, batch: Batch, noise: Tensor, targets: Tensor
+    prior: RegionalPrior,
+    rows: Rows,
+    batch: Batch,
+    noise: Tensor,
+    targets: Tensor,
+    scaled: bool = True,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A, C and T = [Φ y] of the batch, from the noise (N,) and the targets (N,) of all rows."""
     local = prior.covariance(rows, rows)
     local.diagonal(dim1=-2, dim2=-1).add_(torch.where(batch.mask, noise[batch.rows], 1))
-    return local, prior.cross(rows), prior.features(rows, batch.gather(targets)[..., None])
+    return (
+        local,
+        prior.cross(rows),
+        prior.features(rows, batch.gather(targets)[..., None], scaled=scaled),
+    )
 
 
 @dataclass(frozen=True)

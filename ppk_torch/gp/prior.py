@@ -125,7 +125,8 @@ class Prior:
         self.has_treatment = isinstance(kernel, TreatmentEffectKernel)
         parts = (kernel.effect_kernel, kernel.baseline_kernel) if self.has_treatment else (kernel,)
         self.processes = [Process.of(part, cuts) for part in parts]
-        self.rank = sum(len(process.trend.scales) for process in self.processes if process.trend)
+        self.scales = torch.cat([cuts[:0], *(p.trend.scales for p in self.processes if p.trend)])
+        self.rank = len(self.scales)
         self.pseudo_inputs = pseudo_inputs.double()
         self.n_points = pseudo_inputs.shape[1] if stitched and len(cuts) else 0
         self.precise = self.processes[0]
@@ -201,8 +202,8 @@ class RegionalPrior:
             total = total + variance * one.weight * other.weight
         return total
 
-    def features(self, rows: Rows, *extra: Tensor) -> Tensor:
-        """Φ, (k, m, r), followed by any ``extra`` columns."""
+    def features(self, rows: Rows, *extra: Tensor, scaled: bool = True) -> Tensor:
+        """Φ, (k, m, r), then any ``extra`` columns. Unless ``scaled``, without ``Prior.scales``."""
         load = rows.values[0].load
         parts = [load.new_empty(*load.shape, 0)]
         for number, process in enumerate(self._processes):
@@ -212,10 +213,12 @@ class RegionalPrior:
             if values is None or values.nystrom is None:
                 parts.append(load.new_zeros(*load.shape, len(process.trend.scales)))
             else:
-                parts.append(
-                    process.trend.features(rows.points, values.nystrom) * values.load[..., None]
-                )
-        return torch.cat([*parts, *extra], -1)
+                columns = process.trend.columns(rows.points, values.nystrom)
+                parts += [column * values.load[..., None] for column in columns]
+        features = torch.cat([*parts, *extra], -1)
+        if scaled and self._prior.rank:
+            features[..., : self._prior.rank] *= self._prior.scales
+        return features
 
     def cross(self, rows: Rows) -> Tensor:
         """C, (k, m, 2B), in float64."""

@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from ppk_torch.data import Sample
 from ppk_torch.errors import InputError, PPKWarning
 from ppk_torch.gp.state import FittedState, condition
+from ppk_torch.tuning.default import tune_default
 from ppk_torch.tuning.options import Options
 from ppk_torch.tuning.paper import tune_paper
 
@@ -18,7 +19,7 @@ def fit_state(sample: Sample, options: Options) -> FittedState:
     centre, unit = 0.0, 1.0
     if options.standardize_outcome:
         centre, unit = float(sample.y.mean()), float(sample.y.std()) or 1.0
-    tune = tune_paper
+    tune = tune_paper if options.preset == "paper" else tune_default
     with torch.inference_mode(False), torch.no_grad():
         tuned = tune(sample, (sample.y - centre) / unit, options)
         posterior = condition(tuned.model.eval(), options.resources, tuned.mix)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -48,6 +49,12 @@ def registered_priors(model: nn.Module) -> Tensor | float:
     )
 
 
+class _LBFGS(torch.optim.LBFGS):
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        # The stock method imports torch's compiler, which takes longer than a small fit.
+        self.param_groups.append({**self.defaults, **param_group})
+
+
 class _Settled(Exception):
     """Ends the optimiser's own loop."""
 
@@ -90,8 +97,10 @@ def minimise(
         extra = penalty()
         if isinstance(extra, Tensor) and extra.requires_grad:
             loss, gradient = loss + extra.detach(), gradient + flat_gradient([extra], parameters)
-        optimizer.zero_grad()
-        flat.backward(gradient)
+        for variable, part in zip(
+            variables, torch.autograd.grad(flat, variables, gradient), strict=True
+        ):
+            variable.grad = part
         bar.update()
         value = float(loss + 0 * gradient.sum())
         if value != value:
@@ -109,7 +118,7 @@ def minimise(
             raise _Settled
         return loss
 
-    optimizer = torch.optim.LBFGS(
+    optimizer = _LBFGS(
         variables,
         max_iter=max_iter,
         max_eval=2 * max_iter + 1,

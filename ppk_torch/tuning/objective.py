@@ -40,7 +40,7 @@ class Objective:
     def _blocks(self, prior: Prior, noise: Tensor, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         regional = prior.select(batch.regions)
         rows = regional.rows(self.inputs, batch, points=self._points.get(id(batch)))
-        return training_blocks(regional, rows, batch, noise, self.targets)
+        return training_blocks(regional, rows, batch, noise, self.targets, scaled=False)
 
     @torch.no_grad()
     def by_region(self, pool: Workers) -> Tensor:
@@ -88,12 +88,18 @@ class Objective:
                 log_determinant += sums.log_determinant.detach().sum()
                 gram += sums.gram.detach()
             self.group.sum(log_determinant, gram)
-            quadratic, trend = integrate_trend(gram.requires_grad_(), prior.rank)
+            # Scaling r × r sums is cheaper than scaling N × r features.
+            scales = torch.nn.functional.pad(prior.scales.double(), (0, 1), value=1)
+            scaled = gram.requires_grad_() * scales * scales[:, None]
+            quadratic, trend = integrate_trend(scaled, prior.rank)
             rest = quadratic[0] + trend
-            (d_gram,) = torch.autograd.grad(rest / 2, gram)
-            for part in pool.map(lambda sums: backward(sums, d_gram), waiting):
+            direct, d_gram = flat_gradient([rest / 2], [*parameters, gram]).split(
+                [len(gradient), gram.numel()]
+            )
+            for part in pool.map(lambda sums: backward(sums, d_gram.view_as(gram)), waiting):
                 gradient += part
             self.group.sum(gradient)
+            gradient += direct
         else:
             for parts in pool.map(both, self.batches):
                 for total, part in zip((log_determinant, gram, gradient), parts, strict=True):

@@ -1,0 +1,85 @@
+"""The default propensity model: logistic, with as much curvature as the data ask for.
+
+Confounding that a straight logit misses leaks into the effect, in the model and in the doubly
+robust averages alike.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from ppk_torch.regions.propensity import LogisticScore, fit_logistic, row_dot
+
+_CURVED_COVARIATES, _MOST_ROWS = 10, 100_000
+# Beyond this many deviations a covariate's curvature stops, so that far rows get no wild score.
+_REACH = 3.0
+_DEVIATIONS = np.geomspace(0.003, 1, 25)
+LEAST_EVIDENCE = 1.0
+
+
+@dataclass(frozen=True)
+class CurvedScore:
+    """logit e(x) = linear(x) + uᵀ curvature u, where u is x[columns] clipped to ±3."""
+
+    linear: LogisticScore
+    columns: np.ndarray  # (m,)
+    curvature: np.ndarray  # (m, m), upper triangular
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        clipped = np.ascontiguousarray(x[:, self.columns]).clip(-_REACH, _REACH)
+        pairs = zip(clipped.T, self.curvature, strict=True)
+        return sum((column * row_dot(clipped, row) for column, row in pairs), self.linear(x))
+
+
+def fit_curved(
+    x: np.ndarray, target: np.ndarray, order_key: np.ndarray
+) -> LogisticScore | CurvedScore:
+    """Adds squares and products of the covariates that matter most, under a normal prior.
+
+    The prior's size maximises the marginal likelihood, in a normal approximation about the
+    straight fit, and that fit stands unless the gain is clear. A large table is thinned evenly
+    along ``order_key``.
+    """
+    if len(x) > _MOST_ROWS:
+        rows = np.lexsort((target, order_key))[np.arange(_MOST_ROWS) * len(x) // _MOST_ROWS]
+        x, target = x[rows], target[rows]
+    straight = fit_logistic(x, target, penalty=1.0)
+    if not straight.coefficients.any():
+        return straight
+    probability = expit(straight(x))
+    residual, weight = target - probability, probability * (1 - probability)
+    clipped = x.clip(-_REACH, _REACH)
+    squares = np.square(clipped) - np.square(clipped).mean(0)
+    relevance = 1 + np.square(straight.coefficients) * weight.sum()
+    relevance += np.square(residual @ squares) / (weight @ np.square(squares) + 1)
+    columns = np.sort(np.argsort(-relevance, kind="stable")[:_CURVED_COVARIATES])
+    size = np.sqrt(relevance[columns] / relevance.max())
+    i, j = np.triu_indices(len(columns))
+    scales = size[i] * size[j]
+    products = clipped[:, columns[i]] * clipped[:, columns[j]] * scales
+    evidence = _log_evidence(np.column_stack([np.ones(len(x)), x]), products, residual, weight)
+    if evidence.max() < LEAST_EVIDENCE:
+        return straight
+    deviation, width = _DEVIATIONS[evidence.argmax()], x.shape[1]
+    full = fit_logistic(np.hstack([x, deviation * products]), target, penalty=1.0)
+    curvature = np.zeros((len(columns), len(columns)))
+    curvature[i, j] = full.coefficients[width:] * deviation * scales
+    return CurvedScore(LogisticScore(full.intercept, full.coefficients[:width]), columns, curvature)
+
+
+def _log_evidence(
+    fitted: np.ndarray, added: np.ndarray, residual: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
+    """The log Bayes factor of the ``added`` columns, at each prior deviation."""
+    weighted = added * weight[:, None]
+    precision = (fitted * weight[:, None]).T @ fitted + np.eye(fitted.shape[1])
+    overlap = fitted.T @ weighted
+    information, directions = np.linalg.eigh(
+        added.T @ weighted - overlap.T @ np.linalg.solve(precision, overlap)
+    )
+    variances = np.square(_DEVIATIONS)[:, None]
+    growth = 1 + variances * information.clip(0)
+    return (variances * np.square(residual @ added @ directions) / growth - np.log(growth)).sum(
+        1
+    ) / 2

@@ -1,0 +1,45 @@
+"""Which models to average: sizes of heterogeneity, and with or without each doubtful term."""
+
+import itertools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ppk_torch.linalg.cholesky import log_determinant, whiten
+from ppk_torch.linalg.mixture import Mixture, absorb, precision_factor
+
+# Added to the log deviation of all that makes the effect vary, with a N(0, 1.5²) prior.
+SHIFTS, SHIFT_DEVIATION = (-2.0, -1.0, 0.0, 0.7, 1.4, 2.1), 1.5
+_MAX_COMPONENTS, _LIGHTEST = 200, 1e-4
+
+
+@dataclass(frozen=True)
+class Averaging:
+    """Weighs the models by prior × marginal likelihood, given the Gram matrix of [Φ y]."""
+
+    varying: Tensor  # (r,), true for the features that a shift rescales
+    doubtful: Tensor  # (d,), the features that a model may leave out
+    log_prior_odds: Tensor  # (d,)
+
+    def __call__(self, gram: Tensor) -> Mixture:
+        rank, n_doubtful = len(gram) - 1, len(self.doubtful)
+        everything = torch.arange(rank + 1, device=gram.device)
+        sure = everything[:-1][~torch.isin(everything[:-1], self.doubtful)]
+        order = torch.cat([sure, self.doubtful, everything[-1:]])
+        gram = gram[order][:, order]
+        subsets = gram.new_tensor(list(itertools.product((0, 1), repeat=n_doubtful)))
+        scales, log_weights = [], []
+        for shift in SHIFTS:
+            scale = (shift * self.varying.double()).exp()
+            rest, trend = absorb(gram, scale[sure])
+            factors = precision_factor(rest[:-1, :-1], subsets)
+            explained = whiten(factors, (subsets * rest[-1, :-1])[..., None]).square().sum((1, 2))
+            deviance = rest[-1, -1] - explained + trend + log_determinant(factors)
+            prior = subsets @ self.log_prior_odds - (shift / SHIFT_DEVIATION) ** 2 / 2
+            log_weights.append(prior - deviance / 2)
+            scales.append(scale.repeat(len(subsets), 1).index_copy(1, self.doubtful, subsets))
+        weights = torch.cat(log_weights).softmax(0)
+        heaviest = weights.argsort(descending=True, stable=True)[:_MAX_COMPONENTS]
+        heaviest = heaviest[weights[heaviest] > _LIGHTEST]
+        return Mixture(weights[heaviest] / weights[heaviest].sum(), torch.cat(scales)[heaviest])
