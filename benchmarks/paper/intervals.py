@@ -2,7 +2,8 @@
 
     python -m benchmarks.paper.intervals --data DIR
 
-Each changes one thing at N = 1,000, K = 10 and B = 5, where the gap is widest.
+Each changes one thing at N = 1,000, K = 10 and B = 5, where the gap is widest. Length scales
+beyond the grid come from L-BFGS, and are then clipped.
 """
 
 from collections.abc import Iterator, Sequence
@@ -63,21 +64,25 @@ def _replicate(case: str, seed: int, cache: Cache) -> Record:
     pairs = _onto_boundaries(_midpoints(x, scores, cuts), x, scores, cuts)
     normal = np.random.default_rng(seed).standard_normal(pairs.shape)
     unbounded, none = tune("lbfgs").hyperparameters, pairs[:, :0]
-    inverted = dense.hyperparameters.assign(noise_variance=lambda h: 1 / h["noise_variance"])
+    wider = unbounded.assign(**unbounded.filter(like="lengthscale").clip(upper=9.9))
+    tuned = dense.hyperparameters
+    inverted = tuned.assign(noise_variance=1 / tuned["noise_variance"])
     readings = {
         "as implemented: PPK": {},
         "as implemented: local GP": {"pseudo_inputs": none},
         "nugget 1e-12": {"nugget": 1e-12},
         "nugget 1e-2": {"nugget": 1e-2},
         "noise precision used as a variance": {"hyperparameters": inverted},
+        "noise variance fixed at its true 1": {"hyperparameters": tuned.assign(noise_variance=1.0)},
         "jitter 1e-4 on the prior": {"jitter": 1e-4},
         "S1 exactly as printed, jitter 1e-6": {"jitter": 1e-6, "nugget": 0, "as_printed": True},
         "grid over γ": {"hyperparameters": tune("grid", grid="gamma").hyperparameters},
         "random pseudo-inputs": {"pseudo_inputs": _onto_boundaries(normal, x, scores, cuts)},
         "one pseudo-input for each pair": {"pseudo_inputs": pairs},
-        "no cap on ℓ: local GP": {"hyperparameters": unbounded, "pseudo_inputs": none},
+        "ℓ up to 9.9: local GP": {"hyperparameters": wider, "pseudo_inputs": none},
+        "ℓ up to 9.9: PPK": {"hyperparameters": wider},
+        "ℓ up to 9.9, one for each pair": {"hyperparameters": wider, "pseudo_inputs": pairs},
         "no cap on ℓ: PPK": {"hyperparameters": unbounded},
-        "no cap on ℓ, one for each pair": {"hyperparameters": unbounded, "pseudo_inputs": pairs},
     }
     return {
         label: score(replace(dense, **changes).estimate(), draw.effect_test)
