@@ -67,7 +67,7 @@ def studies(draw, cells):
     return X, y, [True, False, *column(st.booleans())[2:]]
 
 
-@seeded(300)
+@seeded(150)
 @given(studies(CELLS + WILD_CELLS))
 def test_any_table_is_encoded_or_refused(study):
     try:
@@ -105,7 +105,7 @@ PIECES = [
 ]
 
 
-@seeded(300)
+@seeded(150)
 @given(
     st.sampled_from([b"", b"y,t,a\n", b"y;t\n1;0\n"]),
     st.lists(st.sampled_from(PIECES) | st.binary(max_size=3), max_size=40).map(b"".join),

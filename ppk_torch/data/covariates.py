@@ -61,8 +61,10 @@ class Quantity:
         warnings = []
         if unseen.any():
             warnings.append(_never_missing(column, unseen))
-        margin = (self.high - self.low) / 2
-        far = (values < self.low - margin) | (values > self.high + margin)
+        # A long tail is expected to go on, so each side's margin grows with its reach.
+        half = (self.high - self.low) / 2
+        below, above = (max(half, 2 * abs(end - self.fill)) for end in (self.low, self.high))
+        far = (values < self.low - below) | (values > self.high + above)
         if far.any():
             warnings.append(
                 f"Column {self.name!r} is {wording.listing(self._shown(values[far][:4]), 3)} in "

@@ -8,6 +8,8 @@ import pyarrow.compute as pc
 
 # Any character beyond ASCII counts, since \pL takes RE2 many milliseconds to compile.
 _LETTER = r"A-Za-z\x{80}-\x{10FFFF}"
+_VARIANTS = "−–－＋’．，％０１２３４５６７８９"
+_TO_ASCII = str.maketrans(_VARIANTS, "---+'.,%0123456789")
 _CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR|SEK|NOK|DKK|kr\.?|Rs\.?)"
 _PARTS = (
     rf"^'?(?P<open>\(?)(?P<sign>[-+]?) ?(?P<prefix>{_CURRENCY}?) ?(?P<inner>[-+(]?)"
@@ -43,8 +45,8 @@ class Numerals:
 
     @classmethod
     def parse(cls, texts: pa.Array) -> "Numerals":
-        texts = pc.replace_substring_regex(texts, "[−–]", "-")
-        texts = pc.replace_substring(texts, "’", "'")
+        if pc.any(pc.match_substring_regex(texts, f"[{_VARIANTS}]")).as_py():
+            texts = pa.array([text.translate(_TO_ASCII) for text in texts.to_pylist()])
         parts = pc.extract_regex(texts, _PARTS)
         part = dict(zip([field.name for field in parts.type], parts.flatten(), strict=True))
         signs = pc.binary_join_element_wise(

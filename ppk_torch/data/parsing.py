@@ -112,7 +112,7 @@ def _parse_text(column: pd.Series, conventions: Conventions, expect: Kind | None
         if not answers.null_count and not pc.all(pc.ascii_is_decimal(texts)).as_py():
             values = cells.spread(answers.to_numpy() % 2.0, np.nan)
             return Parsed("number", values, "yes or true as 1, no or false as 0")
-    if expect is None and not pc.any(pc.match_substring_regex(texts, r"\d")).as_py():
+    if expect is None and not pc.any(pc.match_substring_regex(texts, "[0-9０-９]")).as_py():
         return Parsed("category")
     is_date = dates.looks_like_date(texts)
     if expect == "date" or (expect is None and cells.are_mostly(is_date)):

@@ -84,7 +84,7 @@ class Labels:
         try:
             codes, distinct = pd.factorize(column)
         except TypeError:  # cells that hold lists or dicts
-            codes, distinct = pd.factorize(column.astype(str))
+            codes, distinct = pd.factorize(column.map(str, na_action="ignore"))
         spellings = [plain(value) for value in np.asarray(distinct, dtype=object)]
         keys = [key(value) for value in spellings]
         uses = np.bincount(codes + 1, minlength=len(keys) + 1)[1:].tolist()

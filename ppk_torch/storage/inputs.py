@@ -9,6 +9,7 @@ from ppk_torch.data import Arms, Encoder, Sample
 from ppk_torch.data.warp import Warp
 from ppk_torch.gp.inputs import InputMap
 from ppk_torch.regions.assignment import Regions
+from ppk_torch.regions.curvature import CurvedScore
 from ppk_torch.regions.propensity import ClassifierScore, LogisticScore
 from ppk_torch.storage.container import Arrays
 from ppk_torch.storage.parameters import classifier_kind
@@ -80,6 +81,13 @@ def unpack_input_map(node: Node, arrays: Arrays) -> InputMap:
 
 
 def _pack_score(score: Any, arrays: Arrays) -> Node:
+    if isinstance(score, CurvedScore):
+        return {
+            "kind": "curved",
+            "linear": _pack_score(score.linear, arrays),
+            "columns": arrays.add("score.columns", score.columns),
+            "curvature": arrays.add("score.curvature", score.curvature),
+        }
     if isinstance(score, LogisticScore):
         kind, intercept, coefficients = "logistic", score.intercept, score.coefficients
     else:
@@ -94,7 +102,10 @@ def _pack_score(score: Any, arrays: Arrays) -> Node:
     return {"kind": kind, "intercept": float(intercept), "coefficients": name}
 
 
-def _unpack_score(node: Node, arrays: Arrays) -> LogisticScore | ClassifierScore:
+def _unpack_score(node: Node, arrays: Arrays) -> Any:
+    if node["kind"] == "curved":
+        linear = _unpack_score(node["linear"], arrays)
+        return CurvedScore(linear, arrays[node["columns"]], arrays[node["curvature"]])
     intercept, coefficients = node["intercept"], arrays[node["coefficients"]]
     if node["kind"] == "logistic":
         return LogisticScore(intercept, coefficients)

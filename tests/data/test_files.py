@@ -163,6 +163,15 @@ def test_a_last_row_with_only_its_first_cell_is_still_a_row(read):
     assert len(table.cells) == 3
 
 
+def test_a_last_row_that_starts_with_the_answer_average_is_not_a_total(read):
+    assert len(read("health,y,t\nAverage,1,0\nGood,2,1\nAverage,3,1\n").cells) == 3
+
+
+def test_a_stray_byte_changes_only_its_own_cell(read):
+    table = read("y,t,a,b\n1,0,Köln,x\n2,1,Köln,".encode() + b"\xe9\n")
+    assert (table.cells.a.tolist(), table.cells.b.tolist()) == (["Köln"] * 2, ["x", "é"])
+
+
 def test_a_single_column_keeps_its_commas(read):
     assert values(read("dose\n1,5\n2,25\n3,5\n", wanted=("dose",))) == {"dose": [1.5, 2.25, 3.5]}
 

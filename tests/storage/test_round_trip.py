@@ -15,8 +15,11 @@ from sklearn.linear_model import LogisticRegression
 
 from ppk_torch import PropensityPatchworkKriging, load
 from ppk_torch.errors import ModelFileError
+from ppk_torch.regions.curvature import CurvedScore
 from ppk_torch.storage import container, kinds, modules, parameters
 from tests.tables import clean_table
+
+pytestmark = pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
 
 X, y, t = clean_table(150)
 X = X.assign(
@@ -88,6 +91,13 @@ def test_a_loaded_model_has_the_same_attributes_and_summary(saved, name):
 def test_a_loaded_model_can_be_fitted_again_with_its_own_parts(saved, name):
     again = clone(load(saved[0] / f"{name}.ppk")).fit(X, y, treatment=t)
     assert_allclose(again.effect(NEW), saved[1][name].effect(NEW), atol=1e-8)
+
+
+def test_a_curved_propensity_model_is_kept(tmp_path):
+    model = PropensityPatchworkKriging(optimizer=None)
+    model.fit(X, y, treatment=(X.age - 50).abs() + X.index % 17 > 23).save(tmp_path / "m.ppk")
+    assert isinstance(model.state_.input_map.regions.score, CurvedScore)
+    assert_allclose(answers(load(tmp_path / "m.ppk"), NEW), answers(model, NEW), atol=1e-10)
 
 
 def test_given_hyperparameters_are_kept(saved, tmp_path):

@@ -28,9 +28,10 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, tuple[str, ...]]:
     # DOS ends a file with Ctrl-Z, and some exports pad it with zeros.
     data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00")
     if b"\x00" in data:
+        line = len(data[: data.index(0) + 1].splitlines())
         raise InputError(
-            "The file is not text, xlsx, Parquet or Stata. Save it in one of those formats, or "
-            "name its text encoding with --encoding."
+            f"Line {line} has a zero byte, so the file is damaged or is not text. Save it as CSV, "
+            "xlsx, Parquet or Stata, or name its text encoding with --encoding."
         )
     return data, notes
 
@@ -88,9 +89,14 @@ def _from_code_page(data: bytes) -> tuple[bytes, tuple[str, ...]]:
         # Undefined bytes stay visible and distinct, so that no two labels are merged.
         return text.decode(encoding, "backslashreplace").encode()
 
-    if encoding == "cp1252":  # pasted together, a file may be UTF-8 in its other lines
+    if encoding == "cp1252" and any(
+        not (old or line.isascii()) for line, old in zip(lines, legacy, strict=True)
+    ):
+        # Pasted together from two sources, the file is UTF-8 apart from some bytes.
+        pieces = re.split("([\udc80-\udcff]+)", data.decode(errors="surrogateescape"))
         data = b"".join(
-            recode(line) if old else line for line, old in zip(lines, legacy, strict=True)
+            recode(piece.encode(errors="surrogateescape")) if i % 2 else piece.encode()
+            for i, piece in enumerate(pieces)
         )
     else:
         data = recode(data)

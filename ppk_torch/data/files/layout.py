@@ -1,6 +1,7 @@
 """Pick the table out of a sheet or a text file: below its title, above its footnotes."""
 
 import re
+from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
@@ -17,6 +18,7 @@ from ppk_torch.errors import InputError
 
 _CHUNK_CELLS = 50_000
 _MAX_FOOTER = 20
+_HELD_ROWS = 100
 _PROSE = re.compile(r"^[#*(]|: |(\S+ ){3}|^(?i:notes?|sources?)\b")
 _SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average|summe|gesamt):?")
 
@@ -83,22 +85,23 @@ class _Body:
         held: list[Record] = []  # the last few, which may turn out to be a footer
         for record in records:
             held.append(record)
-            if len(held) == 10 * _MAX_FOOTER:
-                yield from self._checked(held[:-_MAX_FOOTER], width)
-                del held[:-_MAX_FOOTER]
+            if len(held) == 2 * _HELD_ROWS:
+                yield from self._checked(held[:_HELD_ROWS], width)
+                del held[:_HELD_ROWS]
         footer = self.skipped.setdefault("below the table", [])
-        while len(held) > 1 and len(footer) < _MAX_FOOTER and self._is_footer(held[-1], held[-2]):
+        while len(held) > 1 and len(footer) < _MAX_FOOTER and self._ends_in_footer(held):
             footer.insert(0, held.pop()[0])
         yield from self._checked(held, width)
 
-    def _is_footer(self, record: Record, before: Record) -> bool:
-        number, cells = record
+    def _ends_in_footer(self, records: list[Record]) -> bool:
+        before, (number, cells) = records[-2:]
         content = filled(cells)
         first = content[0]
         if not isinstance(first, str) or self.named < 2:
             return False
         if _SUMMARY.fullmatch(first.strip()):
-            return first != filled(before[1])[0]
+            # "Average" can be an answer too, and then other rows have it.
+            return not any(first in other for _, other in records[:-1])
         # A row that holds only its first value, such as "Le Mans", is still a row.
         apart = number > before[0] + 1 or len(filled(before[1])) == 1
         prose = _PROSE.search(first) or (" " in first.strip() and (apart or len(cells) == 1))
@@ -157,20 +160,22 @@ def _columns(
 ) -> tuple[list[pd.Series], np.ndarray]:
     """Transpose a chunk at a time, so that text is never all held as Python objects."""
     pieces: list[list[Any]] = [[] for _ in range(width)]
-    numbers = [np.empty(0, dtype=np.int64)]
-    n_rows = 0
-    while chunk := list(islice(rows, max(200, _CHUNK_CELLS // width))):
-        n_rows += len(chunk)
-        check_shape(n_rows, width)
-        check_size(n_rows * width, stored)
-        numbers.append(np.array([number for number, _ in chunk]))
-        for piece, cells in zip(
-            pieces, zip(*(cells for _, cells in chunk), strict=True), strict=True
-        ):
-            piece.extend([pa.array(cells, pa.string())] if text else cells)
+    numbers = array("q")
+    while True:
+        # One flat list, since keeping a list for each row would keep the garbage collector busy.
+        flat: list[Any] = []
+        for number, cells in islice(rows, max(200, _CHUNK_CELLS // width)):
+            numbers.append(number)
+            flat += cells
+        if not flat:
+            break
+        check_shape(len(numbers), width)
+        check_size(len(numbers) * width, stored)
+        for j, piece in enumerate(pieces):
+            piece.extend([pa.array(flat[j::width], pa.string())] if text else flat[j::width])
     if text:
         arrays = [pa.chunked_array(piece, pa.string()) for piece in pieces]
-        columns = [pd.Series(pd.arrays.ArrowExtensionArray(array)) for array in arrays]
+        columns = [pd.Series(pd.arrays.ArrowExtensionArray(each)) for each in arrays]
     else:
         columns = [pd.Series(piece, dtype=object) for piece in pieces]
-    return columns, np.concatenate(numbers)
+    return columns, np.array(numbers)
