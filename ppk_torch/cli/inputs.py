@@ -10,6 +10,7 @@ from ppk_torch.data import wording
 from ppk_torch.data.arms import Arms, missing_treatments
 from ppk_torch.data.files import ReadOptions, Table, read_table
 from ppk_torch.data.frames import find_column, require_column
+from ppk_torch.data.limits import check_width
 from ppk_torch.data.text import Labels
 from ppk_torch.errors import InputError
 
@@ -36,6 +37,7 @@ class Study:
 def read_data(arguments: Namespace, wanted: tuple[str, ...]) -> Table:
     options = ReadOptions(
         wanted=wanted,
+        id=arguments.id,
         sheet=arguments.sheet,
         header_line=arguments.header_line,
         encoding=arguments.encoding,
@@ -142,6 +144,7 @@ def _covariates(arguments: Namespace, names: list[str], roles: dict[str, str]) -
             "No column is left to be a covariate. Effects are estimated as a function of at least "
             "one column besides the outcome and the treatment."
         )
+    check_width(len(covariates))
     return covariates
 
 

@@ -124,7 +124,7 @@ def _add_columns(group: Any) -> None:
 
 def _add_effects(group: Any, default: str | None) -> None:
     add = group.add_argument
-    add("--effects", default=default, metavar="OUT.csv", help=_EFFECTS)
+    add("--effects", type=_output, default=default, metavar="OUT.csv", help=_EFFECTS)
     add("--id", metavar="COL", help="copy this column to the effects file")
     add(
         "--alpha",
@@ -218,6 +218,10 @@ def _at_least(least: int, auto: bool = False) -> Callable[[str], int | str]:
         return int(text)
 
     return convert
+
+
+def _output(path: str) -> str:
+    return "-" if path == "/dev/stdout" else path
 
 
 def _probability(text: str) -> float:

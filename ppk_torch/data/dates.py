@@ -34,6 +34,18 @@ def looks_like_date(texts: pa.Array) -> np.ndarray:
     return pc.match_substring_regex(texts, _DATE).to_numpy(zero_copy_only=False)
 
 
+def clock_hours(texts: pa.Array) -> np.ndarray | None:
+    """(m,) hours since midnight, if every text is a time such as 14:30 or 2:30 pm."""
+    if not pc.all(pc.match_substring_regex(texts, f"(?i)^{_CLOCK}$")).as_py():
+        return None
+    hours = []
+    for text in pc.utf8_lower(texts).to_pylist():
+        parts = text.rstrip(" apm").replace(",", ".").split(":")
+        value = sum(float(part) / 60**i for i, part in enumerate(parts))
+        hours.append(value % 12 + 12 * ("p" in text) if text.endswith("m") else value)
+    return np.array(hours)
+
+
 def date_orders(texts: pd.Series) -> set[str]:
     """Which of "dmy" and "mdy" the dates allow. Dates in which order plays no part give none."""
     parts = texts.str.extract(f"^{_YEAR_LAST}").dropna().astype(int)

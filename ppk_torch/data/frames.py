@@ -18,6 +18,8 @@ def _unwrap(data: Any) -> Any:
     if hasattr(data, "detach"):  # torch
         data = data.detach().cpu()
         return (data.double() if data.is_floating_point() else data).numpy()
+    if hasattr(data, "collect_schema") and hasattr(data, "collect"):  # a lazy polars frame
+        data = data.collect()
     if hasattr(data, "to_pandas"):  # polars, Arrow
         return data.to_pandas()
     if hasattr(data, "toarray"):  # scipy.sparse
@@ -34,7 +36,7 @@ def as_frame(X: Any) -> tuple[pd.DataFrame, bool]:
     """The table with unique text names, and whether those names are the caller's own."""
     data = _unwrap(X)
     if data is None or isinstance(data, str | bytes) or not isinstance(data, Iterable):
-        raise InputError(f"X must be a table of covariates, but is {wording.show(X)}.")
+        raise InputError(f"X must be a table of covariates, but is a {type(X).__name__}.")
     try:
         frame = pd.DataFrame(data)
     except (ValueError, TypeError) as error:

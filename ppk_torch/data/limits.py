@@ -23,8 +23,8 @@ def check_size(expanded: int, stored: int) -> None:
         )
     if expanded > max(ALWAYS_ALLOWED, MAX_EXPANSION * stored):
         raise ResourceError(
-            f"The file's {stored:,} bytes expand more than {MAX_EXPANSION} times, which a real "
-            "table hardly does. If it is genuine, unpack it or save it as plain CSV."
+            f"The file's contents expand more than {MAX_EXPANSION} times, which a real table "
+            "hardly does. If it is genuine, unpack it or save it as plain CSV."
         )
 
 
@@ -36,3 +36,11 @@ def check_shape(n_rows: int, n_columns: int) -> None:
         )
     if n_rows * n_columns > MAX_CELLS:
         raise ResourceError(f"The table has more than the limit of {MAX_CELLS:,} cells. {_REMEDY}")
+
+
+def check_width(n_columns: int) -> None:
+    if n_columns > MAX_DESIGN_COLUMNS:
+        raise InputError(
+            f"The covariates make {n_columns:,} columns or more, counting each level of a "
+            f"category, and the limit is {MAX_DESIGN_COLUMNS:,}. Choose fewer (--covariates)."
+        )

@@ -11,14 +11,13 @@ import pyarrow.compute as pc
 from pandas.api import types
 
 from ppk_torch.data import dates, wording
+from ppk_torch.data.cells import AS_CATEGORY, Cells, as_text, distinct_texts, plain_numbers
 from ppk_torch.data.numerals import Numerals
-from ppk_torch.data.text import MISSING_NUMBER
 from ppk_torch.errors import InputError
 
 Kind = Literal["number", "date", "category"]
 
 _ANSWERS = ["false", "true", "f", "t", "no", "yes", "n", "y", "0", "1"]
-_AS_CATEGORY = "or name the column in categorical= (--categorical) if its values are labels"
 
 
 @dataclass(frozen=True)
@@ -76,25 +75,6 @@ def _parse_typed(column: pd.Series) -> Parsed | None:
     return None
 
 
-def as_text(column: pd.Series) -> pa.ChunkedArray:
-    try:
-        return pa.chunked_array(pa.array(column, from_pandas=True)).cast(pa.string())
-    except (pa.ArrowException, TypeError, UnicodeError, OverflowError):
-        cells = [str(cell).encode(errors="replace") for cell in column]
-        return pa.chunked_array([pa.array(cells, pa.string(), mask=column.isna().to_numpy())])
-
-
-def distinct_texts(text: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:
-    """The distinct tidied texts that are not missing, and each row's place among them or -1."""
-    encoded = text.combine_chunks().dictionary_encode()
-    texts = pc.replace_substring_regex(encoded.dictionary, r"[\s\pZ\p{Cf}]+", " ")
-    texts = pc.utf8_trim_whitespace(texts)
-    missing = pc.is_in(pc.utf8_lower(texts), pa.array(sorted(MISSING_NUMBER)))
-    present = ~missing.to_numpy(zero_copy_only=False)
-    place = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)
-    return texts.filter(present), place[encoded.indices.fill_null(-1).to_numpy()]
-
-
 def _parse_text(column: pd.Series, conventions: Conventions, expect: Kind | None) -> Parsed:
     text = as_text(column)
     if expect is None and _are_codes(text):
@@ -106,7 +86,7 @@ def _parse_text(column: pd.Series, conventions: Conventions, expect: Kind | None
     if not len(texts):
         labelled = expect is None and len(pc.unique(text.drop_null())) > 1
         return Parsed("category") if labelled else Parsed("number", np.full(len(column), np.nan))
-    cells = _Cells(column, texts, codes)
+    cells = Cells(column, texts, codes)
     if expect == "number":
         answers = pc.index_in(pc.utf8_lower(texts), pa.array(_ANSWERS))
         if not answers.null_count and not pc.all(pc.ascii_is_decimal(texts)).as_py():
@@ -114,6 +94,8 @@ def _parse_text(column: pd.Series, conventions: Conventions, expect: Kind | None
             return Parsed("number", values, "yes or true as 1, no or false as 0")
     if expect is None and not pc.any(pc.match_substring_regex(texts, "[0-9０-９]")).as_py():
         return Parsed("category")
+    if (hours := dates.clock_hours(texts)) is not None:
+        return Parsed("number", cells.spread(hours, np.nan), "times, in hours")
     is_date = dates.looks_like_date(texts)
     if expect == "date" or (expect is None and cells.are_mostly(is_date)):
         return _read_dates(cells, is_date, conventions)
@@ -139,47 +121,7 @@ def _are_codes(text: pa.ChunkedArray) -> bool:
     return width["min"] == width["max"] >= 4
 
 
-def plain_numbers(text: pa.ChunkedArray) -> np.ndarray | None:
-    """The fast path, for a column that a program wrote."""
-    blank = pc.is_in(text, pa.array(["", "NA"]))
-    try:
-        values = pc.if_else(blank, None, text).cast(pa.float64())
-    except pa.ArrowInvalid:
-        return None
-    return np.array(values.to_numpy(), dtype=np.float64)
-
-
-@dataclass(frozen=True)
-class _Cells:
-    """A text column, as its distinct texts and each row's place among them."""
-
-    column: pd.Series
-    texts: pa.Array
-    codes: np.ndarray
-
-    def spread(self, values: np.ndarray, missing: object) -> np.ndarray:
-        return np.append(values, np.array([missing], dtype=values.dtype))[self.codes]
-
-    def are_mostly(self, marked: np.ndarray) -> bool:
-        by_row = 2 * self.spread(marked, False).sum() > (self.codes >= 0).sum()
-        return bool(by_row or marked.sum() > max(10, (~marked).sum()))
-
-    def example(self, marked: np.ndarray) -> str:
-        first = int(np.argmax(marked))
-        where = wording.rows(self.column.index, self.codes == first)
-        return f"{wording.show(self.texts[first].as_py())} ({where})"
-
-    def refuse(self, stray: np.ndarray, noun: str, optional: bool) -> None:
-        if stray.any():
-            number = int(self.spread(stray, False).sum())
-            raise InputError(
-                f"Column {self.column.name!r} should hold {noun}s, but has "
-                f"{wording.count(number, 'other value')}, such as {self.example(stray)}. "
-                f"Correct or empty those cells{', ' + _AS_CATEGORY if optional else ''}."
-            )
-
-
-def _read_dates(cells: _Cells, is_date: np.ndarray, conventions: Conventions) -> Parsed:
+def _read_dates(cells: Cells, is_date: np.ndarray, conventions: Conventions) -> Parsed:
     cells.refuse(~is_date, "date", optional=True)
     texts = pd.Series(cells.texts.to_numpy(zero_copy_only=False), dtype=object)
     orders = dates.date_orders(texts)
@@ -197,7 +139,7 @@ def _read_dates(cells: _Cells, is_date: np.ndarray, conventions: Conventions) ->
 
 
 def _read_numbers(
-    cells: _Cells, numerals: Numerals, conventions: Conventions, optional: bool
+    cells: Cells, numerals: Numerals, conventions: Conventions, optional: bool
 ) -> Parsed:
     cells.refuse(~numerals.is_number, "number", optional)
     # Cells that are numbers already, as in a workbook, are no evidence on how the text is written.
@@ -216,7 +158,7 @@ def _read_numbers(
         first, second = (cells.example(numerals.units == unit) for unit in units[-2:])
         raise InputError(
             f"Column {cells.column.name!r} mixes units: {first} and {second}. Convert them to "
-            f"one unit{', ' + _AS_CATEGORY if optional else ''}."
+            f"one unit{', ' + AS_CATEGORY if optional else ''}."
         )
     if named and named[0].isalpha() and len(units) > 1:  # "12k" among bare numbers
         cells.refuse(numerals.units != "", "number", optional)
@@ -229,7 +171,7 @@ def _read_numbers(
     return Parsed("number", values, ", ".join(remarks), replace(conventions, decimal=mark))
 
 
-def _decimal_mark(cells: _Cells, numerals: Numerals, written: np.ndarray, hint: str | None) -> str:
+def _decimal_mark(cells: Cells, numerals: Numerals, written: np.ndarray, hint: str | None) -> str:
     point, comma = (numerals.needs(mark) & written for mark in ".,")
     if point.any() and comma.any():
         raise InputError(

@@ -13,7 +13,7 @@ from ppk_torch.data.covariates import Unused
 from ppk_torch.data.encoder import Encoder
 from ppk_torch.data.frames import as_frame, as_series, require_column, shared_index
 from ppk_torch.data.learning import Learned, learn
-from ppk_torch.data.limits import MAX_DESIGN_COLUMNS
+from ppk_torch.data.limits import check_width
 from ppk_torch.data.vectors import finite_numbers, read_scores, subject
 from ppk_torch.errors import DataWarning, InputError, OverlapWarning, ResourceError
 
@@ -64,6 +64,7 @@ def prepare(
     n_rows = len(frame)
     if 0 in frame.shape:
         raise InputError(f"X has shape {frame.shape}, but a fit needs both rows and covariates.")
+    check_width(frame.shape[1])
     outcome = as_series(y, "outcome", n_rows)
     assigned = as_series(treatment, "treatment", n_rows)
     scores = None
@@ -143,11 +144,7 @@ def _encode(frame: pd.DataFrame, learned: list[Learned], named: bool) -> tuple[E
     if not width:
         reasons = " ".join(each.notes[0] for each in learned[:5])
         raise InputError(f"No covariate is left to fit on. {reasons} Add one that varies.")
-    if width > MAX_DESIGN_COLUMNS:
-        raise InputError(
-            f"The covariates make {width:,} columns once categories are expanded, and the limit "
-            f"is {MAX_DESIGN_COLUMNS:,}. Choose fewer covariates."
-        )
+    check_width(width)
     try:
         x = np.empty((len(frame), width))
     except MemoryError as error:

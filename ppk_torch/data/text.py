@@ -66,7 +66,7 @@ def plain(label: Any) -> str | bool | int | float:
         return int(label)
     if isinstance(label, float | np.floating) and np.isfinite(label):
         return float(str(label))
-    return tidy(str(label))
+    return tidy(label.decode(errors="backslashreplace") if isinstance(label, bytes) else str(label))
 
 
 class Labels:

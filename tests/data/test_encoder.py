@@ -169,7 +169,7 @@ def test_unusable_covariates_are_refused(covariates, message):
 
 
 def test_too_many_encoded_columns_are_refused(monkeypatch):
-    monkeypatch.setattr("ppk_torch.data.sample.MAX_DESIGN_COLUMNS", 4)
+    monkeypatch.setattr("ppk_torch.data.limits.MAX_DESIGN_COLUMNS", 4)
     with pytest.raises(InputError, match=r"5 columns.*limit is 4"):
         prepare(X, y, t)
 

@@ -205,6 +205,10 @@ def test_the_users_own_markers_become_missing(read):
     assert np.isnan(values(table)["a"]).tolist() == [True, True, True, False]
 
 
+def test_an_id_is_not_taken_for_a_marker(read):
+    assert read("y,t,ID\n1,0,99\n", missing=("99",), id="id").cells.ID.tolist() == ["99"]
+
+
 def test_a_repeated_name_is_numbered_unless_it_has_a_role(read):
     assert read("y,t,other,other\n1,0,a,b\n").names == ["y", "t", "other", "other (2)"]
     with pytest.raises(InputError, match="Two columns are named 'y'"):
@@ -264,7 +268,7 @@ def test_too_many_columns_are_refused(read):
 def test_a_small_file_that_expands_hugely_is_refused_before_it_is_all_unpacked(read):
     # The damage at the end would be the error if the reader went that far.
     with pytest.raises(ResourceError, match="expand more than"):
-        read(gzip.compress(b"0" * 10**7, 1) * 10 + b"damage")
+        read(gzip.compress(b"0" * 10**7) * 10 + b"damage" * 10**6)
 
 
 @pytest.mark.parametrize(

@@ -9,13 +9,15 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from ppk_torch.data import dates, wording
+from ppk_torch.data.cells import as_text, distinct_texts, plain_numbers
 from ppk_torch.data.files.delimited import read_delimited
 from ppk_torch.data.files.source import ZIP, read_bytes
 from ppk_torch.data.files.table import ReadOptions, Table
 from ppk_torch.data.files.typed import read_parquet, read_stata
 from ppk_torch.data.files.workbook import read_workbook
+from ppk_torch.data.frames import find_column
 from ppk_torch.data.numerals import Numerals
-from ppk_torch.data.parsing import Conventions, as_text, distinct_texts, plain_numbers
+from ppk_torch.data.parsing import Conventions
 from ppk_torch.data.text import Labels, key, numeric_value
 from ppk_torch.errors import InputError, PPKError
 
@@ -42,7 +44,7 @@ def read_table(source: str | os.PathLike[str], options: ReadOptions | None = Non
     options = options or ReadOptions()
     table = _read_cells(*read_bytes(source), options)
     if options.missing:
-        table = _with_missing(table, options.missing)
+        table = _with_missing(table, options.missing, find_column(options.id or "", table.names))
     found = _conventions(table.cells)
     conventions = Conventions(
         options.decimal or found.decimal or table.conventions.decimal,
@@ -75,7 +77,7 @@ def _read_cells(data: bytes, stored: int, options: ReadOptions) -> Table:
         ) from error
 
 
-def _with_missing(table: Table, markers: tuple[str, ...]) -> Table:
+def _with_missing(table: Table, markers: tuple[str, ...], spared: str | None) -> Table:
     """Empty the cells that hold one of the user's markers."""
     keys = {key(marker) for marker in markers}
     values = {numeric_value(name) for name in keys if not name.isalpha()} - {None}
@@ -90,7 +92,7 @@ def _with_missing(table: Table, markers: tuple[str, ...]) -> Table:
     cells, codes, notes = table.cells.copy(deep=False), dict(table.codes), list(table.notes)
     for name in table.names:
         hit = marked(cells[name]) | (name in codes and marked(codes[name]))
-        if hit.any():
+        if hit.any() and name != spared:
             cells[name] = cells[name].mask(hit)
             if name in codes:
                 codes[name] = codes[name].mask(hit)

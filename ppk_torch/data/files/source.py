@@ -57,22 +57,24 @@ def _read_file(path: Path) -> bytes:
         raise InputError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
 
 
-def _drain(stream: IO[bytes] | io.BufferedIOBase, stored: int | None = None) -> bytes:
+def _drain(stream: IO[bytes] | io.BufferedIOBase, packed: io.BytesIO | None = None) -> bytes:
+    """All of a stream, held to the limits by how much of its ``packed`` source it has used."""
     content = io.BytesIO()
     while chunk := stream.read(_CHUNK):
         content.write(chunk)
-        check_size(content.tell(), stored or content.tell())
+        check_size(content.tell(), (packed or content).tell())
     return content.getvalue()
 
 
 def _unpack(data: bytes) -> bytes:
+    packed = io.BytesIO(data)
     for magic, opener in _OPENERS.items():
         if re.match(magic, data):
-            with opener(io.BytesIO(data)) as stream:  # type: ignore[operator]
-                return _drain(stream, len(data))
+            with opener(packed) as stream:  # type: ignore[operator]
+                return _drain(stream, packed)
     if not data.startswith(ZIP):
         return data
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+    with zipfile.ZipFile(packed) as archive:
         names = [
             name
             for name in archive.namelist()
@@ -88,4 +90,4 @@ def _unpack(data: bytes) -> bytes:
                 f"({wording.listing(names)}). Unpack it, and name the one with the data."
             )
         with archive.open(names[0]) as member:
-            return _drain(member, len(data))
+            return _drain(member, packed)

@@ -15,6 +15,7 @@ class ReadOptions:
     Attributes:
         wanted: names that the header should have, which point to the sheet and the header line.
         missing: further values that mean "missing".
+        id: a column in which those values are kept.
     """
 
     wanted: tuple[str, ...] = ()
@@ -25,6 +26,7 @@ class ReadOptions:
     decimal: str | None = None
     date_order: str | None = None
     missing: tuple[str, ...] = ()
+    id: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
