@@ -40,7 +40,7 @@ def test_boundary_points_shrink_the_jumps_and_one_region_has_none(table):
 
 def test_the_plot_has_a_line_for_each_number_of_boundary_points(table):
     ax = plot_sensitivity(table, "jump")
-    assert [line.get_label() for line in ax.lines] == ["B = 0", "B = 4", "B = 8"]
+    assert [line.get_label() for line in ax.lines[:3]] == ["B = 0", "B = 4", "B = 8"]
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), table.xs(4, level=1)["jump"])
 
 

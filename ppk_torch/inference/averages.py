@@ -11,6 +11,7 @@ from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.inference.columns import Groups
 from ppk_torch.inference.doubly_robust import CLIP, Evidence, Scores
 from ppk_torch.inference.estimates import Estimates, with_p_values
+from ppk_torch.inference.overlap import arms_fall_short
 from ppk_torch.inference.rows import Rows
 
 FEW_IN_ARM = 10
@@ -84,6 +85,9 @@ def _averages(
             "Use larger groups, or method='posterior', which borrows from similar rows."
         )
     estimates = _blank(group_means(scores, groups, weights), smaller_arm < 2)
+    if arms_fall_short(rows.state):
+        posterior = _posterior_means(rows, groups, weights * rows.membership(target))
+        estimates = estimates.no_surer_than(posterior)
     return estimates, groups.totals(used & scores.clipped).astype(int)
 
 

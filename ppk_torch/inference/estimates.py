@@ -55,6 +55,11 @@ class Estimates:
     def table(self, alpha: float) -> pd.DataFrame:
         return interval_table(self.mean, self.std_error, self.index, alpha)
 
+    def no_surer_than(self, other: "Estimates") -> "Estimates":
+        """These estimates, with each variance raised to `other`'s where that is larger."""
+        shortfall = np.fmax(other.std_error**2 - self.std_error**2, 0)
+        return Estimates(self.index, self.mean, self.covariance + np.diag(shortfall))
+
     def differences(self, reference: int) -> "Estimates":
         """Each other quantity minus the one at position `reference`."""
         others = np.delete(np.arange(len(self.mean)), reference)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 EXTREME = 0.05
 # Overlap is poor when more than this share of rows has a score within this distance of 0 or 1.
 TOLERATED_SHARES = {EXTREME: 0.10, CLIP: 0.02}
+LEAST_REACH = 0.9
 ARMS = ("control", "treated")
 
 
@@ -54,6 +55,16 @@ def overlap_problem(state: "FittedState") -> str | None:
                 f"arm resemble them and their effects are extrapolated.{_culprit(state)}"
             )
     return None
+
+
+def arms_fall_short(state: "FittedState") -> bool:
+    """Whether overlap is so poor that one arm, even weighted, stands for under 90% of the rows.
+
+    The doubly robust correction cannot reach the other rows, so its variance leaves out how
+    uncertain their effects are. With separated arms it would be close to zero.
+    """
+    totals = np.bincount(state.sample.t.astype(int), inverse_propensity_weights(state))
+    return totals.min() < LEAST_REACH * len(state.scores) and overlap_problem(state) is not None
 
 
 def warn_about_overlap(state: "FittedState") -> None:

@@ -11,6 +11,7 @@ from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.inference.columns import regression_terms
 from ppk_torch.inference.doubly_robust import CLIP, Evidence
 from ppk_torch.inference.estimates import Estimates, with_p_values
+from ppk_torch.inference.overlap import arms_fall_short
 from ppk_torch.inference.rows import Rows
 
 INTERCEPT = "(intercept)"
@@ -27,28 +28,31 @@ def best_linear_projection(
 ) -> pd.DataFrame:
     method, weights = rows.method(method), rows.weights(weights)
     terms = regression_terms(_chosen(rows, covariates))
-    if method == "aipw":
-        scores = Evidence.leave_one_out(rows.state).scores(target, clip)
-        membership = scores.membership
-    else:
-        membership = rows.membership(target)
-    terms = _independent(terms, weights * membership > 0)
+    tilted = weights * rows.membership(target)
+    terms = _independent(terms, tilted > 0)
 
     # Regress on standardised terms, then map back, so that units and offsets cost no digits.
     centre, scale = terms.mean().to_numpy(), terms.std(ddof=0).to_numpy()
     z = np.column_stack([np.ones(len(rows)), (terms.to_numpy() - centre) / scale])
     to_units = np.diag(np.r_[1, 1 / scale])
     to_units[0, 1:] = -centre / scale
-    if method == "aipw":
-        mean, covariance = robust_regression(z, weights * scores.signal, weights * membership)
-    else:
-        weighted = z * (weights * membership)[:, None]
-        mean, covariance = rows.state.weighted_effects(
-            rows.x, weighted @ np.linalg.inv(z.T @ weighted)
-        )
     index = pd.Index([INTERCEPT, *terms.columns], name="term")
-    estimates = Estimates(index, to_units @ mean, to_units @ covariance @ to_units.T)
-    return with_p_values(estimates.table(alpha))
+
+    def in_units(mean: np.ndarray, covariance: np.ndarray) -> Estimates:
+        return Estimates(index, to_units @ mean, to_units @ covariance @ to_units.T)
+
+    def posterior() -> Estimates:
+        weighted = z * tilted[:, None]
+        solve = weighted @ np.linalg.inv(z.T @ weighted)
+        return in_units(*rows.state.weighted_effects(rows.x, solve))
+
+    if method == "posterior":
+        return with_p_values(posterior().table(alpha))
+    scores = Evidence.leave_one_out(rows.state).scores(target, clip)
+    fit = in_units(*robust_regression(z, weights * scores.signal, weights * scores.membership))
+    if arms_fall_short(rows.state):
+        fit = fit.no_surer_than(posterior())
+    return with_p_values(fit.table(alpha))
 
 
 def robust_regression(

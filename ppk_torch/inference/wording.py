@@ -15,9 +15,9 @@ def number(value: float, precision: float | None = None) -> str:
         return "0"
     decimals = 1 - math.floor(math.log10(precision))
     rounded = round(value, decimals) + 0.0
-    if decimals > 7 or abs(value) >= 1e13:
+    if (decimals > 7 and abs(value) < 1e-4) or abs(value) >= 1e13:
         return f"{rounded:.3g}"
-    return f"{rounded:,.{max(decimals, 0)}f}"
+    return f"{rounded:,.{min(max(decimals, 0), 7)}f}"
 
 
 def precision_of(table: pd.DataFrame) -> float:

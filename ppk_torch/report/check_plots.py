@@ -29,7 +29,8 @@ _SENSITIVITY_LABELS = {
 def plot_overlap(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
     """Histograms of the propensity score: treated rows above the axis, control rows below."""
     state, ax = model._state(), drawing.axes(ax)
-    edges, arms = np.linspace(0, 1, 41), state.sample.arms
+    edges = np.linspace(0, 1, 41 if len(state.scores) > 2000 else 21)
+    arms = state.sample.arms
     for arm, sign, colour, name in (
         (1, 1, BLUE, f"treated ({drawing.plain(arms.treated, 12)})"),
         (0, -1, ORANGE, f"control ({drawing.plain(arms.control, 12)})"),
@@ -112,7 +113,7 @@ def plot_sensitivity(
         if quantity == "estimate":
             ax.vlines(along, part["lower"], part["upper"], color=colour, linewidth=1.5)
     if quantity != "estimate":
-        ax.set_ylim(bottom=0)
+        ax.axhline(0, color=GREY, linewidth=0.8)
     ax.set_xticks(range(len(sizes)), [str(size) for size in sizes])
     ax.set(xlim=(-0.4, len(sizes) - 0.6), xlabel="Regions (K)")
     ax.set_ylabel(_SENSITIVITY_LABELS[quantity])

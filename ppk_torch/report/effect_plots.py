@@ -38,11 +38,9 @@ def plot_stitching(model: "PropensityPatchworkKriging", *, ax: Axes | None = Non
     """As `plot_effects`, over the effects that the same regions give when not stitched."""
     state = model._state()
     ax, rows = drawing.axes(ax), spread_rows(len(state.scores), MOST_DOTS)
-    scores, (unstitched, _) = (
-        _partition_scores(state, rows),
-        state.effects(state.sample.x[rows], stitched=False),
-    )
-    _dots(ax, scores, unstitched, ORANGE, "unstitched")
+    scores = _partition_scores(state, rows)
+    unstitched, _ = state.effects(state.sample.x[rows], stitched=False)
+    _dots(ax, scores, unstitched, ORANGE, "unstitched", size=24)
     _dots(ax, scores, state.training_effects[0][rows], BLUE, "stitched")
     _mark_regions(ax, state)
     drawing.legend(ax)
@@ -119,11 +117,16 @@ def _partition_scores(state: "FittedState", rows: np.ndarray) -> np.ndarray:
 
 
 def _dots(
-    ax: Axes, scores: np.ndarray, effects: np.ndarray, colour: str, label: str | None = None
+    ax: Axes,
+    scores: np.ndarray,
+    effects: np.ndarray,
+    colour: str,
+    label: str | None = None,
+    size: int = 9,
 ) -> None:
     opacity = float(np.clip(15 / np.sqrt(len(scores)), 0.3, 0.8))
     style: dict[str, Any] = {"color": colour, "linewidths": 0}
-    ax.scatter(scores, effects, s=9, alpha=opacity, rasterized=True, zorder=2, **style)
+    ax.scatter(scores, effects, s=size, alpha=opacity, rasterized=True, zorder=2, **style)
     if label:
         ax.scatter([], [], s=30, label=label, **style)
 

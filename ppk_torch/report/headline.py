@@ -24,10 +24,11 @@ def headline(state: "FittedState", findings: Findings, importance: pd.DataFrame)
         claim = f"On average, the treatment {'raises' if overall['lower'] > 0 else 'lowers'}"
     else:
         claim = "Over all rows, the data do not show whether the treatment raises or lowers"
+    raw = typeset(findings.amount(findings.raw_difference))
     points = [
         (
             "Without adjustment",
-            f"the treated and control rows differ by {typeset(findings.amount(findings.raw_difference))}. "
+            f"the treated and control rows differ by {raw}. "
             "That figure mixes the effect with whatever else sets the two apart.",
         ),
         _variation(findings, importance),

@@ -30,6 +30,15 @@ def test_poor_overlap_names_the_covariate_and_a_remedy_and_reaches_the_summary()
     assert "Overlap is poor" in model.summary()
 
 
+@pytest.mark.filterwarnings("ignore::ppk_torch.errors.OverlapWarning")
+@pytest.mark.parametrize("answer", ["average_effect", "best_linear_projection"])
+def test_separated_arms_make_no_doubly_robust_answer_surer_than_the_posterior(answer):
+    rows, outcome, _ = draw(150)
+    model = quick().fit(rows, outcome, treatment=rows.age > 50)
+    robust, posterior = (getattr(model, answer)(method=m) for m in ("aipw", "posterior"))
+    assert (robust["std_error"] >= posterior["std_error"] * (1 - 1e-9)).all()
+
+
 def test_effective_rows_follow_kish():
     weights = 1 / fitted().state_.scores[t == 1]
     row = fitted().overlap().loc["treated"]
