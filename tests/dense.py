@@ -7,7 +7,6 @@ import copy
 import math
 
 import torch
-from gpytorch.kernels import Kernel
 
 from ppk_torch import TreatmentEffectKernel, TrendKernel
 
@@ -16,8 +15,7 @@ def one_region(kernel, region):
     """A copy of a per-region kernel with that region's hyperparameters alone."""
     kernel = copy.deepcopy(kernel)
     for module in kernel.modules():
-        if isinstance(module, Kernel) and len(module._batch_shape):
-            module.batch_shape = torch.Size()
+        if getattr(module, "regional", False):
             for parameter in module.parameters(recurse=False):
                 parameter.data = parameter.data[region]
     return kernel

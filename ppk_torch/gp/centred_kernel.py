@@ -15,6 +15,8 @@ class CentredEffectKernel(TreatmentEffectKernel):
     at (1, ½).
     """
 
+    shared_by_regions = ("raw_centring",)
+
     def __init__(self, effect_kernel: Kernel, baseline_kernel: Kernel) -> None:
         super().__init__(effect_kernel, baseline_kernel)
         self.raw_centring = nn.Parameter(torch.zeros(2, device=effect_kernel.device))

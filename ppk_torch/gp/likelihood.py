@@ -42,8 +42,10 @@ class PatchworkLikelihood(_GaussianLikelihoodBase):
         noise_constraint: Interval | None = None,
     ) -> None:
         regions = torch.Size([partition.n_regions])
-        super().__init__(HomoskedasticNoise(noise_prior, noise_constraint, batch_shape=regions))
-        self.noise_covar._batch_shape = regions
+        with torch.device("cpu"):
+            noise = HomoskedasticNoise(noise_prior, noise_constraint, batch_shape=regions)
+        super().__init__(noise)
+        self.noise_covar.regional = True
         self.n_covariates = partition.pseudo_inputs.shape[-1]
         self.register_buffer("cuts", partition.cuts.detach().clone())
         slope = nn.Parameter(partition.cuts.new_zeros(self.n_covariates + 1))

@@ -2,6 +2,9 @@
 
 ``Kernel.expand_batch`` gives stride-0 parameters that Adam rejects, and indexing a kernel cuts
 the gradient and indexes ``active_dims`` too. These functions do neither.
+
+A regional kernel shows its batch shape only in a replica. Otherwise any kernel around the
+patchwork kernel would find it among its descendants, and become a batch of K matrices.
 """
 
 import copy
@@ -19,7 +22,7 @@ Module = TypeVar("Module", bound=nn.Module)
 
 def is_regional(module: nn.Module) -> bool:
     """Whether the module's own parameters have a leading dimension for the region."""
-    return len(getattr(module, "_batch_shape", ())) == 1
+    return getattr(module, "regional", False)
 
 
 def per_region(kernel: Kernel, n_regions: int) -> Kernel:
@@ -32,8 +35,11 @@ def per_region(kernel: Kernel, n_regions: int) -> Kernel:
             f"The base kernel has batch_shape {tuple(kernel.batch_shape)}, but there are "
             f"{n_regions} regions. Leave batch_shape out, or make it ({n_regions},)."
         )
-    if kernel.batch_shape:
-        return kernel
+    if is_regional(kernel):
+        raise InputError(
+            "The base kernel already belongs to a PatchworkKernel. Pass a new kernel, or "
+            "shared=True to use this one as it is."
+        )
     # A network stays the caller's own object, so that training the model trains it.
     networks = {
         id(child): child
@@ -49,12 +55,13 @@ def per_region(kernel: Kernel, n_regions: int) -> Kernel:
 
 
 def _expand(module: nn.Module, n_regions: int) -> None:
-    if isinstance(module, Kernel) and not is_regional(module):
-        module.batch_shape = torch.Size([n_regions])
-        for name, value in list(module.named_parameters(recurse=False)):
-            repeated = value.detach().expand(n_regions, *value.shape).clone()
-            setattr(module, name, nn.Parameter(repeated, value.requires_grad))
     shared = getattr(module, "shared_by_regions", ())
+    if isinstance(module, Kernel) and not is_regional(module):
+        own, batched = dict(module.named_parameters(recurse=False)), bool(module._batch_shape)
+        for name in () if batched else own.keys() - shared:
+            repeated = own[name].detach().expand(n_regions, *own[name].shape).clone()
+            setattr(module, name, nn.Parameter(repeated, own[name].requires_grad))
+        module.batch_shape, module.regional = torch.Size(), own.keys().isdisjoint(shared)
     for name, child in module.named_children():
         if name not in shared:
             _expand(child, n_regions)

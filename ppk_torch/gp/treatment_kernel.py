@@ -1,7 +1,9 @@
 """The kernel of y = f(x) + w θ(x)."""
 
+import copy
 from typing import Any
 
+import torch
 from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
@@ -26,6 +28,16 @@ class TreatmentEffectKernel(Kernel):
     def weight(self, w: Tensor) -> Tensor:
         """What multiplies θ in a row whose last column is ``w``."""
         return w
+
+    def __getitem__(self, index: Any) -> "TreatmentEffectKernel":
+        """The stock method would leave this kernel's batch shape behind, and index active_dims."""
+        kernel = copy.deepcopy(self)
+        kernel.effect_kernel, kernel.baseline_kernel = (
+            self.effect_kernel[index],
+            self.baseline_kernel[index],
+        )
+        kernel.batch_shape = torch.Size()
+        return kernel
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         left, right = self.weight(x1[..., -1]), self.weight(x2[..., -1])

@@ -1,5 +1,6 @@
 """A kernel split into a trend that all regions share and a remainder that each has alone."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +20,8 @@ INDUCING_JITTER = 1e-5
 
 def log_scale() -> Positive:
     """A constraint under which the raw parameter is the logarithm."""
-    return Positive(transform=torch.exp, inv_transform=torch.log)
+    with torch.device("cpu"):
+        return Positive(transform=torch.exp, inv_transform=torch.log)
 
 
 class BasisWeights(nn.Module):
@@ -90,6 +92,23 @@ class TrendKernel(Kernel):
     def remainder_scale(self) -> Tensor:
         """s: a number, or (K,) inside a :class:`PatchworkKernel`."""
         return self.raw_remainder_scale_constraint.transform(self.raw_remainder_scale)
+
+    def __getitem__(self, index: Any) -> "TrendKernel":
+        """Only the remainder's scale has a batch. The stock method would index the buffers too."""
+        if not self.batch_shape:
+            return self
+        kernel = copy.deepcopy(self)
+        kernel.raw_remainder_scale = nn.Parameter(self.raw_remainder_scale.detach()[index].clone())
+        kernel.batch_shape = kernel.raw_remainder_scale.shape
+        return kernel
+
+    def expand_batch(self, *sizes: Any) -> "TrendKernel":
+        kernel = copy.deepcopy(self)
+        kernel.raw_remainder_scale = nn.Parameter(
+            self.raw_remainder_scale.detach().expand(*sizes).clone()
+        )
+        kernel.batch_shape = kernel.raw_remainder_scale.shape
+        return kernel
 
     def trend(self) -> "Trend":
         """The trend at the present hyperparameters."""

@@ -70,7 +70,11 @@ class PatchworkLinearOperator(ExactOperator):
             cross = self.cross.double()
             jumps = BoundarySystem(self.boundary).solve_regions(cross.mT @ right.double())
             trend = self.features @ (self.features.mT @ right).sum(0)
-            return self.local @ right - (cross @ jumps).to(right.dtype) + trend
+            return (
+                (self.local @ right + self.local.mT @ right) / 2
+                - (cross @ jumps).to(right.dtype)
+                + trend
+            )
 
         return self._by_columns(multiply, rhs)
 

@@ -1,4 +1,4 @@
-"""The default propensity model: logistic, with as much curvature as the data ask for.
+"""The default propensity model: logistic, bent and bounded as far as the data ask.
 
 Confounding that a straight logit misses leaks into the effect, in the model and in the doubly
 robust averages alike.
@@ -7,7 +7,8 @@ robust averages alike.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy.optimize import minimize
+from scipy.special import expit, log_expit
 
 from ppk_torch.regions.propensity import LogisticScore, fit_logistic, row_dot
 
@@ -15,31 +16,36 @@ _CURVED_COVARIATES, _MOST_ROWS = 10, 100_000
 # Beyond this many deviations a covariate's curvature stops, so that far rows get no wild score.
 _REACH = 3.0
 _DEVIATIONS = np.geomspace(0.003, 1, 25)
-LEAST_EVIDENCE = 1.0
+# The gains in log likelihood that curvature, and then a floor and a ceiling, must bring.
+LEAST_EVIDENCE, _LEAST_GAIN = 1.0, 4.0
 
 
 @dataclass(frozen=True)
 class CurvedScore:
-    """logit e(x) = linear(x) + uᵀ curvature u, where u is x[columns] clipped to ±3."""
+    """e(x) = floor + (1 − floor − headroom) σ(linear(x) + uᵀ curvature u), as a logit.
+
+    u is x[columns] clipped to ±3. The ``margins``, floor and headroom, are the shares who are
+    treated, or not, whatever their covariates.
+    """
 
     linear: LogisticScore
     columns: np.ndarray  # (m,)
     curvature: np.ndarray  # (m, m), upper triangular
+    margins: np.ndarray  # (2,)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         clipped = np.ascontiguousarray(x[:, self.columns]).clip(-_REACH, _REACH)
         pairs = zip(clipped.T, self.curvature, strict=True)
-        return sum((column * row_dot(clipped, row) for column, row in pairs), self.linear(x))
+        index = sum((column * row_dot(clipped, row) for column, row in pairs), self.linear(x))
+        return np.subtract(*_log_probabilities(index, self.margins))
 
 
 def fit_curved(
     x: np.ndarray, target: np.ndarray, order_key: np.ndarray
 ) -> LogisticScore | CurvedScore:
-    """Adds squares and products of the covariates that matter most, under a normal prior.
+    """The straight logistic fit stands unless the gain from more is clear.
 
-    The prior's size maximises the marginal likelihood, in a normal approximation about the
-    straight fit, and that fit stands unless the gain is clear. A large table is thinned evenly
-    along ``order_key``.
+    A large table is thinned evenly along ``order_key``.
     """
     if len(x) > _MOST_ROWS:
         rows = np.lexsort((target, order_key))[np.arange(_MOST_ROWS) * len(x) // _MOST_ROWS]
@@ -47,6 +53,29 @@ def fit_curved(
     straight = fit_logistic(x, target, penalty=1.0)
     if not straight.coefficients.any():
         return straight
+    columns, scales = _curvature_prior(x, target, straight)
+    i, j = np.triu_indices(len(columns))
+    clipped = x[:, columns].clip(-_REACH, _REACH)
+    features = np.hstack([x, clipped[:, i] * clipped[:, j] * scales])
+    model = fit_logistic(features, target, penalty=1.0) if len(columns) else straight
+    model, margins = _with_margins(features, target, model)
+    if not (len(columns) or margins.any()):
+        return straight
+    width, curvature = x.shape[1], np.zeros((len(columns), len(columns)))
+    curvature[i, j] = model.coefficients[width:] * scales
+    return CurvedScore(
+        LogisticScore(model.intercept, model.coefficients[:width]), columns, curvature, margins
+    )
+
+
+def _curvature_prior(
+    x: np.ndarray, target: np.ndarray, straight: LogisticScore
+) -> tuple[np.ndarray, np.ndarray]:
+    """The covariates that matter most, and a prior deviation for each product of two of them.
+
+    The prior's size maximises the marginal likelihood, in a normal approximation about the
+    straight fit. Both are empty if that gains too little.
+    """
     probability = expit(straight(x))
     residual, weight = target - probability, probability * (1 - probability)
     clipped = x.clip(-_REACH, _REACH)
@@ -60,12 +89,8 @@ def fit_curved(
     products = clipped[:, columns[i]] * clipped[:, columns[j]] * scales
     evidence = _log_evidence(np.column_stack([np.ones(len(x)), x]), products, residual, weight)
     if evidence.max() < LEAST_EVIDENCE:
-        return straight
-    deviation, width = _DEVIATIONS[evidence.argmax()], x.shape[1]
-    full = fit_logistic(np.hstack([x, deviation * products]), target, penalty=1.0)
-    curvature = np.zeros((len(columns), len(columns)))
-    curvature[i, j] = full.coefficients[width:] * deviation * scales
-    return CurvedScore(LogisticScore(full.intercept, full.coefficients[:width]), columns, curvature)
+        return columns[:0], scales[:0]
+    return columns, scales * _DEVIATIONS[evidence.argmax()]
 
 
 def _log_evidence(
@@ -83,3 +108,42 @@ def _log_evidence(
     return (variances * np.square(residual @ added @ directions) / growth - np.log(growth)).sum(
         1
     ) / 2
+
+
+def _log_probabilities(index: np.ndarray, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """log e and log (1 − e)."""
+    with np.errstate(divide="ignore"):
+        floor, headroom, span = np.log([*margins, 1 - margins.sum()])
+    return np.logaddexp(floor, span + log_expit(index)), np.logaddexp(
+        headroom, span + log_expit(-index)
+    )
+
+
+def _with_margins(
+    features: np.ndarray, target: np.ndarray, model: LogisticScore
+) -> tuple[LogisticScore, np.ndarray]:
+    """Refit with a floor and a ceiling, if they improve the fit of the present index clearly."""
+
+    def refit(columns: np.ndarray, start: np.ndarray, penalty: float) -> tuple[np.ndarray, float]:
+        def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
+            margins, slopes = values[:2], values[3:]
+            index = values[2] + columns @ slopes
+            treated, untreated = _log_probabilities(index, margins)
+            d_score = (1 - target) * np.exp(-untreated.clip(-30)) - target * np.exp(
+                -treated.clip(-30)
+            )
+            inner = expit(index)
+            d_index = d_score * (1 - margins.sum()) * inner * (1 - inner)
+            gradient = [d_score @ (1 - inner), -d_score @ inner, d_index.sum()]
+            value = penalty * slopes @ slopes / 2 - target @ treated - (1 - target) @ untreated
+            return value, np.r_[gradient, d_index @ columns + penalty * slopes]
+
+        bounds = [(0, 0.3)] * 2 + [(None, None)] * len(start)
+        limits = {"maxiter": 200, "ftol": 1e-12}
+        found = minimize(loss, np.r_[0.02, 0.02, start], jac=True, bounds=bounds, options=limits)
+        return found.x, loss(np.r_[0, 0, start])[0] - found.fun
+
+    if refit(model(features)[:, None], np.array([0.0, 1.0]), 0.0)[1] < _LEAST_GAIN:
+        return model, np.zeros(2)
+    values = refit(features, np.r_[model.intercept, model.coefficients], 1.0)[0]
+    return LogisticScore(float(values[2]), values[3:]), values[:2]

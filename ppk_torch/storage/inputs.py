@@ -87,6 +87,7 @@ def _pack_score(score: Any, arrays: Arrays) -> Node:
             "linear": _pack_score(score.linear, arrays),
             "columns": arrays.add("score.columns", score.columns),
             "curvature": arrays.add("score.curvature", score.curvature),
+            "margins": arrays.add("score.margins", score.margins),
         }
     if isinstance(score, LogisticScore):
         kind, intercept, coefficients = "logistic", score.intercept, score.coefficients
@@ -105,7 +106,7 @@ def _pack_score(score: Any, arrays: Arrays) -> Node:
 def _unpack_score(node: Node, arrays: Arrays) -> Any:
     if node["kind"] == "curved":
         linear = _unpack_score(node["linear"], arrays)
-        return CurvedScore(linear, arrays[node["columns"]], arrays[node["curvature"]])
+        return CurvedScore(linear, *(arrays[node[k]] for k in ("columns", "curvature", "margins")))
     intercept, coefficients = node["intercept"], arrays[node["coefficients"]]
     if node["kind"] == "logistic":
         return LogisticScore(intercept, coefficients)

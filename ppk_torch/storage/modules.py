@@ -8,6 +8,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ppk_torch.errors import ModelFileError
+from ppk_torch.gp.replicas import is_regional
 from ppk_torch.storage.container import Arrays
 from ppk_torch.storage.kinds import CONSTRAINTS, MODULES, PRIORS, TRANSFORMS, Kind
 
@@ -79,6 +80,7 @@ def pack_state(module: nn.Module, name: str, arrays: Arrays) -> Node:
             if isinstance(part, Interval)
         },
         "batch_shape": list(getattr(module, "_batch_shape", ())),
+        "regional": is_regional(module),
     }
 
 
@@ -101,6 +103,7 @@ def restore_state(module: Any, node: Node, arrays: Arrays) -> Any:
         module.register_constraint(key, _unpack_constraint(constraint, arrays))
     if node["batch_shape"]:
         module._batch_shape = torch.Size(node["batch_shape"])
+    module.regional = bool(node["regional"])
     return module
 
 

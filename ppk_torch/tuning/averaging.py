@@ -1,17 +1,20 @@
 """Which models to average: sizes of heterogeneity, and with or without each doubtful term."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ppk_torch.gp.trend_kernel import TrendKernel
 from ppk_torch.linalg.cholesky import log_determinant, whiten
 from ppk_torch.linalg.mixture import Mixture, absorb, precision_factor
+from ppk_torch.tuning.terms import CERTAIN, Term
 
 # Added to the log deviation of all that makes the effect vary, with a N(0, 1.5²) prior.
 SHIFTS, SHIFT_DEVIATION = (-2.0, -1.0, 0.0, 0.7, 1.4, 2.1), 1.5
-_MAX_COMPONENTS, _LIGHTEST = 200, 1e-4
+_MOST_DOUBTFUL, _MAX_COMPONENTS, _LIGHTEST = 9, 200, 1e-4
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,27 @@ class Averaging:
     varying: Tensor  # (r,), true for the features that a shift rescales
     doubtful: Tensor  # (d,), the features that a model may leave out
     log_prior_odds: Tensor  # (d,)
+
+    @classmethod
+    def of(cls, trends: Sequence[TrendKernel], terms: Sequence[Term]) -> "Averaging":
+        """For the effect's and the baseline's trends, whose last features are their ``terms``."""
+        sizes = [len(trend.feature_scale) for trend in trends]
+        device, places = trends[0].inducing_points.device, []
+        varying = torch.zeros(sum(sizes), dtype=torch.bool, device=device)
+        for load, end in enumerate(itertools.accumulate(sizes)):
+            own = [term for term in terms if term.load == load]
+            places += zip(range(end - len(own), end), own, strict=True)
+            if load == 0:
+                varying[: end - len(own)] = True
+        varying[len(trends[0].inducing_points)] = False  # the constant
+        places.sort(key=lambda pair: pair[1].log_odds)
+        doubtful = [(i, term) for i, term in places[:_MOST_DOUBTFUL] if term.log_odds < CERTAIN]
+        odds = [term.log_prior_odds for _, term in doubtful]
+        return cls(
+            varying,
+            torch.tensor([i for i, _ in doubtful], dtype=torch.long, device=device),
+            torch.tensor(odds, dtype=torch.float64, device=device),
+        )
 
     def __call__(self, gram: Tensor) -> Mixture:
         rank, n_doubtful = len(gram) - 1, len(self.doubtful)

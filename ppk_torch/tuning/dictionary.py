@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ppk_torch.gp.basis import COLUMN, RampFeatures, ramp_products
 
-N_RAMPS = 5
+N_RAMPS, _MOST_RAMPS = 5, 300
 _STEPS, _HINGES = 8, 4
 # float32 could not place a narrower ramp in a standardised covariate.
 NARROWEST = 1e-4
@@ -22,16 +22,19 @@ def _knots(column: np.ndarray, n_pieces: int) -> np.ndarray:
 def quantile_ramps(x: Tensor) -> tuple[RampFeatures, list[int]]:
     """Ramps between each many-valued covariate's quantiles, and the column of each.
 
-    Together a covariate's ramps make a random walk of variance 1 over the rows.
+    Together a covariate's ramps make a random walk of variance 1 over the rows. Where there are many
+    covariates or few rows, each gets fewer.
     """
-    factors = []
-    for j, column in enumerate(x.double().cpu().numpy().T):
-        if len(knots := _knots(column, N_RAMPS)) > 2:
+    factors, values = [], x.cpu().numpy().T
+    n_many_valued = sum(len(np.unique(column)) > 2 for column in values)
+    n_ramps = min(N_RAMPS, min(_MOST_RAMPS, len(x) // 2) // max(1, n_many_valued))
+    for j, column in enumerate(values):
+        if len(knots := _knots(column, n_ramps)) > 2:
             factors += [(j, low, high, 0) for low, high in zip(knots, knots[1:], strict=False)]
     terms = x.new_tensor(factors).reshape(-1, 1, 4)
-    values, columns = ramp_products(x, terms), terms[:, 0, COLUMN].long()
-    centre = values.mean(0)
-    variances = x.new_zeros(x.shape[1]).index_add(0, columns, (values - centre).square().mean(0))
+    ramps, columns = ramp_products(x, terms), terms[:, 0, COLUMN].long()
+    centre = ramps.mean(0)
+    variances = x.new_zeros(x.shape[1]).index_add(0, columns, (ramps - centre).square().mean(0))
     return RampFeatures(terms, centre, variances[columns].rsqrt()), columns.tolist()
 
 

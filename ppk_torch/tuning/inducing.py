@@ -5,7 +5,6 @@ from torch import Tensor
 
 from ppk_torch.gp.evaluation import squared_distances
 
-TUNING_RANK = 48
 _ROWS_PER_POINT, _LLOYD_STEPS = 20, 4
 
 

@@ -86,6 +86,7 @@ def minimise(
             for parameter, piece in zip(parameters, pieces, strict=True):
                 parameter.copy_(piece.view_as(parameter))
 
+    @torch.enable_grad()
     def closure() -> Tensor:
         nonlocal best
         values = dict(starts)

@@ -21,7 +21,6 @@ CERTAIN, DOUBTFUL = 10.0, -3.0
 _ROUNDS, _MISSES = 4, 3
 # How many effectively different shapes a many-valued covariate offers.
 _SHAPES = 8
-BONUS = 0.0
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ class TermSearch:
         """−log prior odds: the log of how many terms of each one's kind there are."""
         shaped = self._dictionary.many_valued[factors[..., COLUMN].long()].double()
         each = math.log(self._x.shape[1]) + shaped * math.log(_SHAPES)
-        return (each * factors[..., HIGH].isfinite()).sum(-1) + 1 - BONUS
+        return (each * factors[..., HIGH].isfinite()).sum(-1) + 1
 
     def _take(
         self,
