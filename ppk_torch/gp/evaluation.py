@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ppk_torch.gp.replicas import replicate
 
+Value = TypeVar("Value")
 # GPyTorch flips process-wide switches while it evaluates a kernel.
 _GPYTORCH = threading.RLock()
 # Below this exponent a value is nothing beside the diagonal, and subnormal arithmetic is slow.
@@ -23,12 +24,18 @@ class Points:
 
     def __init__(self, x: Tensor) -> None:
         self.x = x
-        self._remembered: dict[object, Tensor] = {}
+        self._remembered: dict[object, Any] = {}
 
-    def remember(self, key: object, compute: Callable[[Tensor], Tensor]) -> Tensor:
+    def remember(self, key: object, compute: Callable[[Tensor], Value]) -> Value:
         if key not in self._remembered:
             self._remembered[key] = compute(self.x)
         return self._remembered[key]
+
+    def leading(self, width: int) -> "Points":
+        """The first ``width`` covariates."""
+        if width == self.x.shape[-1]:
+            return self
+        return self.remember(width, lambda x: Points(x[..., :width].contiguous()))
 
     def forget(self) -> None:
         self._remembered.clear()

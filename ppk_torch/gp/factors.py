@@ -24,7 +24,7 @@ def plan_chunks(
         _REGION_COPIES * prior.region_bytes(largest),
         device,
         f"A region of {largest:,} rows",
-        "Use more regions. If many rows share one score, use the default preset, which splits ties.",
+        "Use more regions. If many rows share a score, use the default preset, which splits ties.",
     )
     return resources.chunks(regions, prior.region_bytes(largest), device)
 

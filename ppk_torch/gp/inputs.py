@@ -8,12 +8,17 @@ from scipy.special import expit
 
 from ppk_torch.data.warp import Warp
 from ppk_torch.regions.assignment import Regions
+from ppk_torch.regions.curvature import CurvedScore
 from ppk_torch.regions.partition import Partition
+from ppk_torch.regions.propensity import row_dot
+
+# What `InputMap.covariates` may add after the design matrix, in order.
+SCORE_INPUTS = ("propensity logit", "propensity direction")
 
 
 @dataclass(frozen=True)
 class InputMap:
-    """Inputs are the warped covariates, perhaps the standardised logit, the region, then w.
+    """Inputs are the warped covariates, perhaps some SCORE_INPUTS, the region, then w.
 
     The region's number stands in the score's column, with cuts at ½, 1½, …, because float32 would
     not keep nearly tied scores apart.
@@ -27,7 +32,12 @@ class InputMap:
     def covariates(self, warped: np.ndarray, logit: np.ndarray) -> np.ndarray:
         if self.logit_scale is None:
             return warped
-        return np.column_stack([warped, (logit - self.logit_scale[0]) / self.logit_scale[1]])
+        columns = [warped, (logit - self.logit_scale[0]) / self.logit_scale[1]]
+        if isinstance(self.regions.score, CurvedScore):
+            # A bent logit no longer shows the direction along which treatment is chosen.
+            slopes = self.regions.score.linear.coefficients
+            columns.append(row_dot(warped, slopes / np.linalg.norm(slopes)))
+        return np.column_stack(columns)
 
     def __call__(
         self, x: np.ndarray, treatment: np.ndarray | None = None, scores: np.ndarray | None = None

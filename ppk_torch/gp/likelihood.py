@@ -85,7 +85,7 @@ class PatchworkLikelihood(_GaussianLikelihoodBase):
         if len(self.cuts) or self.noise_slope is not None:
             raise InputError(
                 "The noise differs between rows, and this call does not say which rows these are. "
-                "Pass their inputs too: likelihood(distribution, inputs), or mll(output, y, inputs)."
+                "Pass their inputs too: likelihood(distribution, inputs) or mll(output, y, inputs)."
             )
         return DiagLinearOperator(self.noise.expand(base_shape))
 

@@ -82,12 +82,12 @@ class PatchworkKernel(Kernel):
         train_labels: Tensor,
         likelihood: Likelihood,
     ) -> DefaultPredictionStrategy:
-        # ScaleKernel hands this call down, and then the model's kernel is not this one alone.
-        alone = isinstance(train_prior_dist.lazy_covariance_matrix, SlicedLazily)
-        strategy = (
-            PatchworkStrategy if alone and train_labels.ndim == 1 else DefaultPredictionStrategy
-        )
-        return strategy(train_inputs, train_prior_dist, train_labels, likelihood)
+        covariance = train_prior_dist.lazy_covariance_matrix
+        if isinstance(covariance, SlicedLazily) and train_labels.ndim == 1:
+            return PatchworkStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
+        # ScaleKernel hands this call down. Evaluated first, its matrix keeps the exact solver.
+        evaluated = MultivariateNormal(train_prior_dist.mean, covariance.evaluate_kernel())
+        return DefaultPredictionStrategy(train_inputs, evaluated, train_labels, likelihood)
 
 
 def _evaluate(prior: Prior, x1: Tensor, x2: Tensor, diag: bool) -> Tensor | LinearOperator:

@@ -62,8 +62,8 @@ class Posterior:
         prior.check(inputs)
         self.prior, self._resources = prior, resources or Resources()
         with torch.no_grad():
-            data = (part.detach() for part in (inputs, noise, targets))
-            self._store = FactorStore(prior, *data, resources=self._resources)
+            data = inputs.detach(), noise.detach(), targets.detach()
+            self._store = FactorStore(prior, *data, self._resources)
             self._system = System.of(prior, self._store, self._resources)
             self.mixture = mix(self._system.gram)
             self._use(self._system.gram, stitched=bool(prior.n_points))

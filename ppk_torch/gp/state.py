@@ -35,7 +35,7 @@ def condition(model: PatchworkGP, resources: Resources, mix: Any) -> Posterior:
 
 @dataclass(frozen=True, eq=False)
 class FittedState:
-    """``model`` works on (y − outcome_centre) / outcome_unit, and ``mixture`` rescales its trend."""
+    """``model`` works on (y − outcome_centre) / outcome_unit. ``mixture`` rescales its trend."""
 
     sample: Sample
     preset: str
@@ -140,7 +140,7 @@ class FittedState:
     def effect_distribution(self, x: np.ndarray, unseen: np.ndarray) -> ExactNormal:
         inputs = self._tensor(self.input_map(x))
         mean, variance = self.posterior.moments(inputs, effect=True)
-        covariance = self.posterior.covariance(inputs, True, variance) * self.outcome_unit**2
+        covariance = self.posterior.covariance(inputs, True, variance).mul(self.outcome_unit**2)
         if unseen.any():
             covariance = covariance.add_diagonal(
                 self._tensor(np.array(self._unseen_variance(unseen)))

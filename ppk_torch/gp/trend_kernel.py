@@ -158,7 +158,7 @@ class Trend:
     def seen(self, points: Points) -> Points:
         """The columns that the base kernel takes."""
         width = self.inducing.x.shape[-1]
-        return points if points.x.shape[-1] == width else Points(points.x[..., :width])
+        return points.leading(width)
 
     def nystrom(self, points: Points) -> Tensor:
         """ψ without the amplitude, (..., n, m)."""

@@ -12,6 +12,7 @@ from scipy.stats import rankdata
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import InputError
 from ppk_torch.inference.columns import as_numbers, is_continuous, level_groups
+from ppk_torch.inference.doubly_robust import CLIP, Evidence
 from ppk_torch.inference.estimates import Estimates
 from ppk_torch.inference.rows import Rows, spread_rows
 
@@ -20,7 +21,12 @@ BACKGROUND_ROWS = 500
 
 
 def effect_curves(
-    rows: Rows, covariates: Sequence[Any], n_points: int = 20, alpha: float = 0.05
+    rows: Rows,
+    covariates: Sequence[Any],
+    n_points: int = 20,
+    method: str = "posterior",
+    alpha: float = 0.05,
+    clip: float = CLIP,
 ) -> list[pd.DataFrame]:
     """For each covariate, the average effect of the rows near each of its values.
 
@@ -28,7 +34,13 @@ def effect_curves(
     """
     windows = [_windows(rows.column(name, "covariate"), n_points) for name in covariates]
     weights = np.hstack([window for _, window in windows])
-    mean, covariance = rows.state.weighted_effects(rows.x, weights)
+    if rows.method(method) == "posterior":
+        mean, covariance = rows.state.weighted_effects(rows.x, weights)
+    else:
+        scores = Evidence.leave_one_out(rows.state).scores("all", clip).signal
+        mean = scores @ weights
+        influence = weights * (scores[:, None] - mean)
+        covariance = influence.T @ influence
     curves, start = [], 0
     for values, _ in windows:
         part = slice(start, start + len(values))
@@ -38,9 +50,14 @@ def effect_curves(
 
 
 def partial_dependence(
-    rows: Rows, covariate: Any, n_points: int = 20, alpha: float = 0.05
+    rows: Rows, covariate: Any, n_points: int = 20, method: str = "posterior", alpha: float = 0.05
 ) -> pd.DataFrame:
     """The average effect when every row is given each value in turn, the rest unchanged."""
+    if method not in ("auto", "posterior"):
+        raise InputError(
+            f"method is {method!r}, but hold_others=True asks about rows that were not observed. "
+            "Use method='posterior'."
+        )
     name = rows.name(covariate)
     if name is None:
         raise InputError(

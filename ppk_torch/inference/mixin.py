@@ -113,21 +113,24 @@ class AnalysisMixin(ChecksMixin):
         *,
         hold_others: bool = False,
         n_points: int = 20,
+        method: str = "posterior",
         alpha: float = 0.05,
+        clip: float = CLIP,
     ) -> pd.DataFrame:
-        """The posterior average effect at up to `n_points` values of one covariate.
+        """The average effect at up to `n_points` values of one covariate.
 
         By default each point averages the rows near that value, whose other covariates may differ
         too. `hold_others=True` gives the same rows each value in turn (partial dependence), which
-        can ask about combinations that never occur.
+        can ask about combinations that never occur. `method="aipw"` averages doubly robust scores
+        instead of the posterior, which needs many rows near each value, in both arms.
 
         Returns `estimate`, `std_error`, `lower` and `upper` for each value, and `band_lower` and
         `band_upper`, which hold the whole curve with probability 1 − alpha.
         """
         rows = Rows.read(self._state(), X)
         if hold_others:
-            return curves.partial_dependence(rows, covariate, n_points, alpha)
-        return curves.effect_curves(rows, [covariate], n_points, alpha)[0]
+            return curves.partial_dependence(rows, covariate, n_points, method, alpha)
+        return curves.effect_curves(rows, [covariate], n_points, method, alpha, clip)[0]
 
     def covariate_importance(self, X: Any = None) -> pd.DataFrame:
         """How much the estimated effect depends on each covariate, largest first.

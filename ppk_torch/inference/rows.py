@@ -160,3 +160,10 @@ def spread_rows(n_rows: int, at_most: int) -> np.ndarray:
     if n_rows <= at_most:
         return np.arange(n_rows)
     return np.sort(np.random.default_rng(0).choice(n_rows, at_most, replace=False))
+
+
+def training_effects_at(state: "FittedState", rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means and variances at the result of `spread_rows`, without paying for the other rows."""
+    if len(rows) == len(state.scores):
+        return state.training_effects
+    return state.effects(state.sample.x[rows])

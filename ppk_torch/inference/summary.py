@@ -15,11 +15,12 @@ from ppk_torch.inference.averages import FEW_IN_ARM, average_effect
 from ppk_torch.inference.doubly_robust import CLIP, TARGETS, Evidence
 from ppk_torch.inference.heterogeneity import heterogeneity_test
 from ppk_torch.inference.overlap import overlap_problem
-from ppk_torch.inference.rows import Rows
+from ppk_torch.inference.rows import Rows, spread_rows, training_effects_at
 
 if TYPE_CHECKING:
     from ppk_torch.gp.state import FittedState
 
+DESCRIBED_ROWS = 10_000
 WIDTH = 88
 MOST_COLUMNS = 20
 HIDDEN_CONFOUNDING = (
@@ -37,12 +38,18 @@ class Text(str):
 
 @dataclass(frozen=True)
 class Findings:
-    """What the summary and the report both state. `effect_range` is the 10th and 90th centile."""
+    """What the summary and the report both state.
+
+    `effect` and `variance` are the posterior's at `rows`: all the training rows, or a random
+    10,000 of them, which describe the spread well enough at a fraction of the cost.
+    """
 
     method: str
     averages: pd.DataFrame
     raw_difference: float
-    effect_range: np.ndarray
+    rows: np.ndarray
+    effect: np.ndarray
+    variance: np.ndarray
     heterogeneity_p_value: float
     cautions: list[str]
 
@@ -66,14 +73,22 @@ class Findings:
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             averages = pd.concat([average_effect(rows, name, method=method) for name in TARGETS])
         test = heterogeneity_test(sample.x, Evidence.leave_one_out(state))
+        described = spread_rows(len(rows), DESCRIBED_ROWS)
+        effect, variance = training_effects_at(state, described)
         return cls(
             method=method,
             averages=averages,
             raw_difference=float(sample.y[treated].mean() - sample.y[~treated].mean()),
-            effect_range=np.quantile(state.training_effects[0], [0.1, 0.9]),
+            rows=described,
+            effect=effect,
+            variance=variance,
             heterogeneity_p_value=float(test.loc["any", "p_value"]),
             cautions=list(dict.fromkeys([*cautions, *sample.notes])),
         )
+
+    @property
+    def effect_range(self) -> np.ndarray:
+        return np.quantile(self.effect, [0.1, 0.9])
 
     @property
     def varies(self) -> bool:

@@ -17,7 +17,7 @@ _CURVED_COVARIATES, _MOST_ROWS = 10, 100_000
 _REACH = 3.0
 _DEVIATIONS = np.geomspace(0.003, 1, 25)
 # The gains in log likelihood that curvature, and then a floor and a ceiling, must bring.
-LEAST_EVIDENCE, _LEAST_GAIN = 1.0, 4.0
+_LEAST_EVIDENCE, _LEAST_GAIN = 1.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def _curvature_prior(
     scales = size[i] * size[j]
     products = clipped[:, columns[i]] * clipped[:, columns[j]] * scales
     evidence = _log_evidence(np.column_stack([np.ones(len(x)), x]), products, residual, weight)
-    if evidence.max() < LEAST_EVIDENCE:
+    if evidence.max() < _LEAST_EVIDENCE:
         return columns[:0], scales[:0]
     return columns, scales * _DEVIATIONS[evidence.argmax()]
 

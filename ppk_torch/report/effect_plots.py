@@ -9,7 +9,7 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.ticker import PercentFormatter
 
 from ppk_torch.inference.columns import is_quantity
-from ppk_torch.inference.rows import spread_rows
+from ppk_torch.inference.rows import spread_rows, training_effects_at
 from ppk_torch.report import drawing
 from ppk_torch.report.drawing import BLUE, GREY, ORANGE, PALE
 
@@ -28,10 +28,8 @@ def plot_effects(model: "PropensityPatchworkKriging", *, ax: Axes | None = None)
     At most 4,000 rows are drawn, and at most 60 of the cuts between regions.
     """
     state = model._state()
-    ax, rows = drawing.axes(ax), spread_rows(len(state.scores), MOST_DOTS)
-    _dots(ax, _partition_scores(state, rows), state.training_effects[0][rows], BLUE)
-    _mark_regions(ax, state)
-    return ax
+    rows = spread_rows(len(state.scores), MOST_DOTS)
+    return draw_effects(state, rows, training_effects_at(state, rows)[0], ax)
 
 
 def plot_stitching(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
@@ -41,7 +39,7 @@ def plot_stitching(model: "PropensityPatchworkKriging", *, ax: Axes | None = Non
     scores = _partition_scores(state, rows)
     unstitched, _ = state.effects(state.sample.x[rows], stitched=False)
     _dots(ax, scores, unstitched, ORANGE, "unstitched", size=24)
-    _dots(ax, scores, state.training_effects[0][rows], BLUE, "stitched")
+    _dots(ax, scores, training_effects_at(state, rows)[0], BLUE, "stitched")
     _mark_regions(ax, state)
     drawing.legend(ax)
     return ax
@@ -64,6 +62,15 @@ def plot_effect_curve(
 def plot_importance(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
     """The 12 largest shares of `covariate_importance`."""
     return draw_importance(model.covariate_importance(), ax)
+
+
+def draw_effects(
+    state: "FittedState", rows: np.ndarray, effects: np.ndarray, ax: Axes | None
+) -> Axes:
+    ax, shown = drawing.axes(ax), spread_rows(len(rows), MOST_DOTS)
+    _dots(ax, _partition_scores(state, rows[shown]), effects[shown], BLUE)
+    _mark_regions(ax, state)
+    return ax
 
 
 def draw_groups(state: "FittedState", table: pd.DataFrame, ax: Axes | None) -> Axes:

@@ -37,14 +37,16 @@ def headline(state: "FittedState", findings: Findings, importance: pd.DataFrame)
         comparable = with_interval(findings.averages.loc["overlap"], findings.precision)
         opening = "Among rows that could have been in either arm,"
         points.insert(0, (opening, f"the effect is {comparable}. This is the safer figure here."))
-    effect, variance = state.training_effects
+    effect, variance = findings.effect, findings.variance
     margin = critical_value(0.05) * np.sqrt(variance)
     above, below = np.mean(effect > margin), np.mean(effect < -margin)
+    exact = len(effect) == len(sample.y)
+    positive, negative = _share(above, exact), _share(below, exact)
     points.append(
         (
             "Row by row,",
-            f"the model finds a clearly positive effect for {_share(above)} of the rows and a "
-            f"clearly negative one for {_share(below)}."
+            f"the model finds a clearly positive effect for {positive} of the rows and a "
+            f"clearly negative one for {negative}."
             + (" For the rest, the 95% interval includes zero." if above + below < 1 else ""),
         )
     )
@@ -72,7 +74,7 @@ def _variation(findings: Findings, importance: pd.DataFrame) -> tuple[str, str]:
     )
 
 
-def _share(share: float) -> str:
-    if share in (0, 1):
+def _share(share: float, exact: bool) -> str:
+    if share in (0, 1) and exact:
         return "all" if share else "none"
     return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"

@@ -82,7 +82,7 @@ def render_report(
         refits=None if sensitivity is None else sections.refits(sensitivity),
         columns=sections.columns(state),
         notes=[note for note in dict.fromkeys(notes) if note not in findings.cautions],
-        method=sections.method(model),
+        method=sections.method(state, findings),
         version=version("ppk-torch"),
     )
 

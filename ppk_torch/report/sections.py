@@ -13,6 +13,7 @@ from ppk_torch.inference import wording
 from ppk_torch.inference.averages import FEW_IN_ARM
 from ppk_torch.inference.curves import effect_curves
 from ppk_torch.inference.doubly_robust import CLIP
+from ppk_torch.inference.overlap import overlap_problem
 from ppk_torch.inference.rows import Rows
 from ppk_torch.inference.summary import Findings
 from ppk_torch.report import check_plots, drawing, effect_plots
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 Section = dict[str, Any]
 
 N_CURVES = 3
+# With more rows than this, doubly robust curves are precise, and need no further pass of the model.
+ROBUST_CURVE_ROWS = 50_000
 MOST_GROUPS = 30
 POPULATIONS = {
     "all": "All rows",
@@ -100,20 +103,20 @@ def drivers(state: "FittedState", importance: pd.DataFrame) -> list[Picture]:
             min(len(importance), effect_plots.MOST_COVARIATES),
         )
     ]
-    for curve in effect_curves(Rows.read(state), list(importance.index[:N_CURVES])):
-        name, line = curve.index.name, effect_plots.is_line(curve)
-        pictures.append(
-            picture(
-                partial(effect_plots.draw_curve, state, curve)
-                if line
-                else partial(_without_side_label, effect_plots.draw_curve, state, curve),
-                f"Effect by {name}",
-                "The model's average for rows near each value, with a 95% band for the whole curve."
-                if line
-                else "The model's average for each value. The bars are simultaneous 95% intervals.",
-                0 if line else len(curve),
-            )
+    rows, names = Rows.read(state), list(importance.index[:N_CURVES])
+    robust = len(rows) > ROBUST_CURVE_ROWS and overlap_problem(state) is None
+    source = "The doubly robust average" if robust else "The model's average"
+    for curve in effect_curves(rows, names, method="aipw" if robust else "posterior"):
+        title, draw = (
+            f"Effect by {curve.index.name}",
+            partial(effect_plots.draw_curve, state, curve),
         )
+        if effect_plots.is_line(curve):
+            caption = f"{source} for rows near each value, with a 95% band for the whole curve."
+            pictures.append(picture(draw, title, caption))
+        else:
+            caption = f"{source} for each value. The bars are simultaneous 95% intervals."
+            pictures.append(picture(partial(_without_side_label, draw), title, caption, len(curve)))
     return pictures
 
 
@@ -147,8 +150,7 @@ def columns(state: "FittedState") -> Table:
     return Table(["Column", "Read as", "Values"], rows)
 
 
-def method(model: "PropensityPatchworkKriging") -> Section:
-    state = model._state()
+def method(state: "FittedState", findings: Findings) -> Section:
     text = (
         "The model is Propensity Patchwork Kriging (Ogawa and Sugasawa), "
         f"{'as published' if state.preset == 'paper' else 'with a trend shared by all rows'}. "
@@ -167,8 +169,8 @@ def method(model: "PropensityPatchworkKriging") -> Section:
     if state.n_regions > 1:
         every = len(state.cuts) <= effect_plots.MOST_CUTS
         caption += f" Grey lines mark {'the' if every else 'some of the'} cuts between regions."
-    draw = partial(effect_plots.plot_effects, model)
-    return {"text": text, "picture": picture(lambda ax: draw(ax=ax), "Every row's effect", caption)}
+    draw = partial(effect_plots.draw_effects, state, findings.rows, findings.effect)
+    return {"text": text, "picture": picture(draw, "Every row's effect", caption)}
 
 
 def _without_side_label(draw: Callable[..., Axes], *arguments: Any) -> None:

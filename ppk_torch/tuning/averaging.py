@@ -29,7 +29,8 @@ class Averaging:
     def of(cls, trends: Sequence[TrendKernel], terms: Sequence[Term]) -> "Averaging":
         """For the effect's and the baseline's trends, whose last features are their ``terms``."""
         sizes = [len(trend.feature_scale) for trend in trends]
-        device, places = trends[0].inducing_points.device, []
+        device = trends[0].inducing_points.device
+        places: list[tuple[int, Term]] = []
         varying = torch.zeros(sum(sizes), dtype=torch.bool, device=device)
         for load, end in enumerate(itertools.accumulate(sizes)):
             own = [term for term in terms if term.load == load]

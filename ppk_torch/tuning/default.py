@@ -28,7 +28,9 @@ def tune_default(sample: Sample, targets: np.ndarray, options: Options) -> Tuned
     )
     labels = tuner.structure.labels
     model = tuner.structure.build(
-        *(options.tensor(part) for part in (rows.inputs, rows.targets, rows.pseudo_inputs)),
+        options.tensor(rows.inputs),
+        options.tensor(rows.targets),
+        options.tensor(rows.pseudo_inputs),
         kernels=[trend.base_kernel for trend in trends_of(tuner.model)],
         rank=options.n_inducing_points or automatic_rank(len(rows.inputs)),
         terms=terms,

@@ -32,7 +32,7 @@ class Structure:
 
     options: Options
     x: Tensor  # (n, d), the covariates of all rows
-    n_design_columns: int  # the columns that a kernel of the user's sees
+    n_design_columns: int  # d without the propensity logit
     ramps: RampFeatures
     groups: Tensor  # of the linear terms and the ramps
     labels: Labels
@@ -55,11 +55,17 @@ class Structure:
             options, x, n_design_columns, ramps, torch.tensor(groups, device=x.device), labels
         )
 
+    def _seen(self, load: int) -> Tensor:
+        """A kernel of the user's was made for the design matrix alone."""
+        own = isinstance(self.options.kernels[load], Kernel)
+        return self.x[:, : self.n_design_columns] if own else self.x
+
     def starting_kernels(self) -> list[Kernel]:
-        kernels, width = [], self.x.shape[1]
-        for given, log_deviation in zip(self.options.kernels, (-1.0, -0.3), strict=True):
+        kernels = []
+        for load, log_deviation in enumerate((-1.0, -0.3)):
+            given, width = self.options.kernels[load], self._seen(load).shape[1]
             if isinstance(given, Kernel):
-                kernels.append(own_kernel(given, self.x[:, : self.n_design_columns]))
+                kernels.append(own_kernel(given, self._seen(load)))
                 continue
             base = named_kernel(given or DEFAULT_KERNEL, width)
             with torch.device("cpu"):
@@ -81,10 +87,8 @@ class Structure:
         """A model on these rows, whose inducing points suit the ``kernels`` as they are now."""
         partition, trends = numbered_partition(pseudo_inputs), []
         for load, (given, kernel) in enumerate(zip(self.options.kernels, kernels, strict=True)):
-            if isinstance(given, Kernel):
-                points = inducing_points(self.x[:, : self.n_design_columns], rank)
-            else:
-                points = inducing_points(self.x, rank, kernel.base_kernel.lengthscale.double())
+            metric = 1.0 if isinstance(given, Kernel) else kernel.base_kernel.lengthscale.double()
+            points = inducing_points(self._seen(load), rank, metric)
             own = [term for term in terms if term.load == load]
             basis = AdditiveBasis(self.ramps, _term_features(own, self.x))
             groups = torch.nn.functional.pad(self.groups, (0, len(own)), value=-1)

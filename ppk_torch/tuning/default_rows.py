@@ -7,7 +7,7 @@ import numpy as np
 
 from ppk_torch.data import Sample
 from ppk_torch.data.warp import Warp
-from ppk_torch.gp.inputs import InputMap
+from ppk_torch.gp.inputs import SCORE_INPUTS, InputMap
 from ppk_torch.regions.assignment import Regions, tie_break_direction
 from ppk_torch.regions.curvature import fit_curved
 from ppk_torch.regions.cuts import REGION_ROWS, choose_sizes, equal_count_cuts
@@ -58,6 +58,7 @@ class TrainingRows:
         continuous = sample.encoder.continuous
         points = regions.boundary_points(warped[cells.first], continuous, n_points, spread=True)
         inputs = input_map(sample.x[cells.first], sample.t[cells.first], cells.mean(scores))
+        pseudo_inputs = input_map.lift(points)
         return cls(
             input_map,
             scores,
@@ -65,6 +66,6 @@ class TrainingRows:
             cells.mean(targets),
             cells.counts,
             cells.scatter(targets),
-            input_map.lift(points),
-            [*sample.encoder.names, *["propensity logit"] * bool(informative)],
+            pseudo_inputs,
+            [*sample.encoder.names, *SCORE_INPUTS][: pseudo_inputs.shape[-1]],
         )

@@ -1,5 +1,6 @@
 """The shapes in one covariate that trends and terms are built from. Factors are as in gp.basis."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +23,7 @@ def _knots(column: np.ndarray, n_pieces: int) -> np.ndarray:
 def quantile_ramps(x: Tensor) -> tuple[RampFeatures, list[int]]:
     """Ramps between each many-valued covariate's quantiles, and the column of each.
 
-    Together a covariate's ramps make a random walk of variance 1 over the rows. Where there are many
+    Together a covariate's ramps make a random walk of variance 1 over the rows. With many
     covariates or few rows, each gets fewer.
     """
     factors, values = [], x.cpu().numpy().T
@@ -30,7 +31,7 @@ def quantile_ramps(x: Tensor) -> tuple[RampFeatures, list[int]]:
     n_ramps = min(N_RAMPS, min(_MOST_RAMPS, len(x) // 2) // max(1, n_many_valued))
     for j, column in enumerate(values):
         if len(knots := _knots(column, n_ramps)) > 2:
-            factors += [(j, low, high, 0) for low, high in zip(knots, knots[1:], strict=False)]
+            factors += [(j, low, high, 0) for low, high in itertools.pairwise(knots)]
     terms = x.new_tensor(factors).reshape(-1, 1, 4)
     ramps, columns = ramp_products(x, terms), terms[:, 0, COLUMN].long()
     centre = ramps.mean(0)
@@ -55,7 +56,7 @@ class Dictionary:
             spans = {(levels[0], levels[-1])}
             if many_valued[-1]:
                 for knot in _knots(column, _STEPS)[:-1]:
-                    above = levels[min(np.searchsorted(levels, knot, "right"), len(levels) - 1)]
+                    above = levels.take(np.searchsorted(levels, knot, "right"), mode="clip")
                     spans.add((knot, max(above, knot + 2 * NARROWEST)))
                 for knot in _knots(column, _HINGES):
                     spans |= {(levels[0], knot), (knot, levels[-1])}

@@ -25,6 +25,8 @@ class Centres(NamedTuple):
 # The effect is expected to vary much less than the baseline.
 EFFECT, BASELINE = Centres(0.2, -2.5, -4.0), Centres(0.7, 0.0, -3.0)
 ADDITIVE_SPREAD, LENGTHSCALE_SPREAD, NOISE_SLOPE_SPREAD = 1.0, 0.6, 0.05
+# Heavy-tailed, so that an idle covariate can drop out altogether.
+LENGTHSCALE_TAIL = 4.0
 REGIONAL_NOISE_SPREAD, REGIONAL_REMAINDER_SPREAD = 0.15, 0.3
 # Heavy-tailed: w stays t − e, which guards against confounding, unless the data insist.
 CENTRING_SCALE, CENTRING_TAIL = 0.15, 1.5
@@ -64,6 +66,8 @@ def penalty(model: PatchworkGP, options: Options, one_of_each_band: Tensor) -> T
     """−log prior, up to a constant."""
     likelihood = model.likelihood
     noise = likelihood.noise_covar.raw_noise[one_of_each_band]
+    share, offset = model.covar_module.base_kernel.raw_centring / CENTRING_SCALE
+    heavy = CENTRING_TAIL * (share.square() + 4 * offset.square()).log1p()
     deviations = [
         likelihood.noise_slope / NOISE_SLOPE_SPREAD,
         (noise - noise.mean()) / REGIONAL_NOISE_SPREAD,
@@ -81,12 +85,14 @@ def penalty(model: PatchworkGP, options: Options, one_of_each_band: Tensor) -> T
         ]
         if not isinstance(given, Kernel):
             lengths = trend.base_kernel.base_kernel.raw_lengthscale
+            heavy += _student((lengths - lengths.mean()) / LENGTHSCALE_SPREAD, LENGTHSCALE_TAIL)
             deviations += [
-                (lengths - lengths.mean()) / LENGTHSCALE_SPREAD,
                 lengths.mean() - math.log(lengths.numel()) / 2 - centres.lengthscale,
                 trend.base_kernel.raw_outputscale / 2 - centres.amplitude,
             ]
-    share, offset = model.covar_module.base_kernel.raw_centring / CENTRING_SCALE
-    centring = CENTRING_TAIL * (share.square() + 4 * offset.square()).log1p()
     normal = torch.cat([part.flatten() for part in deviations]).square().sum() / 2
-    return normal + centring + registered_priors(model)
+    return normal + heavy + registered_priors(model)
+
+
+def _student(values: Tensor, freedom: float) -> Tensor:
+    return (freedom + 1) / 2 * (values.square() / freedom).log1p().sum()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from gpytorch import Module
 from torch import Tensor, nn
 
 from ppk_torch.errors import NumericalError
@@ -42,7 +43,7 @@ class Knob:
         return self.reach * torch.tanh(self.step * tied / self.reach)
 
 
-def registered_priors(model: nn.Module) -> Tensor | float:
+def registered_priors(model: Module) -> Tensor | float:
     """−log of the GPyTorch priors that the user put on the model's parameters."""
     return -sum(
         prior.log_prob(read(owner)).sum() for _, owner, prior, read, _ in model.named_priors()

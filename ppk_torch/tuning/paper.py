@@ -129,8 +129,8 @@ def _apply_grid(objective: Objective, options: Options) -> tuple[str, ...]:
     if not on_edge:
         return ()
     return (
-        f"In {on_edge} of {len(best)} regions a length scale is on the edge of the paper's grid, so "
-        "a better one may lie outside it. optimizer='lbfgs' searches a wider range.",
+        f"In {on_edge} of {len(best)} regions a length scale is on the edge of the paper's grid, "
+        "so a better one may lie outside it. optimizer='lbfgs' searches a wider range.",
     )
 
 

@@ -1,4 +1,4 @@
-"""What a Gaussian trend leaves unexplained, and how much of that a further feature would explain."""
+"""What a Gaussian trend leaves unexplained, and how much a further feature would explain."""
 
 import torch
 from torch import Tensor

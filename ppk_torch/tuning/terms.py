@@ -76,7 +76,8 @@ class TermSearch:
         limit: int,
     ) -> Residual:
         """Append to ``terms``, best first, the candidates whose log odds are at least ``least``."""
-        pools, missed = [pool for pool in pools if len(pool.factors)], []
+        pools = [pool for pool in pools if len(pool.factors)]
+        missed: list[tuple[Candidates, int]] = []
         while len(terms) < limit and len(missed) < _MISSES:
             # The more terms a function is known to have, the likelier it has another.
             bonus = math.log(1 + sum(term.log_odds > 0 for term in terms))

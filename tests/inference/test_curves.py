@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
@@ -22,6 +23,14 @@ def test_a_curve_matches_dense_local_averages():
         weights /= weights.sum()
         assert row["estimate"] == pytest.approx(weights @ mean, rel=1e-6)
         assert row["std_error"] ** 2 == pytest.approx(weights @ covariance @ weights, rel=1e-6)
+
+
+def test_a_doubly_robust_curve_matches_weighted_least_squares():
+    rank, scores = X.income.rank(pct=True), fitted().doubly_robust_scores()
+    for value, row in fitted().effect_curve("income", n_points=3, method="aipw").iterrows():
+        weights = norm.pdf(rank, rank[X.income == value].item(), 0.04)
+        fit = sm.WLS(scores, np.ones(len(X)), weights).fit(cov_type="HC0")
+        assert_allclose(row[["estimate", "std_error"]], [fit.params[0], fit.bse[0]], rtol=1e-6)
 
 
 def test_a_curve_along_a_category_is_its_group_averages():

@@ -9,8 +9,8 @@ import pytest
 from matplotlib import pyplot
 
 from ppk_torch.errors import InputError
-from ppk_torch.inference import wording
-from ppk_torch.report import render_report, write_report
+from ppk_torch.inference import summary, wording
+from ppk_torch.report import render_report, sections, write_report
 from tests.inference.studies import draw, fitted, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
@@ -74,6 +74,17 @@ def test_the_file_is_the_same_page_whatever_the_matplotlib_settings(html, tmp_pa
         assert matplotlib.rcParams["font.size"] == 30
     assert (tmp_path / "r.html").read_text(encoding="utf-8") == html
     assert not pyplot.get_fignums()
+
+
+def test_a_large_table_takes_shortcuts_that_keep_the_findings(html, monkeypatch):
+    monkeypatch.setattr(summary, "DESCRIBED_ROWS", 100)
+    monkeypatch.setattr(sections, "ROBUST_CURVE_ROWS", 100)
+    findings, text = summary.Findings.of(fitted().state_), Page(render_report(fitted())).text
+    assert len(findings.rows) == 100
+    assert findings.effect == pytest.approx(fitted().effect(draw()[0])[findings.rows])
+    assert wording.interval(fitted().average_effect().iloc[0]) in text
+    assert "The doubly robust average for each value" in text
+    assert "The model's average for each value" in Page(html).text
 
 
 def test_a_failed_report_leaves_the_earlier_file(tmp_path):
