@@ -72,18 +72,19 @@ class _WeightedDistances(torch.autograd.Function):
 
 
 class _Profile(torch.autograd.Function):
-    """A correlation as a function of s = d² / ℓ², with its derivative kept from the same pass.
+    """A correlation as a function of s = ``squared`` × γ, with its derivative from the same pass.
 
     RBF: e^(−s/2). With r = √(2νs), Matérn-3/2 is (1 + r) e^(−r) and 5/2 is (1 + r + r²/3) e^(−r).
+    γ is 1, or one number for each matrix, which spares a scaled copy of the distances.
     """
 
     @staticmethod
-    def forward(ctx: Any, squared: Tensor, smoothness: float) -> Tensor:
+    def forward(ctx: Any, squared: Tensor, gamma: Tensor, smoothness: float) -> Tensor:
         if smoothness == torch.inf:
-            value = slope = (squared * -0.5).clamp_(_LOWEST_EXPONENT, 0).exp_()
+            value = slope = (squared * (-0.5 * gamma)).clamp_(_LOWEST_EXPONENT, 0).exp_()
             ctx.constant = -0.5
         else:
-            distance = (squared * (2 * smoothness)).clamp_(0, _LOWEST_EXPONENT**2).sqrt_()
+            distance = (squared * (2 * smoothness * gamma)).clamp_(0, _LOWEST_EXPONENT**2).sqrt_()
             decay = distance.neg().exp_()
             first_order = torch.addcmul(decay, decay, distance)
             if smoothness == 1.5:
@@ -91,13 +92,21 @@ class _Profile(torch.autograd.Function):
             else:
                 value = torch.addcmul(first_order, distance.square_(), decay, value=1 / 3)
                 slope, ctx.constant = first_order, -5 / 6
-        ctx.save_for_backward(slope)
+        ctx.save_for_backward(slope, gamma, squared if gamma.requires_grad else None)
+        ctx.shape = squared.shape
         return value
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return (gradient * ctx.saved_tensors[0]).mul_(ctx.constant), None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
+        slope, gamma, squared = ctx.saved_tensors
+        product, d_squared, d_gamma = gradient * slope, None, None
+        if ctx.needs_input_grad[1]:
+            weighted = product * squared if ctx.needs_input_grad[0] else product.mul_(squared)
+            d_gamma = weighted.sum_to_size(gamma.shape) * ctx.constant
+        if ctx.needs_input_grad[0]:
+            d_squared = product.mul_(ctx.constant * gamma).sum_to_size(ctx.shape)
+        return d_squared, d_gamma, None
 
 
 @dataclass(frozen=True)
@@ -120,8 +129,8 @@ class Stationary:
     def matrix(self, left: Points, right: Points) -> Tensor:
         if left is right and self.lengthscale.shape[-1] == 1:
             squared = left.remember("distances", lambda x: squared_distances(x, x))
-            squared = squared * self.lengthscale.pow(-2)
-        elif self._tuning(left, right):
+            return _Profile.apply(squared, self.lengthscale.pow(-2), self.smoothness)
+        if self._tuning(left, right):
             gamma = self.lengthscale.pow(-2).expand(*self.lengthscale.shape[:-1], left.x.shape[-1])
             sides = [
                 (points.x, points.remember("squares", torch.square)) for points in (left, right)
@@ -131,7 +140,7 @@ class Stationary:
             scaled = left.x / self.lengthscale
             other = scaled if left is right else right.x / self.lengthscale
             squared = squared_distances(scaled, other)
-        return _Profile.apply(squared, self.smoothness)
+        return _Profile.apply(squared, squared.new_ones(()), self.smoothness)
 
     def _tuning(self, left: Points, right: Points) -> bool:
         """Whether only the length scales need a gradient, in a precision that needs no centring."""

@@ -42,8 +42,7 @@ class PatchworkLikelihood(_GaussianLikelihoodBase):
         noise_constraint: Interval | None = None,
     ) -> None:
         regions = torch.Size([partition.n_regions])
-        with torch.device("cpu"):
-            noise = HomoskedasticNoise(noise_prior, noise_constraint, batch_shape=regions)
+        noise = HomoskedasticNoise(noise_prior, noise_constraint, batch_shape=regions)
         super().__init__(noise)
         self.noise_covar.regional = True
         self.n_covariates = partition.pseudo_inputs.shape[-1]

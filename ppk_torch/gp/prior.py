@@ -85,9 +85,11 @@ class _Weighted(torch.autograd.Function):
     def forward(
         ctx: Any, total: Tensor | None, matrix: Tensor, left: Tensor, right: Tensor
     ) -> Tensor:
-        ctx.save_for_backward(matrix, left, right)
-        out = (matrix * left[..., :, None]).mul_(right[..., None, :])
-        return out if total is None else out.add_(total)
+        ctx.save_for_backward(matrix if any(ctx.needs_input_grad[2:]) else None, left, right)
+        out = matrix * left[..., :, None]
+        if total is None:
+            return out.mul_(right[..., None, :])
+        return torch.addcmul(total, out, right[..., None, :], out=out)
 
     @staticmethod
     @torch.autograd.function.once_differentiable

@@ -57,7 +57,8 @@ def per_region(kernel: Kernel, n_regions: int) -> Kernel:
 def _expand(module: nn.Module, n_regions: int) -> None:
     shared = getattr(module, "shared_by_regions", ())
     if isinstance(module, Kernel) and not is_regional(module):
-        own, batched = dict(module.named_parameters(recurse=False)), bool(module._batch_shape)
+        # A ScaleKernel takes its batch from the kernel inside it, which is not yet stripped of it.
+        own, batched = dict(module.named_parameters(recurse=False)), bool(module.batch_shape)
         for name in () if batched else own.keys() - shared:
             repeated = own[name].detach().expand(n_regions, *own[name].shape).clone()
             setattr(module, name, nn.Parameter(repeated, own[name].requires_grad))

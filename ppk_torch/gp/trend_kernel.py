@@ -20,8 +20,7 @@ INDUCING_JITTER = 1e-5
 
 def log_scale() -> Positive:
     """A constraint under which the raw parameter is the logarithm."""
-    with torch.device("cpu"):
-        return Positive(transform=torch.exp, inv_transform=torch.log)
+    return Positive(transform=torch.exp, inv_transform=torch.log)
 
 
 class BasisWeights(nn.Module):

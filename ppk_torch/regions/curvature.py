@@ -7,17 +7,17 @@ robust averages alike.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import expit, log_expit
+from scipy.special import expit
 
+from ppk_torch.regions.margins import log_probabilities, with_margins
 from ppk_torch.regions.propensity import LogisticScore, fit_logistic, row_dot
 
 _CURVED_COVARIATES, _MOST_ROWS = 10, 100_000
 # Beyond this many deviations a covariate's curvature stops, so that far rows get no wild score.
 _REACH = 3.0
 _DEVIATIONS = np.geomspace(0.003, 1, 25)
-# The gains in log likelihood that curvature, and then a floor and a ceiling, must bring.
-_LEAST_EVIDENCE, _LEAST_GAIN = 1.0, 4.0
+# The log Bayes factor that curvature must bring.
+_LEAST_EVIDENCE = 1.0
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class CurvedScore:
         clipped = np.ascontiguousarray(x[:, self.columns]).clip(-_REACH, _REACH)
         pairs = zip(clipped.T, self.curvature, strict=True)
         index = sum((column * row_dot(clipped, row) for column, row in pairs), self.linear(x))
-        return np.subtract(*_log_probabilities(index, self.margins))
+        return np.subtract(*log_probabilities(index, self.margins))
 
 
 def fit_curved(
@@ -58,7 +58,7 @@ def fit_curved(
     clipped = x[:, columns].clip(-_REACH, _REACH)
     features = np.hstack([x, clipped[:, i] * clipped[:, j] * scales])
     model = fit_logistic(features, target, penalty=1.0) if len(columns) else straight
-    model, margins = _with_margins(features, target, model)
+    model, margins = with_margins(features, target, model)
     if not (len(columns) or margins.any()):
         return straight
     width, curvature = x.shape[1], np.zeros((len(columns), len(columns)))
@@ -105,45 +105,5 @@ def _log_evidence(
     )
     variances = np.square(_DEVIATIONS)[:, None]
     growth = 1 + variances * information.clip(0)
-    return (variances * np.square(residual @ added @ directions) / growth - np.log(growth)).sum(
-        1
-    ) / 2
-
-
-def _log_probabilities(index: np.ndarray, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """log e and log (1 − e)."""
-    with np.errstate(divide="ignore"):
-        floor, headroom, span = np.log([*margins, 1 - margins.sum()])
-    return np.logaddexp(floor, span + log_expit(index)), np.logaddexp(
-        headroom, span + log_expit(-index)
-    )
-
-
-def _with_margins(
-    features: np.ndarray, target: np.ndarray, model: LogisticScore
-) -> tuple[LogisticScore, np.ndarray]:
-    """Refit with a floor and a ceiling, if they improve the fit of the present index clearly."""
-
-    def refit(columns: np.ndarray, start: np.ndarray, penalty: float) -> tuple[np.ndarray, float]:
-        def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
-            margins, slopes = values[:2], values[3:]
-            index = values[2] + columns @ slopes
-            treated, untreated = _log_probabilities(index, margins)
-            d_score = (1 - target) * np.exp(-untreated.clip(-30)) - target * np.exp(
-                -treated.clip(-30)
-            )
-            inner = expit(index)
-            d_index = d_score * (1 - margins.sum()) * inner * (1 - inner)
-            gradient = [d_score @ (1 - inner), -d_score @ inner, d_index.sum()]
-            value = penalty * slopes @ slopes / 2 - target @ treated - (1 - target) @ untreated
-            return value, np.r_[gradient, d_index @ columns + penalty * slopes]
-
-        bounds = [(0, 0.3)] * 2 + [(None, None)] * len(start)
-        limits = {"maxiter": 200, "ftol": 1e-12}
-        found = minimize(loss, np.r_[0.02, 0.02, start], jac=True, bounds=bounds, options=limits)
-        return found.x, loss(np.r_[0, 0, start])[0] - found.fun
-
-    if refit(model(features)[:, None], np.array([0.0, 1.0]), 0.0)[1] < _LEAST_GAIN:
-        return model, np.zeros(2)
-    values = refit(features, np.r_[model.intercept, model.coefficients], 1.0)[0]
-    return LogisticScore(float(values[2]), values[3:]), values[:2]
+    explained = variances * np.square(residual @ added @ directions) / growth
+    return (explained - np.log(growth)).sum(1) / 2

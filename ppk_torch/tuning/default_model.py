@@ -68,8 +68,7 @@ class Structure:
                 kernels.append(own_kernel(given, self._seen(load)))
                 continue
             base = named_kernel(given or DEFAULT_KERNEL, width)
-            with torch.device("cpu"):
-                kernel = ScaleKernel(base, outputscale_constraint=log_scale()).to(self.x)
+            kernel = ScaleKernel(base, outputscale_constraint=log_scale()).to(self.x)
             base.raw_lengthscale.data.fill_(math.log(width) / 2 + 0.7)
             kernel.raw_outputscale.data.fill_(2 * log_deviation)
             kernels.append(kernel)

@@ -96,8 +96,7 @@ class Options:
 def named_kernel(name: str, ard_num_dims: int | None = None) -> Kernel:
     """A kernel of amplitude 1 whose raw parameter is the log length scale."""
     settings = {"ard_num_dims": ard_num_dims, "lengthscale_constraint": log_scale()}
-    with torch.device("cpu"):
-        return MaternKernel(KERNELS[name], **settings) if KERNELS[name] else RBFKernel(**settings)
+    return MaternKernel(KERNELS[name], **settings) if KERNELS[name] else RBFKernel(**settings)
 
 
 def own_kernel(kernel: Kernel, covariates: Tensor) -> Kernel:

@@ -1,0 +1,152 @@
+"""What each part of the default model adds: the same draws, with one part taken out at a time.
+
+    python -m benchmarks.ablation
+
+The jump is the root mean square difference between the effects on the two sides of the
+boundaries, at points that were not stitched.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from benchmarks import command
+from benchmarks.cache import Record
+from benchmarks.cases import CASES, DataDir
+from benchmarks.paper.fits import estimate
+from benchmarks.scores import score
+from benchmarks.tables import Mean, markdown, number
+from ppk_torch import PropensityPatchworkKriging
+from ppk_torch.data.warp import Warp
+from ppk_torch.errors import OverlapWarning
+from ppk_torch.gp.inputs import InputMap
+from ppk_torch.regions.propensity import fit_logistic
+from ppk_torch.tuning import averaging, default_rows, default_tuner, dictionary, hyperpriors, terms
+
+WHOLE, UNSTITCHED = "nothing", "stitching"
+
+
+def _untuned(part: str) -> AbstractContextManager:
+    """A part whose parameters start at zero is absent if they are never moved."""
+
+    def knobs(*args: Any) -> dict:
+        return {name: found for name, found in hyperpriors.knobs(*args).items() if name != part}
+
+    return patch.object(default_tuner, "knobs", knobs)
+
+
+def _blind_to_the_score(*args: Any, **options: Any) -> InputMap:
+    return replace(InputMap(*args, **options), logit_scale=None, centred=False)
+
+
+def _straight(x: np.ndarray, target: np.ndarray, order_key: np.ndarray) -> Any:
+    return fit_logistic(x, target, penalty=1.0)
+
+
+# The part left out: the estimator's options, and the changes to its code.
+VARIANTS: dict[str, tuple[dict[str, int], list[AbstractContextManager]]] = {
+    WHOLE: ({}, []),
+    "inducing points": ({"n_inducing_points": 1}, []),
+    "ramps": ({}, [patch.object(dictionary, "N_RAMPS", 1)]),
+    "searched terms": ({}, [patch.object(terms.TermSearch, "run", lambda *_: [])]),
+    "score in w and the inputs": (
+        {},
+        [patch.object(default_rows, "InputMap", _blind_to_the_score), _untuned("centring")],
+    ),
+    "learned centring": ({}, [_untuned("centring")]),
+    "bends in the score": ({}, [patch.object(default_rows, "fit_curved", _straight)]),
+    "averaging": (
+        {},
+        [
+            patch.object(averaging, "SHIFTS", (0.0,)),
+            patch.object(averaging, "CERTAIN", -math.inf),
+            patch.object(terms, "N_DOUBTFUL", 0),
+        ],
+    ),
+    "noise slopes": ({}, [_untuned("noise slopes")]),
+    "warping": ({}, [patch.object(Warp, "fit", lambda *_: Warp.identity())]),
+    "regional tuning": ({}, [_untuned("regional")]),
+    UNSTITCHED: ({"n_boundary_points": 0}, []),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    options = command.parser(__doc__)
+    add = options.add_argument
+    add("--cases", nargs="+", metavar="CASE")
+    add("--without", nargs="+", choices=list(VARIANTS)[1:], default=list(VARIANTS)[1:])
+    add("--replications", type=command.count, metavar="N")
+    args = command.parse(options, argv)
+    cases = args.cases or (["B-400"] if args.quick else ["A-200", "D-1000", "steps", "noisy"])
+    replications = args.replications or (1 if args.quick else 20)
+
+    jobs = [
+        (case, seed, part)
+        for case in cases
+        for seed, part in product(CASES[case].seeds(replications), [WHOLE, *args.without])
+    ]
+    rows = []
+    for case, seed, part in tqdm(jobs, unit="fit", disable=None):
+        name = f"ablation-{args.key}/{case}/{part}/{seed}"
+        if record := args.cache.get(name, partial(replicate, case, seed, part, args.data)):
+            rows.append({"case": case, "seed": seed, "part": part, **record})
+    if not rows:
+        raise SystemExit("There are no results to report.")
+    results = pd.DataFrame(rows)
+    command.write(
+        args.output / "ablation.md",
+        "The whole model's MSE, then its change ± the paired error. Coverage is in brackets.",
+        markdown(_changes(results)),
+        markdown(_jumps(results)),
+    )
+
+
+def replicate(case: str, seed: int, part: str, data_dir: DataDir) -> Record:
+    draw, (options, changes) = CASES[case].draw(seed, data_dir), VARIANTS[part]
+    with ExitStack() as stack:
+        quiet = warnings.catch_warnings(action="ignore", category=OverlapWarning)
+        for context in (*changes, quiet, threadpool_limits(1)):
+            stack.enter_context(context)
+        model = PropensityPatchworkKriging(verbose=False, **options)
+        model.fit(draw.X, draw.y, treatment=draw.t)
+        jumps = model.state_.jumps()
+        jump = float(np.sqrt(np.square(jumps).mean())) if jumps.size else math.nan
+        return {**score(estimate(model, draw.X_test), draw.effect_test), "jump": jump}
+
+
+def _changes(results: pd.DataFrame) -> Iterator[dict[str, object]]:
+    whole = results[results["part"] == WHOLE].set_index(["case", "seed"])["mse"]
+    for part, rows in results.groupby("part", sort=False):
+        row = {"left out": part}
+        for case, fits in rows.groupby("case", sort=False):
+            errors, usual = fits.set_index("seed")["mse"], whole[case]
+            change = Mean.of(100 * (errors - usual) / usual.mean())
+            shown = f"{change.value:+.0f}% ± {change.error:.0f}"
+            shown = number(usual.mean()) if part == WHOLE else shown
+            row[case] = f"{shown} ({fits['coverage'].mean():.2f})"
+        yield row
+
+
+def _jumps(results: pd.DataFrame) -> Iterator[dict[str, object]]:
+    for case, rows in results.dropna(subset="jump").groupby("case", sort=False):
+        row = {"case": case}
+        for part, label in ((WHOLE, "stitched"), (UNSTITCHED, "unstitched")):
+            fits = rows[rows["part"] == part]
+            row[f"MSE, {label}"] = f"{fits['mse'].mean():.4f}"
+            row[f"jump, {label}"] = f"{Mean.of(fits['jump']):.4f}"
+        yield row
+
+
+if __name__ == "__main__":
+    main()

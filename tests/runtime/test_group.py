@@ -1,0 +1,67 @@
+"""Two processes share fits over gloo on loopback. In the last fit, rank 1 dies."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pandas as pd
+import pytest
+
+from ppk_torch.errors import ResourceError
+from tests.estimators import fit
+from tests.runtime.rank import DATA, SETTINGS
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    ranks = [
+        subprocess.Popen(
+            [sys.executable, "-m", "tests.runtime.rank", str(rank), str(folder)],
+            cwd=Path(__file__).parents[2],
+            env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for rank in range(2)
+    ]
+    try:
+        errors = [process.communicate(timeout=240)[1] for process in ranks]
+    finally:
+        for process in ranks:
+            process.kill()
+    assert (folder / "0.json").exists(), errors
+    found = [json.loads((folder / f"{rank}.json").read_text()) for rank in range(2)]
+    return SimpleNamespace(folder=folder, found=found, errors=errors, status=ranks[0].returncode)
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_two_ranks_give_one_processs_answer(name, run):
+    alone = fit(DATA, **SETTINGS[name]).effect_table()
+    tolerance = 1e-6 if name == "fixed" else alone.std_error / 20
+    for found in run.found:
+        gaps = (pd.DataFrame(found[name]["table"]) - alone).abs()
+        assert (gaps.effect < tolerance).all()
+        assert (gaps.std_error < tolerance).all()
+
+
+def test_each_rank_factorises_only_its_own_regions(run):
+    assert [found["tuned"]["regions"] for found in run.found] == [[0, 1], [2, 3, 4]]
+
+
+def test_ranks_with_different_data_are_refused(run):
+    assert all("different data" in found["different data"] for found in run.found)
+
+
+def test_when_a_rank_dies_the_other_fails_and_leaves_no_file(run):
+    assert run.status != 0
+    assert "lost contact" in run.errors[0]
+    assert {path.name for path in run.folder.iterdir()} <= {"0.json", "1.json", "store"}
+
+
+def test_a_process_without_peers_is_told_how_to_get_some():
+    with pytest.raises(ResourceError, match="torchrun"):
+        fit(DATA, distributed=True)
