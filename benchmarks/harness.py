@@ -16,6 +16,8 @@ from benchmarks.cache import Cache, Record
 from benchmarks.cases import Case, DataDir, Draw
 from benchmarks.scores import ALPHA, Estimate, score
 
+OURS = "ppk_torch.estimator"
+
 
 @dataclass(frozen=True)
 class Method:
@@ -46,7 +48,11 @@ def _variational(name: str, draw: Draw) -> Estimate:
 METHODS = {
     method.name: method
     for method in [
-        Method("default", "ppk-torch", default_model, "ppk_torch.estimator"),
+        Method("default", "ppk-torch", default_model, OURS),
+        *(
+            Method(f"k{K}", f"ppk-torch, K = {K}", partial(default_model, n_regions=K), OURS)
+            for K in (2, 20)
+        ),
         Method("bcf", "BCF", peers.bcf, "stochtree"),
         Method("forest", "causal forest", peers.causal_forest, "econml.dml"),
         Method("r-learner", "R-learner", peers.r_learner, "econml.dml"),

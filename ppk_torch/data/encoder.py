@@ -1,6 +1,5 @@
 """Tables to standardised design matrices, and back."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -12,6 +11,7 @@ from ppk_torch.data import wording
 from ppk_torch.data.covariates import Category, Quantity, Unused
 from ppk_torch.data.frames import as_frame, find_column
 from ppk_torch.errors import DataWarning, InputError
+from ppk_torch.runtime.warning import warn
 
 _TYPES = {"quantity": Quantity, "category": Category, "unused": Unused}
 # Every stationary kernel is zero long before this many standard deviations, and squares of it
@@ -96,7 +96,7 @@ class Encoder:
             unseen |= encoded.unseen
             table[covariate.name] = encoded.values
             for message in encoded.warnings:
-                warnings.warn(message, DataWarning, stacklevel=3)
+                warn(message, DataWarning)
         return Design(x, unseen, pd.DataFrame(table))
 
     def decode(self, x: np.ndarray) -> pd.DataFrame:

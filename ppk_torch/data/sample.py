@@ -1,6 +1,5 @@
 """The one path from what a user passes to what the model is fitted on."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +15,7 @@ from ppk_torch.data.learning import Learned, learn
 from ppk_torch.data.limits import check_width
 from ppk_torch.data.vectors import finite_numbers, read_scores, subject
 from ppk_torch.errors import DataWarning, InputError, OverlapWarning, ResourceError
+from ppk_torch.runtime.warning import warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +96,9 @@ def prepare(
     outliers = [m for values, who in suspects if (m := checks.gross_outliers(values, index, who))]
     separated = checks.separation(encoder, x, t)
     for message in doubts + outliers:
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(message, DataWarning)
     for message in separated:
-        warnings.warn(message, OverlapWarning, stacklevel=3)
+        warn(message, OverlapWarning)
 
     notes = (*separated, *outliers, *(note for each in learned for note in each.notes))
     names = str(outcome.name), str(assigned.name)

@@ -1,6 +1,5 @@
 """Average effects over populations and groups, and differences between groups."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from ppk_torch.inference.doubly_robust import CLIP, Evidence, Scores
 from ppk_torch.inference.estimates import Estimates, with_p_values
 from ppk_torch.inference.overlap import arms_fall_short
 from ppk_torch.inference.rows import Rows
+from ppk_torch.runtime.warning import warn
 
 FEW_IN_ARM = 10
 
@@ -79,10 +79,11 @@ def _averages(
     used = weights > 0
     smaller_arm = np.minimum(*(groups.totals(used & (evidence.t == arm)) for arm in (0, 1)))
     if (thin := smaller_arm < FEW_IN_ARM).any():
-        _warn(
+        warn(
             f"Fewer than {FEW_IN_ARM} treated or control rows in {listing(groups.labels[thin])}"
             ": the doubly robust interval may be too short, and is left empty below 2 rows. "
-            "Use larger groups, or method='posterior', which borrows from similar rows."
+            "Use larger groups, or method='posterior', which borrows from similar rows.",
+            DataWarning,
         )
     estimates = _blank(group_means(scores, groups, weights), smaller_arm < 2)
     if arms_fall_short(rows.state):
@@ -94,9 +95,10 @@ def _averages(
 def _posterior_means(rows: Rows, groups: Groups, weights: np.ndarray) -> Estimates:
     size = groups.totals(weights)
     if (empty := size == 0).any():
-        _warn(
+        warn(
             f"No row of {listing(groups.labels[empty])} has weight in the target population, "
-            "so there is no average. Check target= and weights=."
+            "so there is no average. Check target= and weights=.",
+            DataWarning,
         )
     shares = groups.indicators() * (weights / np.where(empty, 1, size)[groups.codes])[:, None]
     return _blank(Estimates(groups.labels, *rows.state.weighted_effects(rows.x, shares)), empty)
@@ -106,7 +108,3 @@ def _blank(estimates: Estimates, unknown: np.ndarray) -> Estimates:
     mean = np.where(unknown, np.nan, estimates.mean)
     covariance = np.where(unknown | unknown[:, None], np.nan, estimates.covariance)
     return Estimates(estimates.index, mean, covariance)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=5)

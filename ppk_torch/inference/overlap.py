@@ -1,6 +1,5 @@
 """Whether treated and control rows resemble each other enough to be compared."""
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.stats import rankdata
 from ppk_torch.errors import OverlapWarning
 from ppk_torch.inference.doubly_robust import CLIP
 from ppk_torch.inference.rows import spread_rows
+from ppk_torch.runtime.warning import warn
 
 if TYPE_CHECKING:
     from ppk_torch.gp.state import FittedState
@@ -70,11 +70,10 @@ def arms_fall_short(state: "FittedState") -> bool:
 def warn_about_overlap(state: "FittedState") -> None:
     """Give an `OverlapWarning` if many propensity scores are close to 0 or 1."""
     if problem := overlap_problem(state):
-        warnings.warn(
+        warn(
             f"{problem} Report average_effect(target='overlap'), or keep only the kinds of row "
             "that occur in both arms. Leave out any covariate that the treatment itself changed.",
             OverlapWarning,
-            stacklevel=3,
         )
 
 

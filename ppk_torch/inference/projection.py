@@ -1,6 +1,5 @@
 """The best linear projection of the effect on chosen covariates."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from ppk_torch.inference.doubly_robust import CLIP, Evidence
 from ppk_torch.inference.estimates import Estimates, with_p_values
 from ppk_torch.inference.overlap import arms_fall_short
 from ppk_torch.inference.rows import Rows
+from ppk_torch.runtime.warning import warn
 
 INTERCEPT = "(intercept)"
 
@@ -96,10 +96,9 @@ def _independent(terms: pd.DataFrame, used: np.ndarray) -> pd.DataFrame:
         if keep[j]:
             gram = gram - np.outer(gram[j], gram[j]) / gram[j, j]
     if not keep.all():
-        warnings.warn(
+        warn(
             f"Left {listing(terms.columns[~keep])} out of the projection, as constant or "
             "determined by other terms. Choose the terms with covariates=.",
             DataWarning,
-            stacklevel=4,
         )
     return terms.loc[:, keep]

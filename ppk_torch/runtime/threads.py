@@ -6,7 +6,7 @@ whole chunks instead. The number of workers is ``torch.get_num_threads()``.
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -22,6 +22,14 @@ class Workers:
     def __init__(self, pool: ThreadPoolExecutor | None = None, size: int = 1) -> None:
         self._pool = pool
         self.size = size
+        self.abandoned = False
+
+    def while_wanted(self, items: Iterable[Item]) -> Iterator[Item]:
+        """The steps of a long task, which end with an error once the caller has left."""
+        for item in items:
+            if self.abandoned:
+                raise CancelledError
+            yield item
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         if self._pool is None:
@@ -56,8 +64,10 @@ def workers(n_tasks: int, device: torch.device) -> Iterator[Workers]:
     pool = ThreadPoolExecutor(
         size, initializer=torch.set_num_threads, initargs=(n_threads // size,)
     )
+    team = Workers(pool, size)
     try:
-        yield Workers(pool, size)
+        yield team
     finally:
+        team.abandoned = True
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(n_threads)

@@ -1,7 +1,5 @@
 """One fit, from a checked sample to a frozen state."""
 
-import warnings
-
 import numpy as np
 import torch
 from sklearn.exceptions import ConvergenceWarning
@@ -9,6 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from ppk_torch.data import Sample
 from ppk_torch.errors import InputError, PPKWarning
 from ppk_torch.gp.state import FittedState, condition
+from ppk_torch.runtime.warning import warn
 from ppk_torch.tuning.default import tune_default
 from ppk_torch.tuning.options import Options
 from ppk_torch.tuning.paper import tune_paper
@@ -25,13 +24,13 @@ def fit_state(sample: Sample, options: Options) -> FittedState:
         posterior = condition(tuned.model.eval(), options.resources, tuned.mix)
     notes = tuned.notes
     for note in notes:
-        warnings.warn(note, PPKWarning, stacklevel=4)
+        warn(note, PPKWarning)
     if not tuned.settled:
         notes += (
             f"L-BFGS was still improving the likelihood after max_iter={options.max_iter} steps, "
             "so the hyperparameters may be poor. Raise max_iter.",
         )
-        warnings.warn(notes[-1], ConvergenceWarning, stacklevel=4)
+        warn(notes[-1], ConvergenceWarning)
     state = FittedState(
         sample=sample,
         preset=options.preset,

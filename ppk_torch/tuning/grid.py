@@ -100,7 +100,7 @@ def search_grid(
 
         baselines = [matrix(smoothness[1], scale) for scale in lengthscales]
         effects = (matrix(smoothness[0], x) * treated * treated[:, None] for x in lengthscales)
-        matrices = (effect + baseline for effect in effects for baseline in baselines)
+        matrices = pool.while_wanted(effect + each for effect in effects for each in baselines)
         least, noise = best_noise(reduce(matrices, objective.targets[rows].double()), low, high)
         return torch.cat([pairs, noise[:, None]], 1).index_select(0, least.argmin()[None])[0]
 

@@ -1,10 +1,12 @@
 """Each command, in its smallest form, from its options to its files."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import accuracy, picture, speed
+from benchmarks import ablation, accuracy, likelihood, picture, speed
 from benchmarks.cases import CASES
 from benchmarks.paper import consistency, fits, intervals, k_and_b, nmes, simulation
 from benchmarks.paper.dense import DenseModel
@@ -17,6 +19,21 @@ def test_accuracy_judges_the_cases_it_ran_and_names_those_it_skipped(tmp_path, f
     accuracy.main([*ONCE, "--methods", "default", "--cases", "B-200", "ihdp", *folders])
     assert "| B-200 | error at most |" in (tmp_path / "accuracy.md").read_text(encoding="utf-8")
     assert "Skipped ihdp" in capsys.readouterr().err
+
+
+def test_leaving_a_part_out_changes_the_fit_and_no_stitching_widens_the_jump(tmp_path, folders):
+    ablation.main([*ONCE, "--without", "averaging", "stitching", *folders])
+    records = {
+        path.parent.name: json.loads(path.read_text()) for path in tmp_path.glob("cache/**/*.json")
+    }
+    assert records["averaging"]["interval_length"] != records["nothing"]["interval_length"]
+    assert records["stitching"]["jump"] > records["nothing"]["jump"]
+
+
+def test_the_likelihood_is_timed_beside_its_floor_and_the_grid(tmp_path, folders):
+    likelihood.main(["--quick", "--threads", "1", *folders])
+    page = (tmp_path / "likelihood.md").read_text(encoding="utf-8")
+    assert all(f"| {row}" in page for row in ("stock GPyTorch", "Cholesky", "lbfgs", "grid"))
 
 
 def test_speed_measures_a_fit_in_its_own_process(tmp_path, folders):

@@ -57,6 +57,24 @@ def test_ctrl_c_leaves_the_remaining_chunks_undone(two_threads):
     assert len(started) < 10
 
 
+def test_ctrl_c_ends_a_long_task_midway(two_threads):
+    steps = []
+
+    def work(item):
+        for step in pool.while_wanted(range(2000)):
+            steps.append(step)
+            time.sleep(0.005)
+
+    def wait_then_interrupt():
+        yield 0
+        time.sleep(0.05)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), workers(2, CPU) as pool:
+        list(pool.map(work, wait_then_interrupt()))
+    assert len(steps) < 2000
+
+
 def test_threads_do_not_change_the_answer(usual, two_threads):
     assert largest_gap(usual, fit(DATA, n_regions=6), DATA.X) < 1e-6
 

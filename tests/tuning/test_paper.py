@@ -116,8 +116,9 @@ def test_a_classifier_or_known_scores_take_the_logistic_models_place():
 
 def test_an_outcome_far_from_zero_is_warned_of_unless_standardised(recwarn):
     model = PropensityPatchworkKriging(preset="paper", optimizer=None)
-    with pytest.warns(PPKWarning, match="level can leak"):
+    with pytest.warns(PPKWarning, match="level can leak") as caught:
         model.fit(DATA.X, DATA.y + 6, treatment=DATA.treatment)
+    assert {warning.filename for warning in caught} == {__file__}
     recwarn.clear()
     model.set_params(standardize_outcome=True).fit(DATA.X, DATA.y + 6, treatment=DATA.treatment)
     assert not any("leak" in str(warning.message) for warning in recwarn)

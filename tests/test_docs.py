@@ -1,0 +1,53 @@
+"""The manual's code runs, its links lead somewhere, and it names all of the estimator."""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot as plt
+
+import ppk_torch
+
+ROOT = Path(__file__).parents[1]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), ROOT / "benchmarks/README.md"])
+
+
+def text(page):
+    return page.read_text(encoding="utf-8")
+
+
+def code(page):
+    return re.findall(r"^```python\n(.*?)^```", text(page), re.MULTILINE | re.DOTALL)
+
+
+def name(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+@pytest.mark.parametrize("page", filter(code, PAGES), ids=name)
+@pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
+def test_the_code_on_a_page_runs_from_top_to_bottom_and_prints(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(code(page)), str(page), "exec"), {"__name__": "page"})
+    plt.close("all")
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links_lead_to_a_file_and_a_heading(page):
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text(page)):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", text(target).lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_every_export_option_and_method_is_in_the_manual():
+    manual = "".join(text(ROOT / f"docs/{page}.md") for page in ("api", "analysis", "gpytorch"))
+    estimator = ppk_torch.PropensityPatchworkKriging
+    own = [vars(kind) for kind in estimator.__mro__ if kind.__module__.startswith("ppk_torch")]
+    members = [key for names in own for key in names if not key.startswith(("_", "set_"))]
+    names = [*ppk_torch.__all__, *inspect.signature(estimator).parameters, *members]
+    assert [word for word in names if not re.search(rf"\b{word}\b", manual)] == []
