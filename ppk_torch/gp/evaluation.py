@@ -1,12 +1,13 @@
 """Base kernels evaluated on batches of regions: fast for RBF and Matérn, by GPyTorch otherwise."""
 
+import functools
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import torch
-from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor
 
@@ -162,14 +163,20 @@ class General:
         return replace(self, kernel=replicate(self.kernel, regions=regions))
 
     def matrix(self, left: Points, right: Points) -> Tensor:
-        with _GPYTORCH:
-            return to_dense(self.kernel(left.x, right.x))
+        return _dense(self.kernel, left.x, right.x)
 
     def diagonal(self, points: Points) -> Tensor:
         # One row to a batch: GPyTorch misreads a diagonal that happens to be square.
         alone = points.x.movedim(-2, 0).unsqueeze(-2)
-        with _GPYTORCH:
-            return to_dense(self.kernel(alone, alone))[..., 0, 0].movedim(0, -1)
+        return _dense(self.kernel, alone, alone)[..., 0, 0].movedim(0, -1)
+
+
+def _dense(kernel: Kernel, left: Tensor, right: Tensor) -> Tensor:
+    # Added lazily to a linear kernel, a matrix is factorised for nothing, and may be singular.
+    if type(kernel) is AdditiveKernel and kernel.active_dims is None:
+        return functools.reduce(torch.add, (_dense(part, left, right) for part in kernel.kernels))
+    with _GPYTORCH:
+        return to_dense(kernel(left, right))
 
 
 def evaluator(kernel: Kernel, like: Tensor) -> Stationary | General:

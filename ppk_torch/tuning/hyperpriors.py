@@ -25,8 +25,8 @@ class Centres(NamedTuple):
 # The effect is expected to vary much less than the baseline.
 EFFECT, BASELINE = Centres(0.2, -2.5, -4.0), Centres(0.7, 0.0, -3.0)
 ADDITIVE_SPREAD, LENGTHSCALE_SPREAD, NOISE_SLOPE_SPREAD = 1.0, 0.6, 0.05
-# Heavy-tailed, so that an idle covariate can drop out altogether, and one can rule the noise.
-LENGTHSCALE_TAIL, NOISE_SLOPE_TAIL = 4.0, 4.0
+# Heavy-tailed, so that an idle covariate can drop out altogether.
+LENGTHSCALE_TAIL = 4.0
 REGIONAL_NOISE_SPREAD, REGIONAL_REMAINDER_SPREAD = 0.15, 0.3
 # Heavy-tailed: w stays t − e, which guards against confounding, unless the data insist.
 CENTRING_SCALE, CENTRING_TAIL = 0.15, 1.5
@@ -68,8 +68,11 @@ def penalty(model: PatchworkGP, options: Options, one_of_each_band: Tensor) -> T
     noise = likelihood.noise_covar.raw_noise[one_of_each_band]
     share, offset = model.covar_module.base_kernel.raw_centring / CENTRING_SCALE
     heavy = CENTRING_TAIL * (share.square() + 4 * offset.square()).log1p()
-    heavy += _student(likelihood.noise_slope / NOISE_SLOPE_SPREAD, NOISE_SLOPE_TAIL)
-    deviations = [(noise - noise.mean()) / REGIONAL_NOISE_SPREAD]
+    deviations = [
+        # Not heavy-tailed, or one wild outcome would set every row's weight.
+        likelihood.noise_slope / NOISE_SLOPE_SPREAD,
+        (noise - noise.mean()) / REGIONAL_NOISE_SPREAD,
+    ]
     for given, trend, centres in zip(
         options.kernels, trends_of(model), (EFFECT, BASELINE), strict=True
     ):

@@ -131,7 +131,7 @@ def test_a_sharp_step_in_one_of_many_covariates_is_found():
 
 
 def test_intervals_are_wider_where_the_noise_is_larger():
-    x = np.random.default_rng(3).standard_normal((600, 3))
+    x = np.random.default_rng(3).standard_normal((3000, 3))
     model = fit(trial(x, np.sin(2 * x[:, 1]), noise=0.5 * np.exp(0.7 * x[:, 1])))
     quiet, loud = model.effect_table(np.array([[0, -1.5, 0], [0, 1.5, 0]])).std_error
     assert loud > 2 * quiet
