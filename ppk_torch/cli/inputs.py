@@ -83,19 +83,16 @@ def read_study(arguments: Namespace) -> Study:
     complete = ~(gaps["outcome"] | gaps["treatment"])
     if not complete.any():
         raise InputError("No row has both an outcome and a treatment. Check those two columns.")
+    scores, by = roles.get("propensity_score"), arguments.by
     return Study(
         X=X,
         y=y,
         treatment=treatment,
         treated=_treated(table, treatment[complete], arguments.treated),
-        propensity_score=read[roles["propensity_score"]][0]
-        if "propensity_score" in roles
-        else None,
+        propensity_score=None if scores is None else read[scores][0],
         categorical=[name for name in categorical if name in X],
         ids=table.cells[roles["id"]] if "id" in roles else None,
-        groups=None
-        if arguments.by is None
-        else _groups(table, arguments.by, categorical, complete),
+        groups=None if by is None else _groups(table, by, categorical, complete),
         complete=complete,
         notes=tuple(notes),
     )

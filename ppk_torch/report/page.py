@@ -3,12 +3,12 @@
 import os
 import warnings
 from collections.abc import Iterable
-from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from ppk_torch import __version__
 from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.inference.summary import HIDDEN_CONFOUNDING, Findings
 from ppk_torch.report import sections
@@ -83,7 +83,7 @@ def render_report(
         columns=sections.columns(state),
         notes=[note for note in dict.fromkeys(notes) if note not in findings.cautions],
         method=sections.method(state, findings),
-        version=version("ppk-torch"),
+        version=__version__,
     )
 
 
