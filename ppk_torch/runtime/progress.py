@@ -1,8 +1,13 @@
 """A progress bar on standard error, for work that takes a while."""
 
+import warnings
 from typing import Literal
 
-from tqdm.auto import tqdm
+from tqdm import TqdmWarning
+
+# A notebook without ipywidgets gets a text bar, which needs no warning on every import.
+with warnings.catch_warnings(action="ignore", category=TqdmWarning):
+    from tqdm.auto import tqdm
 
 Verbosity = bool | Literal["auto"]
 _PATIENCE_SECONDS = 2.0
