@@ -28,7 +28,6 @@ from benchmarks.paper.fits import estimate
 from benchmarks.scores import score
 from benchmarks.tables import Mean, markdown, number
 from ppk_torch import PropensityPatchworkKriging
-from ppk_torch.data.warp import Warp
 from ppk_torch.errors import OverlapWarning
 from ppk_torch.gp.inputs import InputMap
 from ppk_torch.regions.propensity import fit_logistic
@@ -75,7 +74,6 @@ VARIANTS: dict[str, tuple[dict[str, int], list[AbstractContextManager]]] = {
         ],
     ),
     "noise slopes": ({}, [_untuned("noise slopes")]),
-    "warping": ({}, [patch.object(Warp, "fit", lambda *_: Warp.identity())]),
     "regional tuning": ({}, [_untuned("regional")]),
     UNSTITCHED: ({"n_boundary_points": 0}, []),
 }

@@ -1,10 +1,15 @@
-"""A monotone squeeze of long-tailed covariates, so that a few far rows do not set every scale."""
+"""A monotone squeeze of covariates whose deviation is set by a few wild values.
+
+Standardising such a column crushes all its other rows together, and the model goes blind to it.
+An ordinary long tail is left alone: squeezing it costs more on straight effects than it gains.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-_SKEWNESS, _KURTOSIS = 1.0, 8.0
+# The typical row's distance from the median, in standard deviations, below which to squeeze.
+_CRUSHED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -26,13 +31,12 @@ class Warp:
         """``x`` is standardised. The squeeze starts about one typical deviation from the median."""
         columns, centres, widths = [], [], []
         for j in np.flatnonzero(continuous):
-            squares = np.square(x[:, j])
-            if abs(np.mean(squares * x[:, j])) > _SKEWNESS or np.mean(squares**2) > _KURTOSIS:
-                centre = np.median(x[:, j])
-                distances = np.abs(x[:, j] - centre)
+            centre = np.median(x[:, j])
+            distances = np.abs(x[:, j] - centre)
+            if distances.any() and (typical := np.median(distances[distances > 0])) < _CRUSHED:
                 columns.append(j)
                 centres.append(centre)
-                widths.append(1.5 * np.median(distances[distances > 0]))
+                widths.append(1.5 * typical)
         squeezed = np.arcsinh((x[:, columns] - centres) / widths)
         return cls(
             np.array(columns, dtype=np.int64),
