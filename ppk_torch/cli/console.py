@@ -45,6 +45,8 @@ def plain_warnings() -> Iterator[None]:
             tell(f"warning: {message}")
 
     with warnings.catch_warnings():
+        # What one dependency says to another is nothing that the user can act on.
+        warnings.simplefilter("ignore", FutureWarning)
         warnings.showwarning = show
         yield
 

@@ -3,6 +3,7 @@ import io
 import json
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,8 @@ from numpy.testing import assert_allclose
 
 import ppk_torch
 from ppk_torch import PropensityPatchworkKriging
+from ppk_torch.cli.console import plain_warnings
+from ppk_torch.errors import DataWarning
 from tests.tables import file_table
 
 FRAME = file_table(120)
@@ -112,6 +115,13 @@ def test_predict_warns_in_a_sentence_that_names_the_line(ppk, model):
     assert ppk("predict m.ppk new.csv").err.startswith(
         "ppk: warning: Column 'city' has 'Rome' in line 3"
     )
+
+
+def test_a_dependencys_deprecation_is_not_passed_on(capsys):
+    with plain_warnings():
+        warnings.warn("an old function", FutureWarning, stacklevel=1)
+        warnings.warn("an odd column", DataWarning, stacklevel=1)
+    assert capsys.readouterr().err == "ppk: warning: an odd column\n"
 
 
 IDS = ["=1+1", "+SUM(A1)", "@x", "-2+3", "007", "-5", "a;=1+1", "12345678901234567890", "Zoë"]
