@@ -26,7 +26,7 @@ BOUNDARY_POINTS = {
     1000: {2: 10, 5: 10, 10: 5},
 }
 FIXED_BOUNDARY_POINTS = 10
-GRID_ROWS = 500
+GRID_ROWS = 1000
 # The harness's name for each other method, and the paper's
 OTHERS = {
     "nngp": "NNGP",
