@@ -49,7 +49,7 @@ def _blind_to_the_score(*args: Any, **options: Any) -> InputMap:
     return replace(InputMap(*args, **options), logit_scale=None, centred=False)
 
 
-def _straight(x: np.ndarray, target: np.ndarray, order_key: np.ndarray) -> Any:
+def _straight(x: np.ndarray, target: np.ndarray, **_: Any) -> Any:
     return fit_logistic(x, target, penalty=1.0)
 
 

@@ -1,15 +1,32 @@
-"""A monotone squeeze of covariates whose deviation is set by a few wild values.
-
-Standardising such a column crushes all its other rows together, and the model goes blind to it.
-An ordinary long tail is left alone: squeezing it costs more on straight effects than it gains.
-"""
+"""A monotone squeeze of covariates with far values."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-# The typical row's distance from the median, in standard deviations, below which to squeeze.
+_SKEWNESS, _KURTOSIS = 1.0, 8.0
+# The typical row's distance from the median, in standard deviations.
 _CRUSHED = 1e-3
+
+
+def long_tailed(x: np.ndarray, continuous: np.ndarray) -> list[int]:
+    """The skewed or heavy-tailed columns of the standardised ``x``."""
+
+    def is_long(column: np.ndarray) -> bool:
+        squares = np.square(column)
+        return abs(np.mean(squares * column)) > _SKEWNESS or np.mean(squares**2) > _KURTOSIS
+
+    return [int(j) for j in np.flatnonzero(continuous) if is_long(x[:, j])]
+
+
+def crushed(x: np.ndarray, continuous: np.ndarray) -> list[int]:
+    """The columns whose deviation a few wild values have set, so that the other rows look alike."""
+    return [j for j in long_tailed(x, continuous) if _typical_distance(x[:, j]) < _CRUSHED]
+
+
+def _typical_distance(column: np.ndarray) -> float:
+    distances = np.abs(column - np.median(column))
+    return float(np.median(distances[distances > 0]))
 
 
 @dataclass(frozen=True)
@@ -27,24 +44,13 @@ class Warp:
         return cls(np.empty(0, dtype=np.int64), *(np.empty(0) for _ in range(4)))
 
     @classmethod
-    def fit(cls, x: np.ndarray, continuous: np.ndarray) -> "Warp":
-        """``x`` is standardised. The squeeze starts about one typical deviation from the median."""
-        columns, centres, widths = [], [], []
-        for j in np.flatnonzero(continuous):
-            centre = np.median(x[:, j])
-            distances = np.abs(x[:, j] - centre)
-            if distances.any() and (typical := np.median(distances[distances > 0])) < _CRUSHED:
-                columns.append(j)
-                centres.append(centre)
-                widths.append(1.5 * typical)
-        squeezed = np.arcsinh((x[:, columns] - centres) / widths)
-        return cls(
-            np.array(columns, dtype=np.int64),
-            np.array(centres),
-            np.array(widths),
-            squeezed.mean(0),
-            squeezed.std(0),
-        )
+    def fit(cls, x: np.ndarray, columns: list[int]) -> "Warp":
+        """The squeeze starts about one typical deviation from the median."""
+        centre = np.array([np.median(x[:, j]) for j in columns])
+        width = np.array([1.5 * _typical_distance(x[:, j]) for j in columns])
+        squeezed = np.arcsinh((x[:, columns] - centre) / width)
+        chosen = np.array(columns, dtype=np.int64)
+        return cls(chosen, centre, width, squeezed.mean(0), squeezed.std(0))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         if not len(self.columns):

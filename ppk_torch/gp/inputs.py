@@ -33,10 +33,10 @@ class InputMap:
         if self.logit_scale is None:
             return warped
         columns = [warped, (logit - self.logit_scale[0]) / self.logit_scale[1]]
-        if isinstance(self.regions.score, CurvedScore):
+        if isinstance(score := self.regions.score, CurvedScore) and score.bent:
             # A bent logit no longer shows the direction along which treatment is chosen.
-            slopes = self.regions.score.linear.coefficients
-            columns.append(row_dot(warped, slopes / np.linalg.norm(slopes)))
+            slopes = score.linear.coefficients
+            columns.append(row_dot(score.tails(warped), slopes / np.linalg.norm(slopes)))
         return np.column_stack(columns)
 
     def __call__(

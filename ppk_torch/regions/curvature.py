@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+from ppk_torch.data.warp import Warp
 from ppk_torch.regions.margins import log_probabilities, with_margins
 from ppk_torch.regions.propensity import LogisticScore, fit_logistic, row_dot
 
@@ -25,15 +26,22 @@ class CurvedScore:
     """e(x) = floor + (1 − floor − headroom) σ(linear(x) + uᵀ curvature u), as a logit.
 
     u is x[columns] clipped to ±3. The ``margins``, floor and headroom, are the shares who are
-    treated, or not, whatever their covariates.
+    treated, or not, whatever their covariates. x first passes through ``tails``, since a straight
+    logit runs on to 0 or 1 along a long tail, and gives a few far rows huge weights.
     """
 
     linear: LogisticScore
     columns: np.ndarray  # (m,)
     curvature: np.ndarray  # (m, m), upper triangular
     margins: np.ndarray  # (2,)
+    tails: Warp
+
+    @property
+    def bent(self) -> bool:
+        return bool(len(self.columns) or self.margins.any())
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
+        x = self.tails(x)
         clipped = np.ascontiguousarray(x[:, self.columns]).clip(-_REACH, _REACH)
         pairs = zip(clipped.T, self.curvature, strict=True)
         index = sum((column * row_dot(clipped, row) for column, row in pairs), self.linear(x))
@@ -41,7 +49,7 @@ class CurvedScore:
 
 
 def fit_curved(
-    x: np.ndarray, target: np.ndarray, order_key: np.ndarray
+    x: np.ndarray, target: np.ndarray, order_key: np.ndarray, tails: Warp
 ) -> LogisticScore | CurvedScore:
     """The straight logistic fit stands unless the gain from more is clear.
 
@@ -50,6 +58,7 @@ def fit_curved(
     if len(x) > _MOST_ROWS:
         rows = np.lexsort((target, order_key))[np.arange(_MOST_ROWS) * len(x) // _MOST_ROWS]
         x, target = x[rows], target[rows]
+    x = tails(x)
     straight = fit_logistic(x, target, penalty=1.0)
     if not straight.coefficients.any():
         return straight
@@ -59,13 +68,11 @@ def fit_curved(
     features = np.hstack([x, clipped[:, i] * clipped[:, j] * scales])
     model = fit_logistic(features, target, penalty=1.0) if len(columns) else straight
     model, margins = with_margins(features, target, model)
-    if not (len(columns) or margins.any()):
-        return straight
     width, curvature = x.shape[1], np.zeros((len(columns), len(columns)))
     curvature[i, j] = model.coefficients[width:] * scales
-    return CurvedScore(
-        LogisticScore(model.intercept, model.coefficients[:width]), columns, curvature, margins
-    )
+    linear = LogisticScore(model.intercept, model.coefficients[:width])
+    score = CurvedScore(linear, columns, curvature, margins, tails)
+    return score if score.bent or len(tails.columns) else straight
 
 
 def _curvature_prior(

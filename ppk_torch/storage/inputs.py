@@ -60,7 +60,7 @@ def unpack_sample(node: Node, arrays: Arrays) -> Sample:
 def pack_input_map(input_map: InputMap, arrays: Arrays) -> Node:
     regions = input_map.regions
     return {
-        "warp": {key: arrays.add(f"warp.{key}", getattr(input_map.warp, key)) for key in _WARP},
+        "warp": _pack_warp(input_map.warp, "warp", arrays),
         "score": _pack_score(regions.score, arrays),
         "tie_break": arrays.add("regions.tie_break", regions.tie_break),
         "cuts": arrays.add("regions.cuts", regions.cuts),
@@ -73,11 +73,19 @@ def pack_input_map(input_map: InputMap, arrays: Arrays) -> Node:
 def unpack_input_map(node: Node, arrays: Arrays) -> InputMap:
     score, scale = _unpack_score(node["score"], arrays), node["logit_scale"]
     return InputMap(
-        warp=Warp(**{key: arrays[node["warp"][key]] for key in _WARP}),
+        warp=_unpack_warp(node["warp"], arrays),
         regions=Regions(score, arrays[node["tie_break"]], arrays[node["cuts"]], node["known"]),
         logit_scale=None if scale is None else (scale[0], scale[1]),
         centred=node["centred"],
     )
+
+
+def _pack_warp(warp: Warp, name: str, arrays: Arrays) -> Node:
+    return {key: arrays.add(f"{name}.{key}", getattr(warp, key)) for key in _WARP}
+
+
+def _unpack_warp(node: Node, arrays: Arrays) -> Warp:
+    return Warp(**{key: arrays[node[key]] for key in _WARP})
 
 
 def _pack_score(score: Any, arrays: Arrays) -> Node:
@@ -88,6 +96,7 @@ def _pack_score(score: Any, arrays: Arrays) -> Node:
             "columns": arrays.add("score.columns", score.columns),
             "curvature": arrays.add("score.curvature", score.curvature),
             "margins": arrays.add("score.margins", score.margins),
+            "tails": _pack_warp(score.tails, "score.tails", arrays),
         }
     if isinstance(score, LogisticScore):
         kind, intercept, coefficients = "logistic", score.intercept, score.coefficients
@@ -106,7 +115,8 @@ def _pack_score(score: Any, arrays: Arrays) -> Node:
 def _unpack_score(node: Node, arrays: Arrays) -> Any:
     if node["kind"] == "curved":
         linear = _unpack_score(node["linear"], arrays)
-        return CurvedScore(linear, *(arrays[node[k]] for k in ("columns", "curvature", "margins")))
+        columns, curvature, margins = (arrays[node[k]] for k in ("columns", "curvature", "margins"))
+        return CurvedScore(linear, columns, curvature, margins, _unpack_warp(node["tails"], arrays))
     intercept, coefficients = node["intercept"], arrays[node["coefficients"]]
     if node["kind"] == "logistic":
         return LogisticScore(intercept, coefficients)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ppk_torch.data import Sample
-from ppk_torch.data.warp import Warp
+from ppk_torch.data.warp import Warp, crushed, long_tailed
 from ppk_torch.gp.inputs import SCORE_INPUTS, InputMap
 from ppk_torch.regions.assignment import Regions, tie_break_direction
 from ppk_torch.regions.curvature import fit_curved
@@ -38,10 +38,14 @@ class TrainingRows:
         n_regions, n_points = choose_sizes(
             len(targets), options.n_regions, options.n_boundary_points
         )
-        warp = Warp.fit(sample.x, sample.encoder.continuous)
+        continuous = sample.encoder.continuous
+        # An ordinary long tail is squeezed for the score alone: it would bend a straight effect.
+        warp = Warp.fit(sample.x, crushed(sample.x, continuous))
         warped, tie_break = warp(sample.x), tie_break_direction(sample.x.shape[1])
         nudge = row_dot(warped, tie_break)
-        score, scores = fit_score(sample, warped, options, partial(fit_curved, order_key=nudge))
+        tails = Warp.fit(warped, long_tailed(warped, continuous))
+        built_in = partial(fit_curved, order_key=nudge, tails=tails)
+        score, scores = fit_score(sample, warped, options, built_in)
         logit = score(warped)
         key = logit + nudge
         cells = Cells.of(warped, sample.t, key)
@@ -55,7 +59,6 @@ class TrainingRows:
         informative = options.propensity is None and logit.std() > 1e-6
         scale = (float(logit.mean()), float(logit.std())) if informative else None
         input_map = InputMap(warp, regions, scale, centred=True)
-        continuous = sample.encoder.continuous
         points = regions.boundary_points(warped[cells.first], continuous, n_points, spread=True)
         inputs = input_map(sample.x[cells.first], sample.t[cells.first], cells.mean(scores))
         pseudo_inputs = input_map.lift(points)

@@ -1,20 +1,21 @@
-"""A wild value in a covariate does not blind the default model to the other rows."""
+"""Far values of a covariate neither blind the default model nor get extreme scores."""
 
 import numpy as np
 import pytest
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from ppk_torch import PropensityPatchworkKriging, load
-from ppk_torch.data.warp import Warp
+from ppk_torch.data.warp import Warp, crushed, long_tailed
 from ppk_torch.errors import PPKWarning
 
 
-def test_only_a_crushed_column_is_squeezed_and_the_squeeze_inverts():
+def test_a_long_tail_is_told_from_a_wild_value_and_the_squeeze_inverts():
     x = np.random.default_rng(0).standard_normal((500, 3))
     x[:, 1], x[0, 2] = np.exp(1.5 * x[:, 1]), 1e7
     x = (x - x.mean(0)) / x.std(0)
-    warp = Warp.fit(x, np.ones(3, dtype=bool))
-    assert warp.columns.tolist() == [2]
+    assert long_tailed(x, np.ones(3, dtype=bool)) == [1, 2]
+    assert crushed(x, np.ones(3, dtype=bool)) == [2]
+    warp = Warp.fit(x, [1, 2])
     np.testing.assert_allclose(warp.invert(warp(x)), x, rtol=1e-9)
 
 
@@ -31,3 +32,13 @@ def test_a_confounder_with_a_wild_value_is_still_adjusted_for(code, tmp_path):
     assert np.median(np.abs(model.effect(x) - 1)) < 0.2
     model.save(tmp_path / "model.ppk")
     np.testing.assert_allclose(load(tmp_path / "model.ppk").effect(x), model.effect(x), atol=1e-10)
+
+
+def test_the_score_does_not_run_on_along_a_long_tail():
+    def worst_logit_error(rng):
+        log_income = rng.standard_normal(400)
+        x, t = np.exp(log_income)[:, None], rng.binomial(1, expit(0.3 * log_income))
+        model = PropensityPatchworkKriging(optimizer=None).fit(x, rng.normal(size=400), treatment=t)
+        return np.abs(logit(model.propensity_score(x)) - 0.3 * log_income).max()
+
+    assert np.mean([worst_logit_error(np.random.default_rng(seed)) for seed in range(8)]) < 0.7
