@@ -27,6 +27,9 @@ BOUNDARY_POINTS = {
 }
 FIXED_BOUNDARY_POINTS = 10
 GRID_ROWS = 1000
+REPLICATIONS = 20
+# (N, K): a few badly tuned regions make this cell's mean noisy, so it gets the paper's own number.
+MORE_REPLICATIONS = {(1000, 10): 100}
 # The harness's name for each other method, and the paper's
 OTHERS = {
     "nngp": "NNGP",
@@ -57,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     args.setups = args.setups or ("A" if args.quick else "ABCD")
     args.sizes = args.sizes or ([200] if args.quick else list(BOUNDARY_POINTS))
     args.regions = [2, 5, 10, 1] if args.regions is None else args.regions
-    args.replications = args.replications or (2 if args.quick else 20)
+    args.replications = args.replications or (2 if args.quick else None)
 
     results = pd.concat([pd.DataFrame(_gaussian_processes(args)), _others(args)])
     if results.empty:
@@ -92,7 +95,12 @@ def _replicate(case: Case, seed: int, n_regions: int, optimizer: str, cache: Cac
 
 
 def _gaussian_processes(args: argparse.Namespace) -> Iterator[Record]:
-    jobs = list(product(args.sizes, args.regions, range(args.replications), args.setups))
+    jobs = [
+        (*cell, seed, setup)
+        for cell in product(args.sizes, args.regions)
+        for seed in range(args.replications or MORE_REPLICATIONS.get(cell, REPLICATIONS))
+        for setup in args.setups
+    ]
     for n_rows, n_regions, seed, setup in tqdm(jobs, unit="tuning", disable=None):
         case = CASES[f"{setup}-{n_rows}"]
         optimizer = "lbfgs" if n_regions == 1 and n_rows >= args.grid_rows else "grid"
@@ -109,7 +117,7 @@ def _others(args: argparse.Namespace) -> pd.DataFrame:
     jobs = [
         (harness.METHODS[method], CASES[f"{setup}-{n_rows}"], seed)
         for method, n_rows, setup in product(args.methods, args.sizes, args.setups)
-        for seed in range(args.replications)
+        for seed in range(args.replications or REPLICATIONS)
     ]
     results = harness.run(jobs, args.cache, args.key, args.data)
     return results.replace({"method": OTHERS}).assign(n_regions=0, boundary_points=0)
