@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add(
         "--grid-rows",
         type=int,
-        default=500,
+        default=1000,
         metavar="M",
         help="tune by L-BFGS, not the grid, if regions have over M rows (default: %(default)s)",
     )
