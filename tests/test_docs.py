@@ -25,7 +25,7 @@ def name(page):
     return page.relative_to(ROOT).as_posix()
 
 
-@pytest.mark.parametrize("page", filter(code, PAGES), ids=name)
+@pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=name)
 @pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
 def test_the_code_on_a_page_runs_from_top_to_bottom_and_prints(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
