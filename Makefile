@@ -1,15 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
+CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS) --editable
 
-.PHONY: demo test lint notebooks benchmarks-setup
+.PHONY: demo test pytest test-oldest lint notebooks benchmarks-setup
 
 demo: $(VENV)/.package
 	$(BIN)/ppk demo
 
-test: lint
+test: lint pytest
+
+pytest: $(VENV)/.test
 	$(BIN)/pytest -q --numprocesses 2
+
+test-oldest:
+	$(MAKE) pytest VENV=.venv-oldest CONSTRAINTS=constraints-oldest.txt
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -24,10 +30,10 @@ benchmarks-setup: $(VENV)/.benchmarks
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.package: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.package: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(INSTALL) .
 	touch $@
 
-$(VENV)/.test $(VENV)/.notebooks $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.test $(VENV)/.notebooks $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(INSTALL) ".[$*]"
 	touch $@

@@ -9,12 +9,8 @@ boundaries, at points that were not stitched.
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack
-from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -29,54 +25,31 @@ from benchmarks.scores import score
 from benchmarks.tables import Mean, markdown, number
 from ppk_torch import PropensityPatchworkKriging
 from ppk_torch.errors import OverlapWarning
-from ppk_torch.gp.inputs import InputMap
-from ppk_torch.regions.propensity import fit_logistic
-from ppk_torch.tuning import averaging, default_rows, default_tuner, dictionary, hyperpriors, terms
+from ppk_torch.presets.recipe import Recipe
 
 WHOLE, UNSTITCHED = "nothing", "stitching"
-
-
-def _untuned(part: str) -> AbstractContextManager:
-    """A part whose parameters start at zero is absent if they are never moved."""
-
-    def knobs(*args: Any) -> dict:
-        return {name: found for name, found in hyperpriors.knobs(*args).items() if name != part}
-
-    return patch.object(default_tuner, "knobs", knobs)
-
-
-def _blind_to_the_score(*args: Any, **options: Any) -> InputMap:
-    return replace(InputMap(*args, **options), logit_scale=None, centred=False)
-
-
-def _straight(x: np.ndarray, target: np.ndarray, **_: Any) -> Any:
-    return fit_logistic(x, target, penalty=1.0)
-
-
-# The part left out: the estimator's options, and the changes to its code.
-VARIANTS: dict[str, tuple[dict[str, int], list[AbstractContextManager]]] = {
-    WHOLE: ({}, []),
-    "inducing points": ({"n_inducing_points": 1}, []),
-    "ramps": ({}, [patch.object(dictionary, "N_RAMPS", 1)]),
-    "searched terms": ({}, [patch.object(terms.TermSearch, "run", lambda *_: [])]),
-    "score in w and the inputs": (
-        {},
-        [patch.object(default_rows, "InputMap", _blind_to_the_score), _untuned("centring")],
-    ),
-    "learned centring": ({}, [_untuned("centring")]),
-    "bends in the score": ({}, [patch.object(default_rows, "fit_curved", _straight)]),
-    "averaging": (
-        {},
-        [
-            patch.object(averaging, "SHIFTS", (0.0,)),
-            patch.object(averaging, "CERTAIN", -math.inf),
-            patch.object(terms, "N_DOUBTFUL", 0),
-        ],
-    ),
-    "noise slopes": ({}, [_untuned("noise slopes")]),
-    "regional tuning": ({}, [_untuned("regional")]),
-    UNSTITCHED: ({"n_boundary_points": 0}, []),
+# The part left out: the estimator's options, and its recipe.
+VARIANTS: dict[str, tuple[dict[str, object], Recipe]] = {
+    WHOLE: ({}, Recipe()),
+    "inducing points": ({"n_inducing_points": 1}, Recipe()),
+    "ramps": ({}, Recipe(ramps=False)),
+    "searched terms": ({}, Recipe(searched_terms=False)),
+    "score in w and the inputs": ({}, Recipe(score_as_input=False, learned_centring=False)),
+    "learned centring": ({}, Recipe(learned_centring=False)),
+    "bends in the score": ({}, Recipe(bent_score=False)),
+    "averaging": ({}, Recipe(averaging=False)),
+    "noise slopes": ({}, Recipe(noise_slopes=False)),
+    "regional tuning": ({}, Recipe(regional_tuning=False)),
+    UNSTITCHED: ({"n_boundary_points": 0}, Recipe()),
 }
+
+
+class Variant(PropensityPatchworkKriging):
+    """The estimator, following a recipe of the caller's."""
+
+    def following(self, recipe: Recipe) -> "Variant":
+        self._recipe = recipe
+        return self
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -111,12 +84,9 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def replicate(case: str, seed: int, part: str, data_dir: DataDir) -> Record:
-    draw, (options, changes) = CASES[case].draw(seed, data_dir), VARIANTS[part]
-    with ExitStack() as stack:
-        quiet = warnings.catch_warnings(action="ignore", category=OverlapWarning)
-        for context in (*changes, quiet, threadpool_limits(1)):
-            stack.enter_context(context)
-        model = PropensityPatchworkKriging(verbose=False, **options)
+    draw, (options, recipe) = CASES[case].draw(seed, data_dir), VARIANTS[part]
+    with warnings.catch_warnings(action="ignore", category=OverlapWarning), threadpool_limits(1):
+        model = Variant(verbose=False, **options).following(recipe)
         model.fit(draw.X, draw.y, treatment=draw.t)
         jumps = model.state_.jumps()
         jump = float(np.sqrt(np.square(jumps).mean())) if jumps.size else math.nan

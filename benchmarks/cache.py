@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 Record = dict[str, Any]
-ENGINE = ("regions", "linalg", "gp", "tuning")
+# The parts of the package that cannot move a benchmark's numbers. A new part is in the key.
+OUTSIDE_THE_ENGINE = ("cli", "integrations", "report", "storage")
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,14 @@ class Cache:
         return json.loads(path.read_text())
 
 
-def engine_key() -> str:
+def engine_key(package: Path | None = None) -> str:
     """A hash of the code that decides this package's numbers."""
-    spec = find_spec("ppk_torch")
-    assert spec is not None
-    package = Path(str(spec.origin)).parent
-    return source_key(path for part in ENGINE for path in sorted((package / part).rglob("*.py")))
+    if package is None:
+        spec = find_spec("ppk_torch")
+        assert spec is not None
+        package = Path(str(spec.origin)).parent
+    paths = sorted(package.rglob("*.py"))
+    return source_key(p for p in paths if p.relative_to(package).parts[0] not in OUTSIDE_THE_ENGINE)
 
 
 def source_key(paths: Iterable[Path]) -> str:

@@ -22,9 +22,9 @@ from benchmarks.cases import CASES
 from benchmarks.tables import markdown
 from ppk_torch import PatchworkGP, PropensityPatchworkKriging
 from ppk_torch.errors import PPKWarning
+from ppk_torch.optimisers.objective import Objective
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.threads import workers
-from ppk_torch.tuning.objective import Objective
 
 PARTS, STEPS_IN_A_ROUND = ("step", "tuning"), 8
 Rows = Iterator[dict[str, object]]

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from ppk_torch.gp.patchwork_kernel import PatchworkKernel
     from ppk_torch.gp.treatment_kernel import TreatmentEffectKernel
     from ppk_torch.gp.trend_kernel import TrendKernel
-    from ppk_torch.linalg.patchwork_operator import PatchworkLinearOperator
     from ppk_torch.regions.partition import Partition
+    from ppk_torch.solver.patchwork_operator import PatchworkLinearOperator
 
 __version__ = "0.1.0"
 __all__ = [
@@ -32,13 +32,13 @@ _HOMES = {
     "PatchworkGP": "gp.model",
     "PatchworkKernel": "gp.patchwork_kernel",
     "PatchworkLikelihood": "gp.likelihood",
-    "PatchworkLinearOperator": "linalg.patchwork_operator",
+    "PatchworkLinearOperator": "solver.patchwork_operator",
     "PropensityPatchworkKriging": "estimator",
     "TreatmentEffectKernel": "gp.treatment_kernel",
     "TrendKernel": "gp.trend_kernel",
     "load": "estimator",
 }
-_SUBMODULES = ("datasets", "errors", "report", "sensitivity")
+_SUBMODULES = ("datasets", "errors", "integrations", "report", "sensitivity")
 
 
 def __getattr__(name: str) -> Any:

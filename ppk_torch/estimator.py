@@ -1,27 +1,30 @@
 """The scikit-learn estimator. It wires the steps together and holds no arithmetic."""
 
 import os
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import torch
-from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import Kernel
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from ppk_torch.data import Sample, prepare
+from ppk_torch.analysis import AnalysisMixin, warn_about_overlap
+from ppk_torch.analysis.effect_table import effect_table
+from ppk_torch.data import Design, Sample, prepare
 from ppk_torch.errors import InputError
 from ppk_torch.gp.model import PatchworkGP
-from ppk_torch.gp.state import FittedState
-from ppk_torch.inference import AnalysisMixin, warn_about_overlap
-from ppk_torch.inference.effect_table import effect_table
+from ppk_torch.presets.fit import fit_state
+from ppk_torch.presets.options import Options
+from ppk_torch.presets.recipe import Recipe
+from ppk_torch.presets.state import FittedState
 from ppk_torch.runtime.device import resolve_device
 from ppk_torch.runtime.progress import Verbosity
-from ppk_torch.tuning.fit import fit_state
-from ppk_torch.tuning.options import Options
+
+if TYPE_CHECKING:
+    from gpytorch.distributions import MultivariateNormal
+    from gpytorch.kernels import Kernel
 
 
 class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
@@ -77,6 +80,7 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
     pseudo_inputs_ : K − 1 tables of boundary points, in the units of ``X``
     hyperparameters_ : a DataFrame with a row for each region
     model_ : the fitted :class:`PatchworkGP`; in a mixture, its heaviest component
+    posterior_ : a :class:`PatchworkGP` that answers with the whole mixture, as the estimator does
     """
 
     __metadata_request__fit: ClassVar = {"treatment": True}
@@ -84,6 +88,7 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
     __metadata_request__score: ClassVar = {"treatment": True}
     # The shape of one outcome, which EconML's policy interpreter reads.
     _d_y: ClassVar = ()
+    _recipe = Recipe()
 
     def __init__(
         self,
@@ -92,8 +97,8 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         n_regions: int | str = "auto",
         n_boundary_points: int | str = "auto",
         n_inducing_points: int | str = "auto",
-        effect_kernel: str | Kernel | None = None,
-        baseline_kernel: str | Kernel | None = None,
+        effect_kernel: "str | Kernel | None" = None,
+        baseline_kernel: "str | Kernel | None" = None,
         optimizer: str | None = "lbfgs",
         grid: str = "lengthscale",
         max_iter: int | str = "auto",
@@ -140,16 +145,20 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, *, treatment: Any = None, propensity_score: Any = None) -> Self:
         """Fit on covariates, outcomes and treatments. Give ``propensity_score`` if it is known."""
-        options = Options.read(self.get_params(deep=False))
+        options = self._options()
         _require_treatment(treatment, "fit(X, y, treatment=t)")
         reading = {"categorical": self.categorical, "treated": self.treated}
         sample = prepare(X, y, treatment, propensity_score=propensity_score, **reading)
         return self._fit_sample(sample, options)
 
     def _fit_sample(self, sample: Sample, options: Options | None = None) -> Self:
-        self.state_ = fit_state(sample, options or Options.read(self.get_params(deep=False)))
+        self.state_ = fit_state(sample, options or self._options())
+        self.__dict__.pop("feature_names_in_", None)
         warn_about_overlap(self.state_)
         return self
+
+    def _options(self) -> Options:
+        return Options.read(self.get_params(deep=False), self._recipe)
 
     def _state(self) -> FittedState:
         check_is_fitted(self, "state_")
@@ -186,10 +195,29 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         """
         return effect_table(self._state(), X, alpha)
 
-    def effect_distribution(self, X: Any) -> MultivariateNormal:
-        """The joint posterior of the effects, over a linear operator."""
-        design = self._state().sample.encoder.transform(X)
-        return self.state_.effect_distribution(design.x, design.unseen)
+    def effect_distribution(self, X: Any) -> "MultivariateNormal":
+        """The joint posterior of the effects, over a linear operator.
+
+        A tensor ``X`` may have batch dimensions, and the result is differentiable in it.
+        """
+        design, source = self._design_and_source(X)
+        return self.state_.effect_distribution(design.x, design.unseen, source)
+
+    def model_inputs(self, X: Any, treatment: ArrayLike | None = None) -> torch.Tensor:
+        """``X`` as ``model_`` and ``posterior_`` take it. Outcomes need a ``treatment`` too.
+
+        A tensor ``X`` keeps its batch dimensions and its gradient.
+        """
+        design, source = self._design_and_source(X)
+        arms = self.state_.sample.arms
+        t = None if treatment is None else arms.encode(treatment, len(design.x))
+        inputs = self.state_.inputs(design.x, t, source)
+        return inputs if source is None else inputs.unflatten(0, source.shape[:-1])
+
+    def _design_and_source(self, X: Any) -> tuple[Design, torch.Tensor | None]:
+        source = X if isinstance(X, torch.Tensor) and X.ndim > 1 else None
+        table = X if source is None else source.flatten(0, -2)
+        return self._state().sample.encoder.transform(table), source
 
     def predict(self, X: Any, *, treatment: ArrayLike | None = None) -> np.ndarray:
         """The expected outcome under ``treatment``: one value for all rows, or one for each."""
@@ -239,12 +267,26 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         return self._state().heaviest_model
 
     @property
+    def posterior_(self) -> PatchworkGP:
+        return self._state().mixed_model
+
+    @property
     def feature_names_in_(self) -> np.ndarray:
-        return np.array(self._state().sample.table.columns, dtype=object)
+        # SHAP switches the check of names off by writing None here, on a copy.
+        if "feature_names_in_" in self.__dict__:
+            return self.__dict__["feature_names_in_"]
+        encoder = self._state().sample.encoder
+        if not encoder.named:
+            raise AttributeError("feature_names_in_ is not set, because X had no column names.")
+        return np.array(encoder.covariates, dtype=object)
+
+    @feature_names_in_.setter
+    def feature_names_in_(self, names: np.ndarray) -> None:
+        self.__dict__["feature_names_in_"] = names
 
     @property
     def n_features_in_(self) -> int:
-        return len(self.feature_names_in_)
+        return len(self._state().sample.encoder.covariates)
 
 
 def load(

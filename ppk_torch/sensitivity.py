@@ -1,7 +1,6 @@
 """How the answers move with the number of regions K and of boundary points B."""
 
 import itertools
-import warnings
 from collections.abc import Iterable
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -12,10 +11,11 @@ from sklearn.base import clone
 
 from ppk_torch.errors import InputError, OverlapWarning
 from ppk_torch.runtime.progress import progress_bar
+from ppk_torch.runtime.warning import silenced
 
 if TYPE_CHECKING:
     from ppk_torch.estimator import PropensityPatchworkKriging
-    from ppk_torch.gp.state import FittedState
+    from ppk_torch.presets.state import FittedState
 
 __all__ = ["sensitivity"]
 
@@ -101,7 +101,7 @@ def _refit(
         n_regions=n_regions, n_boundary_points=n_boundary_points, verbose=False
     )
     # Overlap does not depend on K or B, and the first fit has already warned about it.
-    with warnings.catch_warnings(action="ignore", category=OverlapWarning):
+    with silenced(OverlapWarning):
         return copy._fit_sample(model._state().sample)
 
 

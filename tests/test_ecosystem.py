@@ -14,8 +14,8 @@ from sklearn.preprocessing import StandardScaler
 
 from ppk_torch.datasets import make_setup
 from ppk_torch.errors import InputError
-from ppk_torch.gp.state import FittedState
-from tests.inference.studies import PAPER, quick
+from ppk_torch.presets.state import FittedState
+from tests.analysis.studies import PAPER, quick
 
 TRAIN, TEST = make_setup("B", 300, random_state=0), make_setup("B", 600, random_state=1)
 

@@ -146,7 +146,7 @@ def _covariates(arguments: Namespace, names: list[str], roles: dict[str, str]) -
 
 
 def _groups(table: Table, given: str, categorical: list[str], rows: np.ndarray) -> pd.Series:
-    from ppk_torch.inference.columns import MAX_GROUPS, MAX_LEVELS
+    from ppk_torch.analysis.columns import MAX_GROUPS, MAX_LEVELS
 
     name = require_column(given, table.names)
     column = table.column(name, "category" if name in categorical else None)[0][rows]

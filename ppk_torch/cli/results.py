@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
+from ppk_torch.analysis import rounding
+from ppk_torch.analysis.summary import WIDTH, Findings
 from ppk_torch.cli.console import printable
 from ppk_torch.cli.inputs import Study
 from ppk_torch.data.text import plain
 from ppk_torch.estimator import PropensityPatchworkKriging
-from ppk_torch.inference import wording
-from ppk_torch.inference.summary import WIDTH, Findings
 
 
 def as_text(model: PropensityPatchworkKriging, study: Study, alpha: float) -> str:
@@ -21,8 +21,8 @@ def as_text(model: PropensityPatchworkKriging, study: Study, alpha: float) -> st
         groups = model.average_effect(by=study.groups, alpha=alpha)
         columns = {
             "rows": groups["n_rows"].map("{:,.0f}".format),
-            "estimate": groups.apply(wording.estimate, axis=1),
-            f"{100 * (1 - alpha):g}% interval": groups.apply(wording.interval, axis=1),
+            "estimate": groups.apply(rounding.estimate, axis=1),
+            f"{100 * (1 - alpha):g}% interval": groups.apply(rounding.interval, axis=1),
         }
         table = pd.DataFrame(columns).rename_axis(None).to_string()
         parts.append(f"Average effect by {study.groups.name}\n{textwrap.indent(table, '  ')}")

@@ -15,7 +15,7 @@ from ppk_torch.data.learning import Learned, learn
 from ppk_torch.data.limits import check_width
 from ppk_torch.data.vectors import finite_numbers, read_scores, subject
 from ppk_torch.errors import DataWarning, InputError, OverlapWarning, ResourceError
-from ppk_torch.runtime.warning import warn
+from ppk_torch.runtime.warning import process_settings, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,7 @@ class Sample:
     notes: tuple[str, ...]
 
 
+@process_settings()
 def prepare(
     X: Any,
     y: Any,

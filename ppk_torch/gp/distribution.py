@@ -1,9 +1,12 @@
 """A multivariate normal that stays exact and structured whatever GPyTorch's settings are."""
 
-import math
-
 from gpytorch.distributions import MultivariateNormal
+from linear_operator import to_linear_operator
 from torch import Tensor
+
+from ppk_torch.solver.density import log_density
+from ppk_torch.solver.posterior import Posterior
+from ppk_torch.solver.rows import Rows
 
 
 class ExactNormal(MultivariateNormal):
@@ -25,5 +28,15 @@ class ExactNormal(MultivariateNormal):
         quadratic, log_determinant = covariance.inv_quad_logdet(
             residual.reshape(-1, size).mT, logdet=True, reduce_inv_quad=False
         )
-        total = quadratic + log_determinant + size * math.log(2 * math.pi)
-        return -total.reshape(residual.shape[:-1]) / 2
+        return log_density(quadratic, log_determinant, size).reshape(residual.shape[:-1])
+
+
+def distribution_of(posterior: Posterior, rows: Rows, inputs: Tensor) -> ExactNormal:
+    """Of ``rows`` laid out as their ``inputs`` (..., n, ·)."""
+    mean, variance = posterior.moments(rows)
+    shape = inputs.shape[:-1]
+    if len(shape) == 1:
+        return ExactNormal(mean, posterior.covariance(rows, variance, inputs))
+    size = shape[-1]
+    blocks = posterior.block_covariances(rows, size) if size > 1 and len(rows) else variance
+    return ExactNormal(mean.view(shape), to_linear_operator(blocks.reshape(*shape, size)))

@@ -12,8 +12,8 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
 from ppk_torch.errors import InputError
+from ppk_torch.gp.columns import InputColumns
 from ppk_torch.gp.distribution import ExactNormal
-from ppk_torch.gp.prior import region_index
 from ppk_torch.regions.partition import Partition
 
 # A far-out covariate would otherwise give its row a weight without bound.
@@ -64,16 +64,15 @@ class PatchworkLikelihood(_GaussianLikelihoodBase):
 
     def noise_at(self, inputs: Tensor) -> Tensor:
         """Each row's noise variance, (..., n)."""
-        width = self.n_covariates
-        noise = self.noise[region_index(inputs, self.cuts, width)]
+        rows = InputColumns.of(inputs, self.cuts, self.n_covariates)
+        noise = self.noise[rows.region]
         if self.noise_slope is not None:
             limit = NOISE_INPUT_LIMIT
-            exponent = inputs[..., :width].clamp(-limit, limit) @ self.noise_slope[:-1]
-            if inputs.shape[-1] > width + 1:
-                treated = (inputs[..., width + 1] > 0).to(noise.dtype)
-                exponent = exponent + (2 * treated - 1) * self.noise_slope[-1]
+            exponent = rows.covariates.clamp(-limit, limit) @ self.noise_slope[:-1]
+            if rows.w is not None:
+                exponent = exponent + (2 * (rows.w > 0).to(noise.dtype) - 1) * self.noise_slope[-1]
             noise = noise * exponent.exp()
-        return noise / inputs[..., width + 2] if inputs.shape[-1] > width + 2 else noise
+        return noise if rows.multiplicity is None else noise / rows.multiplicity
 
     def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
         inputs = params[0] if params else None

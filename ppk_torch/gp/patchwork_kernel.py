@@ -11,13 +11,14 @@ from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrateg
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ppk_torch.gp.prior import Prior
+from ppk_torch.gp.description import Description
 from ppk_torch.gp.replicas import per_region, snapshot
 from ppk_torch.gp.strategy import PatchworkStrategy, SlicedLazily
-from ppk_torch.linalg.boundaries import BoundarySystem
-from ppk_torch.linalg.patchwork_operator import PatchworkLinearOperator
-from ppk_torch.regions.layout import Layout
 from ppk_torch.regions.partition import Partition
+from ppk_torch.solver.boundaries import BoundarySystem
+from ppk_torch.solver.patchwork_operator import PatchworkLinearOperator
+from ppk_torch.solver.prior import Prior
+from ppk_torch.solver.rows import Rows
 
 
 class PatchworkKernel(Kernel):
@@ -30,7 +31,8 @@ class PatchworkKernel(Kernel):
 
     Args:
         base_kernel: any kernel. Each region gets its own copy of the hyperparameters, found in
-            ``.base_kernel`` with a leading dimension K. A network inside it stays shared.
+            ``.base_kernel`` with a leading dimension K. A network inside it stays shared, and so
+            does a scale around a :class:`TrendKernel`.
         partition: the cuts and pseudo-inputs. The kernel takes their device and dtype.
         shared: keep one set of hyperparameters for all regions.
     """
@@ -52,9 +54,11 @@ class PatchworkKernel(Kernel):
     def expand_batch(self, *sizes: Any) -> "PatchworkKernel":
         return self
 
-    def prior(self, stitched: bool = True, frozen: bool = False) -> Prior:
+    def describe(self, stitched: bool = True, frozen: bool = False) -> Description:
+        """For the solver. With ``stitched`` off, B = 0. A ``frozen`` one ignores later training."""
         kernel = snapshot(self) if frozen else self
-        return Prior(kernel.base_kernel, kernel.cuts, kernel.pseudo_inputs, stitched)
+        points = kernel.pseudo_inputs if stitched else kernel.pseudo_inputs[:, :0]
+        return Description(kernel.base_kernel, kernel.cuts, points)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         out = super().__call__(*args, **kwargs)
@@ -65,13 +69,13 @@ class PatchworkKernel(Kernel):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
-        prior = self.prior()
+        described = self.describe()
         if x1.ndim == x2.ndim == 2:
-            return _evaluate(prior, x1, x2, diag)
+            return _evaluate(described, x1, x2, diag)
         shape = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
         left, right = (x.expand(*shape, -1, -1).flatten(0, -3) for x in (x1, x2))
         members = [
-            _evaluate(prior, *pair, diag).to_dense() for pair in zip(left, right, strict=True)
+            _evaluate(described, *pair, diag).to_dense() for pair in zip(left, right, strict=True)
         ]
         return torch.stack(members).unflatten(0, shape)
 
@@ -90,34 +94,36 @@ class PatchworkKernel(Kernel):
         return DefaultPredictionStrategy(train_inputs, evaluated, train_labels, likelihood)
 
 
-def _evaluate(prior: Prior, x1: Tensor, x2: Tensor, diag: bool) -> Tensor | LinearOperator:
-    prior.check(x1)
+def _evaluate(
+    described: Description, x1: Tensor, x2: Tensor, diag: bool
+) -> Tensor | LinearOperator:
+    prior, rows = described.prior, described.outcomes(x1)
     # Equal values can still be different variables, each with a gradient of its own.
     if x1 is x2 or (not (x1.requires_grad or x2.requires_grad) and torch.equal(x1, x2)):
-        operator = _square(prior, x1)
+        operator = _square(prior, rows)
         return operator.diagonal() if diag else operator
-    matrix = _rectangle(prior, x1, x2)
+    matrix = _rectangle(prior, rows, described.outcomes(x2))
     return matrix.diagonal() if diag else matrix
 
 
-def _square(prior: Prior, inputs: Tensor) -> PatchworkLinearOperator:
-    batch = Layout(prior.region(inputs), prior.n_regions).batch()
+def _square(prior: Prior, given: Rows) -> PatchworkLinearOperator:
+    batch = prior.layout(given).batch()
     regional = prior.select(batch.regions)
-    rows = regional.rows(inputs, batch)
+    rows = regional.evaluate(given, batch)
     return PatchworkLinearOperator(
         regional.covariance(rows, rows),
         regional.cross(rows),
         regional.boundary(),
         regional.features(rows),
         batch=batch,
-        n_rows=len(inputs),
+        n_rows=len(given),
     )
 
 
-def _rectangle(prior: Prior, x1: Tensor, x2: Tensor) -> Tensor:
-    left, right = (Layout(prior.region(x), prior.n_regions).batch() for x in (x1, x2))
+def _rectangle(prior: Prior, x1: Rows, x2: Rows) -> Tensor:
+    left, right = (prior.layout(x).batch() for x in (x1, x2))
     regional = prior.select(left.regions)
-    rows, columns = regional.rows(x1, left), regional.rows(x2, right)
+    rows, columns = regional.evaluate(x1, left), regional.evaluate(x2, right)
 
     def by_column(padded: Tensor) -> Tensor:
         """(K, m, n) against each region's own columns → (K, m, all columns)."""

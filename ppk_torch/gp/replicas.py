@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor, nn
 
 from ppk_torch.errors import InputError
@@ -25,10 +25,22 @@ def is_regional(module: nn.Module) -> bool:
     return getattr(module, "regional", False)
 
 
+def holds(module: nn.Module, role: str) -> bool:
+    """Whether a kernel with this ``patchwork_role`` takes part in the module's sums and products.
+
+    All that is inside a "trend" or an "unshared" kernel belongs to it alone.
+    """
+    own = getattr(module, "patchwork_role", None)
+    if own == role or own in ("trend", "unshared"):
+        return own == role
+    return any(holds(child, role) for child in module.children())
+
+
 def per_region(kernel: Kernel, n_regions: int) -> Kernel:
     """A copy of ``kernel`` in which each region has its own parameters.
 
-    Modules that are not kernels, such as a neural network, stay shared by all regions.
+    Modules that are not kernels, such as a neural network, stay shared by all regions. So does
+    a scale around a trend.
     """
     if kernel.batch_shape not in ((), (n_regions,)):
         raise InputError(
@@ -56,6 +68,8 @@ def per_region(kernel: Kernel, n_regions: int) -> Kernel:
 
 def _expand(module: nn.Module, n_regions: int) -> None:
     shared = getattr(module, "shared_by_regions", ())
+    if isinstance(module, ScaleKernel) and holds(module, "trend"):
+        shared = ("raw_outputscale",)
     if isinstance(module, Kernel) and not is_regional(module):
         # A ScaleKernel takes its batch from the kernel inside it, which is not yet stripped of it.
         own, batched = dict(module.named_parameters(recurse=False)), bool(module.batch_shape)

@@ -3,13 +3,15 @@
 from functools import cached_property
 from typing import Any
 
+import torch
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ppk_torch.gp.posterior import Posterior
-from ppk_torch.linalg.deferred_operator import DeferredOperator
+from ppk_torch.gp.description import Description
+from ppk_torch.solver.deferred_operator import DeferredOperator
+from ppk_torch.solver.posterior import Posterior
 
 
 class SlicedLazily(LazyEvaluatedKernelTensor):
@@ -49,18 +51,21 @@ class PatchworkStrategy(DefaultPredictionStrategy):
     """Predicts through :class:`Posterior`. A batch of test sets takes GPyTorch's own path."""
 
     @cached_property
-    def _posterior(self) -> Posterior:
+    @torch.no_grad()
+    def _conditioned(self) -> tuple[Description, Posterior]:
         covariance = self.train_prior_dist.lazy_covariance_matrix
         noise = self.likelihood._shaped_noise_covar(self.train_labels.shape, self.train_inputs)
         targets = self.train_labels - self.train_prior_dist.mean
-        prior = covariance.kernel.prior(frozen=True)
-        return Posterior(prior, covariance.x1, noise.diagonal(), targets)
+        described = covariance.kernel.describe(frozen=True)
+        data = described.observations(covariance.x1.detach(), targets, noise.diagonal().detach())
+        return described, Posterior(described.prior, data)
 
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:
         if not isinstance(test_test_covar, DeferredOperator):
             return super().exact_prediction(test_mean, test_test_covar, test_train_covar)
-        inputs = test_test_covar.x1
-        mean, variance = self._posterior.moments(inputs, effect=False)
-        return test_mean + mean, self._posterior.covariance(inputs, False, variance)
+        described, posterior = self._conditioned
+        rows = described.outcomes(test_test_covar.x1)
+        mean, variance = posterior.moments(rows)
+        return test_mean + mean, posterior.covariance(rows, variance, test_test_covar.x1)

@@ -8,6 +8,9 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
+from ppk_torch.gp.composition import View, components_of, taken_whole
+from ppk_torch.solver.components import Component
+
 
 class TreatmentEffectKernel(Kernel):
     """k((x, w), (x′, w′)) = w w′ k_θ(x, x′) + k_f(x, x′).
@@ -20,6 +23,8 @@ class TreatmentEffectKernel(Kernel):
         baseline_kernel: k_f, likewise.
     """
 
+    patchwork_role = "treatment"
+
     def __init__(self, effect_kernel: Kernel, baseline_kernel: Kernel, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.effect_kernel = effect_kernel
@@ -28,6 +33,13 @@ class TreatmentEffectKernel(Kernel):
     def weight(self, w: Tensor) -> Tensor:
         """What multiplies θ in a row whose last column is ``w``."""
         return w
+
+    def list_components(self, view: View) -> list[Component]:
+        if view.inside_effect_kernel:  # its w is then one of the covariates
+            return taken_whole(self, view)
+        view = view.without_treatment(self)
+        effect = view.effect(components_of(self.effect_kernel, view), self.weight)
+        return effect + components_of(self.baseline_kernel, view)
 
     def __getitem__(self, index: Any) -> "TreatmentEffectKernel":
         """The stock method would leave this kernel's batch shape behind, and index active_dims."""

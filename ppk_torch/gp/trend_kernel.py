@@ -1,7 +1,6 @@
 """A kernel split into a trend that all regions share and a remainder that each has alone."""
 
 import copy
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,9 +9,12 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ppk_torch.errors import InputError
-from ppk_torch.gp.evaluation import General, Points, Stationary, evaluator
+from ppk_torch.gp.composition import View
+from ppk_torch.gp.evaluation import evaluator
 from ppk_torch.gp.replicas import replicate
-from ppk_torch.linalg.cholesky import add_to_diagonal, cholesky, whiten
+from ppk_torch.solver.cholesky import add_to_diagonal, cholesky, whiten
+from ppk_torch.solver.components import Component, Trend
+from ppk_torch.solver.correlations import Points
 
 # Relative to the kernel's variance. What it takes from the trend goes to the remainder.
 INDUCING_JITTER = 1e-5
@@ -57,6 +59,7 @@ class TrendKernel(Kernel):
         basis_groups: (b,) integers. Features of one group share a learned prior variance.
     """
 
+    patchwork_role = "trend"
     shared_by_regions = ("base_kernel", "basis")
 
     def __init__(
@@ -109,65 +112,37 @@ class TrendKernel(Kernel):
         kernel.batch_shape = kernel.raw_remainder_scale.shape
         return kernel
 
-    def trend(self) -> "Trend":
-        """The trend at the present hyperparameters."""
+    def list_components(self, view: View) -> list[Component]:
         inducing = self.inducing_points
+        columns = view.columns if self.basis is not None else view.columns[: inducing.shape[1]]
+        if view.like.shape[-1] in columns or len(columns) < inducing.shape[1]:
+            raise InputError(
+                f"The TrendKernel is given the columns {list(view.columns)}, but needs "
+                f"{inducing.shape[1]} covariates for its inducing points, and not the treatment. "
+                "Change its active_dims or its inducing points."
+            )
         points = Points(inducing.double())
-        precise = evaluator(replicate(self.base_kernel, Tensor.double), points.x)
+        precise, _ = evaluator(replicate(self.base_kernel, Tensor.double), points.x)
         gram = precise.matrix(points, points)
         factor = cholesky(add_to_diagonal(gram, INDUCING_JITTER * gram.diagonal().mean()))
         identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
-        base = evaluator(self.base_kernel, inducing)
-        scales = [base.amplitude.sqrt().expand(len(inducing)), inducing.new_ones(1)]
+        correlation, amplitude = evaluator(self.base_kernel, inducing)
+        scales = [amplitude.sqrt().expand(len(inducing)), inducing.new_ones(1)]
         if self.basis is not None:
             scales.append(self.basis.deviations())
-        return Trend(
-            base,
+        trend = Trend(
+            correlation,
             Points(inducing),
             whiten(factor, identity).mT.to(inducing.dtype),
-            self.basis,
+            None if self.basis is None else self.basis.unweighted,
             torch.cat(scales) * self.feature_scale,
         )
+        return [Component(correlation, amplitude * self.remainder_scale, columns, trend)]
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        trend, left, right = self.trend(), Points(x1), Points(x2)
-        smooth = trend.nystrom(left), trend.nystrom(right)
-        features = trend.features(left, smooth[0]), trend.features(right, smooth[1])
-        scale = (self.remainder_scale * trend.base.amplitude)[..., None]
-        if diag:
-            pairs = (Points(trend.seen(points).x.unsqueeze(-2)) for points in (left, right))
-            remainder = trend.base.matrix(*pairs)[..., 0, 0] - (smooth[0] * smooth[1]).sum(-1)
-            return (features[0] * features[1]).sum(-1) + scale * remainder
-        remainder = (
-            trend.base.matrix(trend.seen(left), trend.seen(right)) - smooth[0] @ smooth[1].mT
-        )
-        return features[0] @ features[1].mT + scale[..., None] * remainder
-
-
-@dataclass(frozen=True)
-class Trend:
-    """The features of a :class:`TrendKernel`, with the inducing points factorised once."""
-
-    base: Stationary | General
-    inducing: Points
-    projection: Tensor  # (m, m), L⁻ᵀ
-    basis: BasisWeights | None
-    scales: Tensor  # (r,), each coefficient's prior standard deviation
-
-    def seen(self, points: Points) -> Points:
-        """The columns that the base kernel takes."""
-        width = self.inducing.x.shape[-1]
-        return points.leading(width)
-
-    def nystrom(self, points: Points) -> Tensor:
-        """ψ without the amplitude, (..., n, m)."""
-        return self.base.matrix(self.seen(points), self.inducing) @ self.projection
-
-    def columns(self, points: Points, nystrom: Tensor) -> list[Tensor]:
-        """The parts of φ, before ``scales``."""
-        parts = [nystrom, nystrom.new_ones(*nystrom.shape[:-1], 1)]
-        return parts if self.basis is None else [*parts, self.basis.unweighted(points)]
-
-    def features(self, points: Points, nystrom: Tensor) -> Tensor:
-        """φ, (..., n, r)."""
-        return torch.cat(self.columns(points, nystrom), -1) * self.scales
+        [component] = self.list_components(View(tuple(range(x1.shape[-1])), x1))
+        if not diag:
+            return component.covariance(x1, x2)
+        shape = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2], component.variance.shape)
+        pairs = (x.expand(*shape, -1, -1).movedim(-2, 0).unsqueeze(-2) for x in (x1, x2))
+        return component.covariance(*pairs)[..., 0, 0].movedim(0, -1)

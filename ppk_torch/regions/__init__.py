@@ -1,1 +1,1 @@
-"""Rows into regions: the propensity score, the cuts, the pseudo-inputs and the padding."""
+"""Rows into regions: the cuts, the pseudo-inputs and the padding."""

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppk_torch.regions.cuts import region_of
-from ppk_torch.regions.propensity import LogisticScore, row_dot
 from ppk_torch.regions.pseudo_inputs import (
     Boundaries,
     adjusted_points,
     bisected_points,
     observed_points,
 )
+from ppk_torch.treatments.propensity import LogisticScore, row_dot
 
 _TIE_BREAK = 1e-9
 

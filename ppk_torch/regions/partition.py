@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ppk_torch.errors import InputError
 from ppk_torch.regions.cuts import choose_sizes, equal_count_cuts
-from ppk_torch.regions.propensity import LogisticScore, fit_logistic
 from ppk_torch.regions.pseudo_inputs import Boundaries, adjusted_points, bisected_points
+from ppk_torch.treatments.propensity import LogisticScore, fit_logistic
 
 Score = Callable[[Tensor], Tensor]
 

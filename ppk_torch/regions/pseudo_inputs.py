@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppk_torch.regions.propensity import LogisticScore
+from ppk_torch.treatments.propensity import LogisticScore
 
 ADJUSTABLE_COEFFICIENT = 0.1
 _BISECTIONS = 45

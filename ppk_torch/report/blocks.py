@@ -12,7 +12,7 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ppk_torch.inference import wording
+from ppk_torch.analysis import rounding
 from ppk_torch.report import drawing
 
 # Narrow enough that the lettering stays legible when a figure fills a phone's screen.
@@ -41,7 +41,7 @@ class Picture:
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     """The first cell of each row is its heading."""
 
     header: list[str]
@@ -80,22 +80,22 @@ def typeset(numbers: str) -> str:
 
 def estimates_table(
     table: pd.DataFrame, heading: str, quantity: str = "Effect", same_units: bool = True
-) -> Table:
-    precision = wording.precision_of(table) if same_units and len(table) else None
+) -> PageTable:
+    precision = rounding.precision_of(table) if same_units and len(table) else None
     rows = [
         [
             drawing.label(name),
-            typeset(wording.estimate(row, precision)),
-            typeset(wording.interval(row, precision)),
+            typeset(rounding.estimate(row, precision)),
+            typeset(rounding.interval(row, precision)),
         ]
         for name, row in table.iterrows()
     ]
-    return Table([heading, quantity, "95% interval"], rows)
+    return PageTable([heading, quantity, "95% interval"], rows)
 
 
 def with_interval(row: pd.Series, precision: float | None = None) -> str:
-    limits = wording.interval(row, precision)
-    return typeset(f"{wording.estimate(row, precision)} (95% interval {limits})")
+    limits = rounding.interval(row, precision)
+    return typeset(f"{rounding.estimate(row, precision)} (95% interval {limits})")
 
 
 def join(words: list[str]) -> str:

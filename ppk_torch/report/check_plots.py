@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from ppk_torch.analysis.balance import BALANCED
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import InputError
-from ppk_torch.inference.balance import BALANCED
 from ppk_torch.report import drawing
 from ppk_torch.report.drawing import BLUE, GREY, ORANGE, PALE
 

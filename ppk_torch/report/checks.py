@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING
 
+from ppk_torch.analysis import rounding
+from ppk_torch.analysis.balance import BALANCED
+from ppk_torch.analysis.overlap import EXTREME, overlap_problem
+from ppk_torch.analysis.summary import Findings
 from ppk_torch.data.wording import count
 from ppk_torch.errors import PPKError
-from ppk_torch.inference import wording
-from ppk_torch.inference.balance import BALANCED
-from ppk_torch.inference.overlap import EXTREME, overlap_problem
-from ppk_torch.inference.summary import Findings
 from ppk_torch.report import check_plots
 from ppk_torch.report.blocks import Check, picture, with_interval
 
@@ -123,7 +123,7 @@ def _targeting(model: "PropensityPatchworkKriging", findings: Findings) -> Check
         "In the fifth of held-out rows that the copy ranked highest, the effect minus the overall "
         f"average was {with_interval(top)}. Over all shares, the ranking was "
         f"{'better' if better else 'not clearly better'} than a random one "
-        f"(Qini area, {wording.p_value(area['p_value'])}).",
+        f"(Qini area, {rounding.p_value(area['p_value'])}).",
         picture(
             lambda ax: check_plots.plot_targeting(model, ax=ax),
             "Targeting",

@@ -11,7 +11,7 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 if TYPE_CHECKING:
-    from ppk_torch.gp.state import FittedState
+    from ppk_torch.presets.state import FittedState
 
 # Blue and orange stay distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREY, PALE = "#1d5fa7", "#d56f0c", "#66707c", "#d9dee4"

@@ -8,14 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.ticker import PercentFormatter
 
-from ppk_torch.inference.columns import is_quantity
-from ppk_torch.inference.rows import spread_rows, training_effects_at
+from ppk_torch.analysis.columns import is_quantity
+from ppk_torch.analysis.subjects import spread_rows, training_effects_at
 from ppk_torch.report import drawing
 from ppk_torch.report.drawing import BLUE, GREY, ORANGE, PALE
 
 if TYPE_CHECKING:
     from ppk_torch.estimator import PropensityPatchworkKriging
-    from ppk_torch.gp.state import FittedState
+    from ppk_torch.presets.state import FittedState
 
 MOST_DOTS = 4000
 MOST_CUTS = 60

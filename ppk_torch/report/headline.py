@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ppk_torch.inference import wording
-from ppk_torch.inference.estimates import critical_value
-from ppk_torch.inference.overlap import overlap_problem
-from ppk_torch.inference.summary import Findings
+from ppk_torch.analysis import rounding
+from ppk_torch.analysis.estimates import critical_value
+from ppk_torch.analysis.overlap import overlap_problem
+from ppk_torch.analysis.summary import Findings
 from ppk_torch.report.blocks import join, typeset, with_interval
 
 if TYPE_CHECKING:
-    from ppk_torch.gp.state import FittedState
+    from ppk_torch.presets.state import FittedState
 
 MOST_NAMED = 3
 NOTABLE_SHARE = 0.1
@@ -51,15 +51,15 @@ def headline(state: "FittedState", findings: Findings, importance: pd.DataFrame)
         )
     )
     return {
-        "estimate": typeset(wording.estimate(overall, findings.precision)),
-        "interval": typeset(wording.interval(overall, findings.precision)),
+        "estimate": typeset(rounding.estimate(overall, findings.precision)),
+        "interval": typeset(rounding.interval(overall, findings.precision)),
         "sentence": f"{claim} {sample.outcome_name}.",
         "points": points,
     }
 
 
 def _variation(findings: Findings, importance: pd.DataFrame) -> tuple[str, str]:
-    p_value = wording.p_value(findings.heterogeneity_p_value)
+    p_value = rounding.p_value(findings.heterogeneity_p_value)
     if not findings.varies:
         return (
             "There is no clear evidence that the effect varies",

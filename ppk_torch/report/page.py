@@ -1,7 +1,6 @@
 """One self-contained HTML page, for a reader without the mathematics."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -9,13 +8,14 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ppk_torch import __version__
+from ppk_torch.analysis.summary import HIDDEN_CONFOUNDING, Findings
 from ppk_torch.errors import DataWarning, InputError
-from ppk_torch.inference.summary import HIDDEN_CONFOUNDING, Findings
 from ppk_torch.report import sections
-from ppk_torch.report.blocks import Table, estimates_table
+from ppk_torch.report.blocks import PageTable, estimates_table
 from ppk_torch.report.checks import checks
 from ppk_torch.report.headline import headline
 from ppk_torch.runtime.atomic import atomic_write
+from ppk_torch.runtime.warning import silenced
 
 if TYPE_CHECKING:
     from ppk_torch.estimator import PropensityPatchworkKriging
@@ -89,11 +89,11 @@ def render_report(
 
 def _projection(
     model: "PropensityPatchworkKriging", importance: pd.DataFrame, method: str
-) -> Table | None:
+) -> PageTable | None:
     """Slopes on the leading covariates, or None if the rows are too few for so many terms."""
     covariates = model._state().sample.table[importance.index[:_PROJECTED_COVARIATES]]
     try:
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
+        with silenced(DataWarning):
             slopes = model.best_linear_projection(covariates, method=method).iloc[1:]
     except InputError:
         return None

@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from ppk_torch.analysis import rounding
+from ppk_torch.analysis.averages import FEW_IN_ARM
+from ppk_torch.analysis.curves import effect_curves
+from ppk_torch.analysis.doubly_robust import CLIP
+from ppk_torch.analysis.overlap import overlap_problem
+from ppk_torch.analysis.subjects import Subjects
+from ppk_torch.analysis.summary import Findings
 from ppk_torch.data.wording import count
-from ppk_torch.inference import wording
-from ppk_torch.inference.averages import FEW_IN_ARM
-from ppk_torch.inference.curves import effect_curves
-from ppk_torch.inference.doubly_robust import CLIP
-from ppk_torch.inference.overlap import overlap_problem
-from ppk_torch.inference.rows import Rows
-from ppk_torch.inference.summary import Findings
 from ppk_torch.report import check_plots, drawing, effect_plots
-from ppk_torch.report.blocks import Picture, Table, estimates_table, picture, with_interval
+from ppk_torch.report.blocks import PageTable, Picture, estimates_table, picture, with_interval
 
 if TYPE_CHECKING:
     from ppk_torch.estimator import PropensityPatchworkKriging
-    from ppk_torch.gp.state import FittedState
+    from ppk_torch.presets.state import FittedState
 
 Section = dict[str, Any]
 
@@ -55,7 +55,7 @@ def averages(findings: Findings) -> Section:
 
 def groups(model: "PropensityPatchworkKriging", by: Any) -> Section:
     state = model._state()
-    parts = Rows.read(state).groups(by, "all")
+    parts = Subjects.read(state).groups(by, "all")
     thin = min(parts.totals(state.sample.t == arm).min() for arm in (0, 1)) < FEW_IN_ARM
     method = "posterior" if thin else "aipw"
     table = model.average_effect(by=by, method=method)
@@ -74,7 +74,7 @@ def groups(model: "PropensityPatchworkKriging", by: Any) -> Section:
     section = {
         "name": name,
         "remark": " ".join(remarks),
-        "table": Table(
+        "table": PageTable(
             [*cells.header, "Rows"],
             [[*row, f"{n:,}"] for row, n in zip(cells.rows, shown["n_rows"], strict=True)],
         ),
@@ -103,7 +103,7 @@ def drivers(state: "FittedState", importance: pd.DataFrame) -> list[Picture]:
             min(len(importance), effect_plots.MOST_COVARIATES),
         )
     ]
-    rows, names = Rows.read(state), list(importance.index[:N_CURVES])
+    rows, names = Subjects.read(state), list(importance.index[:N_CURVES])
     robust = len(rows) > ROBUST_CURVE_ROWS and overlap_problem(state) is None
     source = "The doubly robust average" if robust else "The model's average"
     for curve in effect_curves(rows, names, method="aipw" if robust else "posterior"):
@@ -136,18 +136,18 @@ def refits(table: pd.DataFrame) -> Section:
     return {
         "text": f"Over {count(len(table), 'setting')} of the number of regions (K) and of points "
         f"that join them (B), the average effect ran from {low} to {high}. A typical row's effect "
-        f"moved by at most {wording.number(table['effect_change'].max())}, against a standard "
-        f"error of about {wording.number(table['effect_std_error'].median())}.",
+        f"moved by at most {rounding.number(table['effect_change'].max())}, against a standard "
+        f"error of about {rounding.number(table['effect_std_error'].median())}.",
         "pictures": pictures,
     }
 
 
-def columns(state: "FittedState") -> Table:
+def columns(state: "FittedState") -> PageTable:
     rows = []
     for name, row in state.sample.encoder.describe().iterrows():
         missing = f"; {row['missing']:,} missing" if row["missing"] else ""
         rows.append([name, row["read_as"], row["detail"] + missing])
-    return Table(["Column", "Read as", "Values"], rows)
+    return PageTable(["Column", "Read as", "Values"], rows)
 
 
 def method(state: "FittedState", findings: Findings) -> Section:

@@ -4,6 +4,7 @@ LAPACK gains little from a second thread on a matrix of a few hundred rows, so t
 whole chunks instead. The number of workers is ``torch.get_num_threads()``.
 """
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
@@ -14,6 +15,23 @@ import torch
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_COUNT = threading.RLock()
+
+
+def thread_count() -> int:
+    """This thread's ``torch.get_num_threads()``. A new thread takes its own at the first call."""
+    with _COUNT:
+        return torch.get_num_threads()
+
+
+def _set_own_count(own: int, shared: int) -> None:
+    """torch also sets the count that new threads start with, so a passing thread sets it back."""
+    with _COUNT:
+        thread_count()
+        torch.set_num_threads(own)
+        passing = threading.Thread(target=torch.set_num_threads, args=(shared,))
+        passing.start()
+        passing.join()
 
 
 class Workers:
@@ -54,15 +72,15 @@ class Workers:
 @contextmanager
 def workers(n_tasks: int, device: torch.device) -> Iterator[Workers]:
     """Workers for ``n_tasks`` chunks. A GPU, or a single chunk, runs in the calling thread."""
-    n_threads = torch.get_num_threads()
+    n_threads = thread_count()
     size = min(n_threads, n_tasks)
     if device.type != "cpu" or size < 2:
         yield Workers()
         return
     # Idle OpenMP threads spin, so the calling thread gives up its own while the pool runs.
-    torch.set_num_threads(1)
+    _set_own_count(1, n_threads)
     pool = ThreadPoolExecutor(
-        size, initializer=torch.set_num_threads, initargs=(n_threads // size,)
+        size, initializer=_set_own_count, initargs=(n_threads // size, n_threads)
     )
     team = Workers(pool, size)
     try:

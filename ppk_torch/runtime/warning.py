@@ -1,12 +1,50 @@
-"""Warnings that point at the user's own code."""
+"""Warnings that point at the user's own code, and leave the user's filters as they were."""
 
 import inspect
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from importlib import import_module
+
+_silenced: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
+_SETTINGS = threading.RLock()
+
+
+@contextmanager
+def silenced(category: type[Warning]) -> Iterator[None]:
+    """Drop this package's own warnings of one kind, in this thread alone."""
+    token = _silenced.set((*_silenced.get(), category))
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
+
+
+@contextmanager
+def process_settings() -> Iterator[None]:
+    """Take turns at work that swaps the warning filters or the BLAS threads, and swaps them back.
+
+    pandas and scikit-learn do so inside. Two threads that overlapped would each restore what the
+    other had set.
+    """
+    with _SETTINGS:
+        yield
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line that called into the package, however deep the cause was found."""
+    if issubclass(category, _silenced.get()):
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("ppk_torch."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def import_quietly(name: str) -> None:
+    """On some versions of torch, linear_operator warns of torch.jit as it loads."""
+    with process_settings(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=r".*torch\.jit\.")
+        import_module(name)

@@ -15,7 +15,7 @@ from ppk_torch.errors import ModelFileError
 from ppk_torch.runtime.atomic import atomic_write
 
 FORMAT = "ppk-torch"
-VERSION = 1
+VERSION = 2
 _MANIFEST = "manifest"
 
 
@@ -45,6 +45,7 @@ def write(path: str | os.PathLike[str], manifest: dict[str, Any], arrays: Arrays
 
 
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
+    """The manifest, with the format's ``version`` added to it, and the arrays."""
     name, source = repr(str(path)), Path(path).expanduser()
     damaged = ModelFileError(
         f"The model file {name} is cut short or was altered after it was saved. Copy it again, or "
@@ -67,8 +68,9 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
     if _checksum(content) != metadata.get("sha256"):
         raise damaged
     try:
-        return json.loads(content.pop(_MANIFEST).tobytes()), Arrays(content)
-    except (KeyError, ValueError, RecursionError) as error:
+        manifest = json.loads(content.pop(_MANIFEST).tobytes())
+        return {**manifest, "version": int(metadata["version"])}, Arrays(content)
+    except (KeyError, TypeError, ValueError, RecursionError) as error:
         raise damaged from error
 
 

@@ -7,13 +7,13 @@ from sklearn.linear_model import LogisticRegression
 
 from ppk_torch.data import Arms, Encoder, Sample
 from ppk_torch.data.warp import Warp
-from ppk_torch.gp.inputs import InputMap
+from ppk_torch.presets.inputs import InputMap
 from ppk_torch.regions.assignment import Regions
-from ppk_torch.regions.curvature import CurvedScore
-from ppk_torch.regions.propensity import ClassifierScore, LogisticScore
 from ppk_torch.storage.container import Arrays
 from ppk_torch.storage.parameters import classifier_kind
 from ppk_torch.storage.tables import pack_table, unpack_table
+from ppk_torch.treatments.curvature import CurvedScore
+from ppk_torch.treatments.propensity import ClassifierScore, LogisticScore
 
 Node = dict[str, Any]
 

@@ -10,10 +10,11 @@ from gpytorch import constraints, kernels, priors
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch import nn
 
-from ppk_torch.gp.basis import AdditiveBasis, RampFeatures
-from ppk_torch.gp.centred_kernel import CentredEffectKernel
 from ppk_torch.gp.treatment_kernel import TreatmentEffectKernel
 from ppk_torch.gp.trend_kernel import BasisWeights, TrendKernel
+from ppk_torch.presets.default.basis import AdditiveBasis, RampFeatures
+from ppk_torch.presets.default.centred_kernel import CentredEffectKernel
+from ppk_torch.storage.migration import UnsharedKernel
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ MODULES = {
     "treatment_effect": Kind(TreatmentEffectKernel, _PAIR),
     "centred_effect": Kind(CentredEffectKernel, _PAIR),
     "trend": Kind(TrendKernel, ("base_kernel", "inducing_points"), attached=("basis",)),
+    "unshared": Kind(UnsharedKernel, ("base_kernel",)),
     "basis_weights": Kind(BasisWeights, ("features", "groups")),
     "additive_basis": Kind(AdditiveBasis, ("ramps", "terms")),
     "ramps": Kind(RampFeatures, ("terms", "centre", "weight")),

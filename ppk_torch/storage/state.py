@@ -7,16 +7,17 @@ import torch
 
 from ppk_torch import __version__
 from ppk_torch.errors import ModelFileError
-from ppk_torch.gp.inputs import numbered_partition
 from ppk_torch.gp.likelihood import PatchworkLikelihood
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.gp.patchwork_kernel import PatchworkKernel
-from ppk_torch.gp.state import FittedState
-from ppk_torch.linalg.mixture import Mixture
+from ppk_torch.presets.inputs import numbered_partition
+from ppk_torch.presets.state import FittedState
 from ppk_torch.runtime.device import resolve_device
 from ppk_torch.runtime.resources import Resources
+from ppk_torch.solver.mixture import Mixture
 from ppk_torch.storage import container, inputs, modules, tables
 from ppk_torch.storage.container import Arrays
+from ppk_torch.storage.migration import migrate_kernel
 from ppk_torch.storage.modules import Node, pack_tensor, unpack_tensor
 from ppk_torch.storage.parameters import OPTIONS, pack, unpack
 
@@ -76,7 +77,7 @@ def _unpack_state(manifest: Node, arrays: Arrays, verbose: Any) -> FittedState:
         preset=manifest["preset"],
         scores=arrays[manifest["scores"]],
         input_map=inputs.unpack_input_map(manifest["input_map"], arrays),
-        model=_unpack_model(manifest["model"], arrays),
+        model=_unpack_model(manifest["model"], arrays, manifest["version"]),
         mixture=Mixture(*(unpack_tensor(mixture[key], arrays) for key in ("weights", "scales"))),
         outcome_centre=float(manifest["outcome_centre"]),
         outcome_unit=float(manifest["outcome_unit"]),
@@ -98,7 +99,7 @@ def _pack_model(model: PatchworkGP, arrays: Arrays) -> Node:
     }
 
 
-def _unpack_model(node: Node, arrays: Arrays) -> PatchworkGP:
+def _unpack_model(node: Node, arrays: Arrays, version: int) -> PatchworkGP:
     rows, targets, pseudo_inputs = (
         unpack_tensor(node[key], arrays) for key in ("inputs", "targets", "pseudo_inputs")
     )
@@ -108,5 +109,6 @@ def _unpack_model(node: Node, arrays: Arrays) -> PatchworkGP:
     modules.restore_state(likelihood, node["likelihood"], arrays)
     modules.restore_state(likelihood.noise_covar, node["noise"], arrays)
     # The stored kernel has its regions' parameters already, so none are to be made for it.
-    kernel = PatchworkKernel(modules.unpack_module(node["kernel"], arrays), partition, shared=True)
+    base = migrate_kernel(modules.unpack_module(node["kernel"], arrays), version)
+    kernel = PatchworkKernel(base, partition, shared=True)
     return PatchworkGP(rows, targets, likelihood, kernel).eval()

@@ -1,9 +1,12 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
+import ppk_torch
 from benchmarks import harness
-from benchmarks.cache import Cache, source_key
+from benchmarks.cache import Cache, engine_key, source_key
 from benchmarks.cases import CASES
 from benchmarks.scores import Estimate, score
 from benchmarks.tables import Mean, markdown
@@ -49,6 +52,18 @@ def test_the_source_key_follows_code_but_not_comments_or_docstrings(tmp_path):
     plain = key("def f():\n    return 1\n")
     assert key('"""Module."""\ndef f():\n    """One."""\n    return (1)  # why\n') == plain
     assert key("def f():\n    return 2\n") != plain
+
+
+def test_the_engines_key_covers_every_folder_that_a_fit_runs_through(tmp_path):
+    folders = {path.parent.name for path in Path(ppk_torch.__file__).parent.glob("*/__init__.py")}
+    moving = set()
+    for folder in [*folders, "a_later_one"]:
+        before = engine_key(tmp_path)
+        (tmp_path / folder / "inner").mkdir(parents=True)
+        (tmp_path / folder / "inner" / "module.py").write_text("x = 1")
+        moving |= {folder} if engine_key(tmp_path) != before else set()
+    assert moving == folders - {"cli", "integrations", "report", "storage"} | {"a_later_one"}
+    assert {"treatments", "solver", "optimisers", "presets", "analysis"} <= moving
 
 
 def test_a_table_shows_means_with_their_standard_errors():

@@ -8,8 +8,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from ppk_torch import PatchworkGP, PatchworkLinearOperator
 from ppk_torch.errors import InputError
-from ppk_torch.gp.posterior import Posterior
 from ppk_torch.runtime.resources import Resources
+from ppk_torch.solver.posterior import Posterior
 from tests.dense import DenseModel, assert_close
 from tests.problems import make_problem, trend_kernel
 
@@ -33,6 +33,13 @@ every_shape = pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
 def marginal_likelihood(model):
     mll = ExactMarginalLogLikelihood(model.likelihood, model)
     return mll(model(*model.train_inputs), model.train_targets)
+
+
+def conditioned(problem, resources=None):
+    """The solver's posterior, and the rows of the effects at the queries."""
+    described = problem.model.covar_module.describe(frozen=True)
+    posterior = Posterior(described.prior, described.observations(*problem.data), resources)
+    return posterior, described.effects(problem.queries)
 
 
 @every_shape
@@ -69,25 +76,24 @@ def test_closed_form_gradients_pass_gradcheck(name):
 def test_unstitched_posterior_is_that_without_boundary_points(name):
     problem = make_problem(**SHAPES[name])
     kernel = problem.model.covar_module
-    posterior = Posterior(kernel.prior(frozen=True), *(problem.data[i] for i in (0, 2, 1)))
+    posterior, rows = conditioned(problem)
     mean, covariance = DenseModel(kernel, False).posterior(*problem.data, problem.queries, True)
-    assert_close(posterior.unstitched().moments(problem.queries, True)[0], mean)
-    assert_close(posterior.unstitched().moments(problem.queries, True)[1], covariance.diagonal())
+    assert_close(posterior.unstitched().moments(rows)[0], mean)
+    assert_close(posterior.unstitched().moments(rows)[1], covariance.diagonal())
 
 
 @pytest.mark.parametrize("budget", [10**9, 1000], ids=["kept", "factorised again"])
 def test_streamed_answers_match_dense_at_any_budget(budget, monkeypatch):
-    monkeypatch.setattr("ppk_torch.gp.posterior._TILE_ROWS", 2)
+    monkeypatch.setattr("ppk_torch.solver.posterior._TILE_ROWS", 2)
     problem = make_problem(n_regions=6, kernel=trend_kernel)
-    inputs, targets, noise = problem.data
     kernel, queries = problem.model.covar_module, problem.queries
-    posterior = Posterior(kernel.prior(frozen=True), inputs, noise, targets, Resources(budget))
+    posterior, rows = conditioned(problem, Resources(budget))
     assert bool(posterior._store._kept) == (budget > 1000)
     mean, covariance = DenseModel(kernel).posterior(*problem.data, queries, True)
-    assert_close(posterior.means(queries, True), mean)
-    assert_close(posterior.moments(queries, True)[1], covariance.diagonal())
+    assert_close(posterior.means([rows])[:, 0], mean)
+    assert_close(posterior.moments(rows)[1], covariance.diagonal())
     weights = queries[:, :3].cos()
-    sums = posterior.weighted_effects(queries, weights)
+    sums = posterior.weighted_sums(rows, weights)
     assert_close(sums[0], weights.T @ mean)
     assert_close(sums[1], weights.T @ covariance @ weights)
 
@@ -162,3 +168,42 @@ def test_misuse_is_named():
     scaled = gpytorch.kernels.ScaleKernel(model.covar_module)
     with pytest.raises(InputError, match="must be a PatchworkKernel"):
         PatchworkGP(*problem.data[:2], model.likelihood, scaled)
+
+
+@pytest.mark.parametrize("name", ["stitched", "trend", "one region"])
+@pytest.mark.parametrize("shape", [(2, 3, 4), (24, 1)])
+@pytest.mark.parametrize("effect", [True, False])
+def test_each_member_of_a_batch_has_its_own_joint_posterior(name, shape, effect, monkeypatch):
+    monkeypatch.setattr("ppk_torch.solver.posterior._DENSE_ROWS", 8)
+    problem = make_problem(**SHAPES[name], mean=gpytorch.means.LinearMean(3))
+    model, batch = problem.model.eval(), problem.queries[:24].unflatten(0, shape)
+    ask = model.effect if effect else model
+    found = ask(batch)
+    assert found.batch_shape == shape[:-1]
+    members = [ask(member) for member in batch.flatten(0, -3)]
+    assert_close(found.mean.flatten(0, -2), torch.stack([one.mean for one in members]))
+    expected = torch.stack([one.covariance_matrix for one in members])
+    assert_close(found.covariance_matrix.flatten(0, -3), expected)
+
+
+def test_a_fantasy_model_has_seen_the_new_rows_and_the_first_has_not():
+    problem = make_problem(kernel=trend_kernel)
+    model, new, seen = problem.model.eval(), problem.queries[:5], problem.x_test[:5, 0]
+    before = model.effect(problem.queries).mean
+    fantasy = model.get_fantasy_model(new, seen)
+    inputs, targets = torch.cat([problem.data[0], new]), torch.cat([problem.data[1], seen])
+    mean, covariance = DenseModel(model.covar_module).posterior(
+        inputs, targets, model.likelihood.noise_at(inputs), problem.queries, True
+    )
+    assert_close(fantasy.effect(problem.queries).mean, mean)
+    assert_close(fantasy.effect(problem.queries).variance, covariance.diagonal())
+    assert_close(model.effect(problem.queries).mean, before, 0)
+
+
+def test_a_batch_of_data_sets_is_refused_for_the_true_reason():
+    problem = make_problem()
+    model, (inputs, targets, _) = problem.model.eval(), problem.data
+    with pytest.raises(InputError, match="one data set, not a batch"):
+        model.get_fantasy_model(inputs[:3], targets[:6].view(2, 3))
+    with pytest.raises(InputError, match="a model for each data set"):
+        PatchworkGP(inputs[None], targets[None], model.likelihood, model.covar_module)

@@ -8,10 +8,10 @@ from scipy.special import expit
 from ppk_torch import Partition
 from ppk_torch.data.warp import Warp
 from ppk_torch.errors import InputError
-from ppk_torch.regions.curvature import CurvedScore, fit_curved
 from ppk_torch.regions.cuts import choose_sizes, equal_count_cuts, region_of
-from ppk_torch.regions.propensity import LogisticScore, fit_logistic
 from ppk_torch.regions.pseudo_inputs import Boundaries, adjusted_points, bisected_points
+from ppk_torch.treatments.curvature import CurvedScore, fit_curved
+from ppk_torch.treatments.propensity import LogisticScore, fit_logistic
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 
+from ppk_torch.analysis import summary, wording
 from ppk_torch.errors import InputError
-from ppk_torch.inference import summary, wording
 from ppk_torch.report import render_report, sections, write_report
-from tests.inference.studies import draw, fitted, quick
+from tests.analysis.studies import draw, fitted, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
 

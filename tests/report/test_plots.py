@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from ppk_torch import report
-from tests.inference.studies import draw, fitted
+from tests.analysis.studies import draw, fitted
 
 X, y, t = draw()
 

@@ -9,7 +9,7 @@ import torch.distributed as dist
 
 from ppk_torch.datasets import make_setup
 from ppk_torch.errors import InputError
-from ppk_torch.gp.factors import FactorStore
+from ppk_torch.solver.factors import FactorStore
 from tests.estimators import fit
 
 DATA = make_setup("D", 400)

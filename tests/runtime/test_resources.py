@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 import time
 
@@ -6,9 +7,9 @@ import pytest
 import torch
 
 from ppk_torch.datasets import make_setup
-from ppk_torch.gp.factors import FactorStore
 from ppk_torch.runtime.memory import parse_budget
 from ppk_torch.runtime.threads import workers
+from ppk_torch.solver.factors import FactorStore
 from tests.estimators import fit, largest_gap
 
 CPU, DATA = torch.device("cpu"), make_setup("B", 500)
@@ -43,7 +44,15 @@ def test_workers_run_side_by_side_and_answer_in_order(two_threads):
         assert list(pool.map(work, range(6))) == [(item, False) for item in range(6)]
 
 
-def test_ctrl_c_leaves_the_remaining_chunks_undone(two_threads):
+@pytest.fixture
+def ctrl_c():
+    """A background job starts with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_leaves_the_remaining_chunks_undone(two_threads, ctrl_c):
     started = []
 
     def work(item):

@@ -30,9 +30,18 @@ def path(tmp_path):
     return tmp_path / "model.ppk"
 
 
-@pytest.mark.parametrize("name", ["default", "paper"])
-def test_a_model_of_format_version_1_still_gives_its_answers(name):
-    model, expected = load(VERSION_1 / f"{name}.ppk"), pd.read_csv(VERSION_1 / f"{name}.csv")
+@pytest.mark.parametrize(
+    "name",
+    [path.relative_to(VERSION_1.parent) for path in sorted(VERSION_1.parent.glob("*/*.ppk"))],
+    ids=str,
+)
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_a_model_of_any_format_still_gives_its_answers(name, saved_again, path):
+    file = VERSION_1.parent / name
+    model, expected = load(file), pd.read_csv(file.with_suffix(".csv"))
+    if saved_again:
+        model.save(path)
+        model = load(path)
     table = model.effect_table(expected).assign(outcome=model.predict(expected, treatment=1))
     assert_allclose(table, expected[table.columns], rtol=1e-7)
 
@@ -54,8 +63,8 @@ def test_one_changed_bit_anywhere_is_refused(content, path):
 
 
 def test_a_newer_version_asks_for_an_upgrade(content, path):
-    path.write_bytes(content.replace(b'"version":"1"', b'"version":"2"', 1))
-    with pytest.raises(ModelFileError, match=r"version 2.*Upgrade"):
+    path.write_bytes(content.replace(b'"version":"1"', b'"version":"9"', 1))
+    with pytest.raises(ModelFileError, match=r"version 9.*Upgrade"):
         load(path)
 
 

@@ -15,8 +15,8 @@ from sklearn.linear_model import LogisticRegression
 
 from ppk_torch import PropensityPatchworkKriging, load
 from ppk_torch.errors import ModelFileError
-from ppk_torch.regions.curvature import CurvedScore
 from ppk_torch.storage import container, kinds, modules, parameters
+from ppk_torch.treatments.curvature import CurvedScore
 from tests.tables import clean_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")

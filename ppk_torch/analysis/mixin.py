@@ -1,0 +1,191 @@
+"""The estimator's methods for averages and for who benefits. The work is in the modules."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.analysis import averages, curves, importance, policy, projection
+from ppk_torch.analysis.checks_mixin import ChecksMixin
+from ppk_torch.analysis.doubly_robust import CLIP, Evidence
+from ppk_torch.analysis.r_loss import r_loss
+from ppk_torch.analysis.subjects import Subjects
+from ppk_torch.analysis.summary import summarise
+
+
+class AnalysisMixin(ChecksMixin):
+    """Questions that an analyst asks of a fitted model. `X=None` means the training rows."""
+
+    def summary(self) -> str:
+        """The average effects, the evidence of variation, and any warnings, as short text."""
+        return summarise(self._state())
+
+    def average_effect(
+        self,
+        X: Any = None,
+        target: str = "all",
+        by: Any = None,
+        weights: Any = None,
+        method: str = "auto",
+        alpha: float = 0.05,
+        *,
+        clip: float = CLIP,
+    ) -> pd.DataFrame:
+        """The average effect, overall or in groups.
+
+        Parameters
+        ----------
+        X : table, optional
+            The rows to average over. By default, the training rows.
+        target : {"all", "treated", "control", "overlap"}
+            The population. "overlap" weights a row with propensity score e by e (1 − e). New rows
+            have no arm, so "treated" weights them by e and "control" by 1 − e.
+        by : column name, list of names, or a label for each row, optional
+            Numbers or dates with more than 12 values are cut at their quartiles, except for
+            integer labels that are not a covariate. Rows without a value form a group.
+        weights : array of shape (n,), optional
+            Sampling weights. Only their ratios matter.
+        method : {"auto", "aipw", "posterior"}
+            "aipw" is doubly robust, and is about the population that the training rows came
+            from. "posterior" is the model's joint posterior, and is about exactly these rows.
+            "auto" is "aipw" on the training rows and "posterior" on a new X.
+        alpha : float
+            Intervals have level 1 − alpha.
+        clip : float
+            "aipw" keeps propensity scores within [clip, 1 − clip] where it divides by them.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group: `estimate`, `std_error`, `lower`, `upper`, `n_rows`, and
+            `n_clipped`, the number of its rows whose score was clipped.
+        """
+        rows = Subjects.read(self._state(), X)
+        return averages.average_effect(rows, target, by, weights, method, alpha, clip)
+
+    def compare_groups(
+        self,
+        by: Any,
+        X: Any = None,
+        *,
+        reference: Any = None,
+        target: str = "all",
+        weights: Any = None,
+        method: str = "auto",
+        alpha: float = 0.05,
+        clip: float = CLIP,
+    ) -> pd.DataFrame:
+        """Each group's average effect minus that of `reference`, by default the first group.
+
+        The other arguments are those of `average_effect`. Returns `estimate`, `std_error`,
+        `lower`, `upper`, `p_value` and `reference`, not adjusted for multiple comparisons.
+        """
+        rows = Subjects.read(self._state(), X)
+        return averages.compare_groups(rows, by, reference, target, weights, method, alpha, clip)
+
+    def best_linear_projection(
+        self,
+        covariates: Any = None,
+        X: Any = None,
+        *,
+        target: str = "all",
+        weights: Any = None,
+        method: str = "auto",
+        alpha: float = 0.05,
+        clip: float = CLIP,
+    ) -> pd.DataFrame:
+        """The least-squares line through the effects, which need not be linear themselves.
+
+        `covariates` is a list of names or a table, and by default every covariate. A slope is in
+        the covariate's own units, a date's is for a year, and a category's levels are compared
+        with its most common one. The other arguments are those of `average_effect`. Returns
+        `estimate`, `std_error`, `lower`, `upper` and `p_value` for each term.
+        """
+        rows = Subjects.read(self._state(), X)
+        return projection.best_linear_projection(
+            rows, covariates, target, weights, method, alpha, clip
+        )
+
+    def effect_curve(
+        self,
+        covariate: Any,
+        X: Any = None,
+        *,
+        hold_others: bool = False,
+        n_points: int = 20,
+        method: str = "posterior",
+        alpha: float = 0.05,
+        clip: float = CLIP,
+    ) -> pd.DataFrame:
+        """The average effect at up to `n_points` values of one covariate.
+
+        By default each point averages the rows near that value, whose other covariates may differ
+        too. `hold_others=True` gives the same rows each value in turn (partial dependence), which
+        can ask about combinations that never occur. `method="aipw"` averages doubly robust scores
+        instead of the posterior, which needs many rows near each value, in both arms.
+
+        Returns `estimate`, `std_error`, `lower` and `upper` for each value, and `band_lower` and
+        `band_upper`, which hold the whole curve with probability 1 − alpha.
+        """
+        rows = Subjects.read(self._state(), X)
+        if hold_others:
+            return curves.partial_dependence(rows, covariate, n_points, method, alpha)
+        return curves.effect_curves(rows, [covariate], n_points, method, alpha, clip)[0]
+
+    def covariate_importance(self, X: Any = None) -> pd.DataFrame:
+        """How much the estimated effect depends on each covariate, largest first.
+
+        `spread` is the standard deviation of the effect that is due to the covariate, and `share`
+        its part of the summed variances. Shares sum to one even when the variation is only
+        noise, so read `heterogeneity_test` first.
+        """
+        return importance.covariate_importance(Subjects.read(self._state(), X))
+
+    def benefit_probability(self, X: Any = None, *, cost: Any = 0.0) -> np.ndarray:
+        """The posterior probability, of shape (n,), that each row's effect exceeds `cost`.
+
+        `cost` is in the outcome's units: a number, or one for each row. The effect is the average
+        for rows with these covariates, so this is not the chance that one individual gains.
+        """
+        rows = Subjects.read(self._state(), X)
+        return policy.probability_above(*rows.effects(), rows.numbers(cost, "cost"))
+
+    def policy_value(
+        self,
+        X: Any = None,
+        y: Any = None,
+        *,
+        treatment: Any = None,
+        propensity_score: Any = None,
+        cost: Any = 0.0,
+        min_probability: float = 0.5,
+        alpha: float = 0.05,
+        clip: float = CLIP,
+    ) -> pd.DataFrame:
+        """The gain per row, net of cost, from treating where `benefit_probability` is high.
+
+        The rule treats a row when that probability exceeds `min_probability`. It is judged on
+        held-out rows as in `calibration`. With X but no outcomes, the value is the posterior's.
+
+        Returns `estimate`, `std_error`, `lower`, `upper` and `share_treated` for "rule vs nobody",
+        "everybody vs nobody" and "rule vs everybody".
+        """
+        rows = Subjects.read(self._state(), X)
+        costs = rows.numbers(cost, "cost")
+        if X is not None and y is None and treatment is None:
+            return policy.posterior_value(rows, costs, min_probability, alpha)
+        validation = self._validation(X, y, treatment, propensity_score)
+        return policy.observed_value(validation, costs, min_probability, alpha, clip)
+
+    def doubly_robust_scores(self, *, clip: float = CLIP) -> np.ndarray:
+        """Each training row's AIPW score, of shape (n,). Their mean is the average effect."""
+        return Evidence.leave_one_out(self._state()).scores("all", clip).signal
+
+    def score(self, X: Any, y: Any, treatment: Any = None, sample_weight: Any = None) -> float:
+        """Minus the R-loss of the estimated effects on these rows, so that higher is better.
+
+        The loss is the mean of (y − m(x) − (t − e(x)) × effect(x))². m and e are fixed learners
+        fitted to the training rows, and are the same whatever the model's options, so scores
+        can be compared across a search. Most of the loss is noise: compare differences.
+        """
+        return -r_loss(Subjects.read(self._state(), X), y, treatment, sample_weight)

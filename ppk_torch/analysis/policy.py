@@ -1,0 +1,65 @@
+"""Treating the rows whose effect probably exceeds a cost, and what that is worth."""
+
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from ppk_torch.analysis.doubly_robust import CLIP
+from ppk_torch.analysis.estimates import Estimates, covariance_of
+from ppk_torch.analysis.subjects import Subjects
+from ppk_torch.analysis.validation import Validation
+from ppk_torch.errors import InputError
+
+COMPARISONS = pd.Index(
+    ["rule vs nobody", "everybody vs nobody", "rule vs everybody"], name="comparison"
+)
+
+
+def probability_above(effect: np.ndarray, variance: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    return ndtr((effect - cost) / np.sqrt(np.maximum(variance, np.finfo(float).tiny)))
+
+
+def observed_value(
+    validation: Validation,
+    cost: np.ndarray,
+    min_probability: float = 0.5,
+    alpha: float = 0.05,
+    clip: float = CLIP,
+) -> pd.DataFrame:
+    """The net gain for each row of the population, from doubly robust scores."""
+    cost = cost[validation.rows]
+    changes = _changes(validation.effect, validation.variance, cost, min_probability)
+    gains = changes * (validation.evidence.scores("all", clip).signal - cost)[:, None]
+    influence = (gains - gains.mean(axis=0)) / np.sqrt(len(gains) * (len(gains) - 1))
+    estimates = Estimates(COMPARISONS, gains.mean(axis=0), covariance_of(influence))
+    return _table(estimates, changes, alpha)
+
+
+def posterior_value(
+    rows: Subjects, cost: np.ndarray, min_probability: float = 0.5, alpha: float = 0.05
+) -> pd.DataFrame:
+    """The net gain for each of these rows, as the model expects it."""
+    changes = _changes(*rows.effects(), cost, min_probability)
+    mean, covariance = rows.state.weighted_effects(rows.x, changes / len(rows))
+    estimates = Estimates(COMPARISONS, mean - cost @ changes / len(rows), covariance)
+    return _table(estimates, changes, alpha)
+
+
+def _changes(
+    effect: np.ndarray, variance: np.ndarray, cost: np.ndarray, min_probability: float
+) -> np.ndarray:
+    """(n, 3): each comparison's change in a row's treatment."""
+    if not isinstance(min_probability, Real) or not 0 < min_probability < 1:
+        raise InputError(
+            f"min_probability is {min_probability!r}, but it must lie between 0 and 1. "
+            "0.5 treats each row whose expected effect exceeds the cost."
+        )
+    treat = (probability_above(effect, variance, cost) > min_probability).astype(float)
+    return np.column_stack([treat, np.ones_like(treat), treat - 1])
+
+
+def _table(estimates: Estimates, changes: np.ndarray, alpha: float) -> pd.DataFrame:
+    share = changes[:, 0].mean()
+    return estimates.table(alpha).assign(share_treated=[share, 1.0, share])

@@ -1,0 +1,104 @@
+"""The best linear projection of the effect on chosen covariates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.analysis.columns import regression_terms
+from ppk_torch.analysis.doubly_robust import CLIP, Evidence
+from ppk_torch.analysis.estimates import Estimates, covariance_of, with_p_values
+from ppk_torch.analysis.overlap import arms_fall_short
+from ppk_torch.analysis.subjects import Subjects
+from ppk_torch.data.wording import listing
+from ppk_torch.errors import DataWarning, InputError
+from ppk_torch.runtime.warning import warn
+
+INTERCEPT = "(intercept)"
+
+
+def best_linear_projection(
+    rows: Subjects,
+    covariates: Any = None,
+    target: str = "all",
+    weights: Any = None,
+    method: str = "auto",
+    alpha: float = 0.05,
+    clip: float = CLIP,
+) -> pd.DataFrame:
+    method, weights = rows.method(method), rows.weights(weights)
+    terms = regression_terms(_chosen(rows, covariates))
+    tilted = weights * rows.membership(target)
+    terms = _independent(terms, tilted > 0)
+
+    # Regress on standardised terms, then map back, so that units and offsets cost no digits.
+    centre, scale = terms.mean().to_numpy(), terms.std(ddof=0).to_numpy()
+    z = np.column_stack([np.ones(len(rows)), (terms.to_numpy() - centre) / scale])
+    to_units = np.diag(np.r_[1, 1 / scale])
+    to_units[0, 1:] = -centre / scale
+    index = pd.Index([INTERCEPT, *terms.columns], name="term")
+
+    def in_units(mean: np.ndarray, covariance: np.ndarray) -> Estimates:
+        return Estimates(index, to_units @ mean, to_units @ covariance @ to_units.T)
+
+    def posterior() -> Estimates:
+        weighted = z * tilted[:, None]
+        solve = weighted @ np.linalg.inv(z.T @ weighted)
+        return in_units(*rows.state.weighted_effects(rows.x, solve))
+
+    if method == "posterior":
+        return with_p_values(posterior().table(alpha))
+    scores = Evidence.leave_one_out(rows.state).scores(target, clip)
+    fit = in_units(*robust_regression(z, weights * scores.signal, weights * scores.membership))
+    if arms_fall_short(rows.state):
+        fit = fit.no_surer_than(posterior())
+    return with_p_values(fit.table(alpha))
+
+
+def robust_regression(
+    z: np.ndarray, signal: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Solve Σ z (signal − weight × zᵀβ) = 0. Returns β (q,) and its HC3 covariance (q, q)."""
+    pull = z @ np.linalg.inv(z.T @ (z * weight[:, None]))
+    coefficients = pull.T @ signal
+    leverage = weight * np.einsum("ij,ij->i", pull, z)
+    # A row that alone decides a term has no residual. Its whole signal then counts as noise.
+    alone = leverage > 1 - 1e-8
+    residual = (signal - weight * (z @ coefficients)) / np.where(alone, 1, 1 - leverage)
+    influence = pull * np.where(alone, signal, residual)[:, None]
+    return coefficients, covariance_of(influence)
+
+
+def _chosen(rows: Subjects, covariates: Any) -> pd.DataFrame:
+    if covariates is None:
+        return rows.table[rows.covariates]
+    if isinstance(covariates, np.ndarray) and covariates.ndim == 2:
+        covariates = pd.DataFrame(covariates).add_prefix("x")
+    columns = rows.columns(covariates, "covariates")
+    named = {"covariate" if column.name is None else column.name: column for column in columns}
+    return pd.DataFrame(named, index=pd.RangeIndex(len(rows)))
+
+
+def _independent(terms: pd.DataFrame, used: np.ndarray) -> pd.DataFrame:
+    """Leave out each term that the intercept and the terms before it determine."""
+    if used.sum() <= terms.shape[1] + 1:
+        raise InputError(
+            f"The projection has {terms.shape[1] + 1:,} terms, but only {used.sum():,} rows "
+            "count towards it. Choose fewer with covariates=."
+        )
+    values = terms.to_numpy()[used]
+    values = values - values[0]
+    values -= values.mean(axis=0)
+    gram = values.T @ values
+    start, keep = np.diag(gram).copy(), np.zeros(len(gram), dtype=bool)
+    for j in range(len(gram)):
+        keep[j] = gram[j, j] > 1e-9 * start[j]
+        if keep[j]:
+            gram = gram - np.outer(gram[j], gram[j]) / gram[j, j]
+    if not keep.all():
+        warn(
+            f"Left {listing(terms.columns[~keep])} out of the projection, as constant or "
+            "determined by other terms. Choose the terms with covariates=.",
+            DataWarning,
+        )
+    return terms.loc[:, keep]

@@ -1,0 +1,169 @@
+"""The rows that a question is about: the training rows, or a new table."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ppk_torch.analysis.columns import Groups, as_numbers, cross, make_groups
+from ppk_torch.analysis.doubly_robust import check_target
+from ppk_torch.data import read_weights
+from ppk_torch.data.wording import no_such_column
+from ppk_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from ppk_torch.presets.state import FittedState
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """`x` is the design matrix and `table` the same rows in the user's units.
+
+    `source` is the X that the user passed, which may hold further columns, or None.
+    """
+
+    state: "FittedState"
+    x: np.ndarray
+    table: pd.DataFrame
+    unseen: np.ndarray | None = None
+    source: Any = None
+
+    @classmethod
+    def read(cls, state: "FittedState", X: Any = None) -> "Subjects":
+        if X is None:
+            return cls(state, state.sample.x, state.sample.table)
+        design = state.sample.encoder.transform(X)
+        if len(design.x) == 0:
+            raise InputError("X has no rows. Pass at least one, or None for the training rows.")
+        return cls(state, design.x, design.table, design.unseen, X)
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def is_training(self) -> bool:
+        return self.source is None
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that the model uses, in order."""
+        return list(dict.fromkeys(self.state.sample.encoder.sources))
+
+    def effects(self) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior mean and variance of each row's effect."""
+        if self.is_training:
+            return self.state.training_effects
+        return self.state.effects(self.x, self.unseen)
+
+    def method(self, method: str) -> str:
+        """Resolve "auto", and refuse what these rows cannot support."""
+        if method not in ("auto", "aipw", "posterior"):
+            raise InputError(f"method is {method!r}, but it must be 'auto', 'aipw' or 'posterior'.")
+        if method == "auto":
+            return "aipw" if self.is_training else "posterior"
+        if method == "aipw" and not self.is_training:
+            raise InputError(
+                "method='aipw' needs outcomes, which only the training rows have. "
+                "Leave X out and choose rows with by= or weights=, or use method='posterior'."
+            )
+        return method
+
+    def weights(self, weights: Any) -> np.ndarray:
+        if weights is None:
+            return np.ones(len(self))
+        self.check_index(weights, "weights")
+        return read_weights(weights, len(self))
+
+    def numbers(self, values: Any, argument: str) -> np.ndarray:
+        """One finite number for each row, from a single number or a column."""
+        if isinstance(values, Real):
+            values = np.full(len(self), values)
+        column = self.column(values, argument)
+        if not types.is_numeric_dtype(column) or np.isnan(numbers := as_numbers(column)).any():
+            raise InputError(f"{argument} must be a finite number, or one for each row.")
+        return numbers
+
+    def membership(self, target: str) -> np.ndarray:
+        """Each row's share in a population. New rows have no arm, so their score stands in."""
+        check_target(target)
+        if target == "all":
+            return np.ones(len(self))
+        score = self.state.scores if self.is_training else self.state.propensity_score(self.x)
+        if target == "overlap":
+            return score * (1 - score)
+        treated = np.asarray(self.state.sample.t, dtype=float) if self.is_training else score
+        return treated if target == "treated" else 1 - treated
+
+    def name(self, name: Any) -> Any:
+        """The covariate that a name, or else a position, refers to, if any."""
+        names = self.table.columns
+        if np.isscalar(name) and str(name) in names:
+            return str(name)
+        return names[name] if types.is_integer(name) and 0 <= name < len(names) else None
+
+    def column(self, column: Any, argument: str) -> pd.Series:
+        """A column given by its name, or by a value for each row."""
+        if np.isscalar(column):
+            if (name := self.name(column)) is not None:
+                return self.table[name]
+            if column not in list(getattr(self.source, "columns", ())):
+                raise InputError(
+                    f"{no_such_column(str(column), self.table.columns)} "
+                    f"{argument}= takes a covariate's name, or a value for each row."
+                )
+            return self.column(self.source[column], argument).rename(column)
+        self.check_index(column, argument)
+        if np.shape(column) not in ((len(self),), (len(self), 1)):
+            raise InputError(
+                f"{argument} has shape {np.shape(column)}, but there are {len(self):,} rows. "
+                "Pass a column's name, or one value for each row."
+            )
+        if isinstance(column, pd.Series | pd.Categorical):
+            return pd.Series(column).reset_index(drop=True)
+        values = np.asarray(column, dtype=object if isinstance(column, list) else None)
+        return pd.Series(values.reshape(-1), name=getattr(column, "name", None)).infer_objects()
+
+    def columns(self, columns: Any, argument: str) -> list[pd.Series]:
+        """Several columns: a list of names, a table, or anything that `column` takes."""
+        if hasattr(columns, "columns"):
+            return [self.column(columns[name], argument) for name in columns.columns]
+        if isinstance(columns, list | tuple | pd.Index) and len(columns) != len(self):
+            names = all(isinstance(name, str) or self.name(name) is not None for name in columns)
+            if names and len(columns) <= self.table.shape[1] + 10:
+                return [self.column(name, argument) for name in columns]
+        return [self.column(columns, argument)]
+
+    def groups(self, by: Any, whole: str) -> Groups:
+        """The groups that `by` describes, or one group labelled `whole`."""
+        columns = [] if by is None else self.columns(by, "by")
+        if not columns:
+            return Groups(np.zeros(len(self), dtype=int), pd.Index([whole]))
+        # Integers that the caller passes, such as region numbers, are labels already.
+        if not np.isscalar(by) and len(columns) == 1 and self.name(columns[0].name) is None:
+            columns = [c.astype("category") if types.is_integer_dtype(c) else c for c in columns]
+        return cross([make_groups(column) for column in columns])
+
+    def check_index(self, values: Any, argument: str) -> None:
+        both = isinstance(values, pd.Series) and isinstance(self.source, pd.DataFrame)
+        if both and len(values) == len(self) and not values.index.equals(self.source.index):
+            raise InputError(
+                f"The indexes of X and {argument} differ, so their rows may not match. "
+                f"Align them, or pass {argument} as an array to match by position."
+            )
+
+
+def spread_rows(n_rows: int, at_most: int) -> np.ndarray:
+    """A reproducible random choice of row numbers, in order."""
+    if n_rows <= at_most:
+        return np.arange(n_rows)
+    return np.sort(np.random.default_rng(0).choice(n_rows, at_most, replace=False))
+
+
+def training_effects_at(state: "FittedState", rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means and variances at the result of `spread_rows`, without paying for the other rows."""
+    if len(rows) == len(state.scores):
+        return state.training_effects
+    return state.effects(state.sample.x[rows])

@@ -1,0 +1,132 @@
+"""From any nest of kernels to the components that it is the sum of.
+
+This package's kernels list their own, in `list_components`. Scales and sums distribute over them.
+Any other kernel is taken whole, through its `forward`, or refused if that would change the model.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import torch
+from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
+from torch import Tensor
+
+from ppk_torch.errors import InputError
+from ppk_torch.gp.evaluation import General, dense, evaluator
+from ppk_torch.gp.replicas import holds, replicate
+from ppk_torch.solver.components import Component
+
+Weight = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class View:
+    """What a kernel is given: these ``columns`` of the covariates, then w.
+
+    ``weights`` collects, for each effect found so far, the map from w to that effect's load.
+    Load 0 is the baseline's, or the function's own where there is no treatment.
+    """
+
+    columns: tuple[int, ...]
+    like: Tensor  # (..., p), for the number of covariates, the dtype and the device
+    n_regions: int = 1
+    inside_effect_kernel: bool = False
+    weights: list[Weight] = field(default_factory=list)
+
+    @property
+    def sees_treatment(self) -> bool:
+        return self.like.shape[-1] in self.columns
+
+    def active(self, kernel: Kernel) -> "View":
+        if kernel.active_dims is None:
+            return self
+        wanted = kernel.active_dims.tolist()
+        if not all(0 <= j < len(self.columns) for j in wanted):
+            raise InputError(
+                f"The {type(kernel).__name__} has active_dims {wanted}, but is given "
+                f"{len(self.columns)} columns. Count from 0, and leave the score's column out."
+            )
+        return replace(self, columns=tuple(self.columns[j] for j in wanted))
+
+    def without_treatment(self, kernel: Kernel) -> "View":
+        rest = replace(self, columns=self.columns[:-1], inside_effect_kernel=True)
+        if rest.sees_treatment or not self.sees_treatment:
+            raise InputError(
+                f"The {type(kernel).__name__} is given the columns {list(self.columns)}, but needs "
+                f"the treatment last and only there. End its active_dims with "
+                f"{self.like.shape[-1]}, the number of covariates."
+            )
+        return rest
+
+    def effect(self, components: list[Component], weight: Weight) -> list[Component]:
+        """The ``components`` as an effect, under a load of their own."""
+        self.weights.append(weight)
+        return [replace(part, load=len(self.weights)) for part in components]
+
+
+def components_of(kernel: Kernel, view: View) -> list[Component]:
+    """Of a call of ``kernel``, which picks its active_dims."""
+    return _of_forward(kernel, view.active(kernel))
+
+
+def _of_forward(kernel: Kernel, view: View) -> list[Component]:
+    lister = next((kind for kind in type(kernel).__mro__ if "list_components" in vars(kind)), None)
+    if lister and _acts_as(kernel, lister):
+        return kernel.list_components(view)
+    has_trend = holds(kernel, "trend")
+    if has_trend or view.sees_treatment:
+        if _acts_as(kernel, AdditiveKernel):
+            return [part for term in kernel.kernels for part in components_of(term, view)]
+        if _acts_as(kernel, ScaleKernel) and not (has_trend and kernel.outputscale.ndim):
+            parts = _of_forward(kernel.base_kernel, view)
+            return [part.scaled(kernel.outputscale) for part in parts]
+    return taken_whole(kernel, view)
+
+
+def _acts_as(kernel: Kernel, kind: type[Kernel]) -> bool:
+    """A subclass may compute anything, unless it leaves these two methods alone."""
+    names = ("forward", "__call__")
+    return isinstance(kernel, kind) and all(
+        getattr(type(kernel), name) is getattr(kind, name) for name in names
+    )
+
+
+def taken_whole(kernel: Kernel, view: View) -> list[Component]:
+    """The kernel's ``forward`` as one regional process, or as an effect and a baseline."""
+    if holds(kernel, "trend"):
+        raise InputError(
+            f"The {type(kernel).__name__} changes a TrendKernel by more than a sum or one scale, "
+            "so the regions cannot share its trend. Make that change to the TrendKernel's base "
+            "kernel or basis instead."
+        )
+    if kernel.active_dims is not None:
+        kernel = replicate(kernel)
+        kernel.active_dims = None
+    if not view.sees_treatment:
+        return [Component(*evaluator(kernel, view.like), view.columns)]
+    columns, one = view.without_treatment(kernel).columns, view.like.new_ones(())
+    _require_linear_effect(kernel, view)
+    effect = Component(General(kernel, arms=((1.0, 1.0), (0.0, -1.0))), one, columns)
+    baseline = Component(General(kernel, arms=((0.0, 1.0),)), one, columns)
+    return [*view.effect([effect], lambda w: w), baseline]
+
+
+@torch.no_grad()
+def _require_linear_effect(kernel: Kernel, view: View) -> None:
+    """Try k = w w′ (k₁ − k₀) + k₀ on a few rows, where k₀ and k₁ have w fixed at 0 and at 1."""
+    like = view.like
+    regional = replicate(kernel, regions=torch.arange(view.n_regions, device=like.device))
+    steps = torch.arange(4 * len(view.columns), device=like.device).to(like)
+    rows = (1.7 * steps).sin().view(4, -1).expand(view.n_regions, -1, -1)
+    x, w = rows[..., :-1], rows[..., -1:]
+    untreated, treated, found = (
+        dense(regional, inputs, inputs)
+        for inputs in (torch.cat([x, value], -1) for value in (0 * w, 0 * w + 1, w))
+    )
+    gap = found - untreated - w * w.mT * (treated - untreated)
+    if gap.abs().max() > torch.finfo(like.dtype).eps ** 0.4 * found.abs().max():
+        raise InputError(
+            f"The {type(kernel).__name__} is given the treatment w, but is not of the form "
+            "w w′ k_θ + k_f, so it defines no effect. Put it inside the TreatmentEffectKernel, "
+            "or give it active_dims that leave the last column out."
+        )

@@ -1,1 +1,0 @@
-"""Tensors only: the boundary solver, the Gaussian density and the linear operators."""

@@ -1,0 +1,1 @@
+"""The default model: a shared trend, an exact remainder in each region, and stitching."""

@@ -1,0 +1,67 @@
+"""Which models to average: sizes of heterogeneity, and with or without each doubtful term."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ppk_torch.gp.trend_kernel import TrendKernel
+from ppk_torch.presets.default.terms import CERTAIN, Term
+from ppk_torch.solver.density import Density
+from ppk_torch.solver.mixture import Mixture
+
+# Added to the log deviation of all that makes the effect vary, with a N(0, 1.5²) prior.
+SHIFTS, SHIFT_DEVIATION = (-2.0, -1.0, 0.0, 0.7, 1.4, 2.1), 1.5
+_MOST_DOUBTFUL, _MAX_COMPONENTS, _LIGHTEST = 9, 200, 1e-4
+
+
+@dataclass(frozen=True)
+class Averaging:
+    """Weighs the models by prior × marginal likelihood, given the Gram matrix of [Φ y]."""
+
+    varying: Tensor  # (r,), true for the features that a shift rescales
+    doubtful: Tensor  # (d,), the features that a model may leave out
+    log_prior_odds: Tensor  # (d,)
+
+    @classmethod
+    def of(cls, trends: Sequence[TrendKernel], terms: Sequence[Term]) -> "Averaging":
+        """For the effect's and the baseline's trends, whose last features are their ``terms``."""
+        sizes = [len(trend.feature_scale) for trend in trends]
+        device = trends[0].inducing_points.device
+        places: list[tuple[int, Term]] = []
+        varying = torch.zeros(sum(sizes), dtype=torch.bool, device=device)
+        for load, end in enumerate(itertools.accumulate(sizes)):
+            own = [term for term in terms if term.load == load]
+            places += zip(range(end - len(own), end), own, strict=True)
+            if load == 0:
+                varying[: end - len(own)] = True
+        varying[len(trends[0].inducing_points)] = False  # the constant
+        places.sort(key=lambda pair: pair[1].log_odds)
+        doubtful = [(i, term) for i, term in places[:_MOST_DOUBTFUL] if term.log_odds < CERTAIN]
+        odds = [term.log_prior_odds for _, term in doubtful]
+        return cls(
+            varying,
+            torch.tensor([i for i, _ in doubtful], dtype=torch.long, device=device),
+            torch.tensor(odds, dtype=torch.float64, device=device),
+        )
+
+    def __call__(self, gram: Tensor) -> Mixture:
+        rank, n_doubtful = len(gram) - 1, len(self.doubtful)
+        everything = torch.arange(rank + 1, device=gram.device)
+        sure = everything[:-1][~torch.isin(everything[:-1], self.doubtful)]
+        order = torch.cat([sure, self.doubtful, everything[-1:]])
+        density = Density(gram[order][:, order], gram.new_zeros(()))
+        subsets = gram.new_tensor(list(itertools.product((0, 1), repeat=n_doubtful)))
+        scales, log_weights = [], []
+        for shift in SHIFTS:
+            scale = (shift * self.varying.double()).exp()
+            evidence = density.absorb(scale[sure]).absorb(subsets).log_value(0)
+            prior = subsets @ self.log_prior_odds - (shift / SHIFT_DEVIATION) ** 2 / 2
+            log_weights.append(prior + evidence)
+            scales.append(scale.repeat(len(subsets), 1).index_copy(1, self.doubtful, subsets))
+        weights = torch.cat(log_weights).softmax(0)
+        heaviest = weights.argsort(descending=True, stable=True)[:_MAX_COMPONENTS]
+        heaviest = heaviest[weights[heaviest] > _LIGHTEST]
+        return Mixture(weights[heaviest] / weights[heaviest].sum(), torch.cat(scales)[heaviest])

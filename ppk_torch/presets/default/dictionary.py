@@ -1,0 +1,69 @@
+"""The shapes in one covariate that trends and terms are built from. Factors are as in basis.py."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ppk_torch.presets.default.basis import COLUMN, RampFeatures, ramp_products
+
+N_RAMPS, _MOST_RAMPS = 5, 300
+_STEPS, _HINGES = 8, 4
+# float32 could not place a narrower ramp in a standardised covariate.
+NARROWEST = 1e-4
+
+
+def _knots(column: np.ndarray, n_pieces: int) -> np.ndarray:
+    knots = np.quantile(column, np.linspace(0, 1, n_pieces + 1), method="nearest")
+    return knots[np.diff(knots, prepend=-np.inf) > NARROWEST]
+
+
+def quantile_ramps(x: Tensor, most: int) -> tuple[RampFeatures, list[int]]:
+    """Ramps between each many-valued covariate's quantiles, and the column of each.
+
+    Together a covariate's ramps make a random walk of variance 1 over the rows. With many
+    covariates or few rows, each gets fewer.
+    """
+    factors, values = [], x.cpu().numpy().T
+    n_many_valued = sum(len(np.unique(column)) > 2 for column in values)
+    n_ramps = min(most, min(_MOST_RAMPS, len(x) // 2) // max(1, n_many_valued))
+    for j, column in enumerate(values):
+        if len(knots := _knots(column, n_ramps)) > 2:
+            factors += [(j, low, high, 0) for low, high in itertools.pairwise(knots)]
+    terms = x.new_tensor(factors).reshape(-1, 1, 4)
+    ramps, columns = ramp_products(x, terms), terms[:, 0, COLUMN].long()
+    centre = ramps.mean(0)
+    variances = x.new_zeros(x.shape[1]).index_add(0, columns, (ramps - centre).square().mean(0))
+    return RampFeatures(terms, centre, variances[columns].rsqrt()), columns.tolist()
+
+
+@dataclass(frozen=True)
+class Dictionary:
+    """C centred factors: a step for a two-valued covariate; steps, hinges and a line otherwise."""
+
+    factors: Tensor  # (C, 4)
+    values: Tensor  # (n, C), in float32
+    many_valued: Tensor  # (p,)
+
+    @classmethod
+    def of(cls, x: Tensor) -> "Dictionary":
+        found, many_valued = [], []
+        for j, column in enumerate(x.cpu().numpy().T):
+            levels = np.unique(column)
+            many_valued.append(len(levels) > 2)
+            spans = {(levels[0], levels[-1])}
+            if many_valued[-1]:
+                for knot in _knots(column, _STEPS)[:-1]:
+                    above = levels.take(np.searchsorted(levels, knot, "right"), mode="clip")
+                    spans.add((knot, max(above, knot + 2 * NARROWEST)))
+                for knot in _knots(column, _HINGES):
+                    spans |= {(levels[0], knot), (knot, levels[-1])}
+            found += [(j, low, high, 0) for low, high in sorted(spans) if high - low > NARROWEST]
+        factors = x.new_tensor(found).reshape(-1, 4)
+        values = ramp_products(x, factors[:, None])
+        factors[:, -1] = values.mean(0)
+        return cls(
+            factors, (values - factors[:, -1]).float(), torch.tensor(many_valued, device=x.device)
+        )

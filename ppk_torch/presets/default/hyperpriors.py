@@ -1,0 +1,96 @@
+"""The priors on the default model's hyperparameters, and the scales on which L-BFGS moves them.
+
+The outcome and the covariates are standardised, and each prior is normal on the log scale.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.optimisers.lbfgs import Knob, registered_priors
+from ppk_torch.presets.default.structure import trends_of
+from ppk_torch.presets.options import Options
+
+
+class Centres(NamedTuple):
+    lengthscale: float  # the mean over covariates, less log √d
+    amplitude: float  # as a standard deviation
+    additive: float  # the standard deviation of a covariate's line, and of its ramps
+
+
+# The effect is expected to vary much less than the baseline.
+EFFECT, BASELINE = Centres(0.2, -2.5, -4.0), Centres(0.7, 0.0, -3.0)
+ADDITIVE_SPREAD, LENGTHSCALE_SPREAD, NOISE_SLOPE_SPREAD = 1.0, 0.6, 0.05
+# Heavy-tailed, so that an idle covariate can drop out altogether.
+LENGTHSCALE_TAIL = 4.0
+REGIONAL_NOISE_SPREAD, REGIONAL_REMAINDER_SPREAD = 0.15, 0.3
+# Heavy-tailed: w stays t − e, which guards against confounding, unless the data insist.
+CENTRING_SCALE, CENTRING_TAIL = 0.15, 1.5
+
+
+def knobs(model: PatchworkGP, options: Options, bands: Tensor, n_rows: int) -> list[Knob]:
+    """``bands`` groups the regions that move together."""
+    root, n_bands = math.sqrt(n_rows), int(bands.max()) + 1
+    likelihood, trends = model.likelihood, trends_of(model)
+    noise = likelihood.noise_covar.raw_noise
+    found, recipe = [Knob(noise, min(1, 2 / root), 9, torch.zeros_like(bands))], options.recipe
+    if recipe.noise_slopes:
+        found.append(Knob(likelihood.noise_slope, min(NOISE_SLOPE_SPREAD, 2 / root), 3))
+    if recipe.learned_centring:
+        found.append(Knob(model.covar_module.base_kernel.raw_centring, min(0.15, 4 / root), 3))
+    found += [Knob(trend.basis.log_deviation, 0.7) for trend in trends if trend.basis]
+    if n_bands > 1 and recipe.regional_tuning:
+        step = (REGIONAL_NOISE_SPREAD**-2 + n_rows / n_bands / 4) ** -0.5
+        found += [
+            Knob(noise, step, 3, bands),
+            *(Knob(t.raw_remainder_scale, REGIONAL_REMAINDER_SPREAD, 3, bands) for t in trends),
+        ]
+    for given, trend in zip(options.kernels, trends, strict=True):
+        kernel = trend.base_kernel
+        if isinstance(given, Kernel):
+            found += [Knob(p, 0.5) for p in kernel.parameters() if p.requires_grad]
+        else:
+            lengthscale, amplitude = kernel.base_kernel.raw_lengthscale, kernel.raw_outputscale
+            found += [Knob(lengthscale, 0.4), Knob(amplitude, 0.8, 12)]
+    return found
+
+
+def penalty(model: PatchworkGP, options: Options, one_of_each_band: Tensor) -> Tensor:
+    """−log prior, up to a constant."""
+    likelihood = model.likelihood
+    noise = likelihood.noise_covar.raw_noise[one_of_each_band]
+    share, offset = model.covar_module.base_kernel.raw_centring / CENTRING_SCALE
+    heavy = CENTRING_TAIL * (share.square() + 4 * offset.square()).log1p()
+    deviations = [
+        # Not heavy-tailed, or one wild outcome would set every row's weight.
+        likelihood.noise_slope / NOISE_SLOPE_SPREAD,
+        (noise - noise.mean()) / REGIONAL_NOISE_SPREAD,
+    ]
+    for given, trend, centres in zip(
+        options.kernels, trends_of(model), (EFFECT, BASELINE), strict=True
+    ):
+        assert trend.basis is not None
+        remainder = trend.raw_remainder_scale[one_of_each_band]
+        deviations += [
+            (trend.basis.log_deviation - centres.additive) / ADDITIVE_SPREAD,
+            remainder / REGIONAL_REMAINDER_SPREAD,
+            # The final trend is larger than the tuning one, so only differences carry over.
+            remainder.mean() / 0.1,
+        ]
+        if not isinstance(given, Kernel):
+            lengths = trend.base_kernel.base_kernel.raw_lengthscale
+            heavy += _student((lengths - lengths.mean()) / LENGTHSCALE_SPREAD, LENGTHSCALE_TAIL)
+            deviations += [
+                lengths.mean() - math.log(lengths.numel()) / 2 - centres.lengthscale,
+                trend.base_kernel.raw_outputscale / 2 - centres.amplitude,
+            ]
+    normal = torch.cat([part.flatten() for part in deviations]).square().sum() / 2
+    return normal + heavy + registered_priors(model)
+
+
+def _student(values: Tensor, freedom: float) -> Tensor:
+    return (freedom + 1) / 2 * (values.square() / freedom).log1p().sum()

@@ -1,0 +1,34 @@
+"""Where the trend's inducing points go, and how many there are."""
+
+import torch
+from torch import Tensor
+
+from ppk_torch.solver.correlations import squared_distances
+
+_ROWS_PER_POINT, _LLOYD_STEPS = 20, 4
+
+
+def automatic_rank(n_rows: int) -> int:
+    """Grows with the rows, since the trend is what carries information between regions."""
+    return round(min(128 * max(1, n_rows / 1000) ** 0.25, 720))
+
+
+def evenly_spaced(n_items: int, n_wanted: int, device: torch.device) -> Tensor:
+    n_wanted = min(n_wanted, n_items)
+    return (2 * torch.arange(n_wanted, device=device) + 1) * n_items // (2 * n_wanted)
+
+
+def inducing_points(x: Tensor, n_points: int, lengthscale: Tensor | float = 1.0) -> Tensor:
+    """k-means in the kernel's own metric.
+
+    A few steps from fixed rows, unlike a random start run to convergence, move little when the
+    data or the length scales move little.
+    """
+    rows = x[evenly_spaced(len(x), _ROWS_PER_POINT * n_points, x.device)].double()
+    centres = rows[evenly_spaced(len(rows), n_points, x.device)]
+    for _ in range(_LLOYD_STEPS):
+        nearest = squared_distances(rows / lengthscale, centres / lengthscale).argmin(1)
+        counts = torch.bincount(nearest, minlength=len(centres))[:, None]
+        means = torch.zeros_like(centres).index_add(0, nearest, rows) / counts.clamp_min(1)
+        centres = torch.where(counts > 0, means, centres)
+    return centres.to(x.dtype)

@@ -1,0 +1,59 @@
+"""The gradient of a fitted model's inputs in the user's own columns.
+
+Values always come from the numpy path, which also places rows in regions. These torch twins of
+its smooth steps lend only their slopes.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ppk_torch.data import Encoder
+from ppk_torch.data.covariates import Quantity
+from ppk_torch.data.warp import Warp
+from ppk_torch.presets.inputs import InputMap
+from ppk_torch.treatments.curvature import REACH, CurvedScore
+from ppk_torch.treatments.propensity import LogisticScore
+
+
+def tracked_inputs(
+    inputs: Tensor, source: Tensor, x: np.ndarray, encoder: Encoder, input_map: InputMap
+) -> Tensor:
+    """``inputs`` (n, ·), with a gradient to the table ``source`` whose design matrix is ``x``."""
+    table = source.reshape(len(x), -1).to(inputs.device, torch.float64).nan_to_num()
+    slopes = np.zeros((table.shape[1], x.shape[1]))
+    for covariate, span in encoder.blocks():
+        if isinstance(covariate, Quantity) and covariate.varies:
+            slopes[encoder.covariates.index(covariate.name), span.start] = 1
+    design = table.new_tensor(x) + (table - table.detach()) @ table.new_tensor(
+        slopes / encoder.scale
+    )
+    warped, score = _warp(input_map.warp, design), input_map.regions.score
+    columns = [warped]
+    if input_map.logit_scale is not None and isinstance(score, LogisticScore | CurvedScore):
+        columns.append(_logit(score, warped)[:, None] / input_map.logit_scale[1])
+        if isinstance(score, CurvedScore) and score.bent:
+            direction = table.new_tensor(score.linear.coefficients)
+            columns.append(_warp(score.tails, warped) @ direction[:, None] / direction.norm())
+    moving = torch.cat(columns, 1)
+    change = (moving - moving.detach()).to(inputs)
+    return inputs + torch.nn.functional.pad(change, (0, inputs.shape[1] - change.shape[1]))
+
+
+def _warp(warp: Warp, x: Tensor) -> Tensor:
+    columns = torch.tensor(warp.columns, device=x.device)
+    centre, width, mean, spread = map(
+        x.new_tensor, (warp.centre, warp.width, warp.mean, warp.spread)
+    )
+    return x.index_copy(1, columns, (((x[:, columns] - centre) / width).asinh() - mean) / spread)
+
+
+def _logit(score: LogisticScore | CurvedScore, x: Tensor) -> Tensor:
+    if isinstance(score, LogisticScore):
+        return score.intercept + x @ x.new_tensor(score.coefficients)
+    x = _warp(score.tails, x)
+    clipped = x[:, score.columns.tolist()].clamp(-REACH, REACH)
+    index = _logit(score.linear, x) + (clipped @ x.new_tensor(score.curvature) * clipped).sum(1)
+    floor, headroom, span = x.new_tensor([*score.margins, 1 - score.margins.sum()]).log()
+    treated = torch.logaddexp(floor, span + torch.nn.functional.logsigmoid(index))
+    return treated - torch.logaddexp(headroom, span + torch.nn.functional.logsigmoid(-index))

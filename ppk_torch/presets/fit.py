@@ -1,0 +1,68 @@
+"""One fit, from a checked sample to a frozen state."""
+
+import numpy as np
+import torch
+from sklearn.exceptions import ConvergenceWarning
+
+from ppk_torch.data import Sample
+from ppk_torch.errors import InputError, PPKWarning
+from ppk_torch.presets.default.steps import tune_default
+from ppk_torch.presets.options import Options
+from ppk_torch.presets.paper import tune_paper
+from ppk_torch.presets.state import FittedState, condition
+from ppk_torch.runtime.threads import thread_count
+from ppk_torch.runtime.warning import warn
+
+
+def fit_state(sample: Sample, options: Options) -> FittedState:
+    thread_count()  # before any tensor work, which could catch another fit changing its own
+    _check_peers(sample, options)
+    centre, unit = 0.0, 1.0
+    if options.standardize_outcome:
+        centre, unit = float(sample.y.mean()), float(sample.y.std()) or 1.0
+    tune = tune_paper if options.preset == "paper" else tune_default
+    with torch.inference_mode(False), torch.no_grad():
+        tuned = tune(sample, (sample.y - centre) / unit, options)
+        posterior = condition(tuned.model.eval(), options.resources, tuned.mix)
+    notes = tuned.notes
+    for note in notes:
+        warn(note, PPKWarning)
+    if not tuned.settled:
+        notes += (
+            f"L-BFGS was still improving the likelihood after max_iter={options.max_iter} steps, "
+            "so the hyperparameters may be poor. Raise max_iter.",
+        )
+        warn(notes[-1], ConvergenceWarning)
+    state = FittedState(
+        sample=sample,
+        preset=options.preset,
+        scores=tuned.scores,
+        input_map=tuned.input_map,
+        model=tuned.model,
+        mixture=posterior.mixture,
+        outcome_centre=centre,
+        outcome_unit=unit,
+        hyperparameters=tuned.hyperparameters,
+        notes=notes,
+        resources=options.resources,
+    )
+    return state.holding(posterior)
+
+
+def _check_peers(sample: Sample, options: Options) -> None:
+    group = options.resources.group
+    if group.size == 1:
+        return
+    ramp = np.linspace(1, 2, len(sample.y))
+    marks = [
+        *sample.x.shape,
+        ramp @ sample.y,
+        ramp @ sample.t,
+        ramp @ sample.x.sum(1),
+        options.seed,
+    ]
+    if not group.agree(torch.tensor(marks, dtype=torch.float64, device=options.device)):
+        raise InputError(
+            "The processes of this distributed fit hold different data or seeds. Give each the "
+            "whole table and the same random_state: they divide the regions among themselves."
+        )

@@ -1,0 +1,115 @@
+"""A model's hyperparameters as a table with a row for each region, and back."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from gpytorch.constraints import Interval
+from torch import nn
+
+from ppk_torch.errors import InputError
+from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.gp.replicas import is_regional
+from ppk_torch.runtime.warning import process_settings
+
+# What the entries of a vector stand for, by the parameter's name.
+EntryNames = Mapping[str, Sequence[str]]
+
+
+class Entry(NamedTuple):
+    parameter: nn.Parameter
+    constraint: Interval | None
+    regional: bool
+    columns: list[str]
+
+    def values(self) -> np.ndarray:
+        """(K, columns) if regional, else (1, columns)."""
+        raw = self.parameter.detach().double()
+        value = raw if self.constraint is None else self.constraint.transform(raw)
+        return value.reshape(-1, len(self.columns)).cpu().numpy().copy()
+
+
+def _entries(model: PatchworkGP, labels: EntryNames) -> Iterator[Entry]:
+    seen: Counter[str] = Counter()
+    for module in (model.covar_module, model.likelihood):
+        for path, owner in module.named_modules():
+            part = next((f"_{n}" for n in ("effect", "baseline") if f"{n}_kernel" in path), "")
+            for raw_name, parameter in owner.named_parameters(recurse=False):
+                if not parameter.numel():
+                    continue
+                kind = raw_name.removeprefix("raw_")
+                name = ("noise_variance" if kind == "noise" else kind) + part
+                seen[name] += 1
+                name += f"_{seen[name]}" if seen[name] > 1 else ""
+                regional = is_regional(owner)
+                size = parameter[0].numel() if regional else parameter.numel()
+                known = labels.get(kind, ())
+                suffixes = known[:size] if size <= len(known) else range(size)
+                columns = [name] if size == 1 else [f"{name}[{suffix}]" for suffix in suffixes]
+                yield Entry(
+                    parameter, getattr(owner, f"{raw_name}_constraint", None), regional, columns
+                )
+
+
+def to_table(model: PatchworkGP, labels: EntryNames) -> pd.DataFrame:
+    """A value that all regions share is repeated down its column."""
+    entries, n_regions = list(_entries(model, labels)), len(model.covar_module.cuts) + 1
+    blocks = [np.broadcast_to(e.values(), (n_regions, len(e.columns))) for e in entries]
+    columns = [column for entry in entries for column in entry.columns]
+    return pd.DataFrame(np.hstack(blocks), pd.RangeIndex(n_regions, name="region"), columns)
+
+
+@process_settings()
+def table_by_region(given: Any, n_regions: int) -> pd.DataFrame:
+    """A table of K rows from one of K rows or one row, or from a mapping of columns."""
+    try:
+        if not isinstance(given, pd.DataFrame):
+            columns = np.broadcast_arrays(*map(np.atleast_1d, dict(given).values()))
+            given = pd.DataFrame(dict(zip(dict(given), columns, strict=True)))
+        table = given.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            "hyperparameters must be a table of numbers like hyperparameters_, or a dict such as "
+            f"{{'noise_variance': 0.5}}. Got a {type(given).__name__} that is neither."
+        ) from error
+    if len(table) not in (1, n_regions):
+        raise InputError(
+            f"hyperparameters has {len(table)} rows, but there are {n_regions} regions. "
+            "Give one row for each region, or a single row for all."
+        )
+    return table.iloc[np.arange(n_regions) % len(table)]
+
+
+def assign_table(model: PatchworkGP, table: pd.DataFrame, labels: EntryNames) -> None:
+    """Set the hyperparameters that ``table``, with a row for each region, has columns for."""
+    entries = list(_entries(model, labels))
+    known = [column for entry in entries for column in entry.columns]
+    for column in table.columns.difference(known):
+        near = get_close_matches(str(column), known, n=3, cutoff=0)
+        raise InputError(
+            f"hyperparameters has a column {column!r}, which this model does not. Its nearest are "
+            f"{', '.join(map(repr, near))}; hyperparameters_ of a fit with these options lists all."
+        )
+    for entry in entries:
+        present = [column for column in entry.columns if column in table]
+        if not present:
+            continue
+        given, values = table[present].to_numpy(), entry.values()
+        if not entry.regional and np.ptp(given, axis=0).max() > 0:
+            raise InputError(
+                f"All regions share {present[0]!r}, but hyperparameters gives it several values. "
+                "Use one value down that column."
+            )
+        values[:, np.isin(entry.columns, present)] = given[: len(values)]
+        raw = torch.as_tensor(values, device=entry.parameter.device).view(entry.parameter.shape)
+        raw = raw if entry.constraint is None else entry.constraint.inverse_transform(raw)
+        if not raw.isfinite().all():
+            raise InputError(
+                f"hyperparameters gives {present[0]!r} a value that is missing or out of range. "
+                "Length scales and variances must be positive and finite."
+            )
+        entry.parameter.data.copy_(raw)

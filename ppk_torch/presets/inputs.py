@@ -1,0 +1,64 @@
+"""From the design matrix to the input tensor of a fitted model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import expit
+
+from ppk_torch.data.warp import Warp
+from ppk_torch.regions.assignment import Regions
+from ppk_torch.regions.partition import Partition
+from ppk_torch.treatments.curvature import CurvedScore
+from ppk_torch.treatments.propensity import row_dot
+
+# What `InputMap.covariates` may add after the design matrix, in order.
+SCORE_INPUTS = ("propensity logit", "propensity direction")
+
+
+@dataclass(frozen=True)
+class InputMap:
+    """Inputs are the warped covariates, perhaps some SCORE_INPUTS, the region, then w.
+
+    The region's number stands in the score's column, with cuts at ½, 1½, …, because float32 would
+    not keep nearly tied scores apart.
+    """
+
+    warp: Warp
+    regions: Regions
+    logit_scale: tuple[float, float] | None  # its mean and deviation, if the logit is an input
+    centred: bool  # w is t − e(x), not t
+
+    def covariates(self, warped: np.ndarray, logit: np.ndarray) -> np.ndarray:
+        if self.logit_scale is None:
+            return warped
+        columns = [warped, (logit - self.logit_scale[0]) / self.logit_scale[1]]
+        if isinstance(score := self.regions.score, CurvedScore) and score.bent:
+            # A bent logit no longer shows the direction along which treatment is chosen.
+            slopes = score.linear.coefficients
+            columns.append(row_dot(score.tails(warped), slopes / np.linalg.norm(slopes)))
+        return np.column_stack(columns)
+
+    def __call__(
+        self, x: np.ndarray, treatment: np.ndarray | None = None, scores: np.ndarray | None = None
+    ) -> np.ndarray:
+        """``scores`` take the stored model's place in w."""
+        warped = self.warp(x)
+        logit = self.regions.score(warped)
+        columns = [self.covariates(warped, logit), self.regions.of(warped, logit)]
+        if treatment is not None:
+            scores = expit(logit) if scores is None else scores
+            columns.append(treatment - scores.clip(1e-6, 1 - 1e-6) * self.centred)
+        return np.column_stack(columns)
+
+    def lift(self, points: np.ndarray) -> np.ndarray:
+        """Warped boundary points (K − 1, B, p) as the kernel's covariates."""
+        flat = points.reshape(-1, points.shape[-1])
+        lifted = self.covariates(flat, self.regions.score(flat))
+        return lifted.reshape(*points.shape[:2], lifted.shape[-1])
+
+
+def numbered_partition(pseudo_inputs: torch.Tensor) -> Partition:
+    """The partition of inputs that hold their region's number."""
+    cuts = torch.arange(len(pseudo_inputs), dtype=pseudo_inputs.dtype, device=pseudo_inputs.device)
+    return Partition(cuts + 0.5, pseudo_inputs)

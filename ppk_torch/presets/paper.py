@@ -1,0 +1,146 @@
+"""The paper's model: independent regional GPs of amplitude 1, with w = t."""
+
+import itertools
+import math
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ppk_torch.data import Sample
+from ppk_torch.data.warp import Warp
+from ppk_torch.gp.likelihood import PatchworkLikelihood
+from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.gp.patchwork_kernel import PatchworkKernel
+from ppk_torch.gp.treatment_kernel import TreatmentEffectKernel
+from ppk_torch.gp.trend_kernel import log_scale
+from ppk_torch.optimisers.grid import grid_lengthscales, search_grid
+from ppk_torch.optimisers.lbfgs import Knob, minimise, registered_priors
+from ppk_torch.optimisers.objective import Objective
+from ppk_torch.presets.hyperparameters import assign_table, table_by_region, to_table
+from ppk_torch.presets.inputs import InputMap, numbered_partition
+from ppk_torch.presets.options import Options, named_kernel, own_kernel
+from ppk_torch.presets.tuned import Tuned, fit_score
+from ppk_torch.regions.assignment import Regions
+from ppk_torch.regions.cuts import choose_sizes, equal_count_cuts
+from ppk_torch.runtime.threads import Workers, workers
+from ppk_torch.solver.mixture import Mixture
+from ppk_torch.treatments.propensity import fit_logistic
+
+# The likelihood has several peaks, so each region starts from the best of these multiples of √p.
+_STARTS = (0.3, 0.9, 2.7)
+
+
+def tune_paper(sample: Sample, targets: np.ndarray, options: Options) -> Tuned:
+    n_regions, n_points = choose_sizes(len(targets), options.n_regions, options.n_boundary_points)
+    score, scores = fit_score(sample, sample.x, options, fit_logistic)
+    cuts = equal_count_cuts(score(sample.x), n_regions)
+    regions = Regions(score, np.zeros(sample.x.shape[1]), cuts, sample.known_score is not None)
+    input_map = InputMap(Warp.identity(), regions, logit_scale=None, centred=False)
+    points = regions.boundary_points(sample.x, sample.encoder.continuous, n_points, spread=False)
+    inputs = options.tensor(input_map(sample.x, sample.t))
+    model = paper_model(inputs, options.tensor(targets), options.tensor(points), options)
+    labels = {"lengthscale": sample.encoder.names}
+    objective = Objective(model, options.resources)
+    notes, settled = _outcome_notes(sample, targets), True
+    with workers(len(objective.batches), options.device) as pool:
+        if options.optimizer == "lbfgs" and options.hyperparameters is None:
+            _choose_starts(objective, options, pool)
+        if options.hyperparameters is not None:
+            assign_table(model, table_by_region(options.hyperparameters, len(cuts) + 1), labels)
+        if options.optimizer == "lbfgs":
+            settled = minimise(
+                objective,
+                _knobs(model),
+                lambda: registered_priors(model),
+                pool,
+                options.max_iter,
+                options.resources.verbose,
+                tolerance=0.005 * (len(cuts) + 1),
+            )
+    if options.optimizer == "grid":
+        notes += _apply_grid(objective, options)
+    return Tuned(input_map, scores, model, Mixture.single, to_table(model, labels), settled, notes)
+
+
+def paper_model(
+    inputs: Tensor, targets: Tensor, pseudo_inputs: Tensor, options: Options
+) -> PatchworkGP:
+    width = pseudo_inputs.shape[-1]
+    kernels = []
+    for kernel in options.kernels:
+        if isinstance(kernel, Kernel):
+            kernels.append(own_kernel(kernel, inputs[:, :width]))
+        else:
+            kernels.append(named_kernel(kernel or "rbf").to(inputs))
+            kernels[-1].raw_lengthscale.data.fill_(math.log(width) / 2)
+    partition = numbered_partition(pseudo_inputs)
+    likelihood = PatchworkLikelihood(partition, noise_constraint=log_scale())
+    likelihood.noise = _spread(targets) / 2
+    kernel = PatchworkKernel(TreatmentEffectKernel(*kernels), partition)
+    return PatchworkGP(inputs, targets, likelihood, kernel)
+
+
+def _spread(targets: Tensor) -> float:
+    return float(targets.double().var(correction=0)) or 1.0
+
+
+def _lengthscales(model: PatchworkGP) -> list[Tensor]:
+    base = model.covar_module.base_kernel
+    return [kernel.raw_lengthscale.data for kernel in (base.effect_kernel, base.baseline_kernel)]
+
+
+def _knobs(model: PatchworkGP) -> list[Knob]:
+    noise = model.likelihood.noise_covar.raw_noise
+    rows = len(model.train_targets) / len(noise)
+    kernel = [Knob(p, 0.35) for p in model.covar_module.parameters() if p.requires_grad]
+    return [*kernel, Knob(noise, 2 / math.sqrt(rows), reach=12)]
+
+
+def _choose_starts(objective: Objective, options: Options, pool: Workers) -> None:
+    if any(isinstance(kernel, Kernel) for kernel in options.kernels):
+        return
+    parameters = _lengthscales(objective.model)
+    middle = math.log(objective.model.covar_module.pseudo_inputs.shape[-1]) / 2
+    candidates = list(itertools.product([middle + math.log(x) for x in _STARTS], repeat=2))
+    losses = []
+    for candidate in candidates:
+        for parameter, value in zip(parameters, candidate, strict=True):
+            parameter.fill_(value)
+        losses.append(objective.by_region(pool))
+    chosen = options.tensor(candidates)[torch.stack(losses).argmin(0)]
+    for parameter, values in zip(parameters, chosen.mT, strict=True):
+        parameter.copy_(values.view_as(parameter))
+
+
+def _apply_grid(objective: Objective, options: Options) -> tuple[str, ...]:
+    model, targets = objective.model, objective.targets
+    noise_range = (
+        math.log(1e-5 * _spread(targets)),
+        math.log(10 * float(targets.square().mean() + 1)),
+    )
+    best = search_grid(objective, options.grid, noise_range, options.resources)
+    for parameter, values in zip(_lengthscales(model), best.mT, strict=False):
+        parameter.copy_(values.log().view_as(parameter))
+    model.likelihood.noise = best[:, 2]
+    edges = grid_lengthscales(options.grid, options.device)[[0, -1]]
+    on_edge = int(torch.isclose(best[:, :2, None], edges).flatten(1).any(1).sum())
+    if not on_edge:
+        return ()
+    return (
+        f"In {on_edge} of {len(best)} regions a length scale is on the edge of the paper's grid, "
+        "so a better one may lie outside it. optimizer='lbfgs' searches a wider range.",
+    )
+
+
+def _outcome_notes(sample: Sample, targets: np.ndarray) -> tuple[str, ...]:
+    mean, deviation = targets.mean(), targets.std()
+    if abs(mean) <= 2 and 0.2 <= deviation <= 5:
+        return ()
+    return (
+        f"The outcome {sample.outcome_name!r} has mean {mean:.3g} and standard deviation "
+        f"{deviation:.3g}, but the paper's priors have mean 0 and scale 1, so the outcome's level "
+        "can leak into the effect. Set standardize_outcome=True (--standardize-outcome), or use "
+        "the default preset.",
+    )

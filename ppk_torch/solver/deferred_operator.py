@@ -1,0 +1,90 @@
+"""An operator that is built only if more than its diagonal is wanted."""
+
+import operator
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from linear_operator.operators import DiagLinearOperator, LinearOperator
+from torch import Tensor
+
+from ppk_torch.solver.exact_operator import ExactOperator
+
+
+def _from_built(name: str) -> Callable[..., Any]:
+    def method(self: "DeferredOperator", *args: Any, **kwargs: Any) -> Any:
+        return getattr(self.built, name)(*args, **kwargs)
+
+    return method
+
+
+class DeferredOperator(ExactOperator):
+    """A covariance between the rows ``x1`` and ``n_columns`` others.
+
+    Marginal variances at many rows need no block of the matrix, so a known ``diagonal`` answers
+    for itself, also after noise is added. All else goes to the operator that ``build`` returns.
+    """
+
+    def __init__(
+        self,
+        x1: Tensor,
+        *,
+        n_columns: int,
+        build: Callable[[], LinearOperator],
+        diagonal: Tensor | None = None,
+    ) -> None:
+        super().__init__(x1)
+        self.x1, self._n_columns, self._build, self._known = x1, n_columns, build, diagonal
+        self._with_gradients = torch.is_grad_enabled()
+
+    @cached_property
+    def built(self) -> LinearOperator:
+        with torch.set_grad_enabled(self._with_gradients):
+            return self._build()
+
+    def _size(self) -> torch.Size:
+        return torch.Size([len(self.x1), self._n_columns])
+
+    def _diagonal(self) -> Tensor:
+        return self.built.diagonal() if self._known is None else self._known
+
+    def _derive(self, build: Callable[[], LinearOperator], diagonal: Tensor) -> LinearOperator:
+        return DeferredOperator(self.x1, n_columns=self._n_columns, build=build, diagonal=diagonal)
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        if self._known is None or diag.ndim > 1:
+            return self.built.add_diagonal(diag)
+        return self._derive(lambda: self.built.add_diagonal(diag), self._known + diag)
+
+    def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
+        if isinstance(other, DiagLinearOperator):
+            return self.add_diagonal(other.diagonal())
+        return self.built + other
+
+    def _mul_constant(self, other: Tensor) -> LinearOperator:
+        if self._known is None or other.ndim:
+            return self.built._mul_constant(other)
+        return self._derive(lambda: self.built._mul_constant(other), self._known * other)
+
+    def evaluate_kernel(self) -> LinearOperator:
+        return self
+
+    def __reduce__(self) -> Any:
+        # A closure cannot be pickled, so a copy is the operator itself.
+        return operator.getitem, ([self.built], 0)
+
+    _matmul = _from_built("_matmul")
+    _solve = _from_built("_solve")
+    _transpose_nonbatch = _from_built("_transpose_nonbatch")
+    clone = _from_built("clone")
+    detach = _from_built("detach")
+    inv_quad = _from_built("inv_quad")
+    inv_quad_logdet = _from_built("inv_quad_logdet")
+    representation = _from_built("representation")
+    representation_tree = _from_built("representation_tree")
+    solve = _from_built("solve")
+    to = _from_built("to")
+    to_dense = _from_built("to_dense")
+    type = _from_built("type")
+    zero_mean_mvn_samples = _from_built("zero_mean_mvn_samples")

@@ -1,0 +1,55 @@
+"""The Gaussian density of a patchwork covariance, blockdiag(A) − C D⁻¹ Cᵀ + Φ Φᵀ."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ppk_torch.solver.boundaries import BoundarySystem
+from ppk_torch.solver.cholesky import add_to_diagonal
+from ppk_torch.solver.elimination import Elimination
+from ppk_torch.solver.sums import Sums, region_sums
+
+
+class Density(NamedTuple):
+    """All that the density of the columns Y needs to know of their covariance K, in float64."""
+
+    gram: Tensor  # (..., q, q), YᵀK⁻¹Y
+    log_determinant: Tensor  # (...), log |K|
+
+    @classmethod
+    def of(cls, sums: Sums, boundary: Tensor) -> "Density":
+        """Of T given δ = 0, from every region's ``sums`` and share of D."""
+        eliminated = Elimination.of(sums, boundary)
+        stitching = eliminated.schur.log_determinant - BoundarySystem(boundary).log_determinant
+        return cls(eliminated.gram, sums.log_determinant.sum() + stitching)
+
+    def absorb(self, scales: Tensor) -> "Density":
+        """Of the later columns, once the first r are features with the prior N(0, ``scales``²).
+
+        Scales (J, r) give J densities.
+        """
+        rank, batch = scales.shape[-1], scales.shape[:-1]
+        rest = self.gram[rank:, rank:]
+        if not rank:
+            return Density(rest.expand(*batch, -1, -1), self.log_determinant.expand(batch))
+        scales = scales.to(self.gram).reshape(-1, rank, 1)
+        precision = add_to_diagonal(self.gram[:rank, :rank] * (scales * scales.mT), 1)
+        sums = region_sums(precision, self.gram[:rank, rank:] * scales, precision[..., :0])
+        return Density(
+            rest - sums.cross_gram.reshape(*batch, *rest.shape),
+            self.log_determinant + sums.log_determinant.reshape(batch),
+        )
+
+    @property
+    def quadratic(self) -> Tensor:
+        """yᵀK⁻¹y for each column, (..., q)."""
+        return self.gram.diagonal(dim1=-2, dim2=-1)
+
+    def log_value(self, n_rows: Tensor | int) -> Tensor:
+        """log N(y; 0, K) of the last column."""
+        return log_density(self.quadratic[..., -1], self.log_determinant, n_rows)
+
+
+def log_density(quadratic: Tensor, log_determinant: Tensor, n_rows: Tensor | int) -> Tensor:
+    return -(quadratic + log_determinant + n_rows * math.log(2 * math.pi)) / 2

@@ -1,0 +1,84 @@
+"""The posterior of the trend's coefficients, under one Gaussian prior or a mixture of them."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ppk_torch.solver.cholesky import add_to_diagonal, cholesky
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """J models that differ only in the prior of the trend: a ~ N(0, diag(scales²)).
+
+    They share every regional factorisation, and given a they agree on everything else. So the
+    mixture's exact mean and covariance follow from those of a alone.
+    """
+
+    weights: Tensor  # (J,) posterior probabilities
+    scales: Tensor  # (J, r)
+
+    @classmethod
+    def single(cls, gram: Tensor) -> "Mixture":
+        return cls(gram.new_ones(1), gram.new_ones(1, len(gram) - 1))
+
+    def moments(self, gram: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean (r,) of a and a root (r, r) of its covariance, given Tᵀ K⁻¹ T (r + 1, r + 1)."""
+        rank, weights, scales = len(gram) - 1, self.weights.to(gram), self.scales.to(gram)
+        if not rank:
+            return gram[0, :0], gram[:0, :0]
+        # Most components differ only in the few features that some leave out. Those go last, so
+        # that the large factorisation is made once for each family that agrees on the rest.
+        optional = (scales == 0).any(0)
+        order, n_sure = optional.long().argsort(stable=True), int((~optional).sum())
+        columns = torch.cat([order, order.new_tensor([rank])])
+        gram, scales = gram[columns][:, columns], scales[:, order]
+        families, family_of = scales[:, :n_sure].unique(dim=0, return_inverse=True)
+        means, covariance = torch.empty_like(scales), gram.new_zeros(rank, rank)
+        for number, family in enumerate(families):
+            members = family_of == number
+            means[members], share = _family_moments(
+                gram, family, scales[members, n_sure:], weights[members]
+            )
+            covariance += share
+        mean = weights @ means
+        covariance += (means - mean).mT @ (weights[:, None] * (means - mean))
+        back = order.argsort()
+        return mean[back], _root(covariance)[back]
+
+
+def _family_moments(
+    gram: Tensor, sure: Tensor, optional: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each member's mean, and the weighted sum of their covariances."""
+    size = len(sure)
+    factor = _precision_factor(gram[:size, :size], sure)
+    conditional = torch.cholesky_inverse(factor) * sure * sure[:, None]
+    # Given the optional coefficients b, the others have the mean regression · [−b, 1].
+    regression = sure[:, None] * torch.cholesky_solve(sure[:, None] * gram[:size, size:], factor)
+    rest = gram[size:, size:] - gram[size:, :size] @ regression
+    covariances = torch.cholesky_inverse(_precision_factor(rest[:-1, :-1], optional))
+    covariances = covariances * optional[:, :, None] * optional[:, None]
+    identity = torch.eye(optional.shape[1], dtype=gram.dtype, device=gram.device)
+    lift = torch.cat([-regression[:, :-1], identity])
+    means = covariances @ rest[:-1, -1] @ lift.mT
+    means[:, :size] += regression[:, -1]
+    covariance = lift @ (weights[:, None, None] * covariances).sum(0) @ lift.mT
+    covariance[:size, :size] += weights.sum() * conditional
+    return means, covariance
+
+
+def _root(covariance: Tensor) -> Tensor:
+    """Coefficients that no component uses have no variance, and get none from the root."""
+    deviation = covariance.diagonal().sqrt()
+    unit = torch.where(deviation > 0, deviation, 1)
+    correlation = add_to_diagonal(covariance / unit / unit[:, None], deviation == 0)
+    return deviation[:, None] * cholesky(correlation)
+
+
+def _precision_factor(feature_gram: Tensor, scale: Tensor) -> Tensor:
+    """The Cholesky factor of P = I + diag(scale) Φᵀ K⁻¹ Φ diag(scale), for scales (..., r)."""
+    precision = feature_gram * scale[..., :, None] * scale[..., None, :]
+    precision.diagonal(dim1=-2, dim2=-1).add_(1)
+    return cholesky(precision)

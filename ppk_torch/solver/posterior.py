@@ -1,0 +1,257 @@
+"""The exact posterior given y and δ = 0.
+
+For a query in region k with remainder ρ and features φ, and T = [Φ y]:
+
+    c = L⁻¹ Cov(y_k, ρ)         g = Cov(ρ, δ) − cᵀL⁻¹C         u = [φ 0] − cᵀL⁻¹T + g S⁻¹E
+
+    mean = u · [E a, −1]        covariance = Cov(ρ, ρ′) − cᵀc′ − g S⁻¹ g′ᵀ + u Cov(a) u′ᵀ
+
+where a are the trend's coefficients. The first two terms vanish between regions.
+"""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ppk_torch.regions.layout import Batch
+from ppk_torch.runtime.memory import require_memory
+from ppk_torch.runtime.progress import progress_bar
+from ppk_torch.runtime.resources import Resources
+from ppk_torch.runtime.threads import workers
+from ppk_torch.solver.boundaries import to_boundaries, to_regions
+from ppk_torch.solver.cholesky import whiten
+from ppk_torch.solver.deferred_operator import DeferredOperator
+from ppk_torch.solver.factors import Factors, FactorStore
+from ppk_torch.solver.mixture import Mixture
+from ppk_torch.solver.patchwork_operator import PatchworkLinearOperator
+from ppk_torch.solver.prior import Evaluated, Prior
+from ppk_torch.solver.reduction import reduce_regions
+from ppk_torch.solver.rows import Observations, Rows
+
+Result = TypeVar("Result")
+_TILE_ROWS, _DENSE_ROWS = 512, 256
+
+
+class Projection(NamedTuple):
+    """(k, m) queries, or sums of them, against the training rows."""
+
+    mean: Tensor  # (k, m)
+    local: Tensor  # (k, M, m), c
+    boundary: Tensor  # (k, m, 2B), g, in float64
+    trend: Tensor  # (k, m, r), u without its last column
+
+
+class Posterior:
+    """Conditions ``prior`` on the ``data``, which carry no gradient.
+
+    ``mix`` chooses a mixture of priors for the trend from the Gram matrix of [Φ y]. Answers are
+    differentiable in the queries' covariates and loads.
+    """
+
+    def __init__(
+        self,
+        prior: Prior,
+        data: Observations,
+        resources: Resources | None = None,
+        mix: Callable[[Tensor], Mixture] = Mixture.single,
+    ) -> None:
+        self.prior, self._resources = prior, resources or Resources()
+        with torch.no_grad():
+            self._store = FactorStore(prior, data, self._resources)
+            self._system = reduce_regions(prior, self._store, self._resources)
+            self._inverse = self._system.schur.inverse_shares()
+            self.mixture = mix(self._system.gram)
+            self._use(self._system.gram, stitched=bool(prior.n_points))
+
+    def _use(self, gram: Tensor, stitched: bool) -> None:
+        mean, root = self.mixture.moments(gram)
+        dtype = self.prior.dtype
+        self._coefficients = torch.cat([mean, -gram.new_ones(1)]).to(dtype)
+        self._root, self._stitched = root.to(dtype), stitched
+
+    def unstitched(self) -> "Posterior":
+        """The same model without the condition δ = 0."""
+        other = copy.copy(self)
+        other._use(self._system.unstitched_gram, stitched=False)
+        return other
+
+    def _project(
+        self, factors: Factors, batch: Batch, rows: Evaluated, weights: Tensor | None = None
+    ) -> Projection:
+        """With ``weights`` (k, m, q), of the q weighted sums in each region."""
+        prior, whitened = factors.prior, factors.whitened
+        with_training, cross = prior.covariance(rows, factors.rows), prior.cross(rows)
+        trend = prior.features(rows, torch.zeros_like(with_training[..., :1]))
+        if weights is not None:
+            with_training, trend = weights.mT @ with_training, weights.mT @ trend
+            cross = weights.mT.double() @ cross
+        local = whiten(whitened.factor, with_training.mT)
+        trend = torch.baddbmm(trend, local.mT, whitened.shared, alpha=-1)
+        boundary = torch.zeros_like(cross)
+        if self._stitched:
+            boundary = cross - local.mT.double() @ whitened.cross
+            trend = trend + (boundary @ to_regions(self._system.solved, batch.regions)).to(trend)
+        return Projection(trend @ self._coefficients, local, boundary, trend[..., :-1])
+
+    def _each_chunk(
+        self, rows: Rows, work: Callable[[Factors, Batch], Result], shared: bool = False
+    ) -> Iterator[Result]:
+        """``work`` on each chunk that holds a query; with ``shared``, on this process's only."""
+        layout = self.prior.layout(rows)
+        chunks = self._store.own_chunks if shared else self._store.chunks
+        chunks = [chunk for chunk in chunks if any(layout.sizes[k] for k in chunk)]
+
+        def run(chunk: list[int]) -> Result:
+            regions, factors = self._store.serving(chunk, layout.sizes)
+            return work(factors, layout.batch(regions))
+
+        with (
+            workers(len(chunks), self.prior.device) as pool,
+            progress_bar("Predicting", len(chunks), "chunks", self._resources.verbose) as bar,
+        ):
+            for result in pool.map(run, chunks):
+                bar.update()
+                yield result
+
+    def _by_row(
+        self, rows: Rows, width: int, work: Callable[[Factors, Batch], list[Tensor]], shared: bool
+    ) -> Tensor:
+        """(n, width), from ``work`` on tiles of bounded size."""
+
+        def tiled(factors: Factors, batch: Batch) -> tuple[Batch, Tensor]:
+            tiles = batch.tiles(_TILE_ROWS)
+            return batch, torch.cat([torch.stack(work(factors, tile), -1) for tile in tiles], 1)
+
+        out = rows.covariates.new_zeros(len(rows), width)
+        for batch, values in self._each_chunk(rows, tiled, shared):
+            batch.add_to(out, values)
+        if shared:
+            self._resources.group.sum(out)
+        return out
+
+    def means(self, queries: Sequence[Rows]) -> Tensor:
+        """(n, q), of q quantities at the same points."""
+
+        def work(factors: Factors, batch: Batch) -> list[Tensor]:
+            evaluated = _evaluate(factors, batch, queries)
+            return [self._project(factors, batch, rows).mean for rows in evaluated]
+
+        return self._by_row(queries[0], len(queries), work, shared=False)
+
+    def joint_moments(self, queries: Sequence[Rows], shared: bool = False) -> tuple[Tensor, Tensor]:
+        """Row by row, the means (n, q) and covariances (n, q, q) of quantities at the same points.
+
+        With ``shared``, every process must make the call.
+        """
+
+        def work(factors: Factors, batch: Batch) -> list[Tensor]:
+            evaluated = _evaluate(factors, batch, queries)
+            found = [self._project(factors, batch, rows) for rows in evaluated]
+            roots = [projection.trend @ self._root for projection in found]
+            solved = [projection.boundary @ self._inverse[batch.regions] for projection in found]
+            covariances = {
+                (i, j): factors.prior.paired_covariance(evaluated[i], evaluated[j])
+                - (found[i].local * found[j].local).sum(-2)
+                - (solved[i] * found[j].boundary).sum(-1).to(self.prior.dtype)
+                + (roots[i] * roots[j]).sum(-1)
+                for i in kinds
+                for j in kinds[i:]
+            }
+            entries = [covariances[min(i, j), max(i, j)] for i in kinds for j in kinds]
+            return [projection.mean for projection in found] + entries
+
+        size, kinds = len(queries), range(len(queries))
+        out = self._by_row(queries[0], size + size**2, work, shared)
+        return out[:, :size], out[:, size:].unflatten(1, (size, size))
+
+    def moments(self, rows: Rows, shared: bool = False) -> tuple[Tensor, Tensor]:
+        """Means and variances, (n,) each."""
+        mean, variance = self.joint_moments([rows], shared)
+        return mean[:, 0], variance[:, 0, 0].clamp_min(torch.finfo(variance.dtype).tiny)
+
+    def weighted_sums(self, rows: Rows, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean (q,) and covariance (q, q) of the sums of ``rows`` with ``weights`` (n, q)."""
+
+        def work(factors: Factors, batch: Batch) -> tuple[Batch, Tensor, Projection]:
+            prior, tiles = factors.prior, batch.tiles(_TILE_ROWS)
+            parts = [(prior.evaluate(rows, tile), tile.gather(weights)) for tile in tiles]
+            projections = [
+                self._project(factors, tile, *part) for tile, part in zip(tiles, parts, strict=True)
+            ]
+            total = Projection(*(torch.stack(x).sum(0) for x in zip(*projections, strict=True)))
+            within = -total.local.mT @ total.local
+            for one, left in parts:
+                for other, right in parts:
+                    within += left.mT @ prior.covariance(one, other) @ right
+            return batch, within.double().sum(0), total
+
+        size, system = weights.shape[1], self._system
+        zeros = system.gram.new_zeros
+        mean, covariance, trend = zeros(size), zeros(size, size), zeros(size, self.prior.rank)
+        boundary = zeros(*system.shares.shape[:2], size)
+        for batch, within, total in self._each_chunk(rows, work):
+            mean += total.mean.sum(0)
+            covariance += within
+            trend += total.trend.sum(0)
+            boundary[batch.regions] = total.boundary.mT
+        jumps, trend = to_boundaries(boundary), trend @ self._root.double()
+        stitching = jumps.flatten(0, 1).mT @ system.schur.solve(jumps).flatten(0, 1)
+        return mean, covariance - stitching + trend @ trend.mT
+
+    def covariance(self, rows: Rows, variance: Tensor, inputs: Tensor) -> DeferredOperator:
+        """The joint covariance, whose blocks are built only when more than ``variance`` is used.
+
+        It holds on to the rows' ``inputs``, by which a likelihood finds their noise.
+        """
+        return DeferredOperator(
+            inputs,
+            n_columns=len(rows),
+            build=lambda: self._operator(rows),
+            diagonal=variance,
+        )
+
+    def block_covariances(self, rows: Rows, size: int) -> Tensor:
+        """(n / size, size, size): the joint covariance within each run of ``size`` rows."""
+        step, blocks = size * max(1, _DENSE_ROWS // size), []
+        for start in range(0, len(rows), step):
+            dense = self._operator(rows[start : start + step]).to_dense()
+            by_run = dense.unflatten(0, (-1, size)).unflatten(2, (-1, size))
+            blocks.append(by_run.diagonal(dim1=0, dim2=2).movedim(-1, 0))
+        return torch.cat(blocks)
+
+    def _operator(self, rows: Rows) -> PatchworkLinearOperator:
+        whole = self.prior.layout(rows).batch()
+        n_regions, size = whole.rows.shape
+        require_memory(
+            4 * n_regions * self.prior.region_bytes(size),
+            self.prior.device,
+            f"The joint covariance of {len(rows):,} rows, {size:,} of them in one region,",
+            "Ask for fewer rows at a time, or for variances and averages, which do not need it.",
+        )
+
+        def work(factors: Factors, batch: Batch) -> tuple[Batch, Tensor, Projection]:
+            own = factors.prior.evaluate(rows, batch)
+            projection = self._project(factors, batch, own)
+            within = factors.prior.covariance(own, own) - projection.local.mT @ projection.local
+            return batch, within, projection
+
+        shares = self._system.shares
+        local = rows.covariates.new_zeros(n_regions, size, size)
+        cross = shares.new_zeros(n_regions, size, shares.shape[-1])
+        features = rows.covariates.new_zeros(n_regions, size, self.prior.rank)
+        for batch, within, projection in self._each_chunk(rows, work):
+            used = within.shape[-1]
+            local[batch.regions, :used, :used] = within
+            cross[batch.regions, :used] = projection.boundary
+            features[batch.regions, :used] = projection.trend @ self._root
+        return PatchworkLinearOperator(
+            local, cross, shares, features, batch=whole, n_rows=len(rows)
+        )
+
+
+def _evaluate(factors: Factors, batch: Batch, queries: Sequence[Rows]) -> list[Evaluated]:
+    first = factors.prior.evaluate(queries[0], batch)
+    return [first, *(factors.prior.evaluate(rows, batch, first.points) for rows in queries[1:])]

@@ -1,0 +1,176 @@
+"""The prior's blocks for a run of regions: A, C, D and Φ of the patchwork covariance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ppk_torch.regions.layout import Batch, Layout
+from ppk_torch.solver.components import Component, Values
+from ppk_torch.solver.correlations import Points
+from ppk_torch.solver.rows import Rows
+
+# δ is observed with this share of the two regions' prior variances. Points made from one pair
+# of rows nearly coincide, and without it Cov(δ) would be singular.
+NUGGET = 1e-6
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """Each component at (k, m) rows, or None where its load is zero."""
+
+    points: Points
+    values: tuple[Values | None, ...]
+    mask: Tensor  # (k, m), 1 at real rows
+
+
+class _Weighted(torch.autograd.Function):
+    """total + diag(left) matrix diag(right), in fewer passes over memory than autograd takes."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, total: Tensor | None, matrix: Tensor, left: Tensor, right: Tensor
+    ) -> Tensor:
+        ctx.save_for_backward(matrix if any(ctx.needs_input_grad[2:]) else None, left, right)
+        out = matrix * left[..., :, None]
+        if total is None:
+            return out.mul_(right[..., None, :])
+        return torch.addcmul(total, out, right[..., None, :], out=out)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        matrix, left, right = ctx.saved_tensors
+        d_left = d_right = None
+        if any(ctx.needs_input_grad[2:]):
+            product = gradient * matrix
+            d_left = (right[..., None, :] @ product.mT).squeeze(-2)
+            d_right = (left[..., None, :] @ product).squeeze(-2)
+        d_matrix = (gradient * left[..., :, None]).mul_(right[..., None, :])
+        return gradient if ctx.needs_input_grad[0] else None, d_matrix, d_left, d_right
+
+
+def _covariance(
+    components: Sequence[Component], left: Sequence[Values | None], right: Sequence[Values | None]
+) -> Tensor:
+    total: Any = None
+    for component, one, other in zip(components, left, right, strict=True):
+        if one is None or other is None:
+            continue
+        matrix = component.correlation.matrix(one.seen, other.seen)
+        if one.nystrom is not None and other.nystrom is not None:
+            matrix = torch.baddbmm(matrix, one.nystrom, other.nystrom.mT, alpha=-1)
+        total = _Weighted.apply(total, matrix, one.weight, other.weight)
+    return total
+
+
+class Prior:
+    """Independent ``components`` over a chain of regions.
+
+    Args:
+        pseudo_inputs: (K − 1, B, p), in the working precision. B may be 0.
+        precise: the components in float64, which all that touches δ needs.
+    """
+
+    def __init__(
+        self, components: Sequence[Component], pseudo_inputs: Tensor, precise: Sequence[Component]
+    ) -> None:
+        self.components, self.precise = components, [part for part in precise if part.stitched]
+        self.dtype, self.device = pseudo_inputs.dtype, pseudo_inputs.device
+        self.pseudo_inputs, self.n_regions = pseudo_inputs.double(), len(pseudo_inputs) + 1
+        self.n_points = pseudo_inputs.shape[1] if len(pseudo_inputs) else 0
+        scales = (part.trend.scales for part in components if part.trend)
+        self.scales = torch.cat([pseudo_inputs.new_empty(0), *scales])
+        self.rank = len(self.scales)
+
+    def layout(self, rows: Rows) -> Layout:
+        return Layout(rows.region, self.n_regions)
+
+    def region_bytes(self, n_rows: int) -> int:
+        """The size of one region's factors."""
+        return n_rows * (n_rows + 2 * self.n_points + self.rank) * self.dtype.itemsize
+
+    def select(self, regions: Tensor) -> "RegionalPrior":
+        return RegionalPrior(self, regions)
+
+
+class RegionalPrior:
+    """The prior of k chosen regions."""
+
+    def __init__(self, prior: Prior, regions: Tensor) -> None:
+        self._prior, self._size = prior, len(regions)
+        self._components = [component.select(regions) for component in prior.components]
+        self._edges: list[Values] = []
+        if prior.n_points:
+            self._precise = [component.select(regions) for component in prior.precise]
+            sides = torch.stack([regions - 1, regions], 1)
+            inside = sides.clamp(0, prior.n_regions - 2)
+            # δ is θ below a boundary minus θ above it.
+            sign = (sides == inside) * (2 * (sides - regions[:, None]) + 1).double()
+            sign = sign.repeat_interleave(prior.n_points, 1)
+            points = Points(prior.pseudo_inputs[inside].flatten(1, 2))  # (k, 2B, p)
+            self._edges = [component.at(points, sign) for component in self._precise]
+
+    def evaluate(self, rows: Rows, batch: Batch, points: Points | None = None) -> Evaluated:
+        """``points`` reuses an earlier call's, at the same covariates."""
+        points, mask = points or Points(rows.covariates[batch.rows]), batch.mask
+        loads = [None if load is None else batch.gather(load) for load in rows.loads]
+        values = tuple(
+            None if (load := loads[component.load]) is None else component.at(points, load)
+            for component in self._components
+        )
+        return Evaluated(points, values, mask.to(points.x.dtype))
+
+    def covariance(self, left: Evaluated, right: Evaluated) -> Tensor:
+        """Of the remainders, (k, m, n)."""
+        return _covariance(self._components, left.values, right.values)
+
+    def paired_covariance(self, left: Evaluated, right: Evaluated) -> Tensor:
+        """The diagonal of that, (k, m), where both stand at the same points."""
+        total = torch.zeros_like(left.mask)
+        for component, one, other in zip(self._components, left.values, right.values, strict=True):
+            if one is None or other is None:
+                continue
+            variance = component.correlation.diagonal(one.seen)
+            if one.nystrom is not None:
+                variance = variance - one.nystrom.square().sum(-1)
+            total = total + variance * one.weight * other.weight
+        return total
+
+    def features(self, rows: Evaluated, *extra: Tensor, scaled: bool = True) -> Tensor:
+        """Φ, (k, m, r), then any ``extra`` columns. Unless ``scaled``, without ``Prior.scales``."""
+        parts = [rows.mask.new_empty(*rows.mask.shape, 0)]
+        for component, values in zip(self._components, rows.values, strict=True):
+            if component.trend is None:
+                continue
+            if values is None or values.nystrom is None:
+                parts.append(rows.mask.new_zeros(*rows.mask.shape, len(component.trend.scales)))
+            else:
+                columns = component.trend.columns(values.points, values.nystrom)
+                parts += [column * values.load[..., None] for column in columns]
+        features = torch.cat([*parts, *extra], -1)
+        if scaled and self._prior.rank:
+            features[..., : self._prior.rank] *= self._prior.scales
+        return features
+
+    def cross(self, rows: Evaluated) -> Tensor:
+        """C, (k, m, 2B), in float64."""
+        pairs = zip(self._components, rows.values, strict=True)
+        stitched = [values for component, values in pairs if component.stitched]
+        if not (self._edges and any(stitched)):
+            width = 2 * self._prior.n_points
+            return rows.mask.new_zeros(*rows.mask.shape, width, dtype=torch.float64)
+        return _covariance(self._precise, [one and one.double() for one in stitched], self._edges)
+
+    def boundary(self) -> Tensor:
+        """The regions' shares of D, (k, 2B, 2B), in float64 and with the nugget."""
+        if not self._edges:
+            return self._prior.pseudo_inputs.new_empty(self._size, 0, 0)
+        variances = [
+            NUGGET * component.correlation.diagonal(edges.seen) * component.variance[..., None]
+            for component, edges in zip(self._precise, self._edges, strict=True)
+        ]
+        nugget = torch.diag_embed(torch.stack(variances).sum(0))
+        return _covariance(self._precise, self._edges, self._edges) + nugget

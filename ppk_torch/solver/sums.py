@@ -1,0 +1,97 @@
+"""Regions reduced to sums, with the gradient in closed form.
+
+With T = [Φ y], a region enters all else only through log |A|, CᵀA⁻¹C, CᵀA⁻¹T and TᵀA⁻¹T.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ppk_torch.solver.cholesky import cholesky, log_determinant, whiten
+
+_GRAM_PANEL = 96
+
+
+class Sums(NamedTuple):
+    """What k regions contribute, in float64."""
+
+    log_determinant: Tensor  # (k,)       log |A|
+    cross_gram: Tensor  # (k, c, c)       CᵀA⁻¹C
+    coupling: Tensor  # (k, c, s)         CᵀA⁻¹T
+    gram: Tensor  # (s, s)                Σ TᵀA⁻¹T
+
+
+class Whitened(NamedTuple):
+    """k regions after factorisation."""
+
+    factor: Tensor  # (k, M, M)           L
+    cross: Tensor  # (k, M, c)            L⁻¹C, in float64
+    shared: Tensor  # (k, M, s)           L⁻¹T
+
+    @classmethod
+    def of(cls, local: Tensor, cross: Tensor, shared: Tensor) -> "Whitened":
+        factor = cholesky(local)
+        # S is a difference of nearly equal matrices, so all that touches δ is in float64.
+        whitened = whiten(factor.double(), cross.double()) if cross.numel() else cross.double()
+        return cls(factor, whitened, whiten(factor, shared))
+
+    def sums(self) -> Sums:
+        shared = self.shared.double()
+        return Sums(
+            log_determinant(self.factor),
+            self.cross.mT @ self.cross,
+            self.cross.mT @ shared,
+            gram_matrix(shared.flatten(0, 1)),
+        )
+
+
+def gram_matrix(columns: Tensor) -> Tensor:
+    """XᵀX from its lower panels alone, since torch has no symmetric product."""
+    size = columns.shape[1]
+    if size < 2 * _GRAM_PANEL:
+        return columns.mT @ columns
+    out = columns.new_empty(size, size)
+    for start in range(0, size, _GRAM_PANEL):
+        stop = start + _GRAM_PANEL
+        panel = columns[:, start:stop].mT @ columns[:, :stop]
+        out[start:stop, :stop], out[:start, start:stop] = panel, panel[:, :start].mT
+    return out
+
+
+class _RegionSums(torch.autograd.Function):
+    """With Z = [C T], U = A⁻¹Z and W the symmetrised gradient of ZᵀA⁻¹Z:
+
+    ∂Z = U W        ∂A = (∂ log |A|) A⁻¹ − ½ U W Uᵀ
+    """
+
+    @staticmethod
+    def forward(ctx: Any, local: Tensor, cross: Tensor, shared: Tensor) -> tuple[Tensor, ...]:
+        whitened = Whitened.of(local, cross, shared)
+        ctx.save_for_backward(whitened.factor, cross, shared)
+        return tuple(whitened.sums())
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        factor, cross, shared = ctx.saved_tensors
+        given, dtype = Sums(*gradients), factor.dtype
+        inverse = torch.cholesky_inverse(factor).mT
+        solved = inverse @ shared
+        d_shared = solved @ (given.gram + given.gram.mT).to(dtype)
+        d_cross, left, right = cross, d_shared, solved
+        if cross.numel():
+            solved_cross = torch.cholesky_solve(cross.double(), factor.double())
+            d_cross = solved_cross @ (given.cross_gram + given.cross_gram.mT)
+            d_cross += solved.double() @ given.coupling.mT
+            d_shared += (solved_cross @ given.coupling).to(dtype)
+            left = torch.cat([d_shared, d_cross.to(dtype)], -1)
+            right = torch.cat([solved, solved_cross.to(dtype)], -1)
+        d_local = inverse.mul_(given.log_determinant.to(dtype)[:, None, None])
+        return d_local.baddbmm_(left, right.mT, alpha=-0.5), d_cross.to(cross.dtype), d_shared
+
+
+def region_sums(local: Tensor, cross: Tensor, shared: Tensor) -> Sums:
+    """From A (k, M, M), C (k, M, c) and T (k, M, s). Padding is the identity in A, 0 elsewhere."""
+    return Sums(*_RegionSums.apply(local, cross, shared))

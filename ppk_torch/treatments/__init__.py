@@ -1,0 +1,1 @@
+"""How treatment was assigned: the models of the propensity score."""

@@ -1,1 +1,0 @@
-"""From a checked sample to a fitted state: the two presets, L-BFGS and the grid."""

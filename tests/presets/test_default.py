@@ -1,0 +1,137 @@
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from gpytorch.kernels import LinearKernel, RBFKernel, ScaleKernel
+from scipy.stats import norm
+
+from ppk_torch.datasets import Simulation, make_setup
+from ppk_torch.presets.default.averaging import SHIFT_DEVIATION, Averaging
+from ppk_torch.presets.default.structure import trends_of
+from ppk_torch.presets.state import condition
+from ppk_torch.solver.mixture import Mixture
+from tests.dense import DenseModel, assert_close
+from tests.estimators import components, dense_effects, fit, largest_gap, unpooled_rows
+
+DATA, FRESH = make_setup("D", 150), make_setup("D", 20, random_state=1).X
+
+
+def trial(x, effect, noise=1.0):
+    rng = np.random.default_rng(0)
+    t = rng.binomial(1, 0.5, len(x))
+    y = x[:, 0] + t * effect + noise * rng.standard_normal(len(x))
+    return Simulation(x, y, t, effect, np.full(len(x), 0.5))
+
+
+def trial_with_identical_rows():
+    x = np.random.default_rng(1).integers(0, 4, (150, 2)).astype(float)
+    return trial(x, x[:, 1])
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fit(DATA, n_regions=3, n_inducing_points=12)
+
+
+def assert_matches_its_twin(model, X):
+    mean, covariance = dense_effects(model.state_, X)
+    distribution = model.effect_distribution(X)
+    assert_close(distribution.mean, mean)
+    assert_close(distribution.covariance_matrix, covariance)
+    assert_close(model.effect(X), mean)
+    assert_close(model.effect_table(X).std_error.to_numpy(copy=True), covariance.diagonal().sqrt())
+
+
+def test_the_whole_mixture_matches_its_dense_twin(model):
+    assert len(model.state_.mixture.weights) > 6
+    assert_matches_its_twin(model, FRESH)
+
+
+def test_pooling_identical_rows_changes_nothing():
+    data = trial_with_identical_rows()
+    model = fit(data, n_regions=2, n_inducing_points=5)
+    assert len(model.model_.train_targets) <= 32
+    assert_matches_its_twin(model, data.X[:10])
+
+
+def test_a_users_kernel_composes_with_the_trend():
+    kernel = ScaleKernel(RBFKernel(ard_num_dims=6)) + LinearKernel()
+    model = fit(DATA, n_regions=2, n_inducing_points=8, effect_kernel=kernel, max_iter=60)
+    assert_matches_its_twin(model, FRESH)
+
+
+def test_components_are_weighed_by_prior_and_marginal_likelihood(model):
+    state = model.state_
+    mixture = condition(
+        state.model, state.resources, Averaging.of(trends_of(state.model), [])
+    ).mixture
+    rows = unpooled_rows(state)
+    evidence = [
+        dense.log_likelihood(*rows) for dense in components(replace(state, mixture=mixture))
+    ]
+    prior = -(mixture.scales[:, 0].log() / SHIFT_DEVIATION).square() / 2
+    assert_close(mixture.weights, (torch.stack(evidence) + prior).softmax(0))
+
+
+def test_intervals_are_calibrated_on_data_from_the_prior(model):
+    state, generator = model.state_, torch.Generator().manual_seed(0)
+    gp, mix = copy.deepcopy(state.model), Averaging.of(trends_of(state.model), [])
+    inputs, queries = gp.train_inputs[0], torch.tensor(state.input_map(state.sample.x[::15]))
+    # The effect is the outcome at w = 1 less that at w = 0, over the gap in its weight.
+    arms = [torch.nn.functional.pad(queries, (0, 1), value=w) for w in (0.5, -0.5)]
+    everything, noise = torch.cat([inputs, *arms]), gp.likelihood.noise_at(inputs).detach()
+    shifts = torch.tensor([-2.0, -1.0, 0.0, 0.7, 1.4, 2.1], dtype=torch.float64)
+    prior = Mixture((-shifts.square() / 4.5).softmax(0), (shifts[:, None] * mix.varying).exp())
+    roots = []
+    for dense in components(replace(state, mixture=prior)):
+        values, vectors = torch.linalg.eigh(dense.covariance(everything, everything))
+        roots.append(vectors * values.clamp_min(0).sqrt())
+
+    errors, rows = [], gp.covar_module.describe().effects(queries)
+    for chosen in torch.multinomial(prior.weights, 150, True, generator=generator):
+        normal = torch.randn(170 + 150, generator=generator, dtype=torch.float64)
+        outcomes, treated, control = (roots[chosen] @ normal[:170]).split([150, 10, 10])
+        gp.set_train_data(targets=outcomes + noise.sqrt() * normal[170:])
+        mean, variance = condition(gp, state.resources, mix).moments(rows)
+        errors.append((mean - (treated - control)) / variance.sqrt())
+    errors = torch.cat(errors).detach()
+    assert 0.93 < (errors.abs() < norm.isf(0.025)).double().mean() < 0.97
+    assert 0.9 < errors.std() < 1.1
+
+
+def test_a_fits_hyperparameters_give_it_back(model):
+    options = {"n_regions": 3, "n_inducing_points": 12, "optimizer": None}
+    again = fit(DATA, hyperparameters=model.hyperparameters_, **options)
+    assert largest_gap(model, again, FRESH) < 1e-6
+
+
+def test_leaving_one_out_in_closed_form_is_refitting_without_the_row(model):
+    state = model.state_
+    state = replace(
+        state, mixture=Mixture.single(torch.eye(state.mixture.scales.shape[1] + 1).double())
+    )
+    (inputs, targets, noise), (control, effect) = unpooled_rows(state), state.leave_one_out
+    dense, t = DenseModel(state.model.covar_module), state.sample.t
+    for row in (0, 70, 149):
+        others = torch.arange(150) != row
+        rest = inputs[others], targets[others], noise[others], inputs[row : row + 1]
+        assert_close(effect[row], dense.posterior(*rest, True)[0][0] * state.outcome_unit)
+        outcome = dense.posterior(*rest, False)[0][0] * state.outcome_unit + state.outcome_centre
+        assert_close(control[row] + t[row] * effect[row], outcome)
+
+
+def test_a_sharp_step_in_one_of_many_covariates_is_found():
+    x = np.random.default_rng(2).random((600, 8))
+    data = trial(x, 2.0 * (x[:, 3] > 0.37), noise=0.5)
+    probes = np.full((2, 8), 0.5)
+    probes[:, 3] = 0.34, 0.40
+    np.testing.assert_allclose(fit(data).effect(probes), [0, 2], atol=0.3)
+
+
+def test_intervals_are_wider_where_the_noise_is_larger():
+    x = np.random.default_rng(3).standard_normal((3000, 3))
+    model = fit(trial(x, np.sin(2 * x[:, 1]), noise=0.5 * np.exp(0.7 * x[:, 1])))
+    quiet, loud = model.effect_table(np.array([[0, -1.5, 0], [0, 1.5, 0]])).std_error
+    assert loud > 2 * quiet

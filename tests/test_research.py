@@ -1,0 +1,99 @@
+"""A fitted estimator in research code: tensors, gradients, batches and BoTorch."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition import PosteriorMean, PosteriorStandardDeviation, qUpperConfidenceBound
+from botorch.optim import optimize_acqf
+from scipy.special import expit
+
+from ppk_torch import PropensityPatchworkKriging
+from ppk_torch.errors import InputError
+from ppk_torch.integrations.botorch import EffectModel
+from tests.analysis.studies import draw, fitted
+from tests.dense import assert_close
+
+pytestmark = pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
+BOUNDS = torch.tensor([[20.0, 100.0], [80.0, 900.0]], dtype=torch.float64)
+
+
+@cache
+def study(kind):
+    """The effect peaks at (60, 300)."""
+    rng = np.random.default_rng(0)
+    X = rng.uniform(*BOUNDS.numpy(), (500, 2))
+    index = (X[:, 0] - 50) / 30
+    t = rng.binomial(1, expit(2 * index**2 + index - 1 if kind == "bent" else index))
+    y = index + 3 * t * np.exp(-(((X - [60, 300]) / [20, 300]) ** 2).sum(1))
+    y += 0.2 * rng.normal(size=500)
+    if kind == "wild":
+        X[0, 1] = 1e8
+    options = {"preset": "paper"} if kind == "paper" else {}
+    return PropensityPatchworkKriging(n_regions=3, **options).fit(X, y, treatment=t)
+
+
+def points(*shape):
+    unit = torch.rand(*shape, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    return BOUNDS[0] + unit * BOUNDS.diff(dim=0)
+
+
+@pytest.mark.parametrize("kind", ["plain", "bent", "wild", "paper"])
+@pytest.mark.parametrize("shape", [(4,), (2, 3)])
+def test_the_effects_mean_and_covariance_pass_gradcheck_in_the_units_of_x(kind, shape):
+    def moments(X):
+        effect = study(kind).effect_distribution(X)
+        return effect.mean, effect.variance, effect.covariance_matrix
+
+    X = points(*shape).requires_grad_()
+    assert torch.autograd.gradcheck(moments, X, eps=1e-4, atol=1e-7, rtol=1e-4)
+
+
+def test_the_studies_above_reach_the_bent_score_and_the_squeeze():
+    assert study("bent").state_.input_map.regions.score.bent
+    assert study("wild").state_.input_map.warp.columns.tolist() == [1]
+
+
+def test_a_batch_gives_each_members_own_distribution():
+    X = points(2, 3, 4)
+    found, alone = (study("plain").effect_distribution(rows) for rows in (X, X[1, 2].numpy()))
+    assert_close(found.mean[1, 2], alone.mean)
+    assert_close(found.covariance_matrix[1, 2], alone.covariance_matrix)
+
+
+def test_the_whole_posterior_is_the_estimators_and_one_component_is_not():
+    model, (X, y, _) = fitted(), draw()
+    inputs, table, unit = model.model_inputs(X[:20]), model.effect_table(X[:20]), y.std(ddof=0)
+    whole = model.posterior_.effect(inputs)
+    assert_close(whole.mean * unit, table.effect.tolist())
+    assert_close(whole.stddev * unit, table.std_error.tolist())
+    assert (model.model_.effect(inputs).stddev - whole.stddev).abs().max() > 1e-4
+    outcome = model.posterior_(model.model_inputs(X[:20], treatment=1)).mean
+    assert_close(outcome * unit + y.mean(), model.predict(X[:20], treatment=1))
+
+
+@pytest.mark.parametrize(
+    "acquisition", [PosteriorMean, lambda model: qUpperConfidenceBound(model, beta=0.1)]
+)
+def test_a_stock_acquisition_function_finds_who_benefits_most(acquisition):
+    torch.manual_seed(0)
+    best, value = optimize_acqf(
+        acquisition(EffectModel(study("plain"))), BOUNDS, q=1, num_restarts=2, raw_samples=32
+    )
+    assert ((best[0] - torch.tensor([60, 300])).abs() < torch.tensor([4, 60])).all()
+    assert value == pytest.approx(3, abs=0.4)
+
+
+def test_the_standard_deviation_finds_whom_the_study_knows_least_about():
+    torch.manual_seed(0)
+    model = study("plain")
+    _, value = optimize_acqf(
+        PosteriorStandardDeviation(EffectModel(model)), BOUNDS, q=1, num_restarts=2, raw_samples=32
+    )
+    assert value >= model.effect_table(points(200)).std_error.quantile(0.99)
+
+
+def test_an_effect_has_no_observation_noise():
+    with pytest.raises(InputError, match="never observed"):
+        EffectModel(study("plain")).posterior(points(3), observation_noise=True)
