@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ppk_torch.analysis import AnalysisMixin, warn_about_overlap
 from ppk_torch.analysis.effect_table import effect_table
+from ppk_torch.analysis.estimates import critical_value
 from ppk_torch.data import Design, Sample, prepare
 from ppk_torch.errors import InputError
 from ppk_torch.gp.model import PatchworkGP
@@ -39,10 +40,13 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
     preset : "default" or "paper"
         The default adds a trend that all regions share, among other things. "paper" is the model
         of Ogawa and Sugasawa as published.
+    family : "auto", "gaussian", "binary" or "nonnegative"
+        The kind of outcome: any number, yes/no, or counts and amounts with many zeros. Effects
+        are in the outcome's own units whichever it is.
     n_regions, n_boundary_points : int or "auto"
         K and B. One region is a global GP, and no boundary points leaves the regions unstitched.
     n_inducing_points : int or "auto"
-        The size of the default preset's trend. Automatically it grows with the rows.
+        The size of the default preset's trend. Automatically, as large as the data can use.
     effect_kernel, baseline_kernel : str, gpytorch kernel or None
         "rbf", "matern12", "matern32", "matern52", or a kernel on the encoded covariates.
     optimizer : "lbfgs", "grid" or None
@@ -75,6 +79,7 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
 
     Attributes
     ----------
+    family_ : the family that was fitted
     regions_ : each training row's region, from 0, rising with the score
     cuts_ : the K − 1 boundary scores, as probabilities
     pseudo_inputs_ : K − 1 tables of boundary points, in the units of ``X``
@@ -94,6 +99,7 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         self,
         *,
         preset: str = "default",
+        family: str = "auto",
         n_regions: int | str = "auto",
         n_boundary_points: int | str = "auto",
         n_inducing_points: int | str = "auto",
@@ -115,6 +121,7 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         verbose: Verbosity = "auto",
     ) -> None:
         self.preset = preset
+        self.family = family
         self.n_regions = n_regions
         self.n_boundary_points = n_boundary_points
         self.n_inducing_points = n_inducing_points
@@ -211,7 +218,7 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         design, source = self._design_and_source(X)
         arms = self.state_.sample.arms
         t = None if treatment is None else arms.encode(treatment, len(design.x))
-        inputs = self.state_.inputs(design.x, t, source)
+        inputs = self.state_.model_inputs(design.x, t, source)
         return inputs if source is None else inputs.unflatten(0, source.shape[:-1])
 
     def _design_and_source(self, X: Any) -> tuple[Design, torch.Tensor | None]:
@@ -224,6 +231,16 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         x = self._design_matrix(X)
         _require_treatment(treatment, "predict(X, treatment=t), or effect(X) for effects")
         return self.state_.outcomes(x, self.state_.sample.arms.encode(treatment, len(x)))
+
+    def predict_interval(
+        self, X: Any, *, treatment: ArrayLike | None = None, alpha: float = 0.05
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the 1 − ``alpha`` interval for the expected outcome, not for one outcome."""
+        sample, quantile = self._state().sample, critical_value(alpha)
+        design = sample.encoder.transform(X)
+        _require_treatment(treatment, "predict_interval(X, treatment=t)")
+        t = sample.arms.encode(treatment, len(design.x))
+        return self.state_.outcome_interval(design.x, t, design.unseen, quantile)
 
     def propensity_score(self, X: Any) -> np.ndarray:
         """The modelled probability of treatment, (n,)."""
@@ -245,6 +262,10 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         from ppk_torch.storage import save_state
 
         save_state(self._state(), self.get_params(deep=False), path)
+
+    @property
+    def family_(self) -> str:
+        return self._state().link.family
 
     @property
     def regions_(self) -> np.ndarray:

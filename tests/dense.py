@@ -87,6 +87,8 @@ class DenseModel:
         loads = [one, 0 * one]
         if self.treated and not effect:
             loads = [self.base.weight(inputs[:, self.width + 1]), one]
+            if inputs.shape[1] == self.width + 4:
+                loads[0] = loads[0] * inputs[:, -1]
         return inputs[:, : self.width], region, loads
 
     def free(self, a, b, effect_a=False, effect_b=False):

@@ -41,7 +41,7 @@ def unpooled_rows(state):
     """Inputs, targets and noise with a row for each row of the table."""
     sample = state.sample
     inputs = torch.tensor(state.input_map(sample.x, sample.t, state.scores))
-    targets = torch.tensor((sample.y - state.outcome_centre) / state.outcome_unit)
+    targets = torch.tensor((sample.y - state.link.centre) / state.link.unit)
     return inputs, targets, state.model.likelihood.noise_at(inputs)
 
 
@@ -53,4 +53,4 @@ def dense_effects(state, X):
     weights = state.mixture.weights
     gaps = means - weights @ means
     covariance = torch.einsum("j,jab->ab", weights, covariances + gaps[..., None] * gaps[:, None])
-    return weights @ means * state.outcome_unit, covariance * state.outcome_unit**2
+    return weights @ means * state.link.unit, covariance * state.link.unit**2

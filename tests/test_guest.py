@@ -55,6 +55,17 @@ def test_fits_in_threads_leave_the_thread_counts_and_the_filters_alone(two_threa
     assert settings() == before
 
 
+def test_the_first_fit_of_a_process_adds_no_filter():
+    code = """
+import warnings
+from ppk_torch import PropensityPatchworkKriging, datasets
+data, before = datasets.make_setup("B", 60), list(warnings.filters)
+PropensityPatchworkKriging().fit(data.X, data.y, treatment=data.treatment).effect_table()
+assert warnings.filters == before
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 def test_a_thread_that_starts_during_a_fit_has_all_its_threads(two_threads):
     both = threading.Barrier(2, timeout=30)
     with workers(2, torch.device("cpu")) as pool:

@@ -13,7 +13,7 @@ PACKAGE = Path(ppk_torch.__file__).parent
 ROWS = [
     ("errors", "runtime"),
     ("data", "datasets"),
-    ("treatments",),
+    ("treatments", "families"),
     ("regions",),
     ("solver",),
     ("gp",),

@@ -10,6 +10,7 @@ from ppk_torch.analysis.columns import Groups
 from ppk_torch.analysis.doubly_robust import CLIP, Evidence, Scores
 from ppk_torch.analysis.estimates import Estimates, covariance_of, with_p_values
 from ppk_torch.analysis.overlap import arms_fall_short
+from ppk_torch.analysis.ratios import from_logs, is_ratio, log_ratios
 from ppk_torch.analysis.subjects import Subjects
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import DataWarning, InputError
@@ -26,10 +27,12 @@ def average_effect(
     method: str = "auto",
     alpha: float = 0.05,
     clip: float = CLIP,
+    scale: str = "difference",
 ) -> pd.DataFrame:
-    groups = rows.groups(by, target)
-    estimates, clipped = _averages(rows, groups, target, weights, method, clip)
-    return estimates.table(alpha).assign(n_rows=groups.totals(), n_clipped=clipped)
+    groups, ratio = rows.groups(by, target), is_ratio(scale, rows.state.sample.y)
+    estimates, clipped = _averages(rows, groups, target, weights, method, clip, ratio)
+    table = from_logs(estimates.table(alpha)) if ratio else estimates.table(alpha)
+    return table.assign(n_rows=groups.totals(), n_clipped=clipped)
 
 
 def compare_groups(
@@ -56,26 +59,36 @@ def compare_groups(
     return table.assign(reference=[labels[position]] * len(table))
 
 
-def group_means(scores: Scores, groups: Groups, weights: np.ndarray) -> Estimates:
+def group_means(
+    scores: Scores, groups: Groups, weights: np.ndarray, ratio: bool = False
+) -> Estimates:
     """Solve the estimating equation in each group, with its sandwich variance."""
     size = groups.totals(weights * scores.membership)
     size = np.where(size > 0, size, np.nan)
-    mean = groups.totals(weights * scores.signal) / size
-    influence = weights * (scores.signal - scores.membership * mean[groups.codes])
     count = groups.totals(weights > 0)
     correction = count / np.where(count > 1, count - 1, np.nan)
-    scale = (np.sqrt(correction) / size)[groups.codes]
-    places = np.arange(len(influence)), groups.codes
-    by_group = sparse.csc_array((influence * scale, places), (len(influence), len(mean)))
-    return Estimates(groups.labels, mean, covariance_of(by_group))
+    share = weights * (np.sqrt(correction) / size)[groups.codes]
+    places, means, influences = (np.arange(len(share)), groups.codes), [], []
+    for signal in (scores.control, scores.control + scores.signal) if ratio else (scores.signal,):
+        means.append(groups.totals(weights * signal) / size)
+        influence = share * (signal - scores.membership * means[-1][groups.codes])
+        influences.append(sparse.csc_array((influence, places), (len(share), len(size))))
+    found = np.concatenate(means), covariance_of(sparse.hstack(influences))
+    return (log_ratios if ratio else Estimates)(groups.labels, *found)
 
 
 def _averages(
-    rows: Subjects, groups: Groups, target: str, weights: Any, method: str, clip: float
+    rows: Subjects,
+    groups: Groups,
+    target: str,
+    weights: Any,
+    method: str,
+    clip: float,
+    ratio: bool = False,
 ) -> tuple[Estimates, np.ndarray]:
     weights = rows.weights(weights)
     if rows.method(method) == "posterior":
-        estimates = _posterior_means(rows, groups, weights * rows.membership(target))
+        estimates = _posterior_means(rows, groups, weights * rows.membership(target), ratio)
         return estimates, np.zeros(len(groups.labels), dtype=int)
     evidence = Evidence.leave_one_out(rows.state)
     scores = evidence.scores(target, clip)
@@ -88,14 +101,14 @@ def _averages(
             "Use larger groups, or method='posterior', which borrows from similar rows.",
             DataWarning,
         )
-    estimates = _blank(group_means(scores, groups, weights), smaller_arm < 2)
+    estimates = _blank(group_means(scores, groups, weights, ratio), smaller_arm < 2)
     if arms_fall_short(rows.state):
-        posterior = _posterior_means(rows, groups, weights * rows.membership(target))
+        posterior = _posterior_means(rows, groups, weights * rows.membership(target), ratio)
         estimates = estimates.no_surer_than(posterior)
     return estimates, groups.totals(used & scores.clipped).astype(int)
 
 
-def _posterior_means(rows: Subjects, groups: Groups, weights: np.ndarray) -> Estimates:
+def _posterior_means(rows: Subjects, groups: Groups, weights: np.ndarray, ratio: bool) -> Estimates:
     size = groups.totals(weights)
     if (empty := size == 0).any():
         warn(
@@ -104,6 +117,9 @@ def _posterior_means(rows: Subjects, groups: Groups, weights: np.ndarray) -> Est
             DataWarning,
         )
     shares = groups.indicators() * (weights / np.where(empty, 1, size)[groups.codes])[:, None]
+    if ratio:
+        means, covariance = rows.state.weighted_outcomes(rows.x, shares)
+        return log_ratios(groups.labels, np.where(np.tile(empty, 2), np.nan, means), covariance)
     return _blank(Estimates(groups.labels, *rows.state.weighted_effects(rows.x, shares)), empty)
 
 

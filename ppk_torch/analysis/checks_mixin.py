@@ -147,7 +147,7 @@ class ChecksMixin:
 
     def _refit(self, sample: "Sample") -> "FittedState":
         """The state of a copy of this model, fitted to some of its rows."""
-        copy = clone(self)
+        copy = clone(self).set_params(family=self._state().link.family)
         # Regions keep their size, unless hyperparameters were given for each of them.
         if isinstance(copy.n_regions, Integral) and copy.hyperparameters is None:
             share = len(sample.y) / len(self._state().sample.y)

@@ -29,6 +29,7 @@ class Scores:
     signal: np.ndarray
     membership: np.ndarray
     clipped: np.ndarray
+    control: np.ndarray  # the signal of the mean outcome without treatment
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,8 @@ class Evidence:
             multiplier = _inverse_weights(t, e, target)
         residual = self.y - self.control_outcome - t * self.effect
         signal = membership * self.effect + multiplier * residual
-        return Scores(signal, membership, e != self.propensity)
+        control = membership * self.control_outcome - (1 - t) * multiplier * residual
+        return Scores(signal, membership, e != self.propensity, control)
 
 
 def _inverse_weights(t: np.ndarray, e: np.ndarray, target: str) -> np.ndarray:

@@ -19,12 +19,12 @@ def effect_table(state: FittedState, X: Any, alpha: float) -> pd.DataFrame:
         design = state.sample.encoder.transform(X)
         mean, variance = state.effects(design.x, design.unseen)
         scores, regions = state.propensity_score(design.x), state.region(design.x)
-    error = np.sqrt(variance)
+    error, possible = np.sqrt(variance), state.link.kind.effect_range
     columns = {
         "effect": mean,
         "std_error": error,
-        "lower": mean - quantile * error,
-        "upper": mean + quantile * error,
+        "lower": (mean - quantile * error).clip(*possible),
+        "upper": (mean + quantile * error).clip(*possible),
         "propensity": scores,
         "region": regions,
     }

@@ -30,6 +30,7 @@ class AnalysisMixin(ChecksMixin):
         alpha: float = 0.05,
         *,
         clip: float = CLIP,
+        scale: str = "difference",
     ) -> pd.DataFrame:
         """The average effect, overall or in groups.
 
@@ -53,6 +54,8 @@ class AnalysisMixin(ChecksMixin):
             Intervals have level 1 − alpha.
         clip : float
             "aipw" keeps propensity scores within [clip, 1 − clip] where it divides by them.
+        scale : {"difference", "ratio"}
+            "ratio" is the mean outcome with treatment over that without, such as a risk ratio.
 
         Returns
         -------
@@ -61,7 +64,7 @@ class AnalysisMixin(ChecksMixin):
             `n_clipped`, the number of its rows whose score was clipped.
         """
         rows = Subjects.read(self._state(), X)
-        return averages.average_effect(rows, target, by, weights, method, alpha, clip)
+        return averages.average_effect(rows, target, by, weights, method, alpha, clip, scale)
 
     def compare_groups(
         self,

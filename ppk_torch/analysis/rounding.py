@@ -37,6 +37,14 @@ def interval(row: pd.Series, precision: float | None = None) -> str:
     return f"{number(row['lower'], precision)} to {number(row['upper'], precision)}"
 
 
+def ratio(row: pd.Series) -> str:
+    """A ratio's interval is lopsided, so the shorter side sets the precision."""
+    if math.isnan(row["lower"]):
+        return "n/a"
+    precision = row["estimate"] - row["lower"]
+    return f"{estimate(row, precision)} ({interval(row, precision)})"
+
+
 def p_value(value: float) -> str:
     if value < 0.001:
         return "p < 0.001"

@@ -46,6 +46,7 @@ class Findings:
 
     method: str
     averages: pd.DataFrame
+    ratio: pd.Series | None  # of the mean outcomes, for a family that has one
     raw_difference: float
     rows: np.ndarray
     effect: np.ndarray
@@ -72,12 +73,16 @@ class Findings:
             )
         with silenced(DataWarning):
             averages = pd.concat([average_effect(rows, name, method=method) for name in TARGETS])
+            ratio = None
+            if not state.link.kind.linear:
+                ratio = average_effect(rows, method=method, scale="ratio").iloc[0]
         test = heterogeneity_test(sample.x, Evidence.leave_one_out(state))
         described = spread_rows(len(rows), DESCRIBED_ROWS)
         effect, variance = training_effects_at(state, described)
         return cls(
             method=method,
             averages=averages,
+            ratio=ratio if ratio is not None and np.isfinite(ratio["lower"]) else None,
             raw_difference=float(sample.y[treated].mean() - sample.y[~treated].mean()),
             rows=described,
             effect=effect,
@@ -117,9 +122,13 @@ def summarise(state: "FittedState") -> Text:
         f"{sample.arms.control}) on {sample.outcome_name}",
         f"{len(sample.y):,} rows, {n_treated:,} treated; {state.preset} model, "
         f"{count(state.n_regions, 'region')}",
+        textwrap.fill(
+            f"Family: {state.link.family}, {state.family_reason}", WIDTH, subsequent_indent="  "
+        ),
         "",
         *_average_lines(findings),
         "",
+        *_ratio_lines(findings),
         f"Unadjusted difference in means: {findings.amount(findings.raw_difference)}",
         f"Estimated effects, middle 80% of rows: {low} to {high}",
         f"Heterogeneity test: {evidence} ({rounding.p_value(findings.heterogeneity_p_value)})",
@@ -143,6 +152,12 @@ def _average_lines(findings: Findings) -> list[str]:
         cells.append((f"  {target}", findings.amount(row["estimate"]), limits))
     first, second = (max(len(row[i]) for row in cells) for i in (0, 1))
     return [f"{name:<{first}}  {value:>{second}}  {limits}" for name, value, limits in cells]
+
+
+def _ratio_lines(findings: Findings) -> list[str]:
+    if findings.ratio is None:
+        return []
+    return [f"Mean outcome with treatment over that without: {rounding.ratio(findings.ratio)}"]
 
 
 def _column_lines(readings: pd.DataFrame) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch.cli import console, outputs
+from ppk_torch.cli.expected import with_outcomes
 from ppk_torch.cli.inputs import Study, read_study
 from ppk_torch.errors import InputError
 
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 def run(arguments: Namespace) -> None:
     if arguments.json and arguments.effects == "-":
         raise InputError("--json and --effects - both need standard output. Name an effects file.")
+    if arguments.outcomes and not arguments.effects:
+        raise InputError("--outcomes adds columns to the effects file. Name one with --effects.")
     written = {f"--{name}": getattr(arguments, name) for name in ("effects", "model", "report")}
     if console.leads():
         outputs.check_paths(written, {"the data": arguments.data})
@@ -35,6 +38,8 @@ def run(arguments: Namespace) -> None:
         model.save(arguments.model)
     if fitted is not None:
         effects = _for_every_row(model, fitted, study, arguments.alpha)
+        if arguments.outcomes:
+            effects = with_outcomes(effects, model, study.X, arguments.alpha)
         outputs.write_effects(effects, study.ids, arguments.effects)
     if arguments.report:
         from ppk_torch.report import write_report
@@ -57,6 +62,7 @@ def _fit(study: Study, arguments: Namespace) -> "PropensityPatchworkKriging":
 
     options: dict[str, Any] = {
         "preset": "paper" if arguments.paper else "default",
+        "family": arguments.family,
         "optimizer": arguments.optimizer or ("grid" if arguments.paper else "lbfgs"),
         "max_iter": arguments.max_iter,
         "grid": arguments.grid,

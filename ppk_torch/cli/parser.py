@@ -125,6 +125,7 @@ def _add_columns(group: Any) -> None:
 def _add_effects(group: Any, default: str | None) -> None:
     add = group.add_argument
     add("--effects", type=_output, default=default, metavar="OUT.csv", help=_EFFECTS)
+    add("--outcomes", action="store_true", help="add each arm's expected outcome to the effects")
     add("--id", metavar="COL", help="copy this column to the effects file")
     add(
         "--alpha",
@@ -137,6 +138,11 @@ def _add_effects(group: Any, default: str | None) -> None:
 
 def _add_model(group: Any) -> None:
     add = group.add_argument
+    add(
+        "--family",
+        choices=["auto", "gaussian", "binary", "nonnegative"],
+        help="any number, yes/no, or counts and amounts with many zeros; default: auto",
+    )
     add("--paper", action="store_true", help="the paper's model and grid search")
     add(
         "--regions", type=_at_least(1, auto=True), default="auto", metavar="K", help="default: auto"

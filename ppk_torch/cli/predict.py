@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ppk_torch.cli import console, outputs
+from ppk_torch.cli.expected import with_outcomes
 from ppk_torch.cli.inputs import read_data
 from ppk_torch.data import Encoder, wording
 from ppk_torch.data.files import Table
@@ -34,7 +35,10 @@ def run(arguments: Namespace) -> None:
     for note in table.notes:
         console.tell(f"note: {note}")
 
-    effects = model.effect_table(_covariates(table, encoder), alpha=arguments.alpha)
+    X = _covariates(table, encoder)
+    effects = model.effect_table(X, alpha=arguments.alpha)
+    if arguments.outcomes:
+        effects = with_outcomes(effects, model, X, arguments.alpha)
     outputs.write_effects(effects, ids, arguments.effects)
     if arguments.effects != "-":
         console.tell(f"wrote {arguments.effects}")

@@ -12,7 +12,9 @@ from ppk_torch.analysis.summary import WIDTH, Findings
 from ppk_torch.cli.console import printable
 from ppk_torch.cli.inputs import Study
 from ppk_torch.data.text import plain
+from ppk_torch.errors import DataWarning
 from ppk_torch.estimator import PropensityPatchworkKriging
+from ppk_torch.runtime.warning import silenced
 
 
 def as_text(model: PropensityPatchworkKriging, study: Study, alpha: float) -> str:
@@ -24,6 +26,9 @@ def as_text(model: PropensityPatchworkKriging, study: Study, alpha: float) -> st
             "estimate": groups.apply(rounding.estimate, axis=1),
             f"{100 * (1 - alpha):g}% interval": groups.apply(rounding.interval, axis=1),
         }
+        if model.family_ != "gaussian":
+            ratios = _ratios(model, by=study.groups, alpha=alpha)
+            columns["ratio"] = ratios.apply(rounding.ratio, axis=1)
         table = pd.DataFrame(columns).rename_axis(None).to_string()
         parts.append(f"Average effect by {study.groups.name}\n{textwrap.indent(table, '  ')}")
     if study.notes:
@@ -43,6 +48,9 @@ def as_json(model: PropensityPatchworkKriging, study: Study, alpha: float) -> st
         for target in findings.averages.index
     )
     groups = None if study.groups is None else model.average_effect(by=study.groups, alpha=alpha)
+    ratios = None
+    if sample.y.min() >= 0:
+        ratios = _ratios(model, method=findings.method, alpha=alpha)
     content = {
         "outcome": sample.outcome_name,
         "treatment": sample.treatment_name,
@@ -52,11 +60,14 @@ def as_json(model: PropensityPatchworkKriging, study: Study, alpha: float) -> st
         "n_treated": int(sample.t.sum()),
         "left_out": study.X.index[~study.complete].tolist(),
         "preset": state.preset,
+        "family": model.family_,
+        "family_reason": state.family_reason,
         "n_regions": state.n_regions,
         "n_boundary_points": state.n_boundary_points,
         "alpha": alpha,
         "method": findings.method,
         "average_effect": dict(zip(averages.index, _records(averages), strict=True)),
+        "ratio": None if ratios is None else _records(ratios)[0],
         "groups": None if groups is None else _records(groups.reset_index(names="group")),
         "raw_difference": findings.raw_difference,
         "heterogeneity_p_value": _value(findings.heterogeneity_p_value),
@@ -64,6 +75,12 @@ def as_json(model: PropensityPatchworkKriging, study: Study, alpha: float) -> st
         "notes": [*study.notes, *findings.cautions],
     }
     return json.dumps(content, indent=2, allow_nan=False)
+
+
+def _ratios(model: PropensityPatchworkKriging, **options: Any) -> pd.DataFrame:
+    """The differences have already warned of groups that are too small."""
+    with silenced(DataWarning):
+        return model.average_effect(scale="ratio", **options)
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:

@@ -21,7 +21,7 @@ class Description:
     def __init__(self, kernel: Kernel, cuts: Tensor, pseudo_inputs: Tensor) -> None:
         self._cuts, self._width = cuts, pseudo_inputs.shape[-1]
         self.has_treatment = holds(kernel, "treatment")
-        components, self._weights = self._list(kernel, pseudo_inputs)
+        components, self.weights = self._list(kernel, pseudo_inputs)
         precise = components
         if pseudo_inputs.numel() and cuts.dtype != torch.float64:
             precise, _ = self._list(replicate(kernel, Tensor.double), pseudo_inputs.double())
@@ -42,7 +42,9 @@ class Description:
     def outcomes(self, inputs: Tensor) -> Rows:
         """f + w θ, or the function itself where there is no treatment."""
         columns = self._read(inputs, self.has_treatment)
-        effects = [] if columns.w is None else [weight(columns.w) for weight in self._weights]
+        effects = [] if columns.w is None else [weight(columns.w) for weight in self.weights]
+        if columns.stretch is not None:
+            effects = [load * columns.stretch for load in effects]
         return Rows(columns.covariates, columns.region, (_ones(inputs), *effects))
 
     def effects(self, inputs: Tensor) -> Rows:
@@ -52,7 +54,7 @@ class Description:
                 "Call the model itself for the posterior of the function."
             )
         columns = self._read(inputs, needs_weight=False)
-        loads = (None, *[_ones(inputs)] * len(self._weights))
+        loads = (None, *[_ones(inputs)] * len(self.weights))
         return Rows(columns.covariates, columns.region, loads)
 
     def observations(self, inputs: Tensor, targets: Tensor, noise: Tensor) -> Observations:
@@ -60,7 +62,7 @@ class Description:
 
     def _read(self, inputs: Tensor, needs_weight: bool) -> InputColumns:
         least = self._width + 1 + needs_weight
-        most = self._width + (3 if self.has_treatment else 1)
+        most = self._width + (4 if self.has_treatment else 1)
         if inputs.ndim != 2 or not least <= inputs.shape[-1] <= most:
             raise InputError(
                 f"The inputs have shape {tuple(inputs.shape)}, but need {least} columns: "

@@ -93,7 +93,7 @@ class PatchworkGP(ExactGP):
         self.covar_module.describe().outcomes(inputs)
         parts = self.train_inputs[0], inputs.detach()
         width = max(part.shape[1] for part in parts)
-        # Only the column of counts can be missing, and a row without one counts once.
+        # Only the columns after w can be missing, and they change nothing at 1.
         padded = [
             torch.nn.functional.pad(part, (0, width - part.shape[1]), value=1) for part in parts
         ]

@@ -112,6 +112,15 @@ class TrendKernel(Kernel):
         kernel.batch_shape = kernel.raw_remainder_scale.shape
         return kernel
 
+    def scales(self) -> Tensor:
+        """(r,), the prior standard deviation of each feature's coefficient."""
+        inducing = self.inducing_points
+        amplitude = evaluator(self.base_kernel, inducing)[1]
+        scales = [amplitude.sqrt().expand(len(inducing)), inducing.new_ones(1)]
+        if self.basis is not None:
+            scales.append(self.basis.deviations())
+        return torch.cat(scales) * self.feature_scale
+
     def list_components(self, view: View) -> list[Component]:
         inducing = self.inducing_points
         columns = view.columns if self.basis is not None else view.columns[: inducing.shape[1]]
@@ -127,15 +136,12 @@ class TrendKernel(Kernel):
         factor = cholesky(add_to_diagonal(gram, INDUCING_JITTER * gram.diagonal().mean()))
         identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
         correlation, amplitude = evaluator(self.base_kernel, inducing)
-        scales = [amplitude.sqrt().expand(len(inducing)), inducing.new_ones(1)]
-        if self.basis is not None:
-            scales.append(self.basis.deviations())
         trend = Trend(
             correlation,
             Points(inducing),
             whiten(factor, identity).mT.to(inducing.dtype),
             None if self.basis is None else self.basis.unweighted,
-            torch.cat(scales) * self.feature_scale,
+            self.scales(),
         )
         return [Component(correlation, amplitude * self.remainder_scale, columns, trend)]
 

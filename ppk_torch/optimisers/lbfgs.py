@@ -9,7 +9,7 @@ from gpytorch import Module
 from torch import Tensor, nn
 
 from ppk_torch.errors import NumericalError
-from ppk_torch.optimisers.objective import Objective, flat_gradient
+from ppk_torch.optimisers.objective import flat_gradient
 from ppk_torch.runtime.progress import Verbosity, progress_bar
 from ppk_torch.runtime.threads import Workers
 
@@ -61,7 +61,7 @@ class _Settled(Exception):
 
 
 def minimise(
-    objective: Objective,
+    objective: Callable[[Sequence[Tensor], Workers], tuple[Tensor, Tensor]],
     knobs: Sequence[Knob],
     penalty: Callable[[], Tensor | float],
     pool: Workers,
@@ -136,5 +136,6 @@ def minimise(
             settled = state["n_iter"] < max_iter and state["func_evals"] <= 2 * max_iter
         except _Settled:
             settled = True
-    assign(best)
+        finally:
+            assign(best)
     return settled

@@ -75,7 +75,8 @@ class Objective:
         gradient = gram.new_zeros(sum(parameter.numel() for parameter in parameters))
 
         def forward(batch: Batch) -> Sums:
-            return region_sums(*self._blocks(prior, data, batch))
+            local, cross, shared = self._blocks(prior, data, batch)
+            return region_sums(local, cross, shared, rough=prior.rank > 0)
 
         def backward(sums: Sums, d_gram: Tensor) -> Tensor:
             outputs = (sums.log_determinant, sums.gram)

@@ -19,7 +19,7 @@ from ppk_torch.treatments.propensity import LogisticScore
 def tracked_inputs(
     inputs: Tensor, source: Tensor, x: np.ndarray, encoder: Encoder, input_map: InputMap
 ) -> Tensor:
-    """``inputs`` (n, ·), with a gradient to the table ``source`` whose design matrix is ``x``."""
+    """``inputs`` (n, d + 2), with a gradient to the table ``source``, which ``x`` encodes."""
     table = source.reshape(len(x), -1).to(inputs.device, torch.float64).nan_to_num()
     slopes = np.zeros((table.shape[1], x.shape[1]))
     for covariate, span in encoder.blocks():
@@ -30,14 +30,16 @@ def tracked_inputs(
     )
     warped, score = _warp(input_map.warp, design), input_map.regions.score
     columns = [warped]
-    if input_map.logit_scale is not None and isinstance(score, LogisticScore | CurvedScore):
-        columns.append(_logit(score, warped)[:, None] / input_map.logit_scale[1])
+    smooth = isinstance(score, LogisticScore | CurvedScore)
+    logit = _logit(score, warped)[:, None] if smooth else 0 * warped[:, :1]  # type: ignore[arg-type]
+    if input_map.logit_scale is not None:
+        columns.append(logit / input_map.logit_scale[1])
         if isinstance(score, CurvedScore) and score.bent:
             direction = table.new_tensor(score.linear.coefficients)
             columns.append(_warp(score.tails, warped) @ direction[:, None] / direction.norm())
+    columns += [0 * logit, -logit.sigmoid() * input_map.centred]  # the region, and w
     moving = torch.cat(columns, 1)
-    change = (moving - moving.detach()).to(inputs)
-    return inputs + torch.nn.functional.pad(change, (0, inputs.shape[1] - change.shape[1]))
+    return inputs + (moving - moving.detach()).to(inputs)
 
 
 def _warp(warp: Warp, x: Tensor) -> Tensor:

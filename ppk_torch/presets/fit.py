@@ -6,6 +6,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ppk_torch.data import Sample
 from ppk_torch.errors import InputError, PPKWarning
+from ppk_torch.families import Link, choose_family
 from ppk_torch.presets.default.steps import tune_default
 from ppk_torch.presets.options import Options
 from ppk_torch.presets.paper import tune_paper
@@ -17,12 +18,13 @@ from ppk_torch.runtime.warning import warn
 def fit_state(sample: Sample, options: Options) -> FittedState:
     thread_count()  # before any tensor work, which could catch another fit changing its own
     _check_peers(sample, options)
-    centre, unit = 0.0, 1.0
+    family = choose_family(sample.y, sample.outcome_name, options.family, options.preset)
+    link = Link(family.name, 0.0, 1.0)
     if options.standardize_outcome:
-        centre, unit = float(sample.y.mean()), float(sample.y.std()) or 1.0
+        link = Link(family.name, *link.kind.standardise(sample.y))
     tune = tune_paper if options.preset == "paper" else tune_default
     with torch.inference_mode(False), torch.no_grad():
-        tuned = tune(sample, (sample.y - centre) / unit, options)
+        tuned = tune(sample, link, options)
         posterior = condition(tuned.model.eval(), options.resources, tuned.mix)
     notes = tuned.notes
     for note in notes:
@@ -40,8 +42,9 @@ def fit_state(sample: Sample, options: Options) -> FittedState:
         input_map=tuned.input_map,
         model=tuned.model,
         mixture=posterior.mixture,
-        outcome_centre=centre,
-        outcome_unit=unit,
+        link=tuned.link,
+        family_reason=family.reason,
+        guess=tuned.guess,
         hyperparameters=tuned.hyperparameters,
         notes=notes,
         resources=options.resources,

@@ -44,7 +44,15 @@ class InputMap:
     ) -> np.ndarray:
         """``scores`` take the stored model's place in w."""
         warped = self.warp(x)
-        logit = self.regions.score(warped)
+        return self.of_warped(warped, self.regions.score(warped), treatment, scores)
+
+    def of_warped(
+        self,
+        warped: np.ndarray,
+        logit: np.ndarray,
+        treatment: np.ndarray | None,
+        scores: np.ndarray | None,
+    ) -> np.ndarray:
         columns = [self.covariates(warped, logit), self.regions.of(warped, logit)]
         if treatment is not None:
             scores = expit(logit) if scores is None else scores

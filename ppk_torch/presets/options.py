@@ -12,6 +12,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 
 from ppk_torch.errors import InputError
+from ppk_torch.families import FAMILIES
 from ppk_torch.gp.trend_kernel import log_scale
 from ppk_torch.presets.recipe import Recipe
 from ppk_torch.regions.cuts import check_count
@@ -26,6 +27,7 @@ KERNELS = {"rbf": None, "matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "mate
 @dataclass(frozen=True)
 class Options:
     preset: str
+    family: str
     n_regions: int | str
     n_boundary_points: int | str
     n_inducing_points: int | None
@@ -46,6 +48,7 @@ class Options:
     def read(cls, given: Mapping[str, Any], recipe: Recipe) -> "Options":
         for name, allowed in (
             ("preset", ("default", "paper")),
+            ("family", FAMILIES),
             ("optimizer", ("lbfgs", "grid", None)),
             ("grid", ("lengthscale", "gamma")),
             ("standardize_outcome", (None, True, False)),
@@ -75,6 +78,7 @@ class Options:
         group = Group.join() if given["distributed"] else Group()
         return cls(
             preset=given["preset"],
+            family=given["family"],
             n_regions=given["n_regions"],
             n_boundary_points=given["n_boundary_points"],
             n_inducing_points=check_count("n_inducing_points", given["n_inducing_points"], 1),

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ppk_torch.data import Sample
 from ppk_torch.data.warp import Warp
+from ppk_torch.families import Link
 from ppk_torch.gp.likelihood import PatchworkLikelihood
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.gp.patchwork_kernel import PatchworkKernel
@@ -32,7 +33,8 @@ from ppk_torch.treatments.propensity import fit_logistic
 _STARTS = (0.3, 0.9, 2.7)
 
 
-def tune_paper(sample: Sample, targets: np.ndarray, options: Options) -> Tuned:
+def tune_paper(sample: Sample, link: Link, options: Options) -> Tuned:
+    targets = (sample.y - link.centre) / link.unit
     n_regions, n_points = choose_sizes(len(targets), options.n_regions, options.n_boundary_points)
     score, scores = fit_score(sample, sample.x, options, fit_logistic)
     cuts = equal_count_cuts(score(sample.x), n_regions)
@@ -61,7 +63,9 @@ def tune_paper(sample: Sample, targets: np.ndarray, options: Options) -> Tuned:
             )
     if options.optimizer == "grid":
         notes += _apply_grid(objective, options)
-    return Tuned(input_map, scores, model, Mixture.single, to_table(model, labels), settled, notes)
+    return Tuned(
+        input_map, scores, model, Mixture.single, to_table(model, labels), settled, link, notes
+    )
 
 
 def paper_model(

@@ -15,3 +15,5 @@ class Recipe:
     averaging: bool = True
     noise_slopes: bool = True
     regional_tuning: bool = True
+    additive_scale: bool = True
+    focus: bool = True

@@ -4,6 +4,7 @@ Questions take a design matrix, and answers are numpy float64 in the outcome's o
 """
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -11,20 +12,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy.linalg import block_diag
 from scipy.special import expit
 from torch import Tensor
 
 from ppk_torch.data import Sample
-from ppk_torch.gp.description import Description
-from ppk_torch.gp.distribution import ExactNormal, distribution_of
+from ppk_torch.families import Link
+from ppk_torch.gp.distribution import ExactNormal
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.presets.differentiable import tracked_inputs
 from ppk_torch.presets.inputs import InputMap
+from ppk_torch.presets.predictor import Predictor
 from ppk_torch.runtime.group import Group
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.solver.mixture import Mixture
 from ppk_torch.solver.posterior import Posterior
-from ppk_torch.solver.rows import Rows
 
 _SPREAD_ROWS = 200
 
@@ -38,7 +40,7 @@ def condition(model: PatchworkGP, resources: Resources, mix: Any) -> Posterior:
 
 @dataclass(frozen=True, eq=False)
 class FittedState:
-    """``model`` works on (y − outcome_centre) / outcome_unit. ``mixture`` rescales its trend."""
+    """``model`` works on the ``link``'s standardised scale. ``mixture`` rescales its trend."""
 
     sample: Sample
     preset: str
@@ -46,8 +48,9 @@ class FittedState:
     input_map: InputMap
     model: PatchworkGP
     mixture: Mixture
-    outcome_centre: float
-    outcome_unit: float
+    link: Link
+    family_reason: str
+    guess: np.ndarray | None  # (N, 2), the f and latent value about which the link was linear
     hyperparameters: pd.DataFrame
     notes: tuple[str, ...] = ()
     resources: Resources = field(default_factory=Resources)
@@ -59,8 +62,9 @@ class FittedState:
         return condition(self.model, alone, lambda gram: self.mixture)
 
     @cached_property
-    def _described(self) -> Description:
-        return self.model.covar_module.describe(frozen=True)
+    def _predictor(self) -> Predictor:
+        described = self.model.covar_module.describe(frozen=True)
+        return Predictor(self.model, described, self.posterior, self.link)
 
     def holding(self, posterior: Posterior) -> "FittedState":
         """This state, spared the work of conditioning again."""
@@ -128,55 +132,59 @@ class FittedState:
     def _tensor(self, values: np.ndarray) -> Tensor:
         return self.model.train_targets.new_tensor(np.ascontiguousarray(values))
 
-    def inputs(self, x: np.ndarray, t: np.ndarray | None, source: Tensor | None = None) -> Tensor:
-        """The model's input tensor, with a gradient to the table ``source`` that gave ``x``."""
-        inputs = self._tensor(self.input_map(x, t))
+    def _inputs(
+        self, x: np.ndarray, t: np.ndarray | None = None, source: Tensor | None = None
+    ) -> Tensor:
+        """Without ``t``, of untreated rows. Gradients reach the table ``source`` of ``x``."""
+        inputs = self._tensor(self.input_map(x, np.zeros(len(x)) if t is None else t))
         if source is None or not source.requires_grad:
             return inputs
         return tracked_inputs(inputs, source, x, self.sample.encoder, self.input_map)
 
-    def _effect_rows(self, x: np.ndarray) -> Rows:
-        return self._described.effects(self.inputs(x, None))
+    def model_inputs(self, x: np.ndarray, t: np.ndarray | None, source: Tensor | None) -> Tensor:
+        inputs = self._inputs(x, t, source)
+        if t is None:
+            return inputs[:, :-1]
+        if self.link.plain:
+            return inputs
+        stretch = self._predictor.stretch(inputs)
+        return torch.column_stack([inputs, torch.ones_like(stretch), stretch])
 
-    def _in_units(self, mean: Tensor, variance: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        return _to_numpy(mean) * self.outcome_unit, _to_numpy(variance) * self.outcome_unit**2
-
-    def _posterior(self, stitched: bool) -> Posterior:
-        return self.posterior if stitched else self.posterior.unstitched()
+    def _asking(self, stitched: bool) -> Predictor:
+        return self._predictor if stitched else self._predictor.unstitched()
 
     def effects(
         self, x: np.ndarray, unseen: np.ndarray | None = None, stitched: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances. Rows with an ``unseen`` level get a larger variance."""
-        moments = self._posterior(stitched).moments(self._effect_rows(x))
-        mean, variance = self._in_units(*moments)
-        return mean, variance + self._unseen_variance(unseen)
+        mean, variance = map(_to_numpy, self._asking(stitched).effects(self._inputs(x)))
+        return mean, variance + self._unseen_variance(unseen, self._predictor.effects)
 
-    def _unseen_variance(self, unseen: np.ndarray | None) -> np.ndarray | float:
-        """A new level could move the effect as far as anything in the training rows does."""
+    def _unseen_variance(
+        self, unseen: np.ndarray | None, moments: Callable[[Tensor], tuple[Tensor, Tensor]]
+    ) -> np.ndarray | float:
+        """A new level could move a quantity as far as anything in the training rows does."""
         if unseen is None or not unseen.any():
             return 0.0
         rows = np.argsort(self.scores, kind="stable")[:: max(1, len(self.scores) // _SPREAD_ROWS)]
-        mean, variance = self.effects(self.sample.x[rows])
+        mean, variance = map(_to_numpy, moments(self._inputs(self.sample.x[rows])))
         return unseen * (mean.var() + variance.mean())
 
     def effect_means(self, x: np.ndarray) -> np.ndarray:
-        means = self.posterior.means([self._effect_rows(x)])[:, 0]
-        return _to_numpy(means) * self.outcome_unit
+        return _to_numpy(self._predictor.effect_means(self._inputs(x)))
 
     def effect_distribution(
         self, x: np.ndarray, unseen: np.ndarray, source: Tensor | None = None
     ) -> ExactNormal:
         """``source`` is the table as a tensor, (..., n, columns), if it came as one."""
         shape = torch.Size([len(x)]) if source is None else source.shape[:-1]
-        inputs = self.inputs(x, None, source)
-        rows = self._described.effects(inputs)
-        found = distribution_of(self.posterior, rows, inputs.unflatten(0, shape))
-        covariance = found.lazy_covariance_matrix.mul(self.outcome_unit**2)
-        if unseen.any():
-            extra = self._tensor(np.array(self._unseen_variance(unseen)))
-            covariance = covariance.add_diagonal(extra.view(shape))
-        return ExactNormal(found.mean * self.outcome_unit, covariance)
+        found = self._predictor.effect_distribution(
+            self._inputs(x, None, source).unflatten(0, shape)
+        )
+        if not unseen.any():
+            return found
+        extra = self._tensor(np.array(self._unseen_variance(unseen, self._predictor.effects)))
+        return ExactNormal(found.mean, found.lazy_covariance_matrix.add_diagonal(extra.view(shape)))
 
     @cached_property
     def training_effects(self) -> tuple[np.ndarray, np.ndarray]:
@@ -185,42 +193,52 @@ class FittedState:
     def share_training_effects(self) -> None:
         """Fill ``training_effects`` with each process doing its own regions. All must call it."""
         if "training_effects" not in self.__dict__:
-            moments = self.posterior.moments(self._effect_rows(self.sample.x), shared=True)
-            self.__dict__["training_effects"] = self._in_units(*moments)
+            moments = self._predictor.effects(self._inputs(self.sample.x), shared=True)
+            self.__dict__["training_effects"] = tuple(map(_to_numpy, moments))
 
     def outcomes(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
-        means = self.posterior.means([self._described.outcomes(self.inputs(x, t))])[:, 0]
-        return _to_numpy(means) * self.outcome_unit + self.outcome_centre
+        return _to_numpy(self._predictor.outcomes(self._inputs(x, t)))
+
+    def outcome_interval(
+        self, x: np.ndarray, t: np.ndarray, unseen: np.ndarray, quantile: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Taken on the link's scale, so that both ends are outcomes that can occur."""
+        mean, variance = map(_to_numpy, self._predictor.latents(self._inputs(x, t)))
+        reach = quantile * np.sqrt(
+            variance + self._unseen_variance(unseen, self._predictor.latents)
+        )
+        lower, upper = self.link.mean(
+            torch.from_numpy(np.stack([mean - reach, mean + reach]))
+        ).numpy()
+        return lower, upper
 
     def weighted_effects(self, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The joint posterior of the sums of effects with ``weights`` (n, q)."""
-        sums = self.posterior.weighted_sums(self._effect_rows(x), self._tensor(weights))
-        return self._in_units(*sums)
+        mean, covariance = self._predictor.weighted_sums(
+            self._inputs(x), self._tensor(weights), True
+        )
+        return _to_numpy(mean), _to_numpy(covariance)
+
+    def weighted_outcomes(
+        self, x: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Likewise of 2q sums of outcomes: those without treatment, then those with it."""
+        inputs = torch.cat([self._inputs(x, np.full(len(x), arm)) for arm in (0.0, 1.0)])
+        both = self._tensor(block_diag(weights, weights))
+        mean, covariance = self._predictor.weighted_sums(inputs, both, False)
+        return _to_numpy(mean), _to_numpy(covariance)
 
     @cached_property
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each training row's control outcome and effect, predicted without that row.
-
-        Taking out an observation y of m with noise σ² moves the mean of any g by
-        −Cov(g, m) (y − E m) / (σ² − Var m), in posterior moments.
-        """
+        """Each training row's control outcome and effect, predicted without that row."""
         sample = self.sample
         inputs = self._tensor(self.input_map(sample.x, sample.t, self.scores))
-        queries = self._described.outcomes(inputs), self._described.effects(inputs)
-        means, covariances = map(_to_numpy, self.posterior.joint_moments(queries))
-        (outcome, effect), (variance, covariance) = means.T, covariances[:, 0].T
-        noise = _to_numpy(self.model.likelihood.noise_at(inputs))
-        residual = (sample.y - self.outcome_centre) / self.outcome_unit - outcome
-        # One Gaussian has Var m < σ². The spread between a mixture's components can exceed it.
-        room = (
-            noise - variance
-            if len(self.mixture.weights) == 1
-            else np.maximum(noise - variance, noise / 20)
+        guess = np.zeros((len(inputs), 2)) if self.guess is None else self.guess
+        given = (
+            inputs.new_tensor(part, dtype=torch.float64) for part in (sample.y, sample.t, guess)
         )
-        pull = residual / np.maximum(room, noise * 1e-9)
-        outcome, effect = outcome - variance * pull, effect - covariance * pull
-        control = (outcome - sample.t * effect) * self.outcome_unit + self.outcome_centre
-        return control, effect * self.outcome_unit
+        control, effect = self._predictor.leave_one_out(inputs, *given)
+        return _to_numpy(control), _to_numpy(effect)
 
     def jumps(self, n_points: int = 20, stitched: bool = True) -> np.ndarray:
         """(K − 1, n_points): the effect below each boundary minus that above, at fresh points."""
@@ -229,13 +247,13 @@ class FittedState:
         warped, continuous = self.input_map.warp(self.sample.x), self.sample.encoder.continuous
         points = self.input_map.regions.boundary_points(
             warped, continuous, n_points, spread=True, skip=self.n_boundary_points
-        )
-        covariates = self.input_map.lift(points).reshape(points[..., 0].size, -1)
+        ).reshape(-1, warped.shape[1])
+        logit = self.input_map.regions.score(points)
+        sides = np.tile(self.input_map.of_warped(points, logit, 0 * logit, None), (2, 1))
         below = np.repeat(np.arange(self.n_regions - 1), n_points)
-        sides = np.vstack([np.column_stack([covariates, below + side]) for side in (0, 1)])
-        rows = self._described.effects(self._tensor(sides))
-        means = _to_numpy(self._posterior(stitched).means([rows]))
-        lower, upper = means.reshape(2, -1, n_points) * self.outcome_unit
+        sides[:, -2] = np.r_[below, below + 1]
+        means = _to_numpy(self._asking(stitched).effect_means(self._tensor(sides)))
+        lower, upper = means.reshape(2, -1, n_points)
         return lower - upper
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ppk_torch.data import Sample
 from ppk_torch.errors import InputError
+from ppk_torch.families import Link
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.presets.inputs import InputMap
 from ppk_torch.presets.options import Options
@@ -29,7 +30,9 @@ class Tuned:
     mix: Callable[[Tensor], Mixture]
     hyperparameters: pd.DataFrame
     settled: bool
+    link: Link
     notes: tuple[str, ...] = ()
+    guess: np.ndarray | None = None
 
 
 def fit_score(

@@ -33,6 +33,10 @@ def headline(state: "FittedState", findings: Findings, importance: pd.DataFrame)
         ),
         _variation(findings, importance),
     ]
+    if findings.ratio is not None:
+        what = "the chance of a yes" if state.link.family == "binary" else "the mean outcome"
+        times = typeset(rounding.ratio(findings.ratio))
+        points.insert(0, ("As a ratio,", f"the treatment multiplies {what} by {times}."))
     if overlap_problem(state):
         comparable = with_interval(findings.averages.loc["overlap"], findings.precision)
         opening = "Among rows that could have been in either arm,"

@@ -35,6 +35,13 @@ POPULATIONS = {
     "control": "Those who were not",
     "overlap": "Overlap population",
 }
+FAMILIES = {
+    "gaussian": "The outcome is modelled as any number (family gaussian), {}.",
+    "binary": "The outcome is modelled as yes or no (family binary), {}. An effect is a change in "
+    "the chance of a yes.",
+    "nonnegative": "The outcome is modelled as a count or an amount (family nonnegative), {}. An "
+    "effect is a change in its mean.",
+}
 
 
 def averages(findings: Findings) -> Section:
@@ -163,6 +170,7 @@ def method(state: "FittedState", findings: Findings) -> Section:
             "fits a Gaussian process, a flexible regression, in each. Neighbouring regions are "
             f"made to agree at {count(state.n_boundary_points, 'point')} on each boundary."
         )
+    text += " " + FAMILIES[state.link.family].format(state.family_reason)
     if state.sample.known_score is not None:
         text += " The chances of treatment used for weighting were supplied with the data."
     caption = f"Each dot is a row, up to {effect_plots.MOST_DOTS:,} of them."

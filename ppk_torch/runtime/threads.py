@@ -15,6 +15,7 @@ import torch
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_CHUNK_ROWS = 2048
 _COUNT = threading.RLock()
 
 
@@ -89,3 +90,13 @@ def workers(n_tasks: int, device: torch.device) -> Iterator[Workers]:
         team.abandoned = True
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(n_threads)
+
+
+def in_chunks(
+    n_rows: int, device: torch.device, work: Callable[[slice], Result]
+) -> Iterator[Result]:
+    """``work`` on runs of rows, in order. The runs do not depend on the number of threads."""
+    size = _CHUNK_ROWS if device.type == "cpu" else 64 * _CHUNK_ROWS
+    chunks = [slice(start, start + size) for start in range(0, n_rows, size)]
+    with workers(len(chunks), device) as pool:
+        yield from pool.map(work, chunks)

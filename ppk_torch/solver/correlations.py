@@ -129,20 +129,28 @@ class Stationary:
             return _Profile.apply(squared, self.lengthscale.pow(-2), self.smoothness)
         if self._tuning(left, right):
             gamma = self.lengthscale.pow(-2).expand(*self.lengthscale.shape[:-1], left.x.shape[-1])
-            sides = [
-                (points.x, points.remember("squares", torch.square)) for points in (left, right)
-            ]
-            squared = _WeightedDistances.apply(gamma, *sides[0], *sides[1])
+            # Expanding the square loses precision far from the origin, so move that among them.
+            batched = right.x.ndim > 2
+            centre, *own = left.remember(("centred", batched), lambda x: _centred(x, batched))
+            other = own if left is right else [(z := right.x - centre), z.square()]
+            squared = _WeightedDistances.apply(gamma, *own, *other)
         else:
             scaled = left.x / self.lengthscale
-            other = scaled if left is right else right.x / self.lengthscale
-            squared = squared_distances(scaled, other)
+            squared = squared_distances(
+                scaled, scaled if left is right else right.x / self.lengthscale
+            )
         return _Profile.apply(squared, squared.new_ones(()), self.smoothness)
 
     def _tuning(self, left: Points, right: Points) -> bool:
-        """Whether only the length scales need a gradient, in a precision that needs no centring."""
+        """Whether only the length scales need a gradient."""
         constant = not (left.x.requires_grad or right.x.requires_grad)
-        return self.lengthscale.requires_grad and constant and left.x.dtype == torch.float64
+        return self.lengthscale.requires_grad and constant
 
     def diagonal(self, points: Points) -> Tensor:
         return points.x.new_ones(points.x.shape[:-1])
+
+
+def _centred(x: Tensor, each_matrix: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """A point of ``x``, the differences from it, and their squares."""
+    centre = (x if each_matrix else x.flatten(0, -2))[..., :1, :]
+    return centre, x - centre, (x - centre).square()

@@ -62,12 +62,12 @@ class FactorStore:
 
     def __init__(self, prior: Prior, data: Observations, resources: Resources) -> None:
         self._prior, self._data, self._layout = prior, data, prior.layout(data.rows)
-        group = resources.group
+        self._resources, group = resources, resources.group
         by_rank = [
             plan_chunks(prior, self._layout, group.share(prior.n_regions, rank), resources)
             for rank in range(group.size)
         ]
-        self.chunks = [chunk for chunks in by_rank for chunk in chunks]
+        self._chunks = [chunk for chunks in by_rank for chunk in chunks]
         self.own_chunks = by_rank[group.rank]
         self._kept: dict[int, Factors] = {}
         self._room = resources.memory_budget // 2
@@ -87,9 +87,14 @@ class FactorStore:
             self._room -= factors.n_bytes
             self._kept[chunk[0]] = factors
 
-    def serving(self, chunk: list[int], n_queries: list[int]) -> tuple[list[int], Factors]:
-        """Factors that cover the regions of ``chunk`` with a query, and which regions they are."""
-        if chunk[0] in self._kept:
-            return chunk, self._kept[chunk[0]]
-        wanted = [region for region in chunk if n_queries[region]]
-        return wanted, self.factorise(wanted)
+    def plan(self, n_queries: list[int], own: bool) -> list[list[int]]:
+        """Chunks that cover the regions with a query. Those not kept are packed together anew."""
+        chunks = self.own_chunks if own else self._chunks
+        kept = [c for c in chunks if c[0] in self._kept and any(n_queries[k] for k in c)]
+        others = [k for c in chunks if c[0] not in self._kept for k in c if n_queries[k]]
+        size = self._prior.region_bytes(max(self._layout.sizes))
+        return kept + (self._resources.chunks(others, size, self._prior.device) if others else [])
+
+    def serving(self, chunk: list[int]) -> Factors:
+        """The factors of a chunk of the `plan`."""
+        return self._kept.get(chunk[0]) or self.factorise(chunk)

@@ -101,12 +101,10 @@ class Posterior:
     ) -> Iterator[Result]:
         """``work`` on each chunk that holds a query; with ``shared``, on this process's only."""
         layout = self.prior.layout(rows)
-        chunks = self._store.own_chunks if shared else self._store.chunks
-        chunks = [chunk for chunk in chunks if any(layout.sizes[k] for k in chunk)]
+        chunks = self._store.plan(layout.sizes, shared)
 
         def run(chunk: list[int]) -> Result:
-            regions, factors = self._store.serving(chunk, layout.sizes)
-            return work(factors, layout.batch(regions))
+            return work(self._store.serving(chunk), layout.batch(chunk))
 
         with (
             workers(len(chunks), self.prior.device) as pool,

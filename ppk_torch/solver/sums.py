@@ -37,13 +37,14 @@ class Whitened(NamedTuple):
         whitened = whiten(factor.double(), cross.double()) if cross.numel() else cross.double()
         return cls(factor, whitened, whiten(factor, shared))
 
-    def sums(self) -> Sums:
-        shared = self.shared.double()
+    def sums(self, rough: bool = False) -> Sums:
+        """``rough`` multiplies in the working precision, which serves for tuning at B = 0."""
+        shared = self.shared if rough else self.shared.double()
         return Sums(
             log_determinant(self.factor),
             self.cross.mT @ self.cross,
-            self.cross.mT @ shared,
-            gram_matrix(shared.flatten(0, 1)),
+            (self.cross.mT.to(shared) @ shared).double(),
+            gram_matrix(shared.flatten(0, 1)).double(),
         )
 
 
@@ -67,14 +68,16 @@ class _RegionSums(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, local: Tensor, cross: Tensor, shared: Tensor) -> tuple[Tensor, ...]:
+    def forward(
+        ctx: Any, local: Tensor, cross: Tensor, shared: Tensor, rough: bool
+    ) -> tuple[Tensor, ...]:
         whitened = Whitened.of(local, cross, shared)
         ctx.save_for_backward(whitened.factor, cross, shared)
-        return tuple(whitened.sums())
+        return tuple(whitened.sums(rough))
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         factor, cross, shared = ctx.saved_tensors
         given, dtype = Sums(*gradients), factor.dtype
         inverse = torch.cholesky_inverse(factor).mT
@@ -89,9 +92,9 @@ class _RegionSums(torch.autograd.Function):
             left = torch.cat([d_shared, d_cross.to(dtype)], -1)
             right = torch.cat([solved, solved_cross.to(dtype)], -1)
         d_local = inverse.mul_(given.log_determinant.to(dtype)[:, None, None])
-        return d_local.baddbmm_(left, right.mT, alpha=-0.5), d_cross.to(cross.dtype), d_shared
+        return d_local.baddbmm_(left, right.mT, alpha=-0.5), d_cross.to(cross.dtype), d_shared, None
 
 
-def region_sums(local: Tensor, cross: Tensor, shared: Tensor) -> Sums:
+def region_sums(local: Tensor, cross: Tensor, shared: Tensor, rough: bool = False) -> Sums:
     """From A (k, M, M), C (k, M, c) and T (k, M, s). Padding is the identity in A, 0 elsewhere."""
-    return Sums(*_RegionSums.apply(local, cross, shared))
+    return Sums(*_RegionSums.apply(local, cross, shared, rough))

@@ -37,3 +37,15 @@ def migrate_kernel(kernel: Kernel, version: int) -> Kernel:
         if holds(part, "trend") and not bare:
             setattr(kernel, name, UnsharedKernel(part))
     return kernel
+
+
+def migrate_manifest(manifest: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 knew only Gaussian outcomes."""
+    if manifest["version"] > 1:
+        return manifest
+    link = {
+        "family": "gaussian",
+        "centre": manifest["outcome_centre"],
+        "unit": manifest["outcome_unit"],
+    }
+    return {**manifest, "link": link, "family_reason": "as when the model was saved", "guess": None}

@@ -20,7 +20,7 @@ OPTIONS = frozenset(
         *("preset", "n_regions", "n_boundary_points", "n_inducing_points", "effect_kernel"),
         *("baseline_kernel", "optimizer", "grid", "max_iter", "hyperparameters", "propensity"),
         *("standardize_outcome", "categorical", "treated", "device", "dtype", "memory_budget"),
-        *("distributed", "random_state", "verbose"),
+        *("distributed", "random_state", "verbose", "family"),
     }
 )
 _CLASSIFIERS = {"logistic": LogisticRegression, "logistic_cv": LogisticRegressionCV}

@@ -1,12 +1,15 @@
 """A fitted state to a model file, and back."""
 
 import os
+from dataclasses import asdict
 from typing import Any
 
 import torch
 
 from ppk_torch import __version__
 from ppk_torch.errors import ModelFileError
+from ppk_torch.families import Link
+from ppk_torch.families.kinds import KINDS
 from ppk_torch.gp.likelihood import PatchworkLikelihood
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.gp.patchwork_kernel import PatchworkKernel
@@ -17,7 +20,7 @@ from ppk_torch.runtime.resources import Resources
 from ppk_torch.solver.mixture import Mixture
 from ppk_torch.storage import container, inputs, modules, tables
 from ppk_torch.storage.container import Arrays
-from ppk_torch.storage.migration import migrate_kernel
+from ppk_torch.storage.migration import migrate_kernel, migrate_manifest
 from ppk_torch.storage.modules import Node, pack_tensor, unpack_tensor
 from ppk_torch.storage.parameters import OPTIONS, pack, unpack
 
@@ -41,8 +44,9 @@ def save_state(
             "weights": pack_tensor(state.mixture.weights, "mixture.weights", arrays),
             "scales": pack_tensor(state.mixture.scales, "mixture.scales", arrays),
         },
-        "outcome_centre": state.outcome_centre,
-        "outcome_unit": state.outcome_unit,
+        "link": asdict(state.link),
+        "family_reason": state.family_reason,
+        "guess": None if state.guess is None else arrays.add("guess", state.guess),
         "hyperparameters": tables.pack_table(state.hyperparameters, "hyperparameters", arrays),
         "notes": state.notes,
         "memory_budget": state.resources.memory_budget,
@@ -58,6 +62,7 @@ def load_state(
     manifest, arrays = container.read(path)
     try:
         with torch.device("cpu"), torch.inference_mode(False):
+            manifest = migrate_manifest(manifest)
             parameters = {k: unpack(value, arrays) for k, value in manifest["parameters"].items()}
             if unknown := set(parameters) - OPTIONS:
                 raise KeyError(*sorted(unknown))
@@ -79,12 +84,18 @@ def _unpack_state(manifest: Node, arrays: Arrays, verbose: Any) -> FittedState:
         input_map=inputs.unpack_input_map(manifest["input_map"], arrays),
         model=_unpack_model(manifest["model"], arrays, manifest["version"]),
         mixture=Mixture(*(unpack_tensor(mixture[key], arrays) for key in ("weights", "scales"))),
-        outcome_centre=float(manifest["outcome_centre"]),
-        outcome_unit=float(manifest["outcome_unit"]),
+        link=_unpack_link(manifest["link"]),
+        family_reason=str(manifest["family_reason"]),
+        guess=None if manifest["guess"] is None else arrays[manifest["guess"]],
         hyperparameters=tables.unpack_table(manifest["hyperparameters"], arrays),
         notes=tuple(manifest["notes"]),
         resources=Resources(int(manifest["memory_budget"]), verbose=verbose),
     )
+
+
+def _unpack_link(node: Node) -> Link:
+    numbers = {k: None if v is None else float(v) for k, v in node.items() if k != "family"}
+    return Link(KINDS[node["family"]].name, **numbers)  # type: ignore[arg-type]
 
 
 def _pack_model(model: PatchworkGP, arrays: Arrays) -> Node:

@@ -10,6 +10,8 @@ from ppk_torch.treatments.propensity import LogisticScore
 
 # The gain in log likelihood that a floor and a ceiling must bring.
 _LEAST_GAIN = 4.0
+# An index that varies less than this, as in a trial, reaches neither margin.
+_FLAT = 0.1
 _STARTING_MARGIN, _WIDEST_MARGIN = 0.02, 0.3
 
 
@@ -25,10 +27,13 @@ def with_margins(
     features: np.ndarray, target: np.ndarray, model: LogisticScore
 ) -> tuple[LogisticScore, np.ndarray]:
     """Refit with a floor and a ceiling, if they improve the fit of the present index clearly."""
+    index = model(features)
+    if index.std() < _FLAT:
+        return model, np.zeros(2)
     # numpy and scipy each bring a pool of BLAS threads, and taking turns they block one another.
     with process_settings(), threadpool_limits(1, "blas"):
         unchanged = LogisticScore(0.0, np.ones(1))
-        if _refit(model(features)[:, None], target, unchanged, penalty=0.0)[2] < _LEAST_GAIN:
+        if _refit(index[:, None], target, unchanged, penalty=0.0)[2] < _LEAST_GAIN:
             return model, np.zeros(2)
         return _refit(features, target, model, penalty=1.0)[:2]
 

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import ppk_torch
 from ppk_torch import PropensityPatchworkKriging
+from ppk_torch.analysis import rounding
 from ppk_torch.cli.console import plain_warnings
 from ppk_torch.errors import DataWarning
 from tests.tables import file_table
@@ -180,3 +181,31 @@ def test_two_ranks_print_and_write_once_and_agree_with_one_process(ppk):
     ppk(f"{line} one.csv")
     one, two = pd.read_csv("one.csv"), pd.read_csv("two.csv")
     assert np.max(np.abs(one.effect - two.effect) / one.std_error) < 1 / 20
+
+
+def test_a_yes_no_outcome_gives_its_family_ratios_and_expected_outcomes(ppk):
+    frame = FRAME.assign(y=np.where(FRAME.y > 3, "yes", "no"), t=FRAME.t.map({1: "B", 0: "A"}))
+    frame.to_csv("trial.csv", index=False)
+    result = ppk(f"{FIT} --treated B --by city --effects out.csv --outcomes --model out.ppk")
+    model, written = ppk_torch.load("out.ppk"), pd.read_csv("out.csv")
+    assert "Family: binary, as every value is 0 or 1" in result.out
+    by_city = model.average_effect(by="city", scale="ratio").loc["Köln"]
+    assert rounding.ratio(by_city) in result.out
+    assert_allclose(written.treated - written.control, written.effect, atol=1e-12)
+    assert_allclose(written.control_upper, model.predict_interval(frame, treatment="A")[1])
+    again = pd.read_csv(io.StringIO(ppk("predict out.ppk trial.csv --outcomes").out))
+    assert_allclose(again, written, atol=1e-9)
+
+    content = json.loads(ppk(f"{FIT} --treated B --family gaussian --json").out)
+    assert (content["family"], content["family_reason"]) == ("gaussian", "as asked")
+    assert content["ratio"]["lower"] < content["ratio"]["estimate"] < content["ratio"]["upper"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [("--family binary", "other than 0 and 1"), ("--outcomes", "Name one with --effects")],
+)
+def test_a_wrong_family_or_outcomes_without_a_file_is_refused(ppk, options, message):
+    result = ppk(f"{FIT} {options}")
+    assert result.status == 2
+    assert message in " ".join(result.err.split())

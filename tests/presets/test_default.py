@@ -117,8 +117,8 @@ def test_leaving_one_out_in_closed_form_is_refitting_without_the_row(model):
     for row in (0, 70, 149):
         others = torch.arange(150) != row
         rest = inputs[others], targets[others], noise[others], inputs[row : row + 1]
-        assert_close(effect[row], dense.posterior(*rest, True)[0][0] * state.outcome_unit)
-        outcome = dense.posterior(*rest, False)[0][0] * state.outcome_unit + state.outcome_centre
+        assert_close(effect[row], dense.posterior(*rest, True)[0][0] * state.link.unit)
+        outcome = dense.posterior(*rest, False)[0][0] * state.link.unit + state.link.centre
         assert_close(control[row] + t[row] * effect[row], outcome)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 
-from ppk_torch.analysis import summary, wording
+from ppk_torch.analysis import rounding, summary
 from ppk_torch.errors import InputError
 from ppk_torch.report import render_report, sections, write_report
 from tests.analysis.studies import draw, fitted, quick
@@ -47,7 +47,7 @@ def html():
 
 def test_findings_and_warnings_come_before_any_plot(html):
     opening = Page(html[: html.index("<img")]).text
-    assert wording.interval(fitted().average_effect().iloc[0]) in opening
+    assert rounding.interval(fitted().average_effect().iloc[0]) in opening
     assert "the treatment raises sales" in opening
     assert "mostly with city." in opening
     assert "No check on the data can rule out hidden confounding" in opening
@@ -55,8 +55,8 @@ def test_findings_and_warnings_come_before_any_plot(html):
 
 def test_the_page_gives_the_groups_the_notes_and_how_columns_were_read(html):
     text = Page(html).text
-    assert wording.interval(fitted().average_effect(by="city").loc["Köln"]) in text
-    assert wording.interval(fitted().compare_groups("city", reference="Lyon").loc["Köln"]) in text
+    assert rounding.interval(fitted().average_effect(by="city").loc["Köln"]) in text
+    assert rounding.interval(fitted().compare_groups("city", reference="Lyon").loc["Köln"]) in text
     assert "Three lines were skipped." in text
     assert fitted().state_.sample.encoder.describe().loc["city", "detail"] in text
 
@@ -82,7 +82,7 @@ def test_a_large_table_takes_shortcuts_that_keep_the_findings(html, monkeypatch)
     findings, text = summary.Findings.of(fitted().state_), Page(render_report(fitted())).text
     assert len(findings.rows) == 100
     assert findings.effect == pytest.approx(fitted().effect(draw()[0])[findings.rows])
-    assert wording.interval(fitted().average_effect().iloc[0]) in text
+    assert rounding.interval(fitted().average_effect().iloc[0]) in text
     assert "The doubly robust average for each value" in text
     assert "The model's average for each value" in Page(html).text
 

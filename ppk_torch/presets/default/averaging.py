@@ -17,6 +17,15 @@ SHIFTS, SHIFT_DEVIATION = (-2.0, -1.0, 0.0, 0.7, 1.4, 2.1), 1.5
 _MOST_DOUBTFUL, _MAX_COMPONENTS, _LIGHTEST = 9, 200, 1e-4
 
 
+def varying_features(trends: Sequence[TrendKernel]) -> Tensor:
+    """(r,), true for the effect's features other than its constant and its searched terms."""
+    effect, baseline = trends
+    assert effect.basis is not None
+    kernel = torch.ones_like(effect.inducing_points[:, 0], dtype=torch.bool)
+    rest = torch.zeros_like(baseline.feature_scale, dtype=torch.bool)
+    return torch.cat([kernel, ~kernel[:1], effect.basis.groups >= 0, rest])
+
+
 @dataclass(frozen=True)
 class Averaging:
     """Weighs the models by prior × marginal likelihood, given the Gram matrix of [Φ y]."""
@@ -31,13 +40,10 @@ class Averaging:
         sizes = [len(trend.feature_scale) for trend in trends]
         device = trends[0].inducing_points.device
         places: list[tuple[int, Term]] = []
-        varying = torch.zeros(sum(sizes), dtype=torch.bool, device=device)
+        varying = varying_features(trends)
         for load, end in enumerate(itertools.accumulate(sizes)):
             own = [term for term in terms if term.load == load]
             places += zip(range(end - len(own), end), own, strict=True)
-            if load == 0:
-                varying[: end - len(own)] = True
-        varying[len(trends[0].inducing_points)] = False  # the constant
         places.sort(key=lambda pair: pair[1].log_odds)
         doubtful = [(i, term) for i, term in places[:_MOST_DOUBTFUL] if term.log_odds < CERTAIN]
         odds = [term.log_prior_odds for _, term in doubtful]

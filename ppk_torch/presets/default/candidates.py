@@ -3,8 +3,6 @@
 Screening only orders the candidates, so it runs in float32.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -13,14 +11,20 @@ from ppk_torch.presets.default.dictionary import Dictionary
 from ppk_torch.presets.default.residual import Residual, supported
 
 MAX_FACTORS = 3
-_SCREENED, _PAIRED_FACTORS = 40, 300
+_SCREENED, _PAIRED_FACTORS, _FEW_FACTORS = 40, 300, 64
 
 
 class Candidates:
-    """c terms with their columns (n, c), and what each would still add to a growing trend."""
+    """c terms with their columns (n, c), and what each would still add to a growing trend.
 
-    def __init__(self, factors: Tensor, values: Tensor, load: int, loads: Tensor) -> None:
-        self.factors, self.load = factors, load
+    ``beyond`` (c,) is the part of each score that the n rows do not hold.
+    """
+
+    def __init__(
+        self, factors: Tensor, values: Tensor, load: int, loads: Tensor, beyond: Tensor
+    ) -> None:
+        self.factors, self.load, self._beyond = factors, load, beyond
+        self._load = loads[:, load]
         self._columns = (values - values.mean(0)).mul_(loads[:, load, None].float())
         squares = self._columns.square()
         self._size = squares.sum(0)
@@ -28,49 +32,71 @@ class Candidates:
         self.open = supported(squares)
 
     def z_squared(self, residual: Residual) -> Tensor:
-        fresh = residual.basis[:, self._n_seen :].float()
-        self._information -= (fresh.mT @ self._columns).square().sum(0)
+        fresh = residual.rough_basis[self._n_seen :]
+        self._information -= (fresh @ self._columns).square().sum(0)
         self._n_seen = residual.basis.shape[1]
         information = torch.maximum(self._information, 1e-4 * self._size + 1e-12)
-        return (
-            (residual.values.float() @ self._columns).square() / information * self.open
-        ).double()
+        information += residual.missed(self._load)
+        scores = residual.values.float() @ self._columns + self._beyond
+        return (scores.square() / information * self.open).double()
 
 
 class Screen:
-    """Proposes terms for one of the ``loads`` (n, L)."""
+    """Proposes terms for one of the ``loads`` (n, L). With ``few_pairs``, for a cheaper screen."""
 
     def __init__(
-        self, x: Tensor, dictionary: Dictionary, loads: Tensor, load: int, targets: Tensor
+        self,
+        x: Tensor,
+        dictionary: Dictionary,
+        loads: Tensor,
+        load: int,
+        targets: Tensor,
+        few_pairs: bool,
     ) -> None:
         self._x, self._dictionary, self._loads, self._load = x.float(), dictionary, loads, load
         values, self._weight = dictionary.values, loads[:, load, None].square().float()
-        self.singles = Candidates(_padded(dictionary.factors), values, load, loads)
         self._squares = values.square()
         # Pairs grow as the square, so they are drawn from the factors nearest the outcome itself.
         pull = (targets * loads[:, load]).float()
         strength = (pull @ values).square() / (self._weight[:, 0] @ self._squares + 1e-12)
         paired = strength.topk(min(_PAIRED_FACTORS, len(strength))).indices
+        if few_pairs:
+            # An interaction need not show in either covariate alone, so the lines join in.
+            lines = dictionary.lines[strength[dictionary.lines].argsort(descending=True)]
+            paired = torch.cat([paired[:_FEW_FACTORS], lines[:_FEW_FACTORS]]).unique()
+        self.paired = paired
         self._paired_factors, self._paired = dictionary.factors[paired], values[:, paired]
         self._pair_sizes = (self._squares[:, paired] * self._weight).mT @ self._squares[:, paired]
 
-    def products(self, residual: Residual, taken: Sequence[Tensor]) -> Candidates:
-        """Pairs, the ``taken`` terms under this load, and those times one more factor."""
+    def singles(self, beyond: Tensor) -> Candidates:
+        factors, values = _padded(self._dictionary.factors), self._dictionary.values
+        return Candidates(factors, values, self._load, self._loads, beyond)
+
+    def products(
+        self, residual: Residual, parents: Tensor, beyond: Tensor, beyond_pairs: Tensor
+    ) -> Candidates:
+        """Pairs, the q ``parents`` under this load, and those times one more factor.
+
+        ``beyond`` (q, 1 + C) is for the parents and their products, as in `Candidates`.
+        """
         dictionary, paired = self._dictionary, self._paired
         pull = (residual.values * self._loads[:, self._load]).float()[:, None]
-        i, j = _best(((paired * pull).mT @ paired).triu(), self._pair_sizes)
+        i, j = _best(((paired * pull).mT @ paired + beyond_pairs).triu(), self._pair_sizes)
         factors = [_padded(self._paired_factors[i], self._paired_factors[j])]
-        values = [paired[:, i] * paired[:, j]]
-        if taken:
-            parents = torch.stack(list(taken))
+        values, others = [paired[:, i] * paired[:, j]], [beyond_pairs[i, j]]
+        if len(parents):
             own, n_used = ramp_products(self._x, parents), parents[..., HIGH].isfinite().sum(1)
-            scores = (own * pull).mT @ dictionary.values * (n_used < MAX_FACTORS)[:, None]
+            scores = (own * pull).mT @ dictionary.values + beyond[:, 1:]
+            scores *= (n_used < MAX_FACTORS)[:, None]
             i, j = _best(scores, (own.square() * self._weight).mT @ self._squares)
             children = parents[i]
             children[torch.arange(len(i), device=i.device), n_used[i]] = dictionary.factors[j]
             factors += [parents, children]
             values += [own, own[:, i] * dictionary.values[:, j]]
-        return Candidates(torch.cat(factors), torch.cat(values, 1), self._load, self._loads)
+            others += [beyond[:, 0], beyond[i, 1 + j]]
+        return Candidates(
+            torch.cat(factors), torch.cat(values, 1), self._load, self._loads, torch.cat(others)
+        )
 
 
 def _padded(*factors: Tensor) -> Tensor:

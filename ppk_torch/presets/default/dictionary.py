@@ -2,12 +2,14 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.special import ndtr, ndtri
 from torch import Tensor
 
-from ppk_torch.presets.default.basis import COLUMN, RampFeatures, ramp_products
+from ppk_torch.presets.default.basis import COLUMN, HIGH, LOW, RampFeatures, ramp_products
 
 N_RAMPS, _MOST_RAMPS = 5, 300
 _STEPS, _HINGES = 8, 4
@@ -16,27 +18,37 @@ NARROWEST = 1e-4
 
 
 def _knots(column: np.ndarray, n_pieces: int) -> np.ndarray:
-    knots = np.quantile(column, np.linspace(0, 1, n_pieces + 1), method="nearest")
+    return _apart(np.quantile(column, np.linspace(0, 1, n_pieces + 1), method="nearest"))
+
+
+def _apart(knots: np.ndarray) -> np.ndarray:
     return knots[np.diff(knots, prepend=-np.inf) > NARROWEST]
 
 
-def quantile_ramps(x: Tensor, most: int) -> tuple[RampFeatures, list[int]]:
-    """Ramps between each many-valued covariate's quantiles, and the column of each.
-
-    Together a covariate's ramps make a random walk of variance 1 over the rows. With many
-    covariates or few rows, each gets fewer.
-    """
-    factors, values = [], x.cpu().numpy().T
+def quantile_knots(x: Tensor, most: int) -> dict[int, np.ndarray]:
+    """The quantiles of each many-valued covariate. With many covariates or few rows, fewer."""
+    values = x.cpu().numpy().T
     n_many_valued = sum(len(np.unique(column)) > 2 for column in values)
     n_ramps = min(most, min(_MOST_RAMPS, len(x) // 2) // max(1, n_many_valued))
-    for j, column in enumerate(values):
-        if len(knots := _knots(column, n_ramps)) > 2:
-            factors += [(j, low, high, 0) for low, high in itertools.pairwise(knots)]
+    found = {j: _knots(column, n_ramps) for j, column in enumerate(values)}
+    return {j: knots for j, knots in found.items() if len(knots) > 2}
+
+
+def normal_knots(column: Tensor, n_ramps: int) -> np.ndarray:
+    """Quantiles at even normal scores, which reach further into the tails than even shares."""
+    levels = ndtr(ndtri(1 - 0.3 / n_ramps) * np.linspace(-1, 1, n_ramps + 1))
+    levels[[0, -1]] = 0, 1
+    return _apart(np.quantile(column.cpu().numpy(), levels, method="nearest"))
+
+
+def ramps_between(knots: dict[int, np.ndarray], x: Tensor) -> RampFeatures:
+    """Together a covariate's ramps make a random walk of variance 1 over the rows ``x``."""
+    factors = [(j, *ends, 0) for j, own in knots.items() for ends in itertools.pairwise(own)]
     terms = x.new_tensor(factors).reshape(-1, 1, 4)
     ramps, columns = ramp_products(x, terms), terms[:, 0, COLUMN].long()
     centre = ramps.mean(0)
     variances = x.new_zeros(x.shape[1]).index_add(0, columns, (ramps - centre).square().mean(0))
-    return RampFeatures(terms, centre, variances[columns].rsqrt()), columns.tolist()
+    return RampFeatures(terms, centre, variances[columns].rsqrt())
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,16 @@ class Dictionary:
     factors: Tensor  # (C, 4)
     values: Tensor  # (n, C), in float32
     many_valued: Tensor  # (p,)
+
+    @cached_property
+    def lines(self) -> Tensor:
+        """The place of each covariate's widest factor."""
+        columns, widths = (
+            self.factors[:, COLUMN].long(),
+            self.factors[:, HIGH] - self.factors[:, LOW],
+        )
+        widest = widths.new_zeros(len(self.many_valued)).scatter_reduce(0, columns, widths, "amax")
+        return (widths == widest[columns]).nonzero()[:, 0]
 
     @classmethod
     def of(cls, x: Tensor) -> "Dictionary":

@@ -26,29 +26,32 @@ class Centres(NamedTuple):
 EFFECT, BASELINE = Centres(0.2, -2.5, -4.0), Centres(0.7, 0.0, -3.0)
 ADDITIVE_SPREAD, LENGTHSCALE_SPREAD, NOISE_SLOPE_SPREAD = 1.0, 0.6, 0.05
 # Heavy-tailed, so that an idle covariate can drop out altogether.
-LENGTHSCALE_TAIL = 4.0
+LENGTHSCALE_TAIL, ADDITIVE_TAIL = 4.0, 2.0
+LEVEL_SPREAD = 1.5
 REGIONAL_NOISE_SPREAD, REGIONAL_REMAINDER_SPREAD = 0.15, 0.3
 # Heavy-tailed: w stays t − e, which guards against confounding, unless the data insist.
 CENTRING_SCALE, CENTRING_TAIL = 0.15, 1.5
 
 
-def knobs(model: PatchworkGP, options: Options, bands: Tensor, n_rows: int) -> list[Knob]:
-    """``bands`` groups the regions that move together."""
+def knobs(
+    model: PatchworkGP, options: Options, bands: Tensor, n_rows: int, gaussian: bool
+) -> list[Knob]:
+    """``bands`` groups the regions that move together. Only a Gaussian outcome has free noise."""
     root, n_bands = math.sqrt(n_rows), int(bands.max()) + 1
     likelihood, trends = model.likelihood, trends_of(model)
     noise = likelihood.noise_covar.raw_noise
-    found, recipe = [Knob(noise, min(1, 2 / root), 9, torch.zeros_like(bands))], options.recipe
-    if recipe.noise_slopes:
+    found, recipe = [], options.recipe
+    if gaussian:
+        found.append(Knob(noise, min(1, 2 / root), 9, torch.zeros_like(bands)))
+    if gaussian and recipe.noise_slopes:
         found.append(Knob(likelihood.noise_slope, min(NOISE_SLOPE_SPREAD, 2 / root), 3))
     if recipe.learned_centring:
         found.append(Knob(model.covar_module.base_kernel.raw_centring, min(0.15, 4 / root), 3))
     found += [Knob(trend.basis.log_deviation, 0.7) for trend in trends if trend.basis]
     if n_bands > 1 and recipe.regional_tuning:
         step = (REGIONAL_NOISE_SPREAD**-2 + n_rows / n_bands / 4) ** -0.5
-        found += [
-            Knob(noise, step, 3, bands),
-            *(Knob(t.raw_remainder_scale, REGIONAL_REMAINDER_SPREAD, 3, bands) for t in trends),
-        ]
+        found += [Knob(noise, step, 3, bands)] * gaussian
+        found += [Knob(t.raw_remainder_scale, REGIONAL_REMAINDER_SPREAD, 3, bands) for t in trends]
     for given, trend in zip(options.kernels, trends, strict=True):
         kernel = trend.base_kernel
         if isinstance(given, Kernel):
@@ -90,6 +93,35 @@ def penalty(model: PatchworkGP, options: Options, one_of_each_band: Tensor) -> T
             ]
     normal = torch.cat([part.flatten() for part in deviations]).square().sum() / 2
     return normal + heavy + registered_priors(model)
+
+
+def variance_knobs(model: PatchworkGP, options: Options) -> list[Knob]:
+    """Those that only scale the trend's features."""
+    found = []
+    for given, trend in zip(options.kernels, trends_of(model), strict=True):
+        assert trend.basis is not None
+        deviations = trend.basis.log_deviation
+        together = torch.zeros_like(deviations, dtype=torch.long)
+        found += [Knob(deviations, 0.7), Knob(deviations, 0.5, ties=together)]
+        if not isinstance(given, Kernel):
+            found.append(Knob(trend.base_kernel.raw_outputscale, 0.8, 12))
+    return found
+
+
+def variance_penalty(model: PatchworkGP, options: Options) -> Tensor:
+    """−log prior of those, where the rows are enough to say how small the usual covariate's is."""
+    total = model.train_targets.new_zeros(())
+    for given, trend, centres in zip(
+        options.kernels, trends_of(model), (EFFECT, BASELINE), strict=True
+    ):
+        assert trend.basis is not None
+        deviations = trend.basis.log_deviation
+        total = total + _student((deviations - deviations.mean()) / ADDITIVE_SPREAD, ADDITIVE_TAIL)
+        total = total + ((deviations.mean() - centres.additive) / LEVEL_SPREAD).square() / 2
+        if not isinstance(given, Kernel):
+            amplitude = trend.base_kernel.raw_outputscale / 2 - centres.amplitude
+            total = total + (amplitude / LEVEL_SPREAD).square() / 2
+    return total
 
 
 def _student(values: Tensor, freedom: float) -> Tensor:

@@ -9,7 +9,7 @@ _ROWS_PER_POINT, _LLOYD_STEPS = 20, 4
 
 
 def automatic_rank(n_rows: int) -> int:
-    """Grows with the rows, since the trend is what carries information between regions."""
+    """The most that the rows can use. It grows, since the trend carries all between regions."""
     return round(min(128 * max(1, n_rows / 1000) ** 0.25, 720))
 
 

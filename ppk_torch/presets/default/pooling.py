@@ -32,8 +32,12 @@ class Pools:
             np.add.reduceat(values[self._order], self.counts.cumsum() - self.counts) / self.counts
         )
 
+    def spread(self, by_pool: np.ndarray) -> np.ndarray:
+        """Each row's pool's value, (n, ...) → (N, ...)."""
+        by_row = np.empty((len(self._order), *by_pool.shape[1:]))
+        by_row[self._order] = np.repeat(by_pool, self.counts, axis=0)
+        return by_row
+
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """Each pool's sum of squares about its mean."""
-        centres = np.empty_like(values)
-        centres[self._order] = np.repeat(self.mean(values), self.counts)
-        return self.mean(np.square(values - centres)) * self.counts
+        return self.mean(np.square(values - self.spread(self.mean(values)))) * self.counts

@@ -1,5 +1,7 @@
 """What a Gaussian trend leaves unexplained, and how much a further feature would explain."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -15,38 +17,56 @@ class Residual:
     """y ~ N(0, I + ΦΦᵀ), all scaled by the noise. The inverse covariance is held as I − QQᵀ.
 
     A feature c has the score cᵀK⁻¹y and the information cᵀK⁻¹c, and z² = score² / information.
+    Where the rows stand in for many more, they miss some information: ``unseen`` rows' worth.
     """
 
-    def __init__(self, basis: Tensor, targets: Tensor) -> None:
-        self.basis, self.targets = basis, targets
-        self.values = self.solve(targets)
+    def __init__(self, basis: Tensor, values: Tensor, unseen: float = 0.0) -> None:
+        self.basis, self.values, self.unseen = basis, values, unseen  # Q, and K⁻¹y
+
+    @cached_property
+    def rough_basis(self) -> Tensor:
+        """Qᵀ in float32, which serves to choose between features."""
+        return self.basis.mT.float().contiguous()
+
+    def missed(self, load: Tensor) -> float:
+        """The information to add for a feature of range 1 under this ``load`` (n,)."""
+        return self.unseen * float(load.square().mean())
 
     @classmethod
     def of(cls, features: Tensor, targets: Tensor) -> "Residual":
         strengths, directions = torch.linalg.eigh(gram_matrix(features))
         kept = strengths > _FAINTEST
-        return cls(features @ (directions[:, kept] * (1 + strengths[kept]).rsqrt()), targets)
+        basis = features @ (directions[:, kept] * (1 + strengths[kept]).rsqrt())
+        return cls(basis, targets - basis @ (basis.mT @ targets))
 
     def solve(self, columns: Tensor) -> Tensor:
         return columns - self.basis @ (self.basis.mT @ columns)
 
-    def measure(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """The score and information of each of (n, c) features."""
-        squares = columns.square()
-        size = squares.sum(0)
-        information = size - (self.basis.mT @ columns).square().sum(0) + 1e-9 * size + 1e-12
-        return self.values @ columns, torch.where(supported(squares), information, torch.inf)
+    def measure(self, columns: Tensor, load: Tensor) -> tuple[Tensor, Tensor]:
+        """The score and information of each of (n, c) features, which carry the ``load``.
+
+        They are rough if the features are in float32.
+        """
+        squares, rough = columns.square(), columns.dtype == torch.float32
+        size, basis = squares.sum(0), self.rough_basis if rough else self.basis.mT
+        information = size - (basis @ columns).square().sum(0) + (1e-5 if rough else 1e-9) * size
+        information += 1e-12 + self.missed(load)
+        score = self.values.to(columns) @ columns
+        return score, torch.where(supported(squares), information, torch.inf)
 
     def robust_z_squared(self, column: Tensor) -> Tensor:
         """z² by the sandwich variance, under which a few wild rows prove nothing."""
         parts = self.solve(column) * self.values
         return (self.values @ column).square() / (parts.square().sum() + 1e-12)
 
-    def including(self, column: Tensor, deviation: float) -> "Residual":
+    def including(self, column: Tensor, deviation: float, score: float) -> "Residual":
         """With one more feature, whose coefficient has this prior standard deviation."""
         solved = self.solve(column)
-        direction = solved * (deviation**-2 + column @ solved).rsqrt()
-        return Residual(torch.cat([self.basis, direction[:, None]], 1), self.targets)
+        precision = deviation**-2 + column @ solved
+        basis = torch.cat([self.basis, (solved * precision.rsqrt())[:, None]], 1)
+        other = Residual(basis, self.values - solved * (score / precision), self.unseen)
+        other.__dict__["rough_basis"] = torch.cat([self.rough_basis, basis[:, -1:].mT.float()])
+        return other
 
 
 def supported(squares: Tensor) -> Tensor:

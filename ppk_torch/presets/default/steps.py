@@ -1,14 +1,14 @@
 """The steps of a default fit, in order."""
 
-import numpy as np
-
 from ppk_torch.data import Sample
+from ppk_torch.families import Link
 from ppk_torch.presets.default.averaging import Averaging
-from ppk_torch.presets.default.inducing import automatic_rank
-from ppk_torch.presets.default.structure import copy_hyperparameters, trends_of
-from ppk_torch.presets.default.terms import Term
+from ppk_torch.presets.default.inducing import automatic_rank, evenly_spaced
+from ppk_torch.presets.default.learner import Learned, Learner
+from ppk_torch.presets.default.rank import earned_ranks
+from ppk_torch.presets.default.structure import Structure, trends_of
 from ppk_torch.presets.default.training_rows import TrainingRows
-from ppk_torch.presets.default.tuner import Tuner
+from ppk_torch.presets.default.tuner import TUNING_ROWS, Tuner
 from ppk_torch.presets.hyperparameters import assign_table, table_by_region, to_table
 from ppk_torch.presets.options import Options
 from ppk_torch.presets.tuned import Tuned
@@ -18,36 +18,54 @@ from ppk_torch.solver.mixture import Mixture
 _FIRST_STEPS = 20
 
 
-def tune_default(sample: Sample, targets: np.ndarray, options: Options) -> Tuned:
-    rows = TrainingRows.of(sample, targets, options)
-    tuner, table = Tuner(rows, sample.x.shape[1], options), None
+def tune_default(sample: Sample, link: Link, options: Options) -> Tuned:
+    rows = TrainingRows.of(sample, link, options)
+    n_rows, n_regions = len(rows.working), len(rows.pseudo_inputs) + 1
+    chosen = evenly_spaced(n_rows, TUNING_ROWS, options.device)
+    structure = Structure.of(rows, chosen, sample.x.shape[1], options)
+    tuner, table = Tuner(structure, rows.working[chosen], n_regions), None
     if options.hyperparameters is not None:
-        table = table_by_region(options.hyperparameters, len(rows.pseudo_inputs) + 1)
+        table = table_by_region(options.hyperparameters, n_regions)
         tuner.start_from(table)
-    terms, settled = (
-        _tune(tuner, options.max_iter) if options.optimizer else (tuner.find_terms(), True)
+    learner = Learner(structure, tuner, rows.working, chosen)
+    whole, ranks = n_rows == len(chosen), [automatic_rank(n_rows)] * 2
+    if options.optimizer:
+        learned, settled = _tune(tuner, learner, options.max_iter, whole)
+    else:
+        learned, settled = learner.from_sample(whole), True
+    if not whole:
+        learned, information = learner.from_all_rows(learned)
+        ranks = earned_ranks(learned, information)
+    if options.n_inducing_points:
+        ranks = [options.n_inducing_points] * 2
+    inputs, targets = (part.to(options.dtype) for part in learned.rows.data())
+    points = options.tensor(rows.pseudo_inputs)
+    model = learned.structure.rebuild(
+        learned.model, slice(None), (inputs, targets), points, ranks, learned.terms
     )
-    labels = tuner.structure.labels
-    model = tuner.structure.build(
-        options.tensor(rows.inputs),
-        options.tensor(rows.targets),
-        options.tensor(rows.pseudo_inputs),
-        kernels=[trend.base_kernel for trend in trends_of(tuner.model)],
-        rank=options.n_inducing_points or automatic_rank(len(rows.inputs)),
-        terms=terms,
-    )
-    copy_hyperparameters(tuner.model, model, tuner.block_of_region)
     if table is not None and not options.optimizer:
-        assign_table(model, table, labels)
-    mix = Averaging.of(trends_of(model), terms) if options.recipe.averaging else Mixture.single
-    return Tuned(rows.input_map, rows.scores, model, mix, to_table(model, labels), settled)
+        assign_table(model, table, structure.labels)
+    averaging = Averaging.of(trends_of(model), learned.terms)
+    return Tuned(
+        rows.input_map,
+        rows.scores,
+        model,
+        averaging if options.recipe.averaging else Mixture.single,
+        to_table(model, structure.labels),
+        settled,
+        learned.rows.link,
+        guess=None if structure.gaussian else rows.pools.spread(learned.rows.guess.cpu().numpy()),
+    )
 
 
-def _tune(tuner: Tuner, max_iter: int) -> tuple[list[Term], bool]:
-    settled = tuner.tune(min(_FIRST_STEPS, max_iter))
-    terms = tuner.find_terms()
-    if settled and all(term.log_odds < 1 for term in terms):
-        return terms, True
-    tuner.rebuild([term for term in terms if term.log_odds > 0])
+def _tune(tuner: Tuner, learner: Learner, max_iter: int, whole: bool) -> tuple[Learned, bool]:
+    """``whole`` says that the sample is the whole table, so no later search follows."""
+    if tuner.large or not learner.gaussian:
+        tuner.rebuild(learner.guess_rows(), rough=True)
+    settled = tuner.tune(min(_FIRST_STEPS, max_iter)) and not tuner.large
+    learned = learner.from_sample(last=settled)
+    if settled and all(term.log_odds < 1 for term in learned.terms):
+        return learned, True
+    tuner.rebuild(learned.rows, [term for term in learned.terms if term.log_odds > 0])
     settled = tuner.tune(max_iter)
-    return tuner.find_terms(), settled
+    return learner.from_sample(last=True) if whole else learned, settled

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
@@ -13,17 +14,24 @@ from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.gp.patchwork_kernel import PatchworkKernel
 from ppk_torch.gp.replicas import is_regional
 from ppk_torch.gp.trend_kernel import TrendKernel, log_scale
-from ppk_torch.presets.default.basis import AdditiveBasis, RampFeatures
+from ppk_torch.presets.default.basis import COLUMN, AdditiveBasis, RampFeatures
 from ppk_torch.presets.default.candidates import MAX_FACTORS
 from ppk_torch.presets.default.centred_kernel import CentredEffectKernel
-from ppk_torch.presets.default.dictionary import N_RAMPS, quantile_ramps
-from ppk_torch.presets.default.inducing import inducing_points
+from ppk_torch.presets.default.dictionary import (
+    N_RAMPS,
+    normal_knots,
+    quantile_knots,
+    ramps_between,
+)
+from ppk_torch.presets.default.inducing import evenly_spaced, inducing_points
 from ppk_torch.presets.default.terms import Term
+from ppk_torch.presets.default.training_rows import TrainingRows
 from ppk_torch.presets.hyperparameters import EntryNames
 from ppk_torch.presets.inputs import numbered_partition
 from ppk_torch.presets.options import Options, named_kernel, own_kernel
 
 DEFAULT_KERNEL = "matern32"
+_KNOT_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -31,19 +39,20 @@ class Structure:
     """What the tuning model and the final one have in common. Pairs are (effect, baseline)."""
 
     options: Options
+    gaussian: bool
     x: Tensor  # (n, d), the covariates of all rows
     n_design_columns: int  # d without the propensity logit
-    ramps: RampFeatures
-    groups: Tensor  # of the linear terms and the ramps
+    sample: Tensor  # the covariates of the rows that tune the kernels
+    knots: dict[int, np.ndarray]  # by covariate
+    ramps: tuple[RampFeatures, ...]
     labels: EntryNames
 
     @classmethod
     def of(
-        cls, x: Tensor, rows: Tensor, names: Sequence[str], n_design_columns: int, options: Options
+        cls, table: TrainingRows, rows: Tensor, n_design_columns: int, options: Options
     ) -> "Structure":
-        ramps, columns = quantile_ramps(x[rows], N_RAMPS if options.recipe.ramps else 1)
-        ramped = sorted(set(columns))
-        groups = [*range(len(names)), *(len(names) + ramped.index(j) for j in columns)]
+        x, names, gaussian = table.working.covariates, table.names, table.working.link.kind.linear
+        ramped = quantile_knots(x[rows], N_RAMPS if options.recipe.ramps else 1)
         lines = [f"{name}, line" for name in names]
         labels = {
             "lengthscale": names,
@@ -51,9 +60,26 @@ class Structure:
             "noise_slope": [*names, "treatment"],
             "centring": ["propensity", "offset"],
         }
-        return cls(
-            options, x, n_design_columns, ramps, torch.tensor(groups, device=x.device), labels
-        )
+        ramps = ramps_between(ramped, x[rows])
+        return cls(options, gaussian, x, n_design_columns, x[rows], ramped, (ramps, ramps), labels)
+
+    def with_ramps(self, counts: Sequence[Sequence[int]]) -> "Structure":
+        """With about this many ramps for each load and each covariate that has any."""
+        rows, ramps = self.x[evenly_spaced(len(self.x), _KNOT_ROWS, self.x.device)], []
+        for own in counts:
+            knots = {}
+            for (j, usual), count in zip(self.knots.items(), own, strict=True):
+                finer = normal_knots(rows[:, j], count)
+                knots[j] = finer if len(finer) > 2 else usual
+            ramps.append(ramps_between(knots, self.sample))
+        return replace(self, ramps=tuple(ramps))
+
+    def _groups(self, load: int, n_terms: int) -> Tensor:
+        """Each line has a prior variance of its own, and each covariate's ramps share one."""
+        width, columns = self.x.shape[1], self.ramps[load].terms[:, 0, COLUMN]
+        ramps = width + columns.unique(return_inverse=True)[1]
+        groups = torch.cat([torch.arange(width, device=self.x.device), ramps])
+        return torch.nn.functional.pad(groups, (0, n_terms), value=-1)
 
     def _seen(self, load: int) -> Tensor:
         """A kernel of the user's was made for the design matrix alone."""
@@ -74,30 +100,52 @@ class Structure:
             kernels.append(kernel)
         return kernels
 
+    def inducing_points(self, load: int, kernel: Kernel, rank: int) -> Tensor:
+        own = isinstance(self.options.kernels[load], Kernel)
+        metric = 1.0 if own else kernel.base_kernel.lengthscale.double()
+        return inducing_points(self._seen(load), rank, metric)
+
+    def rebuild(
+        self,
+        source: PatchworkGP,
+        regions: Tensor | slice,
+        data: tuple[Tensor, Tensor],
+        pseudo_inputs: Tensor,
+        ranks: Sequence[int],
+        terms: Sequence[Term],
+    ) -> PatchworkGP:
+        """A model whose regions take the hyperparameters of the ``source``'s ``regions``."""
+        kernels = [trend.base_kernel for trend in trends_of(source)]
+        model = self.build(*data, pseudo_inputs, kernels, ranks, terms)
+        values = dict(source.named_parameters())
+        for name, parameter in model.named_parameters():
+            regional = is_regional(model.get_submodule(name.rpartition(".")[0]))
+            parameter.data.copy_(values[name][regions] if regional else values[name])
+        return model
+
     def build(
         self,
         inputs: Tensor,
         targets: Tensor,
         pseudo_inputs: Tensor,
         kernels: Sequence[Kernel],
-        rank: int,
+        ranks: Sequence[int],
         terms: Sequence[Term],
     ) -> PatchworkGP:
         """A model on these rows, whose inducing points suit the ``kernels`` as they are now."""
         partition, trends = numbered_partition(pseudo_inputs), []
-        for load, (given, kernel) in enumerate(zip(self.options.kernels, kernels, strict=True)):
-            metric = 1.0 if isinstance(given, Kernel) else kernel.base_kernel.lengthscale.double()
-            points = inducing_points(self._seen(load), rank, metric)
+        for load, kernel in enumerate(kernels):
+            points = self.inducing_points(load, kernel, ranks[load])
             own = [term for term in terms if term.load == load]
-            basis = AdditiveBasis(self.ramps, _term_features(own, self.x))
-            groups = torch.nn.functional.pad(self.groups, (0, len(own)), value=-1)
-            trends.append(TrendKernel(kernel, points, basis, groups))
+            basis = AdditiveBasis(self.ramps[load], _term_features(own, self.x))
+            trends.append(TrendKernel(kernel, points, basis, self._groups(load, len(own))))
             assert trends[-1].basis is not None
             trends[-1].basis.log_deviation.data.fill_(-3)
         likelihood = PatchworkLikelihood(
             partition, heteroscedastic=True, noise_constraint=log_scale()
         )
-        likelihood.noise = math.exp(-1.5)
+        # The other families' rows come with variances of their own.
+        likelihood.noise = math.exp(-1.5) if self.gaussian else 1.0
         covariance = PatchworkKernel(CentredEffectKernel(*trends), partition)
         return PatchworkGP(inputs, targets, likelihood, covariance)
 
@@ -113,11 +161,3 @@ def _term_features(terms: Sequence[Term], like: Tensor) -> RampFeatures:
 def trends_of(model: PatchworkGP) -> tuple[TrendKernel, TrendKernel]:
     kernel = model.covar_module.base_kernel
     return kernel.effect_kernel, kernel.baseline_kernel
-
-
-def copy_hyperparameters(source: PatchworkGP, target: PatchworkGP, regions: Tensor | slice) -> None:
-    """The target's regions take the values of the source's ``regions``."""
-    values = dict(source.named_parameters())
-    for name, parameter in target.named_parameters():
-        regional = is_regional(target.get_submodule(name.rpartition(".")[0]))
-        parameter.data.copy_(values[name][regions] if regional else values[name])

@@ -5,22 +5,26 @@ It is taken when its Bayes factor outweighs the number of terms of its kind that
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ppk_torch.presets.default.basis import COLUMN, HIGH, LOW, SHIFT, UNIT_FACTOR, ramp_products
-from ppk_torch.presets.default.candidates import Candidates, Screen
+from ppk_torch.presets.default.candidates import MAX_FACTORS, Candidates, Screen
 from ppk_torch.presets.default.dictionary import NARROWEST, Dictionary
+from ppk_torch.presets.default.histograms import AllRows
 from ppk_torch.presets.default.residual import Residual, log_bayes_factor, prior_deviation
 
 MAX_TERMS, N_DOUBTFUL = 48, 5
 # Log odds above which a term is beyond doubt, and down to which it is kept for the mixture.
 CERTAIN, DOUBTFUL = 10.0, -3.0
-_ROUNDS, _MISSES = 4, 3
+_ROUNDS, _ROUNDS_ON_ALL_ROWS, _MISSES = 4, 2, 3
 # How many effectively different shapes a many-valued covariate offers.
 _SHAPES = 8
+# However sure, a term of the baseline that explains less of the noise would not help the effect.
+_LEAST_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -33,39 +37,80 @@ class Term:
     log_odds: float
 
 
-class TermSearch:
-    """Forward selection on the rows ``x`` (n, p). With ``doubtful``, near misses are kept too."""
+def is_last(found: Sequence[Term]) -> bool:
+    """Whether a search found too little to be worth following with another."""
+    return all(term.log_odds < 2 for term in found)
 
-    def __init__(self, x: Tensor, doubtful: bool) -> None:
-        self._n_doubtful = N_DOUBTFUL * doubtful
+
+class TermSearch:
+    """Forward selection on the rows ``x`` (n, p)."""
+
+    def __init__(self, x: Tensor) -> None:
         self._x, self._dictionary = x, Dictionary.of(x)
         self._orders: dict[int, Tensor] = {}
+        self._whole: AllRows | None = None
 
-    def run(self, loads: Tensor, residual: Residual) -> list[Term]:
-        """``loads`` (n, L) and ``residual`` are scaled by the noise."""
-        terms: list[Term] = []
+    def run(
+        self,
+        loads: Tensor,
+        residual: Residual,
+        targets: Tensor,
+        known: Sequence[Term] = (),
+        whole: AllRows | None = None,
+        doubtful: bool = False,
+    ) -> list[Term]:
+        """The ``known`` terms, which the residual allows for, new ones, then any ``doubtful``.
+
+        ``loads`` (n, L), ``residual`` and each load's ``targets`` (n, L) are scaled by the noise.
+        With ``whole``, the n rows stand in for all, and the residual holds only what new terms add.
+        """
+        terms, self._whole = list(known), whole
         if not len(self._dictionary.factors):
             return terms
         screens = [
-            Screen(self._x, self._dictionary, loads, load, residual.targets)
+            Screen(self._x, self._dictionary, loads, load, targets[:, load], whole is not None)
             for load in range(loads.shape[1])
         ]
-        for _ in range(_ROUNDS):
-            taken = [term.factors for term in terms]
+        limit, singles = len(known) + MAX_TERMS, None
+        for _ in range(_ROUNDS if whole is None else _ROUNDS_ON_ALL_ROWS):
+            parents = torch.cat(
+                [self._x.new_empty(0, MAX_FACTORS, 4), *(t.factors[None] for t in terms)]
+            )
+            if singles is None:
+                beyond, pairs = self._beyond(parents, [screen.paired for screen in screens])
+                singles = [
+                    screen.singles(own[0, 1:]) for screen, own in zip(screens, beyond, strict=True)
+                ]
+            else:
+                beyond, _ = self._beyond(parents, [])
             pools = [
-                p for screen in screens for p in (screen.singles, screen.products(residual, taken))
+                pool
+                for load, screen in enumerate(screens)
+                for pool in (
+                    singles[load],
+                    screen.products(residual, parents, beyond[load, 1:], pairs[load]),
+                )
             ]
-            residual = self._take(loads, residual, pools, terms, 0.0, MAX_TERMS)
-            if len(terms) in (len(taken), MAX_TERMS):
+            residual = self._take(loads, residual, pools, terms, 0.0, limit)
+            if len(terms) in (len(parents), limit):
                 break
-        self._take(loads, residual, pools, terms, DOUBTFUL, len(terms) + self._n_doubtful)
+        if doubtful and (whole is None or is_last(terms[len(known) :])):
+            self._take(loads, residual, pools, terms, DOUBTFUL, len(terms) + N_DOUBTFUL)
         return terms
 
-    def _cost(self, factors: Tensor) -> Tensor:
+    def _beyond(self, parents: Tensor, paired: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """The scores of `AllRows.screen`, which are zero where the search holds every row."""
+        if self._whole is not None:
+            return self._whole.screen(self._dictionary.factors, paired, parents)
+        zeros, size = self._dictionary.values.new_zeros, len(self._dictionary.factors)
+        return zeros(2, 1 + len(parents), 1 + size), [zeros(len(i), len(i)) for i in paired]
+
+    def _cost(self, factors: Tensor, load: int) -> Tensor:
         """−log prior odds: the log of how many terms of each one's kind there are."""
         shaped = self._dictionary.many_valued[factors[..., COLUMN].long()].double()
         each = math.log(self._x.shape[1]) + shaped * math.log(_SHAPES)
-        return (each * factors[..., HIGH].isfinite()).sum(-1) + 1
+        worth = 0 if self._whole is None else load * _LEAST_SHARE * len(self._whole.residual) / 2
+        return (each * factors[..., HIGH].isfinite()).sum(-1) + 1 + worth
 
     def _take(
         self,
@@ -83,7 +128,7 @@ class TermSearch:
             # The more terms a function is known to have, the likelier it has another.
             bonus = math.log(1 + sum(term.log_odds > 0 for term in terms))
             odds = [
-                log_bayes_factor(p.z_squared(residual)) - self._cost(p.factors) + bonus
+                log_bayes_factor(p.z_squared(residual)) - self._cost(p.factors, p.load) + bonus
                 for p in pools
             ]
             pool, own = max(zip(pools, odds, strict=True), key=lambda pair: float(pair[1].max()))
@@ -93,74 +138,86 @@ class TermSearch:
                 break
             pool.open[best] = False
             load = loads[:, pool.load]
-            factors = self._refine(residual, pool.factors[best], load)
-            term, column = self._weigh(residual, factors, pool.load, load, bonus)
+            factors = self._refine(residual, pool.factors[best], pool.load, load)
+            term, column, score = self._weigh(residual, factors, pool.load, load, bonus)
             if term.log_odds < least:
                 missed.append((pool, best))
             else:
                 terms.append(term)
-                residual = residual.including(column, term.deviation)
+                residual = residual.including(column, term.deviation, score)
         for pool, index in missed:
             pool.open[index] = True
         return residual
 
     def _weigh(
         self, residual: Residual, factors: Tensor, number: int, load: Tensor, bonus: float
-    ) -> tuple[Term, Tensor]:
+    ) -> tuple[Term, Tensor, float]:
         values = ramp_products(self._x, factors[None])[:, 0]
         column = (values - values.mean()) * load
-        score, information = residual.measure(column[:, None])
+        score, information = residual.measure(column[:, None], load)
+        if self._whole is None:
+            robust_z_squared = residual.robust_z_squared(column)
+        else:
+            beyond, excess = self._whole.score(factors, number)
+            score = score + beyond
+            robust_z_squared = score.square() / information / max(excess, 1e-12)
         evidence = float(log_bayes_factor(score.square() / information))
         # Evidence that the sandwich variance does not bear out counts against the term.
-        robust = float(log_bayes_factor(1.2 * residual.robust_z_squared(column)))
-        log_odds = min(evidence, robust) + bonus - float(self._cost(factors))
+        robust = float(log_bayes_factor(1.2 * robust_z_squared))
+        log_odds = min(evidence, robust) + bonus - float(self._cost(factors, number))
         log_odds = log_odds if information.isfinite() else -math.inf
         deviation = float(prior_deviation(score, information))
-        return Term(
-            factors, number, float(values.mean()), deviation, log_odds - evidence, log_odds
-        ), column
+        term = Term(factors, number, float(values.mean()), deviation, log_odds - evidence, log_odds)
+        return term, column, float(score)
 
-    def _refine(self, residual: Residual, factors: Tensor, load: Tensor) -> Tensor:
+    def _refine(self, residual: Residual, factors: Tensor, number: int, load: Tensor) -> Tensor:
         """Each factor in turn takes the best shape, threshold and side for its covariate."""
         n_used, known = int(factors[:, HIGH].isfinite().sum()), self._dictionary.factors
         for place in range(n_used):
             factor, factors = factors[place], factors.clone()
             factors[place] = factors.new_tensor(UNIT_FACTOR)
             others = ramp_products(self._x, factors[None])
-            options = factor[None]
+            options, beyond = factor[None], torch.zeros_like(load)
+            if self._whole is not None:
+                beyond = self._whole.histogram(factors, int(factor[COLUMN]), number)
             if self._dictionary.many_valued[int(factor[COLUMN])]:
-                step = self._best_step(residual, others[:, 0] * load, factor)
+                step = self._best_step(residual, others[:, 0], load, beyond, factor)
                 options = torch.cat([options, step, known[known[:, COLUMN] == factor[COLUMN]]])
             if n_used > 1:
                 sides = options.repeat(2, 1)
                 sides[: len(options), SHIFT], sides[len(options) :, SHIFT] = 0, 1
                 options = torch.cat([options, sides])
-            values = ramp_products(self._x, options[:, None]) * others
-            score, information = residual.measure((values - values.mean(0)) * load[:, None])
-            factors[place] = options[(score.square() / information).argmax()]
+            shapes = ramp_products(self._x, options[:, None])
+            values = (shapes * others).float()
+            columns = (values - values.mean(0)).mul_(load[:, None].float())
+            score, information = residual.measure(columns, load)
+            factors[place] = options[((score + beyond @ shapes).square() / information).argmax()]
         return factors
 
-    def _best_step(self, residual: Residual, base: Tensor, factor: Tensor) -> Tensor:
+    def _best_step(
+        self, residual: Residual, others: Tensor, load: Tensor, beyond: Tensor, factor: Tensor
+    ) -> Tensor:
         """(1, 4): a ramp across the thresholds at which a step is plausible, from running sums."""
         column = int(factor[COLUMN])
         if column not in self._orders:
             self._orders[column] = self._x[:, column].argsort(stable=True)
         order = self._orders[column]
-        position, base = self._x[order, column], base[order]
+        position, base = self._x[order, column], (others * load)[order]
         # The feature is base × (1[x > threshold] − shift): (1 − shift) × all, less the rows below.
         rest = 1 - factor[SHIFT]
         scores, explained, squares = (
-            part.cumsum(-1)
+            part.cumsum_(-1)
             for part in (
-                residual.values[order] * base,
-                residual.basis[order].mT.contiguous().mul_(base),
+                residual.values[order] * base + beyond[order],
+                residual.rough_basis.index_select(1, order).mul_(base.float()),
                 base.square(),
             )
         )
         explained = explained.sub_(rest * explained[:, -1:]).square_().sum(0)
         information = (rest**2 * squares[-1] + (1 - 2 * rest) * squares - explained).clamp_min(
-            1e-6 * squares[-1] + 1e-12
+            1e-5 * squares[-1] + 1e-12
         )
+        information += residual.missed(load)
         evidence = log_bayes_factor((scores - rest * scores[-1]).square() / information)[:-1]
         mass = evidence.masked_fill(position.diff() <= 0, -1e30).softmax(0).cumsum(0)
         first, last = torch.searchsorted(mass, mass.new_tensor([0.1, 0.9])).clamp_max(len(mass) - 1)

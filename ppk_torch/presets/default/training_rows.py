@@ -5,10 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import torch
 
 from ppk_torch.data import Sample
 from ppk_torch.data.warp import Warp, crushed, long_tailed
+from ppk_torch.families import Link
 from ppk_torch.presets.default.pooling import Pools
+from ppk_torch.presets.default.working_rows import WorkingRows
 from ppk_torch.presets.inputs import SCORE_INPUTS, InputMap
 from ppk_torch.presets.options import Options
 from ppk_torch.presets.tuned import Score, fit_score
@@ -19,6 +22,7 @@ from ppk_torch.treatments.propensity import fit_logistic, row_dot
 
 # The trend carries most of the effect across a boundary, and the system's memory grows with B.
 _BOUNDARY_POINTS = 5
+_FEWEST_REGION_ROWS, _THIN_FROM = 50, 5000
 
 
 @dataclass(frozen=True)
@@ -27,17 +31,15 @@ class TrainingRows:
 
     input_map: InputMap
     scores: np.ndarray  # (N,), of the rows before pooling
-    inputs: np.ndarray  # (n, d + 2), and a column of counts if any pool has several rows
-    targets: np.ndarray  # (n,)
-    counts: np.ndarray  # (n,)
-    scatter: np.ndarray  # (n,)
+    pools: Pools
+    working: WorkingRows
     pseudo_inputs: np.ndarray  # (K − 1, B, d)
     names: list[str]  # of the d covariates
 
     @classmethod
-    def of(cls, sample: Sample, targets: np.ndarray, options: Options) -> "TrainingRows":
+    def of(cls, sample: Sample, link: Link, options: Options) -> "TrainingRows":
         n_regions, n_points = choose_sizes(
-            len(targets), options.n_regions, options.n_boundary_points
+            len(sample.y), options.n_regions, options.n_boundary_points
         )
         continuous = sample.encoder.continuous
         # An ordinary long tail is squeezed for the score alone: it would bend a straight effect.
@@ -53,9 +55,9 @@ class TrainingRows:
         key = logit + nudge
         pools = Pools.of(warped, sample.t, key)
         if options.n_regions == "auto":
-            n_regions = max(1, round(len(pools.first) / REGION_ROWS))
+            n_regions = max(1, round(len(pools.first) / _region_rows(len(pools.first))))
         if options.n_boundary_points == "auto":
-            n_points = min(n_points, _BOUNDARY_POINTS)
+            n_points = min(len(sample.y) // (20 * n_regions), _BOUNDARY_POINTS)
         cuts = equal_count_cuts(key[pools.first], n_regions)
         regions = Regions(score, tie_break, cuts, sample.known_score is not None)
         # A classifier of the user's may have memorised the treatment, so its logit is no input.
@@ -63,16 +65,28 @@ class TrainingRows:
         informative = centred and options.propensity is None and logit.std() > 1e-6
         scale = (float(logit.mean()), float(logit.std())) if informative else None
         input_map = InputMap(warp, regions, scale, centred)
-        points = regions.boundary_points(warped[pools.first], continuous, n_points, spread=True)
-        inputs = input_map(sample.x[pools.first], sample.t[pools.first], pools.mean(scores))
+        distinct = warped[pools.first]
+        points = regions.boundary_points(distinct, continuous, n_points, spread=True)
+        inputs = input_map.of_warped(
+            distinct, logit[pools.first], sample.t[pools.first], pools.mean(scores)
+        )
+        given, *vectors = (
+            torch.as_tensor(values, dtype=torch.float64, device=options.device)
+            for values in (inputs, pools.mean(sample.y), pools.counts, pools.scatter(sample.y))
+        )
+        guess = given.new_zeros(2).expand(len(given), 2)
+        working = WorkingRows(link, given, vectors[0], vectors[1], vectors[2], guess, given[:, -1])
         pseudo_inputs = input_map.lift(points)
         return cls(
             input_map,
             scores,
-            np.column_stack([inputs, pools.counts]) if pools.counts.max() > 1 else inputs,
-            pools.mean(targets),
-            pools.counts,
-            pools.scatter(targets),
+            pools,
+            working,
             pseudo_inputs,
             [*sample.encoder.names, *SCORE_INPUTS][: pseudo_inputs.shape[-1]],
         )
+
+
+def _region_rows(n_rows: int) -> float:
+    """The thinner a slice of the score, the less its rows tell one another beyond the trend."""
+    return max(_FEWEST_REGION_ROWS, REGION_ROWS * min(1, _THIN_FROM / n_rows))

@@ -1,7 +1,7 @@
-"""Tunes the default model at a bounded cost, on a small copy of it.
+"""Tunes the default model's kernels at a bounded cost, on a small copy of it.
 
-The copy has an even sample of the rows, a smaller trend, and regions cut into small blocks. It is
-always in float64, which keeps the line search, and so the answer, the same in either precision.
+The copy has an even sample of the rows, a smaller trend, and regions cut into small blocks. Its
+precision does not follow the fit's, so the answer is the same in either.
 """
 
 from collections.abc import Sequence
@@ -11,115 +11,109 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ppk_torch.errors import NumericalError
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.optimisers.lbfgs import minimise
 from ppk_torch.optimisers.objective import Objective
 from ppk_torch.presets.default.hyperpriors import knobs, penalty
 from ppk_torch.presets.default.inducing import evenly_spaced
-from ppk_torch.presets.default.residual import Residual
-from ppk_torch.presets.default.structure import Structure, copy_hyperparameters, trends_of
-from ppk_torch.presets.default.terms import Term, TermSearch
-from ppk_torch.presets.default.training_rows import TrainingRows
+from ppk_torch.presets.default.structure import Structure, trends_of
+from ppk_torch.presets.default.terms import Term
+from ppk_torch.presets.default.working_rows import WorkingRows
 from ppk_torch.presets.hyperparameters import assign_table
-from ppk_torch.presets.options import Options
 from ppk_torch.runtime.threads import workers
 
 TUNING_ROWS, TUNING_RANK, BLOCK_ROWS = 4000, 48, 50
 # Beyond this many regions, neighbours form a band that shares its regional hyperparameters.
 MOST_BANDS = 25
+# Rows × features² that one step may take, and the rows that it takes whatever they cost.
+_STEP_WORK, _FEWEST_ROWS = 4e8, 2000
+# float32 serves for many rows, if the noise is at least this share of the outcome's variance.
+_COARSE_NOISE = 0.01
 
 
 class Tuner:
-    def __init__(self, rows: TrainingRows, n_design_columns: int, options: Options) -> None:
-        self._options, device = options, options.device
-        width, n_regions = len(rows.names), len(rows.pseudo_inputs) + 1
-        chosen = evenly_spaced(len(rows.inputs), TUNING_ROWS, device)
-        x = torch.as_tensor(rows.inputs[:, :width], device=device)
-        self.structure = Structure.of(x, chosen, rows.names, n_design_columns, options)
-        self._search = TermSearch(x[chosen], doubtful=options.recipe.averaging)
+    """``rows`` are a sample, in the order of the table's ``n_regions``."""
 
-        index, n_bands = chosen.cpu().numpy(), min(n_regions, MOST_BANDS)
-        inputs = rows.inputs[index]
-        band_of_region = np.arange(n_regions) * n_bands // n_regions
-        sizes = np.bincount(band_of_region[inputs[:, width].astype(int)], minlength=n_bands)
+    def __init__(self, structure: Structure, rows: WorkingRows, n_regions: int) -> None:
+        self._structure, self._options = structure, structure.options
+        self._band_of_region = np.arange(n_regions) * min(n_regions, MOST_BANDS) // n_regions
+        rank = min(TUNING_RANK, self._options.n_inducing_points or TUNING_RANK, -(-len(rows) // 2))
+        self.ranks, self.large = (rank, rank), len(rows) > _FEWEST_ROWS
+        self._coarse = True
+        self._terms: Sequence[Term] = ()
+        self.model: PatchworkGP = structure.build(
+            *self._take(rows, torch.float64), structure.starting_kernels(), self.ranks, ()
+        )
+
+    def _take(self, rows: WorkingRows, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+        """Cut these rows into blocks. Returns the inputs, targets and empty boundary points."""
+        regions, band_of_region = rows.given[:, -2].long().cpu().numpy(), self._band_of_region
+        sizes = np.bincount(band_of_region[regions], minlength=band_of_region[-1] + 1)
         n_blocks = np.maximum(1, np.round(sizes / BLOCK_ROWS)).astype(int)
         first_block = n_blocks.cumsum() - n_blocks
         bands = zip(first_block, sizes, n_blocks, strict=True)
-        inputs[:, width] = np.concatenate(
-            [first + np.arange(n) * k // max(n, 1) for first, n, k in bands]
-        )
-        band_of_block = np.repeat(np.arange(n_bands), n_blocks)
+        blocks = np.concatenate([first + np.arange(n) * k // max(n, 1) for first, n, k in bands])
+        band_of_block = np.repeat(np.arange(len(sizes)), n_blocks)
         self._region_of_block = np.searchsorted(band_of_region, band_of_block)
 
         def tensor(values: np.ndarray) -> Tensor:
-            return torch.as_tensor(values, device=device)
+            return torch.as_tensor(values, device=self._options.device)
 
-        self._bands, self._first_block = tensor(band_of_block), tensor(first_block)
+        self._rows, self._bands = rows, tensor(band_of_block)
+        self._first_block = tensor(first_block)
         self.block_of_region = tensor(first_block[band_of_region])
-        self._inputs, self._targets = tensor(inputs), tensor(rows.targets[index])
-        self._scatter, self._n_rows = tensor(rows.scatter[index]), int(rows.counts[index].sum())
-        # Cells that never differ within are copies of a row, and say nothing about the noise.
-        self._scattered = rows.scatter[index].sum() > 1e-12
-        self._rank = min(TUNING_RANK, options.n_inducing_points or TUNING_RANK, -(-len(index) // 2))
-        self.model = self._build(self.structure.starting_kernels(), ())
+        inputs, targets = (part.to(dtype, copy=True) for part in rows.data())
+        width = self._structure.x.shape[1]
+        inputs[:, width] = tensor(blocks)
+        return inputs, targets, inputs.new_empty(len(band_of_block) - 1, 0, width)
 
-    def _build(self, kernels: Sequence[torch.nn.Module], terms: Sequence[Term]) -> PatchworkGP:
-        no_points = self._inputs.new_empty(len(self._bands) - 1, 0, self.structure.x.shape[1])
-        return self.structure.build(
-            self._inputs, self._targets, no_points, kernels, self._rank, terms
+    def rebuild(self, rows: WorkingRows, terms: Sequence[Term] = (), rough: bool = False) -> None:
+        """Keep the hyperparameters, and move the inducing points to suit them.
+
+        Takes as many of the rows as it can afford, or half of those for a ``rough`` start.
+        """
+        dtype, before, self._terms = torch.float64, self._first_block, terms
+        if self.large:
+            n_features = sum(len(trend.feature_scale) for trend in trends_of(self.model))
+            n_rows = min(len(rows), max(_FEWEST_ROWS, int(_STEP_WORK / n_features**2)))
+            rows = rows[evenly_spaced(len(rows), n_rows // (1 + rough), self._options.device)]
+            if self._coarse and self.model.likelihood.noise.min() > _COARSE_NOISE * rows.heaviest():
+                dtype = torch.float32
+        inputs, targets, no_points = self._take(rows, dtype)
+        self.model = self._structure.rebuild(
+            self.model, before[self._bands], (inputs, targets), no_points, self.ranks, terms
         )
 
-    def rebuild(self, terms: Sequence[Term] = ()) -> None:
-        """Keep the hyperparameters, move the inducing points to suit them, and take ``terms``."""
-        previous = self.model
-        self.model = self._build([trend.base_kernel for trend in trends_of(previous)], terms)
-        copy_hyperparameters(previous, self.model, slice(None))
-
     def start_from(self, table: pd.DataFrame) -> None:
-        assign_table(self.model, table.iloc[self._region_of_block], self.structure.labels)
-        self.rebuild()
+        assign_table(self.model, table.iloc[self._region_of_block], self._structure.labels)
+        self.rebuild(self._rows)
 
     def _penalty(self) -> Tensor:
         value = penalty(self.model, self._options, self._first_block)
-        if self._scattered:
-            noise = self.model.likelihood.noise_at(self._inputs[:, :-1])
-            value = (
-                value + ((self._inputs[:, -1] - 1) * noise.log() + self._scatter / noise).sum() / 2
-            )
+        counts, scatter = self._rows.counts, self._rows.scatter / self._rows.link.unit**2
+        # Pools that never differ within are copies of a row, and say nothing about the noise.
+        if self._structure.gaussian and scatter.sum() > 1e-12:
+            noise = self.model.likelihood.noise_at(self.model.train_inputs[0]) * counts
+            value = value + ((counts - 1) * noise.log() + scatter / noise).sum() / 2
         return value
 
     def tune(self, max_iter: int) -> bool:
         """Move towards the posterior mode. True if that settled."""
+        try:
+            return self._minimise(max_iter)
+        except NumericalError:
+            if self.model.train_targets.dtype == torch.float64:
+                raise
+        # A long step can reach kernels that float32 cannot factorise.
+        self._coarse = False
+        self.rebuild(self._rows, self._terms)
+        return self._minimise(max_iter)
+
+    def _minimise(self, max_iter: int) -> bool:
         options, objective = self._options, Objective(self.model, self._options.resources)
-        turned = knobs(self.model, options, self._bands, self._n_rows)
-        tolerance = 0.2 + len(self._targets) / 8000
+        n_rows, verbose = int(self._rows.counts.sum()), options.resources.verbose
+        turned = knobs(self.model, options, self._bands, n_rows, self._structure.gaussian)
+        tolerance = 0.2 + len(self._rows) / 8000
         with workers(len(objective.batches), options.device) as pool:
-            return minimise(
-                objective,
-                turned,
-                self._penalty,
-                pool,
-                max_iter,
-                options.resources.verbose,
-                tolerance,
-            )
-
-    def find_terms(self) -> list[Term]:
-        """Searched from none, so that the hyperparameters alone fix the fitted model.
-
-        The search takes the remainder for more noise.
-        """
-        self.rebuild()
-        if not self._options.recipe.searched_terms:
-            return []
-        described = self.model.covar_module.describe(stitched=False)
-        given = described.outcomes(self._inputs)
-        batch = described.prior.layout(given).batch()
-        regional = described.prior.select(batch.regions)
-        rows = regional.evaluate(given, batch)
-        variance = regional.paired_covariance(rows, rows).clamp_min(0)
-        variance += self.model.likelihood.noise_at(self._inputs)[batch.rows]
-        loads = torch.stack([values.load for values in rows.values if values], -1)
-        columns = regional.features(rows, loads, self._targets[batch.rows, None])
-        columns = (columns * variance.rsqrt()[..., None])[batch.mask]
-        return self._search.run(columns[:, -3:-1], Residual.of(columns[:, :-3], columns[:, -1]))
+            return minimise(objective, turned, self._penalty, pool, max_iter, verbose, tolerance)

@@ -1,0 +1,232 @@
+"""Learns the trend's structure: first on the sample, then from every row, in a few passes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.optimisers.lbfgs import minimise
+from ppk_torch.optimisers.objective import flat_gradient
+from ppk_torch.presets.default import newton
+from ppk_torch.presets.default.histograms import AllRows, Bins
+from ppk_torch.presets.default.hyperpriors import variance_knobs, variance_penalty
+from ppk_torch.presets.default.relevance import focused_lengthscale
+from ppk_torch.presets.default.residual import Residual, log_bayes_factor
+from ppk_torch.presets.default.sketch import Sketch
+from ppk_torch.presets.default.structure import Structure, trends_of
+from ppk_torch.presets.default.terms import CERTAIN, DOUBTFUL, Term, TermSearch, is_last
+from ppk_torch.presets.default.tuner import Tuner
+from ppk_torch.presets.default.working_rows import WorkingRows
+from ppk_torch.runtime.progress import progress_bar
+from ppk_torch.runtime.threads import Workers
+
+_PASSES, _MOST_RAMPS, _UNSEEN_ROWS = 4, 24, 4.0
+_LEAST_GAIN = 1.0
+
+
+@dataclass(frozen=True)
+class Learned:
+    """``model`` holds the hyperparameters, with the table's own regions."""
+
+    structure: Structure
+    model: PatchworkGP
+    rows: WorkingRows
+    terms: list[Term]
+
+
+class Learner:
+    """``chosen`` are the places in the ``table`` of the rows that the ``tuner`` has."""
+
+    def __init__(
+        self, structure: Structure, tuner: Tuner, table: WorkingRows, chosen: Tensor
+    ) -> None:
+        self._structure, self._tuner, self._table, self._chosen = structure, tuner, table, chosen
+        self._options, self._recipe = structure.options, structure.options.recipe
+        self.gaussian = structure.gaussian
+        self._search = TermSearch(structure.sample)
+        n_boundaries = len(tuner.block_of_region) - 1
+        self._no_points = table.given.new_empty(n_boundaries, 0, structure.x.shape[1])
+
+    def _sketch(self, learned: Learned, regions: Tensor | slice = slice(None)) -> Sketch:
+        model = learned.structure.rebuild(
+            learned.model,
+            regions,
+            learned.rows.data(),
+            self._no_points,
+            self._tuner.ranks,
+            learned.terms,
+        )
+        return Sketch(model, self._options.resources)
+
+    def _start(self) -> tuple[Sketch, WorkingRows]:
+        start = Learned(self._structure, self._tuner.model, self._table[self._chosen], [])
+        sketch = self._sketch(start, self._tuner.block_of_region)
+        return sketch, newton.settle(sketch, start.rows)
+
+    def guess_rows(self) -> WorkingRows:
+        """The sample, about a first guess at the fit."""
+        return self._table[self._chosen] if self.gaussian else self._start()[1]
+
+    def from_sample(self, last: bool) -> Learned:
+        """Starts from no terms and no guess, so that the hyperparameters alone fix the result."""
+        sketch, rows = self._start()
+        if self._weighs_scales:
+            rows = newton.settle(sketch, newton.weigh_scales(sketch, rows))
+        learned = Learned(self._structure, sketch.model, rows, [])
+        if not self._recipe.searched_terms:
+            return learned
+        doubtful = last and self._recipe.averaging
+        terms = self._search.run(*_search_space(sketch, 1.0), doubtful=doubtful)
+        if not self.gaussian and (sure := [term for term in terms if term.log_odds > 0]):
+            rows = newton.settle(self._sketch(replace(learned, terms=sure)), rows)
+        return replace(learned, rows=rows, terms=terms)
+
+    @property
+    def _weighs_scales(self) -> bool:
+        return self._recipe.additive_scale and not self.gaussian
+
+    def from_all_rows(self, sampled: Learned) -> tuple[Learned, Tensor]:
+        """And each load's information (2,), the sum of load² / noise over the rows."""
+        terms = [term for term in sampled.terms if term.log_odds > CERTAIN]
+        learned = replace(sampled, model=self._tuner.model, terms=terms)
+        learned = replace(learned, model=self._sketch(learned, self._tuner.block_of_region).model)
+        learned = replace(learned, rows=self._first_guess(learned))
+        bins = Bins(self._table.covariates, self._structure.sample)
+        with progress_bar("Learning", _PASSES, "passes", self._options.resources.verbose) as bar:
+            for number in range(_PASSES):
+                learned, information, finished = self._pass(learned, bins, number)
+                bar.update()
+                if finished:
+                    break
+        return learned, information
+
+    def _first_guess(self, sampled: Learned) -> WorkingRows:
+        table = replace(self._table, link=sampled.rows.link)
+        if self.gaussian:
+            return table
+        small, large = self._sketch(sampled), self._sketch(replace(sampled, rows=table))
+        fitted = large.fitted(small.coefficients(small.scales)[0]).flip(1)
+        return table.about(fitted, large.model.covar_module.base_kernel.weight)
+
+    def _pass(self, learned: Learned, bins: Bins, number: int) -> tuple[Learned, Tensor, bool]:
+        sure = [term for term in learned.terms if term.log_odds > 0]
+        sketch, rows = self._sketch(replace(learned, terms=sure)), learned.rows
+        if self._weighs_scales and number == 1:
+            rows = newton.weigh_scales(sketch, rows, any_tilt=False)
+        if self._options.optimizer:
+            self._tune_variances(sketch)
+        if self._options.optimizer and number == 1:
+            sketch = self._focused(sketch, Learned(learned.structure, sketch.model, rows, sure))
+        terms, coefficients, own = _review(sketch, sure)
+        fitted, root = sketch.fitted(coefficients), sketch.sums[1].sqrt()
+        residual = (sketch.targets - (fitted * sketch.loads).sum(1)) * root
+        loads = sketch.loads * root[:, None]
+        information = loads.square().sum(0)
+        whole = AllRows(bins, residual.float(), loads.float())
+        if self._options.optimizer and self.gaussian and rows.counts.max() == 1:
+            sketch.model.likelihood.noise *= residual.square().mean().clamp(0.25, 4)
+
+        learned = Learned(learned.structure, sketch.model, newton.step(sketch, rows, fitted), terms)
+        # The sample can misjudge a term, so the last pass only reviews those already found.
+        if self._recipe.searched_terms and number < _PASSES - 1:
+            sample = self._sketch(replace(learned, rows=rows[self._chosen]))
+            share = information / (sample.loads.square() * sample.sums[1][:, None]).sum(0)
+            space, basis, _ = _search_space(sample, share.sqrt())
+            unchanged = Residual(basis.basis, torch.zeros_like(basis.values), _UNSEEN_ROWS)
+            targets = (fitted - fitted.mean(0))[self._chosen] * space
+            doubtful = number > 0 and self._recipe.averaging
+            found = self._search.run(space, unchanged, targets, terms, whole, doubtful)[
+                len(terms) :
+            ]
+            moved = [
+                replace(term, factors=whole.move_cuts(term.factors, term.load, coefficient))
+                for term, coefficient in zip(terms, own, strict=True)
+            ]
+            learned = replace(learned, terms=moved + found)
+        if number == 0 and self._recipe.ramps:
+            learned = replace(learned, structure=_with_earned_ramps(learned, information))
+        finished = number > 0 and is_last(learned.terms[len(terms) :])
+        return learned, information, finished
+
+    def _focused(self, sketch: Sketch, learned: Learned) -> Sketch:
+        """With the effect's kernel on the covariates that matter, if all the rows prefer that."""
+        if isinstance(self._options.kernels[0], Kernel) or not self._recipe.focus:
+            return sketch
+        if (lengthscale := focused_lengthscale(sketch, self._structure.sample)) is None:
+            return sketch
+        model = self._sketch(learned).model
+        trends_of(model)[0].base_kernel.base_kernel.lengthscale = lengthscale
+        other = self._sketch(replace(learned, model=model))
+        self._tune_variances(other)
+        before, after = (one.sums[0].absorb(one.scales).log_value(0) for one in (sketch, other))
+        return other if after > before + _LEAST_GAIN else sketch
+
+    def _tune_variances(self, sketch: Sketch) -> None:
+        model, options, density = sketch.model, self._options, sketch.sums[0]
+
+        @torch.enable_grad()
+        def objective(parameters: Sequence[Tensor], _: Workers) -> tuple[Tensor, Tensor]:
+            loss = -density.absorb(sketch.scales).log_value(0)
+            return loss.detach(), flat_gradient([loss], parameters)
+
+        knobs = variance_knobs(model, options)
+        minimise(
+            objective,
+            knobs,
+            lambda: variance_penalty(model, options),
+            Workers(),
+            options.max_iter,
+            tolerance=1.0,
+        )
+
+
+def _search_space(sketch: Sketch, growth: Tensor | float) -> tuple[Tensor, Residual, Tensor]:
+    """The loads, residual and targets of a search. ``growth`` multiplies each load."""
+    growths, whitened = sketch.loads.new_ones(2) * growth, sketch.whitened()
+    sizes = torch.tensor(sketch.sizes, device=growths.device)
+    features = whitened[:, :-1] * (sketch.scales * growths.repeat_interleave(sizes))
+    loads = sketch.loads * sketch.sums[1].sqrt()[:, None] * growths
+    return loads, Residual.of(features, whitened[:, -1]), whitened[:, -1:].expand_as(loads)
+
+
+def _review(sketch: Sketch, terms: list[Term]) -> tuple[list[Term], Tensor, list[float]]:
+    """Weigh each term beside all the others, and drop those that no longer pay, worst first.
+
+    Returns the terms that stay, every feature's coefficient, and those terms' own.
+    """
+    scales = sketch.scales.clone()
+    places: dict[int, Term] = {}
+    for load, end in enumerate((sketch.sizes[0], sum(sketch.sizes))):
+        own = [term for term in terms if term.load == load]
+        places |= dict(zip(range(end - len(own), end), own, strict=True))
+    # A term's feature carries its prior deviation. A wide prior lets the rows speak.
+    scales[list(places)] = 10.0
+    while True:
+        mean, error = sketch.coefficients(scales)
+        z_squared = (mean / error).square()
+        evidence = log_bayes_factor(z_squared).tolist()
+        odds = {i: evidence[i] + term.log_prior_odds for i, term in places.items()}
+        if not odds or min(odds.values()) > DOUBTFUL:
+            break
+        worst = min(odds, key=odds.__getitem__)
+        scales[worst] = 0
+        del places[worst]
+    sizes = (error * z_squared.clamp_min(4).sqrt()).tolist()
+    kept = [
+        replace(t, deviation=t.deviation * sizes[i], log_odds=odds[i]) for i, t in places.items()
+    ]
+    return kept, mean, [float(mean[i]) * term.deviation for i, term in places.items()]
+
+
+def _with_earned_ramps(learned: Learned, information: Tensor) -> Structure:
+    """A random walk's kth wave has about 1 / (1.6 k²) of its variance. Keep those that show."""
+    counts, width = [], learned.structure.x.shape[1]
+    for trend, total in zip(trends_of(learned.model), information, strict=True):
+        assert trend.basis is not None
+        signal = (2 * trend.basis.log_deviation[width:]).exp() * total
+        counts.append([min(_MOST_RAMPS, max(2, round(math.sqrt(s)))) for s in signal.tolist()])
+    return learned.structure.with_ramps(counts)

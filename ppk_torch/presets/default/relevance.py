@@ -1,0 +1,34 @@
+"""Length scales for a faint effect, from the covariates that all the rows show it to depend on."""
+
+import torch
+from torch import Tensor
+
+from ppk_torch.presets.default.inducing import evenly_spaced
+from ppk_torch.presets.default.sketch import Sketch
+from ppk_torch.presets.default.structure import trends_of
+
+_PROBES = 400
+# Σ 1/ℓ², and the share of the leading covariate's relevance that every other one keeps.
+_ROUGHNESS, _FLOOR = 0.4, 0.003
+# The sample can find length scales itself when its signal to noise, summed over rows, is this high.
+_VISIBLE = 100.0
+_FAINTEST = 15.0
+
+
+def focused_lengthscale(sketch: Sketch, sample: Tensor) -> Tensor | None:
+    """None if the effect's variation shows in the ``sample`` already, or not even in all rows.
+
+    A covariate's relevance is how far the fitted effect moves when its values are exchanged.
+    """
+    coefficients = sketch.coefficients(sketch.scales)[0]
+    x = sample[evenly_spaced(len(sample), _PROBES, sample.device)]
+    effect = sketch.effect_at(x, coefficients)
+    signal = effect.var() * (sketch.loads[:, 0].square() @ sketch.sums[1])
+    if signal < _FAINTEST or signal * len(sample) / len(sketch.targets) > _VISIBLE:
+        return None
+    exchanged = torch.eye(x.shape[1], dtype=torch.bool, device=x.device)[:, None]
+    moved = torch.where(exchanged, x.roll(len(x) // 2, 0), x).flatten(0, 1)
+    relevance = (sketch.effect_at(moved, coefficients).view(-1, len(x)) - effect).square().mean(1)
+    relevance = relevance / relevance.max() + _FLOOR
+    lengthscale = (_ROUGHNESS * relevance / relevance.sum()).rsqrt()
+    return lengthscale.view_as(trends_of(sketch.model)[0].base_kernel.base_kernel.lengthscale)

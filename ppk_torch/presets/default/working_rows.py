@@ -1,0 +1,71 @@
+"""The training rows as the Gaussian solver takes them, about a present guess at the fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ppk_torch.families import Link
+
+# The farthest that one Newton step may move a row on the link's standardised scale.
+_LONGEST_STEP = 1.5
+
+
+@dataclass(frozen=True)
+class WorkingRows:
+    """n pools of identical rows, in float64. A Gaussian outcome does not depend on the guess."""
+
+    link: Link
+    given: Tensor  # (n, d + 2): the covariates, the region and w
+    outcome: Tensor  # (n,), each pool's mean, in its own units
+    counts: Tensor  # (n,)
+    scatter: Tensor  # (n,), each pool's sum of squares about its mean
+    guess: Tensor  # (n, 2), f and the latent value
+    load: Tensor  # (n,), what multiplies θ in the guess, before any stretch
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    def __getitem__(self, index: Tensor) -> "WorkingRows":
+        tensors = {name: part[index] for name, part in vars(self).items() if name != "link"}
+        return replace(self, **tensors)
+
+    @property
+    def covariates(self) -> Tensor:
+        return self.given[:, :-2]
+
+    @property
+    def latent(self) -> Tensor:
+        return self.guess[:, 1]
+
+    def heaviest(self) -> Tensor:
+        """The most that any pool's noise is divided by."""
+        return (self.counts * self.link.working(self.outcome, self.guess, self.load).weight).max()
+
+    def data(self) -> tuple[Tensor, Tensor]:
+        """A model's inputs and targets."""
+        working = self.link.working(self.outcome, self.guess, self.load)
+        if self.link.kind.linear and self.counts.max() == 1:
+            return self.given, working.response
+        columns = [self.counts * working.weight, working.stretch][: 2 - self.link.plain]
+        return torch.column_stack([self.given, *columns]), working.response
+
+    def about(self, processes: Tensor, weight: Callable[[Tensor], Tensor]) -> "WorkingRows":
+        """About f and θ (n, 2), from a kernel that takes w to a load by ``weight``."""
+        load = weight(self.given[:, -1])
+        guess = torch.stack([processes[:, 0], self.link.latent(processes, load).value], 1)
+        return replace(self, guess=guess, load=load)
+
+    def stepped(self, processes: Tensor, weight: Callable[[Tensor], Tensor]) -> "WorkingRows":
+        """A bounded step towards that, with the noise judged again."""
+        if self.link.kind.linear:
+            return self
+        moved = self.about(processes, weight)
+        share = (_LONGEST_STEP / (moved.latent - self.latent).abs()).clamp_max(1)
+        guess = torch.lerp(self.guess, moved.guess, share[:, None])
+        latent = guess[:, 1]
+        squares = self.scatter + self.counts * (self.outcome - self.link.mean(latent)).square()
+        return replace(
+            moved, guess=guess, link=self.link.with_noise_of(squares, self.counts, latent)
+        )
