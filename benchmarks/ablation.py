@@ -40,6 +40,9 @@ VARIANTS: dict[str, tuple[dict[str, object], Recipe]] = {
     "averaging": ({}, Recipe(averaging=False)),
     "noise slopes": ({}, Recipe(noise_slopes=False)),
     "regional tuning": ({}, Recipe(regional_tuning=False)),
+    "families": ({"family": "gaussian"}, Recipe()),
+    "scale of the effect": ({}, Recipe(additive_scale=False)),
+    "focus": ({}, Recipe(focus=False)),
     UNSTITCHED: ({"n_boundary_points": 0}, Recipe()),
 }
 

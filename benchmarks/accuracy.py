@@ -1,8 +1,8 @@
-"""Accuracy of the default model beside BCF and the causal forest, on data with known effects.
+"""Accuracy of the default model beside its peers, on data with known effects.
 
     python -m benchmarks.accuracy --data DIR
 
-The error is the mean squared error on simulated data, and its root (PEHE) on public data.
+The error is the mean squared error on the setups and generators, and otherwise its root (PEHE).
 """
 
 import argparse
@@ -17,6 +17,7 @@ import pandas as pd
 
 from benchmarks import command, harness, public_data, targets
 from benchmarks.cases import CASES, Case
+from benchmarks.field_cases import FIELD_CASES
 from benchmarks.harness import METHODS, Method
 from benchmarks.tables import Mean, markdown
 
@@ -25,7 +26,9 @@ QUICK_CASES, QUICK_REPLICATIONS = ["A-200", "B-200"], 2
 
 def replications(case: Case, ours: bool) -> int:
     """How many draws a full run makes. The peers are slower, so they get fewer of the setups."""
-    _, dash, n_rows = case.name.partition("-")
+    name, dash, n_rows = case.name.partition("-")
+    if name in FIELD_CASES:
+        return 5 if int(n_rows or FIELD_CASES[name][1]) >= 10_000 else 20
     if not dash:
         return 10
     if int(n_rows) >= 10_000:
@@ -36,7 +39,7 @@ def replications(case: Case, ours: bool) -> int:
 def main(argv: Sequence[str] | None = None) -> None:
     options = command.parser(__doc__)
     add = options.add_argument
-    add("--methods", nargs="+", choices=METHODS, default=["default", *targets.PEERS])
+    add("--methods", nargs="+", choices=METHODS, help="default: those that a target names")
     add("--cases", nargs="+", metavar="CASE", help=f"{', '.join(CASES)}, or a setup at any size")
     add("--replications", type=command.count, metavar="N", help="draws for this package")
     add("--peer-replications", type=command.count, metavar="N", help="draws for each peer")
@@ -68,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def _jobs(case: Case, args: argparse.Namespace) -> Iterator[tuple[Method, Case, int]]:
-    for name in args.methods:
+    for name in args.methods or ["default", *targets.peers_of(case.name)]:
         ours = name == "default"
         usual = QUICK_REPLICATIONS if args.quick else replications(case, ours)
         asked = args.replications if ours else args.peer_replications
@@ -77,15 +80,15 @@ def _jobs(case: Case, args: argparse.Namespace) -> Iterator[tuple[Method, Case, 
 
 def _scores(results: pd.DataFrame) -> Iterator[dict[str, object]]:
     for (case, method), fits in results.groupby(["case", "method"], sort=False):
+        measures = ("coverage", "interval_length", "interval_score")
+        intervals = {name.replace("_", " "): Mean.of(fits[name]) for name in measures}
         yield {
             "case": case,
             "method": METHODS[method].label,
             "draws": len(fits),
             "measure": "root PEHE" if CASES[case].root else "MSE",
             "error": Mean.of(fits["error"]),
-            "coverage": Mean.of(fits["coverage"]),
-            "interval length": Mean.of(fits["interval_length"]),
-            "interval score": Mean.of(fits["interval_score"]),
+            **(intervals if fits["interval_length"].any() else {}),
             "CPU seconds": f"{fits['seconds'].mean():.1f}",
         }
 

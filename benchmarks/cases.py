@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import public_data
+from benchmarks.field_cases import FIELD_CASES
 from benchmarks.generators import GENERATORS, Generator
 from ppk_torch.datasets import make_setup
 
-TEST_ROWS = 500
+TEST_ROWS, FIELD_TEST_ROWS, FIRST_FIELD_SEED = 500, 2000, 500
 DataDir = Path | str | None
 
 
@@ -41,6 +42,7 @@ class Case:
     source: Callable[[int, DataDir], Draw]
     root: bool = False
     instances: range | None = None
+    first_seed: int = 0
 
     def draw(self, seed: int, data_dir: DataDir = None) -> Draw:
         if self.instances is not None and seed not in self.instances:
@@ -50,12 +52,20 @@ class Case:
 
     def seeds(self, replications: int) -> range:
         """The seeds of a reported run."""
-        return range(replications) if self.instances is None else self.instances[:replications]
+        if self.instances is not None:
+            return self.instances[:replications]
+        return range(self.first_seed, self.first_seed + replications)
 
 
 def _simulate(generator: Generator, n_rows: int, seed: int, _: DataDir) -> Draw:
     train, test = np.random.default_rng(seed).spawn(2)
     study, fresh = generator(n_rows, train), generator(TEST_ROWS, test)
+    return Draw(study.X, study.treatment, study.y, fresh.X, fresh.effect)
+
+
+def _in_the_field(generator: Generator, n_rows: int, seed: int, _: DataDir) -> Draw:
+    rng = np.random.default_rng(seed)
+    study, fresh = generator(n_rows, rng), generator(FIELD_TEST_ROWS, rng)
     return Draw(study.X, study.treatment, study.y, fresh.X, fresh.effect)
 
 
@@ -90,6 +100,15 @@ def _ihdp(instance: int, data_dir: DataDir) -> Draw:
     return _split(X, t, y, effect, ~is_test, is_test)
 
 
+def _psid(truth: str, instance: int, data_dir: DataDir) -> Draw:
+    table = public_data.read(data_dir, "realcause_psid.parquet")
+    table = table[table["sample"] == instance]
+    X = table.drop(columns=["sample", "t", "y", "ite", "cate_mc", "is_test"]).to_numpy(float)
+    t, y, effect = (table[name].to_numpy(float) for name in ("t", "y", truth))
+    is_test = table["is_test"].to_numpy(bool)
+    return _split(X, t, y, effect, ~is_test, is_test)
+
+
 def plant(X: pd.DataFrame, y: pd.Series, effect: pd.Series, confounder: str, seed: int) -> Draw:
     """Add a known effect to one arm of a real study, which keeps its covariates and its noise."""
     rng = np.random.default_rng(seed)
@@ -116,12 +135,19 @@ def _setup(setup: str, n_rows: int) -> Case:
     return Case(f"{setup}-{n_rows}", partial(_simulate, partial(make_setup, setup), n_rows))
 
 
+def _field(name: str, generator: Generator, n_rows: int) -> Case:
+    source = partial(_in_the_field, generator, n_rows)
+    return Case(name, source, root=True, first_seed=FIRST_FIELD_SEED)
+
+
 class _Cases(dict[str, Case]):
-    """Lists the reported cases, and also answers to a setup at any size, such as "C-2000"."""
+    """Lists the reported cases, and also answers at any size, as in "C-2000" or "faint-5000"."""
 
     def __missing__(self, name: str) -> Case:
         if match := re.fullmatch(r"([A-D])-([1-9]\d*)", name):
             return _setup(match[1], int(match[2]))
+        if (match := re.fullmatch(r"(\w+)-([1-9]\d*)", name)) and match[1] in FIELD_CASES:
+            return _field(name, FIELD_CASES[match[1]][0], int(match[2]))
         raise KeyError(f"There is no case {name!r}. Choose from {', '.join(self)}.")
 
 
@@ -136,5 +162,9 @@ CASES = _Cases(
         Case("401k", _pension, root=True),
         Case("nmes", _nmes, root=True),
         *(Case(name, partial(_simulate, *source)) for name, source in GENERATORS.items()),
+        *(_field(name, *source) for name, source in FIELD_CASES.items()),
+        # Published errors are against the noisy individual effects. Intervals are for their mean.
+        Case("psid", partial(_psid, "ite"), root=True, instances=range(5)),
+        Case("psid_mean", partial(_psid, "cate_mc"), root=True, instances=range(5)),
     ]
 )

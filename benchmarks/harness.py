@@ -56,6 +56,7 @@ METHODS = {
         Method("bcf", "BCF", peers.bcf, "stochtree"),
         Method("forest", "causal forest", peers.causal_forest, "econml.dml"),
         Method("r-learner", "R-learner", peers.r_learner, "econml.dml"),
+        Method("boosted", "boosted R-learner", peers.boosted_r_learner, "lightgbm"),
         Method("svgp", "SVGP", partial(_variational, "svgp"), "gpytorch"),
         Method("nngp", "NNGP", partial(_variational, "nngp"), "gpytorch"),
     ]

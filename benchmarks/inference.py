@@ -19,7 +19,7 @@ from tqdm import tqdm
 from benchmarks import command, public_data
 from benchmarks.cache import Record, source_key
 from benchmarks.tables import Mean, markdown, number
-from ppk_torch import PropensityPatchworkKriging, inference, report
+from ppk_torch import PropensityPatchworkKriging, report
 from ppk_torch.datasets import make_setup
 from ppk_torch.errors import OverlapWarning
 
@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     options.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     options.add_argument("--replications", type=command.count, help="200, or 2 with --quick")
     args = command.parse(options, argv)
-    folder = f"inference-{args.key}-{source_key(_sources(inference))}"
+    folder = f"inference-{args.key}"
     blocks = ["# Inference"]
 
     if "simulations" in args.parts:

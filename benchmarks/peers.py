@@ -45,6 +45,42 @@ def bcf(draw: Draw, threads: int = 1) -> Estimate:
     return Estimate(effects.mean(axis=1), lower, upper)
 
 
+def boosted_r_learner(draw: Draw, threads: int = 1) -> Estimate:
+    """The R-learner by LightGBM in five folds, with every stage stopped early. No intervals."""
+    import lightgbm
+
+    X, n_rows = draw.X, len(draw.y)
+    fold = np.random.default_rng(0).integers(5, size=n_rows)
+
+    def boost(
+        target: np.ndarray, weight: Any, learn: np.ndarray, watch: np.ndarray, **settings: Any
+    ) -> Any:
+        learning, watched = (
+            lightgbm.Dataset(X[rows], target[rows], weight=None if weight is None else weight[rows])
+            for rows in (learn, watch)
+        )
+        settings |= {"learning_rate": 0.05, "num_threads": threads, "verbose": -1, "seed": 0}
+        stop = lightgbm.early_stopping(20, verbose=False)
+        return lightgbm.train(settings, learning, 2000, [watched], callbacks=[stop])
+
+    def out_of_fold(target: np.ndarray, **settings: Any) -> np.ndarray:
+        predicted = np.empty(n_rows)
+        for k in range(5):
+            held, watch = fold == k, fold == (k + 1) % 5
+            predicted[held] = boost(target, None, ~(held | watch), watch, **settings).predict(
+                X[held]
+            )
+        return predicted
+
+    leaf = max(20, n_rows // 2000)
+    residual = draw.y - out_of_fold(draw.y, objective="l2", num_leaves=31, min_data_in_leaf=leaf)
+    w = draw.t - out_of_fold(draw.t, objective="binary", num_leaves=8).clip(0.02, 0.98)
+    last = {"objective": "l2", "num_leaves": 4, "min_data_in_leaf": max(20, n_rows // 200)}
+    models = [boost(residual / w, w**2, fold != k, fold == k, **last) for k in range(5)]
+    effect = np.mean([model.predict(draw.X_test) for model in models], axis=0)
+    return Estimate(effect, effect, effect)
+
+
 def _residual_models() -> dict[str, Any]:
     from sklearn.ensemble import HistGradientBoostingRegressor
     from sklearn.linear_model import LogisticRegression

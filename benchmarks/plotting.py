@@ -25,6 +25,7 @@ COLOURS = {
     "GRF": PINK,
     "causal forest": PINK,
     "R-learner": "#5E3C99",
+    "boosted R-learner": "#5E3C99",
     "ppk-torch": GREEN,
 }
 

@@ -37,11 +37,11 @@ class MissingDataError(FileNotFoundError):
 
 
 def read(data_dir: Path | str | None, name: str) -> pd.DataFrame:
-    """Read one comma-separated file, which may be gzipped."""
+    """Read one Parquet file, or a comma-separated one, which may be gzipped."""
     if data_dir is not None:
         for path in (Path(data_dir) / name, Path(data_dir) / f"{name}.gz"):
             if path.is_file():
-                return pd.read_csv(path)
+                return pd.read_parquet(path) if path.suffix == ".parquet" else pd.read_csv(path)
     raise MissingDataError(
         f"{name} is needed. Pass --data with a folder that holds it; "
         "benchmarks/README.md gives its source."
@@ -59,6 +59,13 @@ def nmes(data_dir: Path | str | None) -> tuple[pd.DataFrame, pd.Series, pd.Serie
     X, raw = X[kept].reset_index(drop=True), raw[kept].reset_index(drop=True)
     treatment = (raw["packyears"] > 17).astype(int).rename("heavy_smoker")
     return X, treatment, np.log(raw["TOTALEXP"]).rename("log_expenditure")
+
+
+def hillstrom(data_dir: Path | str | None) -> tuple[pd.DataFrame, pd.Series, pd.Series]:
+    """Covariates, treatment and spending of those sent the women's e-mail or none."""
+    table = read(data_dir, "hillstrom.csv").query("segment != 'Mens E-Mail'")
+    X = table.drop(columns=["segment", "visit", "conversion", "spend"])
+    return X, (table["segment"] == "Womens E-Mail").astype(int), table["spend"]
 
 
 def one_hot(X: pd.DataFrame) -> np.ndarray:

@@ -1,9 +1,9 @@
-"""Time and peak memory beside the peers, and up to a million rows.
+"""Time and peak memory beside the peers, and up to ten million rows.
 
     python -m benchmarks.speed --data DIR
 
-A time is the wall time of the fit plus 500 effects with intervals, imports left out. Each is taken
-in a fresh process, on the same number of threads. Keep the machine otherwise idle.
+A time is the wall time of the fit plus the test rows' effects with intervals, imports left out.
+Each is taken in a fresh process, on the same number of threads. Keep the machine otherwise idle.
 """
 
 import argparse
@@ -30,11 +30,17 @@ from benchmarks.timing import Job, measure
 # case: {peer: how many times faster than it this package aims to be}
 RACES: dict[str, dict[str, int | None]] = {
     "B-1000": {"forest": 2, "bcf": None},
-    "B-10000": {"forest": 3, "bcf": 6},
+    "B-10000": {"forest": 10, "bcf": 6},
     "B-100000": {"forest": 10},
-    "acic": {"forest": 1},
+    "acic": {"forest": 3},
     "nmes-observed": {"forest": 2},
+    **{
+        f"{name}{size}": {"boosted": 1}
+        for size in ("", "-1000000")
+        for name in ("campaign", "faint")
+    },
 }
+MILLION = 1_000_000
 Rows = Iterator[dict[str, object]]
 
 
@@ -77,11 +83,14 @@ def peers(run: Stopwatch, args: argparse.Namespace) -> Rows:
 
 
 def scaling(run: Stopwatch, args: argparse.Namespace) -> Rows:
-    for setup, rank in (("B", args.rank), ("B", "auto"), ("D", "auto")):
+    for setup in "BD":
         previous = None
-        for n_rows in args.sizes:
-            if record := run(Job(f"{setup}-{n_rows}", rank=rank, all_rows=setup == "B")):
-                row = {"setup": setup, "rows": f"{n_rows:,}", "rank": rank, **_cells(record)}
+        for n_rows in [n for n in args.sizes if setup == "B" or n <= MILLION]:
+            job = Job(
+                f"{setup}-{n_rows}", rank=args.rank, all_rows=setup == "B" and n_rows <= MILLION
+            )
+            if record := run(job):
+                row = {"setup": setup, "rows": f"{n_rows:,}", **_cells(record)}
                 if previous:
                     row["time over the last size's"] = f"{record['seconds'] / previous:.1f}×"
                 if seconds := record.get("all_rows_seconds"):
@@ -120,15 +129,16 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = options.add_argument
     add("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     add("--cases", nargs="+", choices=RACES, help="where to race the peers")
-    add("--methods", nargs="+", choices=METHODS, default=["default", "forest", "bcf"])
+    add("--methods", nargs="+", choices=METHODS, default=["default", "forest", "bcf", "boosted"])
     add("--sizes", nargs="+", type=command.count, metavar="N", help="rows, for scaling")
     add("--rows", type=command.count, metavar="N", help="rows, for ties, precision and cuda")
-    add("--rank", type=command.count, default=64, help="inducing points at the fixed rank")
+    add("--rank", type=command.count, help="inducing points, for scaling; default: automatic")
     add("--threads", type=command.count, default=os.cpu_count())
     add("--repeats", type=command.count, default=1, help="report the median of this many runs")
     args = command.parse(options, argv)
     args.cases = args.cases or (["B-1000"] if args.quick else list(RACES))
-    args.sizes = args.sizes or ([500, 1000] if args.quick else [10_000, 100_000, 1_000_000])
+    args.sizes = args.sizes or ([500, 1000] if args.quick else [10**k for k in range(4, 8)])
+    args.rank = args.rank or "auto"
     args.rows = args.rows or (1000 if args.quick else 100_000)
     if "nmes-observed" in args.cases and "peers" in args.parts:
         try:

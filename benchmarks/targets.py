@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from benchmarks.field_cases import FIELD_CASES
 from benchmarks.generators import GENERATORS
 from benchmarks.tables import Mean
 
@@ -32,6 +33,17 @@ LIMITS: dict[str, tuple[float | None, float]] = {
 DIGITS = {"acic": {"error": 2, "coverage": 2}, "ihdp": {"error": 1, "coverage": 2}}
 LEEWAY = 1.2
 PEERS = ["bcf", "forest"]
+# The field cases get no allowance. Their error is at most this share of the boosted R-learner's,
+# or else this multiple of the best peer's.
+BOOSTED_SHARES = {"campaign": 0.7, "faint": 0.8, "revenue": 0.75, "visits": 0.9, "risk": 0.55}
+FIELD_LEEWAY, FIELD_COVERAGE, PSID_ERROR = 1.1, 0.90, 15_000.0
+
+
+def peers_of(case: str) -> list[str]:
+    name = case.partition("-")[0]
+    if name in BOOSTED_SHARES or name.startswith("psid"):
+        return ["boosted"]
+    return [*PEERS, "boosted"] if name in FIELD_CASES else PEERS
 
 
 class Verdict(NamedTuple):
@@ -54,6 +66,7 @@ def verdicts(results: pd.DataFrame, published_lengths: dict[str, float]) -> Iter
         if "default" in by_method:
             yield from _against_limits(case, by_method["default"], published_lengths.get(case))
             yield from _against_peers(case, by_method)
+            yield from _in_the_field(case, by_method)
 
 
 def _against_limits(case: str, ours: pd.DataFrame, length: float | None) -> Iterator[Verdict]:
@@ -87,6 +100,25 @@ def _against_peers(case: str, by_method: dict[str, pd.DataFrame]) -> Iterator[Ve
         for target, factor in (("below both peers'", 1), (f"at most {LEEWAY} × theirs", LEEWAY)):
             ours, limit = Mean.of(errors["default"]), factor * better.mean()
             yield Verdict(case, f"error {target}", ours, limit, bool(ours.value < limit))
+
+
+def _in_the_field(case: str, by_method: dict[str, pd.DataFrame]) -> Iterator[Verdict]:
+    ours, peers = by_method["default"], peers_of(case)
+    if case == "psid":
+        error = Mean.of(ours["error"])
+        yield Verdict(case, "error at most", error, PSID_ERROR, error.value <= PSID_ERROR)
+    if case not in (*FIELD_CASES, "psid_mean"):
+        return
+    covered = Mean.of(ours["coverage"])
+    yield Verdict(
+        case, "coverage at least", covered, FIELD_COVERAGE, covered.value >= FIELD_COVERAGE
+    )
+    if case in FIELD_CASES and by_method.keys() >= set(peers):
+        errors = pd.DataFrame({name: by_method[name]["error"] for name in ("default", *peers)})
+        errors, factor = errors.dropna(), BOOSTED_SHARES.get(case, FIELD_LEEWAY)
+        error, limit = Mean.of(errors["default"]), factor * float(errors[peers].mean().min())
+        whose = "the boosted R-learner's" if case in BOOSTED_SHARES else "the best peer's"
+        yield Verdict(case, f"error at most {factor} × {whose}", error, limit, error.value <= limit)
 
 
 def _judge(case: str, target: str, values: pd.Series, limit: float, sign: int = 1) -> Verdict:

@@ -4,6 +4,7 @@ import pytest
 
 from benchmarks import public_data
 from benchmarks.cases import CASES, TEST_ROWS, plant
+from benchmarks.field_cases import FIELD_CASES
 from benchmarks.generators import GENERATORS
 
 
@@ -30,9 +31,9 @@ def test_the_held_back_acic_instances_cannot_be_drawn():
         CASES["acic"].draw(6)
 
 
-@pytest.mark.parametrize("name", GENERATORS)
+@pytest.mark.parametrize("name", GENERATORS | FIELD_CASES)
 def test_weighting_recovers_a_generators_average_effect(name):
-    study = GENERATORS[name][0](100_000, np.random.default_rng(0))
+    study = (GENERATORS | FIELD_CASES)[name][0](100_000, np.random.default_rng(0))
     t, e = study.treatment, study.propensity
     gaps = study.y * (t / e - (1 - t) / (1 - e)) - study.effect
     assert abs(gaps.mean()) < 4 * gaps.std() / np.sqrt(len(gaps))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import ablation, accuracy, likelihood, picture, speed
+from benchmarks import ablation, accuracy, inference, likelihood, picture, speed, spend
 from benchmarks.cases import CASES
 from benchmarks.paper import consistency, fits, intervals, k_and_b, nmes, simulation
 from benchmarks.paper.dense import DenseModel
@@ -30,6 +30,12 @@ def test_leaving_a_part_out_changes_the_fit_and_no_stitching_widens_the_jump(tmp
     assert records["stitching"]["jump"] > records["nothing"]["jump"]
 
 
+def test_inference_reports_the_coverage_of_both_methods(tmp_path, folders):
+    inference.main([*ONCE, "--parts", "simulations", *folders])
+    page = (tmp_path / "inference.md").read_text(encoding="utf-8")
+    assert all(f"| D | {method} | 1 |" in page for method in ("aipw", "posterior"))
+
+
 def test_the_likelihood_is_timed_beside_its_floor_and_the_grid(tmp_path, folders):
     likelihood.main(["--quick", "--threads", "1", *folders])
     page = (tmp_path / "likelihood.md").read_text(encoding="utf-8")
@@ -41,6 +47,18 @@ def test_speed_measures_a_fit_in_its_own_process(tmp_path, folders):
     row = (tmp_path / "speed.md").read_text(encoding="utf-8").splitlines()[-1].split("|")
     assert float(row[5]) < CASES["B-1000"].draw(0).effect_test.var() / 4
     assert (tmp_path / "speed.png").exists()
+
+
+def test_spending_is_fitted_in_both_families_and_only_one_stays_above_zero(tmp_path, folders):
+    rng = np.random.default_rng(0)
+    arms = ["No E-Mail", "Womens E-Mail", "Mens E-Mail"]
+    table = pd.DataFrame({"history": rng.normal(size=450), "segment": rng.choice(arms, 450)})
+    table = table.assign(visit=0, conversion=0, spend=rng.poisson(np.exp(2 * table.history - 2)))
+    table.to_csv(tmp_path / "hillstrom.csv", index=False)
+    spend.main(["--quick", "--data", str(tmp_path), *folders])
+    records = [json.loads(path.read_text()) for path in tmp_path.glob("cache/**/*.json")]
+    above_zero = {record["family"]: record["least expected amount"] > 0 for record in records}
+    assert above_zero == {"nonnegative": True, "gaussian": False}
 
 
 def test_the_simulation_shares_one_tuning_and_shows_the_published_figure(tmp_path, folders):

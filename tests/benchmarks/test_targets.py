@@ -44,3 +44,12 @@ def test_a_generator_is_held_to_the_better_peer():
 def test_coverage_bought_with_width_is_a_miss():
     result = judged(fits("C-200", "default", [0, 0], length=1.3), lengths={"C-200": 1.0})
     assert result["length at most 1.2 × the published global GP's"] is False
+
+
+@pytest.mark.parametrize(("error", "met"), [(0.69, True), (0.71, False)])
+def test_a_field_case_is_held_to_a_share_of_the_boosted_error(error, met):
+    ours = fits("campaign", "default", [error - 0.2, error + 0.2], coverage=0.89)
+    assert judged(ours, fits("campaign", "boosted", [1.0, 1.0])) == {
+        "coverage at least": False,
+        "error at most 0.7 × the boosted R-learner's": met,
+    }
