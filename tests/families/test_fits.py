@@ -154,6 +154,16 @@ def test_outcomes_stay_possible_far_from_the_data(kind):
     assert_allclose(model.effect(far), gaps, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.parametrize("seed", [19, 76])
+def test_a_huge_amount_and_a_long_tailed_covariate_give_no_absurd_effect(seed):
+    rng = np.random.default_rng(seed)
+    X, t = rng.normal(size=(1000, 4)), rng.integers(0, 2, 1000)
+    y = rng.binomial(1, expit(0.6 * X[:, 0] - 2.5 + 0.6 * t)) * rng.lognormal(3 + X[:, 1] / 2)
+    X[:, 2] = np.exp(1.5 * X[:, 2]) if seed == 76 else X[:, 2]
+    effect = fit(Simulation(X, y, t, None, None)).effect(X)
+    assert np.abs(effect).max() < y[y > 0].mean()
+
+
 def test_a_gaussian_outcomes_interval_is_that_of_the_posterior():
     data = study("counts", 150)[0]
     model = fit(data, family="gaussian", n_regions=2)

@@ -9,6 +9,7 @@ from ppk_torch.datasets import Simulation, make_setup
 from ppk_torch.errors import NumericalError
 from ppk_torch.presets.default import sketch, steps, tuner
 from ppk_torch.presets.default.basis import HIGH, LOW, UNIT_FACTOR, ramp_products
+from ppk_torch.presets.default.cut_points import placed
 from ppk_torch.presets.default.dictionary import Dictionary
 from ppk_torch.presets.default.histograms import AllRows, Bins
 from ppk_torch.presets.default.structure import trends_of
@@ -45,6 +46,18 @@ def test_a_cut_point_moves_to_where_all_the_rows_have_it():
     residual = RESIDUAL + 0.5 * LOADS[:, 0] * ((X[:, 0] > 1.45).double() - 0.5)
     moved = AllRows(WHOLE.bins, residual.float(), WHOLE.loads).move_cuts(step, 0, 0.0)
     assert_close(moved[0, [LOW, HIGH]], [1.4, 1.5])
+
+
+def test_a_step_whose_place_is_in_doubt_becomes_a_ramp_across_the_doubt():
+    levels, step = torch.arange(400).double(), X.new_tensor([0, 199, 200, 0.5])
+    widths = []
+    for size in (0.3, 10):
+        sums = torch.stack([size * (levels - 199.5).sign() / 2, *levels.new_ones(2, 400)])
+        low, high = placed(step, levels, sums, 400.0)[[LOW, HIGH]]
+        assert (low + high) / 2 == pytest.approx(199.5, abs=1)
+        widths.append(high - low)
+    assert widths[0] > 20
+    assert widths[1] == 1
 
 
 @pytest.mark.parametrize(("coarse_from", "tolerance"), [(10**6, 1e-8), (0, 1e-3)])
@@ -88,6 +101,14 @@ def test_a_step_too_faint_for_the_sample_is_found_and_placed_by_all_rows(binary,
     probes[:, 3] = 0.25, 0.5
     size = data.effect.max()
     np.testing.assert_allclose(fit(data).effect(probes), [0, size], atol=size / 4)
+
+
+def test_a_faint_corner_is_one_term_and_not_a_step_with_ramps():
+    rng = np.random.default_rng(3)
+    x, t = rng.normal(size=(20_000, 4)), rng.binomial(1, 0.5, 20_000)
+    effect = 0.4 * ((x[:, 1] > 0.4) & (x[:, 2] < 0.7))
+    model = fit(Simulation(x, t * effect + rng.normal(size=20_000), t, effect, None))
+    assert np.square(model.effect(x[:2000]) - effect[:2000]).mean() < effect.var() / 10
 
 
 def test_a_fit_that_learned_from_all_rows_matches_its_dense_twin(monkeypatch):

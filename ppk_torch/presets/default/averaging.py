@@ -14,6 +14,8 @@ from ppk_torch.solver.mixture import Mixture
 
 # Added to the log deviation of all that makes the effect vary, with a N(0, 1.5²) prior.
 SHIFTS, SHIFT_DEVIATION = (-2.0, -1.0, 0.0, 0.7, 1.4, 2.1), 1.5
+# A link accounts for the variation that follows the baseline, so that prior centres lower.
+_LINKED_SHIFT = -1.5
 _MOST_DOUBTFUL, _MAX_COMPONENTS, _LIGHTEST = 9, 200, 1e-4
 
 
@@ -33,9 +35,12 @@ class Averaging:
     varying: Tensor  # (r,), true for the features that a shift rescales
     doubtful: Tensor  # (d,), the features that a model may leave out
     log_prior_odds: Tensor  # (d,)
+    usual_shift: float
 
     @classmethod
-    def of(cls, trends: Sequence[TrendKernel], terms: Sequence[Term]) -> "Averaging":
+    def of(
+        cls, trends: Sequence[TrendKernel], terms: Sequence[Term], linked: bool = False
+    ) -> "Averaging":
         """For the effect's and the baseline's trends, whose last features are their ``terms``."""
         sizes = [len(trend.feature_scale) for trend in trends]
         device = trends[0].inducing_points.device
@@ -51,6 +56,7 @@ class Averaging:
             varying,
             torch.tensor([i for i, _ in doubtful], dtype=torch.long, device=device),
             torch.tensor(odds, dtype=torch.float64, device=device),
+            _LINKED_SHIFT * linked,
         )
 
     def __call__(self, gram: Tensor) -> Mixture:
@@ -64,7 +70,10 @@ class Averaging:
         for shift in SHIFTS:
             scale = (shift * self.varying.double()).exp()
             evidence = density.absorb(scale[sure]).absorb(subsets).log_value(0)
-            prior = subsets @ self.log_prior_odds - (shift / SHIFT_DEVIATION) ** 2 / 2
+            prior = (
+                subsets @ self.log_prior_odds
+                - ((shift - self.usual_shift) / SHIFT_DEVIATION) ** 2 / 2
+            )
             log_weights.append(prior + evidence)
             scales.append(scale.repeat(len(subsets), 1).index_copy(1, self.doubtful, subsets))
         weights = torch.cat(log_weights).softmax(0)

@@ -6,7 +6,7 @@ Screening only orders the candidates, so it runs in float32.
 import torch
 from torch import Tensor
 
-from ppk_torch.presets.default.basis import HIGH, UNIT_FACTOR, ramp_products
+from ppk_torch.presets.default.basis import HIGH, SHIFT, UNIT_FACTOR, ramp_products
 from ppk_torch.presets.default.dictionary import Dictionary
 from ppk_torch.presets.default.residual import Residual, supported
 
@@ -39,6 +39,9 @@ class Candidates:
         information += residual.missed(self._load)
         scores = residual.values.float() @ self._columns + self._beyond
         return (scores.square() / information * self.open).double()
+
+    def best(self, residual: Residual, count: int) -> Tensor:
+        return self.factors[self.z_squared(residual).topk(min(count, len(self.factors))).indices]
 
 
 class Screen:
@@ -97,6 +100,17 @@ class Screen:
         return Candidates(
             torch.cat(factors), torch.cat(values, 1), self._load, self._loads, torch.cat(others)
         )
+
+
+def corners(terms: list[Tensor]) -> list[Tensor]:
+    """For each product of two factors, its four forms that are zero outside one corner."""
+    found: list[Tensor] = []
+    for factors in terms:
+        if factors[:, HIGH].isfinite().sum() == 2:
+            sided = factors.repeat(4, 1, 1)
+            sided[:, :2, SHIFT] = factors.new_tensor([(0, 0), (0, 1), (1, 0), (1, 1)])
+            found += sided.unbind()
+    return found
 
 
 def _padded(*factors: Tensor) -> Tensor:

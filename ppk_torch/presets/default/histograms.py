@@ -10,13 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ppk_torch.presets.default.basis import COLUMN, HIGH, LOW, SHIFT, ramp_products
-from ppk_torch.presets.default.dictionary import NARROWEST
+from ppk_torch.presets.default.basis import COLUMN, HIGH, ramp_products
+from ppk_torch.presets.default.cut_points import placed
 from ppk_torch.runtime.threads import in_chunks
-
-_MOVES = 3
-# The gain in z² that moving a cut point must bring.
-_LEAST_GAIN = 3.0
 
 
 class Bins:
@@ -92,13 +88,13 @@ class AllRows:
             totals = [total + part for total, part in zip(totals, parts, strict=True)]
         return totals[0], totals[1:]
 
-    def score(self, factors: Tensor, load: int) -> tuple[float, float]:
-        """A term's score, and by how much the residuals where it acts exceed the noise."""
+    def score(self, factors: Tensor, load: int) -> tuple[float, float, float]:
+        """A term's score, its sum of squares, and how far the residuals there exceed the noise."""
         values = self.bins.values(factors)
         column = (values - values.mean()) * self.loads[:, load]
         parts = column * self.residual
-        excess = parts.square().sum() / (column.square().sum() + 1e-12)
-        return float(parts.sum()), float(excess)
+        size = float(column @ column)
+        return float(parts.sum()), size, float(parts @ parts) / (size + 1e-12)
 
     def histogram(self, others: Tensor, column: int, load: int) -> Tensor:
         """As `Bins.on_sample`, for the scores of ``others`` times a shape in one covariate."""
@@ -116,40 +112,5 @@ class AllRows:
                 others = self.bins.values(torch.cat([factors[:place], factors[place + 1 :]]))
                 parts = (pull * others, weight * others, weight * others.square())
                 sums = torch.stack([self.bins.totals(column, part) for part in parts])
-                factors[place] = _best_ends(factors[place], levels, sums, float(weight.sum()))
+                factors[place] = placed(factors[place], levels, sums, float(weight.sum()))
         return factors
-
-
-def _best_ends(factor: Tensor, levels: Tensor, sums: Tensor, weight: float) -> Tensor:
-    """From the bins' sums of pull × o, weight × o and weight × o², o being the other factors."""
-    steps = 2 ** torch.arange(10, device=levels.device)
-    steps = torch.cat([-steps, steps.new_zeros(1), steps])
-    for _ in range(_MOVES):
-        places = torch.searchsorted(levels, factor[[LOW, HIGH]])[:, None] + steps
-        low, high = (levels[each.clamp(0, len(levels) - 1).unique()] for each in places)
-        options = factor.repeat(1 + len(low) * len(high), 1)
-        options[1:, [LOW, HIGH]] = torch.cartesian_prod(low, high)
-        options = options[options[:, HIGH] - options[:, LOW] > NARROWEST / 2]
-        z_squared = _z_squared(options, levels, sums, weight)
-        if z_squared.max() < z_squared[0] + _LEAST_GAIN:
-            break
-        factor = options[z_squared.argmax()]
-    return factor
-
-
-def _z_squared(options: Tensor, levels: Tensor, sums: Tensor, weight: float) -> Tensor:
-    """Of each ramp, which is a + b x on three runs of bins, from running sums of 1, x and x²."""
-    low, high, shift = options[:, LOW], options[:, HIGH], options[:, SHIFT]
-    powers = torch.stack([torch.ones_like(levels), levels, levels.square()])
-    running = torch.nn.functional.pad((sums[:, None] * powers).cumsum(-1), (1, 0))  # (3, 3, ·)
-    below, through = (
-        running[..., torch.searchsorted(levels, end.contiguous())] for end in (low, high)
-    )
-    inside, above = through - below, running[..., -1:] - through
-    slope = 1 / (high - low)
-    start = -low * slope - shift
-    linear = -shift * below[:, 0] + start * inside[:, 0] + slope * inside[:, 1]
-    linear += (1 - shift) * above[:, 0]
-    square = shift**2 * below[2, 0] + (1 - shift) ** 2 * above[2, 0] + start**2 * inside[2, 0]
-    square += 2 * start * slope * inside[2, 1] + slope**2 * inside[2, 2]
-    return linear[0].square() / (square - linear[1].square() / weight).clamp_min(1e-6 * weight)

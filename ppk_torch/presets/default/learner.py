@@ -15,10 +15,11 @@ from ppk_torch.presets.default import newton
 from ppk_torch.presets.default.histograms import AllRows, Bins
 from ppk_torch.presets.default.hyperpriors import variance_knobs, variance_penalty
 from ppk_torch.presets.default.relevance import focused_lengthscale
-from ppk_torch.presets.default.residual import Residual, log_bayes_factor
+from ppk_torch.presets.default.residual import Residual
+from ppk_torch.presets.default.review import damped, faint_shapes, review
 from ppk_torch.presets.default.sketch import Sketch
 from ppk_torch.presets.default.structure import Structure, trends_of
-from ppk_torch.presets.default.terms import CERTAIN, DOUBTFUL, Term, TermSearch, is_last
+from ppk_torch.presets.default.terms import CERTAIN, Term, TermSearch, is_last
 from ppk_torch.presets.default.tuner import Tuner
 from ppk_torch.presets.default.working_rows import WorkingRows
 from ppk_torch.runtime.progress import progress_bar
@@ -80,7 +81,7 @@ class Learner:
         if not self._recipe.searched_terms:
             return learned
         doubtful = last and self._recipe.averaging
-        terms = self._search.run(*_search_space(sketch, 1.0), doubtful=doubtful)
+        terms = self._search.run(*_search_space(sketch, 1.0, sketch.scales), doubtful=doubtful)
         if not self.gaussian and (sure := [term for term in terms if term.log_odds > 0]):
             rows = newton.settle(self._sketch(replace(learned, terms=sure)), rows)
         return replace(learned, rows=rows, terms=terms)
@@ -121,12 +122,16 @@ class Learner:
             self._tune_variances(sketch)
         if self._options.optimizer and number == 1:
             sketch = self._focused(sketch, Learned(learned.structure, sketch.model, rows, sure))
-        terms, coefficients, own = _review(sketch, sure)
-        fitted, root = sketch.fitted(coefficients), sketch.sums[1].sqrt()
-        residual = (sketch.targets - (fitted * sketch.loads).sum(1)) * root
-        loads = sketch.loads * root[:, None]
+        terms, scales, places = review(sketch, sure)
+        loads = sketch.loads * sketch.sums[1].sqrt()[:, None]
         information = loads.square().sum(0)
-        whole = AllRows(bins, residual.float(), loads.float())
+        # The first search looks beneath the faint shapes, and the next pass weighs the two.
+        damping = faint_shapes(sketch, information[0]) if number == 0 else scales[:0]
+        both = [sketch.coefficients(s)[0] for s in (scales, damped(scales, damping))]
+        fitted, plain = sketch.fitted(torch.stack(both))
+        residual = sketch.residual(fitted)
+        whole = AllRows(bins, sketch.residual(plain).float(), loads.float())
+        own = [float(both[1][i]) * deviation for i, deviation in places]
         if self._options.optimizer and self.gaussian and rows.counts.max() == 1:
             sketch.model.likelihood.noise *= residual.square().mean().clamp(0.25, 4)
 
@@ -135,18 +140,16 @@ class Learner:
         if self._recipe.searched_terms and number < _PASSES - 1:
             sample = self._sketch(replace(learned, rows=rows[self._chosen]))
             share = information / (sample.loads.square() * sample.sums[1][:, None]).sum(0)
-            space, basis, _ = _search_space(sample, share.sqrt())
+            space, basis, _ = _search_space(sample, share.sqrt(), damped(sample.scales, damping))
             unchanged = Residual(basis.basis, torch.zeros_like(basis.values), _UNSEEN_ROWS)
             targets = (fitted - fitted.mean(0))[self._chosen] * space
             doubtful = number > 0 and self._recipe.averaging
-            found = self._search.run(space, unchanged, targets, terms, whole, doubtful)[
-                len(terms) :
-            ]
+            found = self._search.run(space, unchanged, targets, terms, whole, doubtful)
             moved = [
                 replace(term, factors=whole.move_cuts(term.factors, term.load, coefficient))
                 for term, coefficient in zip(terms, own, strict=True)
             ]
-            learned = replace(learned, terms=moved + found)
+            learned = replace(learned, terms=moved + found[len(terms) :])
         if number == 0 and self._recipe.ramps:
             learned = replace(learned, structure=_with_earned_ramps(learned, information))
         finished = number > 0 and is_last(learned.terms[len(terms) :])
@@ -184,42 +187,15 @@ class Learner:
         )
 
 
-def _search_space(sketch: Sketch, growth: Tensor | float) -> tuple[Tensor, Residual, Tensor]:
+def _search_space(
+    sketch: Sketch, growth: Tensor | float, scales: Tensor
+) -> tuple[Tensor, Residual, Tensor]:
     """The loads, residual and targets of a search. ``growth`` multiplies each load."""
     growths, whitened = sketch.loads.new_ones(2) * growth, sketch.whitened()
     sizes = torch.tensor(sketch.sizes, device=growths.device)
-    features = whitened[:, :-1] * (sketch.scales * growths.repeat_interleave(sizes))
+    features = whitened[:, :-1] * (scales * growths.repeat_interleave(sizes))
     loads = sketch.loads * sketch.sums[1].sqrt()[:, None] * growths
     return loads, Residual.of(features, whitened[:, -1]), whitened[:, -1:].expand_as(loads)
-
-
-def _review(sketch: Sketch, terms: list[Term]) -> tuple[list[Term], Tensor, list[float]]:
-    """Weigh each term beside all the others, and drop those that no longer pay, worst first.
-
-    Returns the terms that stay, every feature's coefficient, and those terms' own.
-    """
-    scales = sketch.scales.clone()
-    places: dict[int, Term] = {}
-    for load, end in enumerate((sketch.sizes[0], sum(sketch.sizes))):
-        own = [term for term in terms if term.load == load]
-        places |= dict(zip(range(end - len(own), end), own, strict=True))
-    # A term's feature carries its prior deviation. A wide prior lets the rows speak.
-    scales[list(places)] = 10.0
-    while True:
-        mean, error = sketch.coefficients(scales)
-        z_squared = (mean / error).square()
-        evidence = log_bayes_factor(z_squared).tolist()
-        odds = {i: evidence[i] + term.log_prior_odds for i, term in places.items()}
-        if not odds or min(odds.values()) > DOUBTFUL:
-            break
-        worst = min(odds, key=odds.__getitem__)
-        scales[worst] = 0
-        del places[worst]
-    sizes = (error * z_squared.clamp_min(4).sqrt()).tolist()
-    kept = [
-        replace(t, deviation=t.deviation * sizes[i], log_odds=odds[i]) for i, t in places.items()
-    ]
-    return kept, mean, [float(mean[i]) * term.deviation for i, term in places.items()]
 
 
 def _with_earned_ramps(learned: Learned, information: Tensor) -> Structure:

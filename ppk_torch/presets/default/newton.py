@@ -51,13 +51,18 @@ def weigh_scales(sketch: Sketch, rows: WorkingRows, any_tilt: bool = True) -> Wo
     tilts = [t for t in _TILTS if any_tilt or (present and abs(t - present) < 1)]
     options = scales.new_tensor([(0, 0), (1, 0), *((0, tilt) for tilt in tilts)])
     prior = [_MULTIPLIES, _ADDS, *[_TILTED / len(_TILTS)] * len(tilts)]
-    evidence = []
+    evidence, residuals = [], []
     for additive, tilt in options.tolist():
         sketch.observe(*_under(rows, additive, tilt).data())
-        value = sketch.sums[0].absorb(sizes).log_value(0).logsumexp(0)
+        values = sketch.sums[0].absorb(sizes).log_value(0)
         # The tilt divides the response, and a density changes with its variable.
-        evidence.append(value - tilt * rows.load.sum())
-    weights = (torch.stack(evidence) + scales.new_tensor(prior).log()).softmax(0)
+        evidence.append(values.logsumexp(0) - tilt * rows.load.sum())
+        residuals.append(
+            sketch.residual(sketch.fitted(sketch.coefficients(sizes[values.argmax()])[0]))
+        )
+    excess = torch.stack([_excess(residuals[0], other) for other in residuals])
+    gains = (torch.stack(evidence) - evidence[0]) / excess
+    weights = (gains + scales.new_tensor(prior).log()).softmax(0)
     means = weights @ options
     variances = weights @ (options - means).square()
     variances[1] += weights[2:].sum() * _TILT_GAP**2
@@ -79,3 +84,12 @@ def weigh_scales(sketch: Sketch, rows: WorkingRows, any_tilt: bool = True) -> Wo
 
 def _under(rows: WorkingRows, additive: float, tilt: float) -> WorkingRows:
     return replace(rows, link=replace(rows.link, additive=additive, tilt=tilt))
+
+
+def _excess(residual: Tensor, other: Tensor) -> Tensor:
+    """How far the ``residual`` exceeds the noise in the rows where the ``other`` fit differs.
+
+    The evidence between the two is divided by that, so that one huge amount chooses no scale.
+    """
+    gaps = (residual - other).square()
+    return (gaps @ residual.square() / (gaps.sum() + 1e-12)).clamp_min(1)

@@ -123,11 +123,15 @@ class Sketch:
         return features.double() @ coefficients[: self.sizes[0]]
 
     def fitted(self, coefficients: Tensor) -> Tensor:
-        """(n, 2): θ and f at every row."""
-        pieces = coefficients.to(self._dtype).split(self.sizes)
+        """(..., n, 2): θ and f at every row, from ``coefficients`` (..., r)."""
+        pieces = coefficients.to(self._dtype).split(self.sizes, -1)
 
         def work(rows: slice) -> Tensor:
             blocks = self._features(rows)[0]
-            return torch.stack([a @ b for a, b in zip(blocks, pieces, strict=True)], 1)
+            return torch.stack([b @ a.mT for a, b in zip(blocks, pieces, strict=True)], -1)
 
-        return torch.cat(list(self._each(work))).double()
+        return torch.cat(list(self._each(work)), -2).double()
+
+    def residual(self, fitted: Tensor) -> Tensor:
+        """(n,), over each row's deviation."""
+        return (self.targets - (fitted * self.loads).sum(1)) * self.sums[1].sqrt()

@@ -45,7 +45,7 @@ def tune_default(sample: Sample, link: Link, options: Options) -> Tuned:
     )
     if table is not None and not options.optimizer:
         assign_table(model, table, structure.labels)
-    averaging = Averaging.of(trends_of(model), learned.terms)
+    averaging = Averaging.of(trends_of(model), learned.terms, linked=not structure.gaussian)
     return Tuned(
         rows.input_map,
         rows.scores,

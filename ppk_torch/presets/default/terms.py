@@ -11,16 +11,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ppk_torch.presets.default.basis import COLUMN, HIGH, LOW, SHIFT, UNIT_FACTOR, ramp_products
-from ppk_torch.presets.default.candidates import MAX_FACTORS, Candidates, Screen
-from ppk_torch.presets.default.dictionary import NARROWEST, Dictionary
+from ppk_torch.presets.default.basis import COLUMN, HIGH, ramp_products
+from ppk_torch.presets.default.candidates import MAX_FACTORS, Candidates, Screen, corners
+from ppk_torch.presets.default.dictionary import Dictionary
 from ppk_torch.presets.default.histograms import AllRows
+from ppk_torch.presets.default.refiner import Refiner
 from ppk_torch.presets.default.residual import Residual, log_bayes_factor, prior_deviation
 
 MAX_TERMS, N_DOUBTFUL = 48, 5
 # Log odds above which a term is beyond doubt, and down to which it is kept for the mixture.
 CERTAIN, DOUBTFUL = 10.0, -3.0
-_ROUNDS, _ROUNDS_ON_ALL_ROWS, _MISSES = 4, 2, 3
+_ROUNDS, _ROUNDS_ON_ALL_ROWS, _MISSES, _CORNERED = 4, 2, 3, 6
 # How many effectively different shapes a many-valued covariate offers.
 _SHAPES = 8
 # However sure, a term of the baseline that explains less of the noise would not help the effect.
@@ -47,7 +48,7 @@ class TermSearch:
 
     def __init__(self, x: Tensor) -> None:
         self._x, self._dictionary = x, Dictionary.of(x)
-        self._orders: dict[int, Tensor] = {}
+        self._refiner = Refiner(x, self._dictionary)
         self._whole: AllRows | None = None
 
     def run(
@@ -71,7 +72,7 @@ class TermSearch:
             Screen(self._x, self._dictionary, loads, load, targets[:, load], whole is not None)
             for load in range(loads.shape[1])
         ]
-        limit, singles = len(known) + MAX_TERMS, None
+        limit, singles, start = len(known) + MAX_TERMS, None, residual
         for _ in range(_ROUNDS if whole is None else _ROUNDS_ON_ALL_ROWS):
             parents = torch.cat(
                 [self._x.new_empty(0, MAX_FACTORS, 4), *(t.factors[None] for t in terms)]
@@ -94,9 +95,26 @@ class TermSearch:
             residual = self._take(loads, residual, pools, terms, 0.0, limit)
             if len(terms) in (len(parents), limit):
                 break
-        if doubtful and (whole is None or is_last(terms[len(known) :])):
+        found = terms[len(known) :]
+        if doubtful and (whole is None or is_last(found)):
             self._take(loads, residual, pools, terms, DOUBTFUL, len(terms) + N_DOUBTFUL)
+        elif whole is not None and any(term.load == 0 for term in found):
+            # A step and its product may be one corner, which forward selection reaches in two
+            # moves. So choose again, with the corners there from the start.
+            rivals = [
+                [term.factors for term in found if term.load == load]
+                for load in range(len(screens))
+            ]
+            rivals[0] += corners([*rivals[0], *pools[1].best(residual, _CORNERED)])
+            pools = [self._pool(own, load, loads, whole) for load, own in enumerate(rivals) if own]
+            terms = list(known)
+            self._take(loads, start, pools, terms, 0.0, limit)
         return terms
+
+    def _pool(self, terms: list[Tensor], load: int, loads: Tensor, whole: AllRows) -> Candidates:
+        factors, x = torch.stack(terms), self._x.float()
+        beyond = x.new_tensor([whole.score(each, load)[0] for each in terms])
+        return Candidates(factors, ramp_products(x, factors), load, loads, beyond)
 
     def _beyond(self, parents: Tensor, paired: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
         """The scores of `AllRows.screen`, which are zero where the search holds every row."""
@@ -138,92 +156,37 @@ class TermSearch:
                 break
             pool.open[best] = False
             load = loads[:, pool.load]
-            factors = self._refine(residual, pool.factors[best], pool.load, load)
-            term, column, score = self._weigh(residual, factors, pool.load, load, bonus)
+            factors = self._refiner(residual, pool.factors[best], pool.load, load, self._whole)
+            term, after = self._weigh(residual, factors, pool.load, load, bonus)
             if term.log_odds < least:
                 missed.append((pool, best))
             else:
                 terms.append(term)
-                residual = residual.including(column, term.deviation, score)
+                residual = after
         for pool, index in missed:
             pool.open[index] = True
         return residual
 
     def _weigh(
         self, residual: Residual, factors: Tensor, number: int, load: Tensor, bonus: float
-    ) -> tuple[Term, Tensor, float]:
+    ) -> tuple[Term, Residual]:
+        """The term, and the residual once it is taken."""
         values = ramp_products(self._x, factors[None])[:, 0]
         column = (values - values.mean()) * load
         score, information = residual.measure(column[:, None], load)
         if self._whole is None:
-            robust_z_squared = residual.robust_z_squared(column)
+            robust_z_squared, missing = residual.robust_z_squared(column), 0.0
         else:
-            beyond, excess = self._whole.score(factors, number)
-            score = score + beyond
+            beyond, size, excess = self._whole.score(factors, number)
+            # The sample may hold almost none of the rows in which a term acts.
+            missing = max(0.0, size - float(column @ column))
+            score, information = score + beyond, information + missing
             robust_z_squared = score.square() / information / max(excess, 1e-12)
         evidence = float(log_bayes_factor(score.square() / information))
         # Evidence that the sandwich variance does not bear out counts against the term.
         robust = float(log_bayes_factor(1.2 * robust_z_squared))
         log_odds = min(evidence, robust) + bonus - float(self._cost(factors, number))
         log_odds = log_odds if information.isfinite() else -math.inf
-        deviation = float(prior_deviation(score, information))
+        deviation = float(prior_deviation(score, information)) or 1.0
         term = Term(factors, number, float(values.mean()), deviation, log_odds - evidence, log_odds)
-        return term, column, float(score)
-
-    def _refine(self, residual: Residual, factors: Tensor, number: int, load: Tensor) -> Tensor:
-        """Each factor in turn takes the best shape, threshold and side for its covariate."""
-        n_used, known = int(factors[:, HIGH].isfinite().sum()), self._dictionary.factors
-        for place in range(n_used):
-            factor, factors = factors[place], factors.clone()
-            factors[place] = factors.new_tensor(UNIT_FACTOR)
-            others = ramp_products(self._x, factors[None])
-            options, beyond = factor[None], torch.zeros_like(load)
-            if self._whole is not None:
-                beyond = self._whole.histogram(factors, int(factor[COLUMN]), number)
-            if self._dictionary.many_valued[int(factor[COLUMN])]:
-                step = self._best_step(residual, others[:, 0], load, beyond, factor)
-                options = torch.cat([options, step, known[known[:, COLUMN] == factor[COLUMN]]])
-            if n_used > 1:
-                sides = options.repeat(2, 1)
-                sides[: len(options), SHIFT], sides[len(options) :, SHIFT] = 0, 1
-                options = torch.cat([options, sides])
-            shapes = ramp_products(self._x, options[:, None])
-            values = (shapes * others).float()
-            columns = (values - values.mean(0)).mul_(load[:, None].float())
-            score, information = residual.measure(columns, load)
-            factors[place] = options[((score + beyond @ shapes).square() / information).argmax()]
-        return factors
-
-    def _best_step(
-        self, residual: Residual, others: Tensor, load: Tensor, beyond: Tensor, factor: Tensor
-    ) -> Tensor:
-        """(1, 4): a ramp across the thresholds at which a step is plausible, from running sums."""
-        column = int(factor[COLUMN])
-        if column not in self._orders:
-            self._orders[column] = self._x[:, column].argsort(stable=True)
-        order = self._orders[column]
-        position, base = self._x[order, column], (others * load)[order]
-        # The feature is base × (1[x > threshold] − shift): (1 − shift) × all, less the rows below.
-        rest = 1 - factor[SHIFT]
-        scores, explained, squares = (
-            part.cumsum_(-1)
-            for part in (
-                residual.values[order] * base + beyond[order],
-                residual.rough_basis.index_select(1, order).mul_(base.float()),
-                base.square(),
-            )
-        )
-        explained = explained.sub_(rest * explained[:, -1:]).square_().sum(0)
-        information = (rest**2 * squares[-1] + (1 - 2 * rest) * squares - explained).clamp_min(
-            1e-5 * squares[-1] + 1e-12
-        )
-        information += residual.missed(load)
-        evidence = log_bayes_factor((scores - rest * scores[-1]).square() / information)[:-1]
-        mass = evidence.masked_fill(position.diff() <= 0, -1e30).softmax(0).cumsum(0)
-        first, last = torch.searchsorted(mass, mass.new_tensor([0.1, 0.9])).clamp_max(len(mass) - 1)
-        step = factor.clone()
-        step[LOW], step[HIGH] = (
-            position[first],
-            position[last + 1].clamp_min(position[first] + NARROWEST),
-        )
-        return step[None]
+        return term, residual.including(column, (deviation**-2 + missing) ** -0.5, float(score))

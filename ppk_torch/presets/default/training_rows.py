@@ -42,8 +42,10 @@ class TrainingRows:
             len(sample.y), options.n_regions, options.n_boundary_points
         )
         continuous = sample.encoder.continuous
-        # An ordinary long tail is squeezed for the score alone: it would bend a straight effect.
-        warp = Warp.fit(sample.x, crushed(sample.x, continuous))
+        # Squeezing an ordinary long tail would bend a straight effect. But through a link, a line
+        # in such a covariate grows exponentially, and a few far rows would get absurd effects.
+        squeezed = crushed if link.kind.linear else long_tailed
+        warp = Warp.fit(sample.x, squeezed(sample.x, continuous))
         warped, tie_break = warp(sample.x), tie_break_direction(sample.x.shape[1])
         nudge = row_dot(warped, tie_break)
         tails = Warp.fit(warped, long_tailed(warped, continuous))
