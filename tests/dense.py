@@ -91,6 +91,11 @@ class DenseModel:
                 loads[0] = loads[0] * inputs[:, -1]
         return inputs[:, : self.width], region, loads
 
+    def trend(self, inputs, effect=False):
+        x, _, loads = self.split(inputs, effect)
+        pairs = zip(self.processes, loads, strict=False)
+        return torch.cat([load[:, None] * process.features(x) for process, load in pairs], 1)
+
     def free(self, a, b, effect_a=False, effect_b=False):
         """The covariance before stitching."""
         (xa, ka, loads_a), (xb, kb, loads_b) = self.split(a, effect_a), self.split(b, effect_b)

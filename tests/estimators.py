@@ -25,15 +25,36 @@ def largest_gap(one, other, X):
     return (a - b).abs().div(a["std_error"], axis=0).max(axis=None)
 
 
+def rescaled(state, scales):
+    """The dense model in which the trend's coefficients have these prior deviations."""
+    kernel = copy.deepcopy(state.model.covar_module)
+    trends = kernel.base_kernel.effect_kernel, kernel.base_kernel.baseline_kernel
+    sizes = [len(trend.feature_scale) for trend in trends]
+    for trend, piece in zip(trends, scales.split(sizes), strict=True):
+        trend.feature_scale.mul_(piece)
+    return DenseModel(kernel)
+
+
 def components(state):
     """A dense model for each component of the mixture."""
-    for scales in state.mixture.scales:
-        kernel = copy.deepcopy(state.model.covar_module)
-        trends = kernel.base_kernel.effect_kernel, kernel.base_kernel.baseline_kernel
-        sizes = [len(trend.feature_scale) for trend in trends]
-        for trend, piece in zip(trends, scales.split(sizes), strict=True):
-            trend.feature_scale.mul_(piece)
-        yield DenseModel(kernel)
+    return (rescaled(state, scales) for scales in state.mixture.scales)
+
+
+@torch.no_grad()
+def dense_mixture(state, inputs, targets, noise, queries, effect):
+    """The mixture's mean, and its covariance Σ π (Σ + d dᵀ) with the doubt added."""
+    parts = [one.posterior(inputs, targets, noise, queries, effect) for one in components(state)]
+    means, covariances = map(torch.stack, zip(*parts, strict=True))
+    weights, doubt = state.mixture.weights, state.mixture.doubt
+    gaps = means - weights @ means
+    covariance = torch.einsum("j,jab->ab", weights, covariances + gaps[..., None] * gaps[:, None])
+    if doubt is not None:
+        # A change of the trend moves the queries, less what the regions' own processes take back.
+        whole, regional = DenseModel(state.model.covar_module), rescaled(state, 0 * doubt[:, 0])
+        taken_back = regional.posterior(inputs, whole.trend(inputs), noise, queries, effect)[0]
+        moves = (whole.trend(queries, effect) - taken_back) @ doubt
+        covariance += moves @ moves.T
+    return weights @ means, covariance
 
 
 @torch.no_grad()
@@ -46,11 +67,6 @@ def unpooled_rows(state):
 
 
 def dense_effects(state, X):
-    """The mixture's mean, and its covariance Σ π (Σ + d dᵀ)."""
     queries = torch.tensor(state.input_map(state.sample.encoder.transform(X).x))
-    parts = [dense.posterior(*unpooled_rows(state), queries, True) for dense in components(state)]
-    means, covariances = map(torch.stack, zip(*parts, strict=True))
-    weights = state.mixture.weights
-    gaps = means - weights @ means
-    covariance = torch.einsum("j,jab->ab", weights, covariances + gaps[..., None] * gaps[:, None])
-    return weights @ means * state.link.unit, covariance * state.link.unit**2
+    mean, covariance = dense_mixture(state, *unpooled_rows(state), queries, True)
+    return mean * state.link.unit, covariance * state.link.unit**2

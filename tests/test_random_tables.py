@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from ppk_torch import PropensityPatchworkKriging
 from ppk_torch.data import prepare
 from ppk_torch.data.files import ReadOptions, read_table
+from ppk_torch.data.levels import USUAL
 from ppk_torch.errors import PPKError
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -76,7 +77,9 @@ def test_any_table_is_encoded_or_refused(study):
         return event("refused")
     assert np.isfinite(sample.x).all()
     assert (np.ptp(sample.x, axis=0) > 0).all()
-    np.testing.assert_array_equal(sample.encoder.transform(study[0]).x, sample.x)
+    # A training row's usual outcome alone comes from other rows.
+    same = [not name.endswith(USUAL) for name in sample.encoder.names]
+    np.testing.assert_array_equal(sample.encoder.transform(study[0]).x[:, same], sample.x[:, same])
 
 
 @seeded(50)

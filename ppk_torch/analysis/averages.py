@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ppk_torch.analysis.circularity import warn_if_circular
 from ppk_torch.analysis.columns import Groups
 from ppk_torch.analysis.doubly_robust import CLIP, Evidence, Scores
 from ppk_torch.analysis.estimates import Estimates, covariance_of, with_p_values
@@ -87,6 +88,7 @@ def _averages(
     ratio: bool = False,
 ) -> tuple[Estimates, np.ndarray]:
     weights = rows.weights(weights)
+    warn_if_circular(rows, groups)
     if rows.method(method) == "posterior":
         estimates = _posterior_means(rows, groups, weights * rows.membership(target), ratio)
         return estimates, np.zeros(len(groups.labels), dtype=int)

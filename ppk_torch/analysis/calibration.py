@@ -49,4 +49,5 @@ def calibration_curve(
     groups = Groups(codes, pd.RangeIndex(1, len(used) + 1, name="group"))
     observed = group_means(validation.evidence.scores("all", clip), groups, np.ones(len(effect)))
     sizes = groups.totals()
+    observed = validation.widened(observed, groups.indicators() / sizes)
     return observed.table(alpha).assign(predicted=groups.totals(effect) / sizes, n_rows=sizes)

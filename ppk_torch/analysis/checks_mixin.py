@@ -117,8 +117,7 @@ class ChecksMixin:
         `band_lower` and `band_upper`.
         """
         validation = self._validation(X, y, treatment, propensity_score)
-        scores = validation.evidence.scores("all", clip).signal
-        return targeting.targeting_curve(validation.effect, scores, shares, alpha)
+        return targeting.targeting_curve(validation, shares, alpha, clip)
 
     def targeting_area(
         self,
@@ -137,8 +136,7 @@ class ChecksMixin:
         against a ranking that is no better than chance.
         """
         validation = self._validation(X, y, treatment, propensity_score)
-        scores = validation.evidence.scores("all", clip).signal
-        return targeting.targeting_area(validation.effect, scores, alpha)
+        return targeting.targeting_area(validation, alpha, clip)
 
     def _validation(self, X: Any, y: Any, treatment: Any, propensity_score: Any) -> Validation:
         if all(given is None for given in (X, y, treatment, propensity_score)):

@@ -12,7 +12,8 @@ from scipy.stats import rankdata
 from ppk_torch.analysis.columns import as_numbers, is_continuous, level_groups
 from ppk_torch.analysis.doubly_robust import CLIP, Evidence
 from ppk_torch.analysis.estimates import Estimates, covariance_of
-from ppk_torch.analysis.subjects import Subjects, spread_rows
+from ppk_torch.analysis.subjects import Subjects
+from ppk_torch.data.ordering import spread_rows
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import InputError
 
@@ -71,7 +72,7 @@ def partial_dependence(
     # A row that holds each value lends its encoded columns, whatever the column's type.
     own = np.array([source == name for source in rows.state.sample.encoder.sources])
     encoded = rows.x[windows.argmax(axis=0)]
-    background = rows.x[spread_rows(len(rows), BACKGROUND_ROWS)]
+    background = rows.x[spread_rows(rows.x, BACKGROUND_ROWS)]
     x = np.where(own, encoded[:, None, :], background).reshape(-1, len(own))
     shares = block_diag(*[np.full((len(background), 1), 1 / len(background))] * len(values))
     return Estimates(values, *rows.state.weighted_effects(x, shares)).band(alpha)

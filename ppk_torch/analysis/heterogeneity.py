@@ -25,12 +25,19 @@ def heterogeneity_test(x: np.ndarray, evidence: Evidence) -> pd.DataFrame:
     score = precision * w * outcome
     score -= weight * score.sum() / weight.sum()
     p_values = {
-        "trend": _sum_of_squares(ranks, score, weight),
+        "trend": _sum_of_squares(_without_small_groups(ranks), score, weight),
         "step": _largest_step(ranks, score, weight),
         "interaction": _largest_product(ranks, score, weight),
     }
     simes = np.min(np.sort(list(p_values.values())) * len(p_values) / [1, 2, 3])
     return pd.DataFrame({"p_value": {"any": simes, **p_values}}).rename_axis("variation")
+
+
+def _without_small_groups(ranks: np.ndarray) -> np.ndarray:
+    """The rows of a small group predict one another, so their scores are not independent."""
+    usual = ranks == np.median(ranks, axis=0)
+    common = (~usual).sum(axis=0) >= FEWEST_BESIDE_STEP
+    return ranks[:, common] if common.any() else ranks
 
 
 def _precision(ranks: np.ndarray, residual: np.ndarray) -> np.ndarray:

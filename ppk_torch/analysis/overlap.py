@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 from scipy.stats import rankdata
 
 from ppk_torch.analysis.doubly_robust import CLIP
-from ppk_torch.analysis.subjects import spread_rows
+from ppk_torch.data.ordering import spread_rows
 from ppk_torch.errors import OverlapWarning
 from ppk_torch.runtime.warning import warn
 
@@ -18,6 +19,7 @@ EXTREME = 0.05
 # Overlap is poor when more than this share of rows has a score within this distance of 0 or 1.
 TOLERATED_SHARES = {EXTREME: 0.10, CLIP: 0.02}
 LEAST_REACH = 0.9
+_UNUSUAL_ODDS = 3.0
 ARMS = ("control", "treated")
 
 
@@ -46,8 +48,10 @@ def overlap(state: "FittedState") -> pd.DataFrame:
 
 def overlap_problem(state: "FittedState") -> str | None:
     """What is wrong with the overlap, in words, or None."""
+    # A small arm makes every score extreme. The arms are alike all the same if the scores are.
+    unusual = np.abs(logit(state.scores) - logit(state.scores.mean())) > np.log(_UNUSUAL_ODDS)
     for limit, tolerated in TOLERATED_SHARES.items():
-        extreme = _beyond(state.scores, limit)
+        extreme = _beyond(state.scores, limit) & unusual
         if extreme.mean() > tolerated:
             return (
                 f"Overlap is poor: {extreme.sum():,} rows ({extreme.mean():.0%}) have a chance of "
@@ -83,7 +87,7 @@ def _beyond(scores: np.ndarray, limit: float) -> np.ndarray:
 
 def _culprit(state: "FittedState") -> str:
     """A sentence on the covariate that best tells the arms apart, if one clearly does."""
-    rows = spread_rows(len(state.scores), 20_000)
+    rows = spread_rows(state.sample.x, 20_000, state.sample.t)
     x, treated = state.sample.x[rows], state.sample.t[rows] == 1
     if treated.all() or not treated.any():
         return ""

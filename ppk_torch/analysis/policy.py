@@ -34,7 +34,7 @@ def observed_value(
     gains = changes * (validation.evidence.scores("all", clip).signal - cost)[:, None]
     influence = (gains - gains.mean(axis=0)) / np.sqrt(len(gains) * (len(gains) - 1))
     estimates = Estimates(COMPARISONS, gains.mean(axis=0), covariance_of(influence))
-    return _table(estimates, changes, alpha)
+    return _table(validation.widened(estimates, changes / len(changes)), changes, alpha)
 
 
 def posterior_value(

@@ -10,8 +10,9 @@ from sklearn.ensemble import (
 from sklearn.linear_model import LogisticRegression, RidgeCV
 from sklearn.model_selection import KFold
 
-from ppk_torch.analysis.subjects import Subjects, spread_rows
+from ppk_torch.analysis.subjects import Subjects
 from ppk_torch.analysis.validation import read_observed
+from ppk_torch.data.ordering import shuffled_rows, spread_rows
 from ppk_torch.errors import InputError
 
 MOST_ROWS = 50_000
@@ -30,7 +31,8 @@ def r_loss(rows: Subjects, y: Any, treatment: Any, sample_weight: Any = None) ->
     if np.array_equal(y, sample.y) and np.array_equal(rows.x, sample.x):
         # Predicting the rows that they were fitted on would flatter the nuisance models.
         expected = np.empty((2, len(y)))
-        for learn, judge in KFold(3, shuffle=True, random_state=0).split(y):
+        order = shuffled_rows(rows.x, t, y)
+        for learn, judge in ((order[a], order[b]) for a, b in KFold(3).split(y)):
             expected[:, judge] = _nuisances(rows.x[learn], y[learn], t[learn], rows.x[judge])
     else:
         expected = _nuisances(sample.x, sample.y, sample.t, rows.x)
@@ -40,7 +42,7 @@ def r_loss(rows: Subjects, y: Any, treatment: Any, sample_weight: Any = None) ->
 
 def _nuisances(x: np.ndarray, y: np.ndarray, t: np.ndarray, new: np.ndarray) -> np.ndarray:
     """(2, m): E[y | x] and E[t | x] at `new`, each the mean of a linear model and boosted trees."""
-    used = spread_rows(len(y), MOST_ROWS)
+    used = spread_rows(x, MOST_ROWS, t, y)
     x, y, t = x[used], y[used], t[used]
     centre, scale = y.mean(), y.std() or 1
     regressors = RidgeCV(np.logspace(-2, 4, 7)), HistGradientBoostingRegressor(**TREES)

@@ -155,15 +155,8 @@ class Subjects:
             )
 
 
-def spread_rows(n_rows: int, at_most: int) -> np.ndarray:
-    """A reproducible random choice of row numbers, in order."""
-    if n_rows <= at_most:
-        return np.arange(n_rows)
-    return np.sort(np.random.default_rng(0).choice(n_rows, at_most, replace=False))
-
-
 def training_effects_at(state: "FittedState", rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means and variances at the result of `spread_rows`, without paying for the other rows."""
     if len(rows) == len(state.scores):
-        return state.training_effects
+        return state.training_effects[0][rows], state.training_effects[1][rows]
     return state.effects(state.sample.x[rows])

@@ -12,7 +12,8 @@ from ppk_torch.analysis.averages import FEW_IN_ARM, average_effect
 from ppk_torch.analysis.doubly_robust import CLIP, TARGETS, Evidence
 from ppk_torch.analysis.heterogeneity import heterogeneity_test
 from ppk_torch.analysis.overlap import overlap_problem
-from ppk_torch.analysis.subjects import Subjects, spread_rows, training_effects_at
+from ppk_torch.analysis.subjects import Subjects, training_effects_at
+from ppk_torch.data.ordering import spread_rows
 from ppk_torch.data.wording import count
 from ppk_torch.errors import DataWarning
 from ppk_torch.runtime.warning import silenced
@@ -77,7 +78,7 @@ class Findings:
             if not state.link.kind.linear:
                 ratio = average_effect(rows, method=method, scale="ratio").iloc[0]
         test = heterogeneity_test(sample.x, Evidence.leave_one_out(state))
-        described = spread_rows(len(rows), DESCRIBED_ROWS)
+        described = spread_rows(rows.x, DESCRIBED_ROWS)
         effect, variance = training_effects_at(state, described)
         return cls(
             method=method,

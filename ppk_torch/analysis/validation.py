@@ -13,8 +13,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppk_torch.analysis.doubly_robust import Evidence
+from ppk_torch.analysis.estimates import Estimates
+from ppk_torch.analysis.overlap import arms_fall_short
 from ppk_torch.analysis.subjects import Subjects
 from ppk_torch.data import read_outcome
+from ppk_torch.data.ordering import shuffled_rows
 from ppk_torch.errors import InputError
 
 if TYPE_CHECKING:
@@ -27,13 +30,24 @@ FEWEST_IN_ARM = 20
 
 @dataclass(frozen=True)
 class Validation:
-    """`effect` and `variance` (m,) are predictions at `rows`, m positions out of `n_rows`."""
+    """`effect` and `variance` (m,) are predictions at `rows`, m positions out of `n_rows`.
+
+    `doubt` gives the posterior covariance of sums of their effects, from weights (m, q). It is
+    there only if overlap is too poor for the doubly robust scores to show that doubt.
+    """
 
     effect: np.ndarray
     variance: np.ndarray
     evidence: Evidence
     rows: np.ndarray
     n_rows: int
+    doubt: Callable[[np.ndarray], np.ndarray] | None = None
+
+    def widened(self, estimates: Estimates, weights: np.ndarray) -> Estimates:
+        """Estimates of sums of effects with these `weights`, allowing for the `doubt`."""
+        if self.doubt is None:
+            return estimates
+        return dataclasses.replace(estimates, covariance=estimates.covariance + self.doubt(weights))
 
 
 _splits: "weakref.WeakKeyDictionary[FittedState, Validation]" = weakref.WeakKeyDictionary()
@@ -45,10 +59,12 @@ def split_validation(
     """Refit on a random half of the training rows, and predict the other half. Done once."""
     if state not in _splits:
         sample = state.sample
-        learning, judging = _halves(np.asarray(sample.t))
+        learning, judging = _halves(sample)
         effect, variance = refit(_take(sample, learning)).effects(sample.x[judging])
         evidence = Evidence.leave_one_out(state).take(judging)
-        _splits[state] = Validation(effect, variance, evidence, judging, len(sample.y))
+        _splits[state] = Validation(
+            effect, variance, evidence, judging, len(sample.y), _doubt(state, sample.x[judging])
+        )
     return _splits[state]
 
 
@@ -76,7 +92,17 @@ def held_out_validation(
             raise InputError("propensity_score must lie strictly between 0 and 1 in every row.")
     effect, variance = rows.effects()
     evidence = Evidence(y, t, score, state.outcomes(rows.x, np.zeros(len(rows))), effect)
-    return Validation(effect, variance, evidence, np.arange(len(rows)), len(rows))
+    return Validation(
+        effect, variance, evidence, np.arange(len(rows)), len(rows), _doubt(state, rows.x)
+    )
+
+
+def _doubt(state: "FittedState", x: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+    if not arms_fall_short(state):
+        return None
+    # A strong reference would keep the state alive in `_splits`.
+    held = weakref.proxy(state)
+    return lambda weights: held.weighted_effects(x, weights)[1]
 
 
 def read_observed(rows: Subjects, y: Any, treatment: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -87,18 +113,19 @@ def read_observed(rows: Subjects, y: Any, treatment: Any) -> tuple[np.ndarray, n
     return read_outcome(y, len(rows)), np.asarray(t, dtype=float)
 
 
-def _halves(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _halves(sample: "Sample") -> tuple[np.ndarray, np.ndarray]:
     """Two disjoint random sets of rows, each with the sample's share of treated rows."""
+    t = sample.t
     smaller_arm = int(min(t.sum(), len(t) - t.sum()))
     if smaller_arm < FEWEST_IN_ARM:
         raise InputError(
             f"The smaller arm has {smaller_arm} rows, but learning on one half and judging on the "
             f"other needs {FEWEST_IN_ARM}. Pass held-out rows as X, y and treatment."
         )
-    shuffled = np.random.default_rng(0).permutation(len(t))
+    shuffled = shuffled_rows(sample.x, t, sample.y)
     by_arm = shuffled[np.argsort(t[shuffled], kind="stable")]
     stride = -(-len(t) // (2 * MOST_ROWS)) * 2
-    return np.sort(by_arm[::stride]), np.sort(by_arm[1::stride])
+    return by_arm[::stride], by_arm[1::stride]
 
 
 def _take(sample: "Sample", rows: np.ndarray) -> "Sample":

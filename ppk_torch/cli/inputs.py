@@ -167,7 +167,8 @@ def _treated(table: Table, treatment: pd.Series, given: str | None) -> object:
     """The treated label. Found here so that a wrong column is reported before torch is loaded."""
     codes = table.codes.get(str(treatment.name))
     try:
-        return Arms.learn(treatment, given).treated
+        treated = Arms.learn(treatment, given).treated
+        return None if given is None else treated  # so that the fit says what it assumes
     except InputError as error:
         if codes is None:
             raise

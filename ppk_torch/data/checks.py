@@ -1,4 +1,4 @@
-"""Signs that a table is not what its author meant: leaks, slips of the pen, separated arms."""
+"""Signs that a table is not what its author meant: slips of the pen, codes, copies, lone arms."""
 
 import numpy as np
 import pandas as pd
@@ -6,51 +6,16 @@ import pandas as pd
 from ppk_torch.data import wording
 from ppk_torch.data.arms import Arms
 from ppk_torch.data.encoder import Encoder
+from ppk_torch.data.ordering import row_keys
 from ppk_torch.data.text import key
-from ppk_torch.errors import InputError
 
 # A value is gross when it lies this many times farther from the median than every ordinary one.
 # Neighbouring extremes of even a very heavy tail are much closer together.
 _GAP = 10.0
 _MOST_OUTLIERS = 10
-
-
-def refuse_outcome_among_covariates(table: pd.DataFrame, y: np.ndarray, outcome_name: str) -> None:
-    for name, column in table.items():
-        if column.dtype.kind not in "fiub":
-            if key(name) == key(outcome_name) and _determines(column, y):
-                raise InputError(_leak(str(name), "outcome"))
-            continue
-        values = column.to_numpy(np.float64)
-        same = np.abs(values - y).max() <= 1e-6 * np.ptp(y)
-        # A transformed outcome, such as np.log(table.spend), keeps its name and its order.
-        if same or (key(name) == key(outcome_name) and (np.diff(y[values.argsort()]) >= 0).all()):
-            raise InputError(_leak(str(name), "outcome"))
-
-
-def refuse_treatment_among_covariates(
-    encoder: Encoder, x: np.ndarray, table: pd.DataFrame, t: np.ndarray, name: str, arms: Arms
-) -> None:
-    for covariate, span in encoder.blocks():
-        above = x[:, span.start] > 0
-        if not (np.array_equal(above, t) or np.array_equal(~above, t)):
-            continue
-        column = table[covariate.name]
-        labels = {key(label) for label in column.unique()[:3]}
-        familiar = labels in ({"0", "1"}, {"false", "true"}, {key(arms.treated), key(arms.control)})
-        if len(labels) == 2 and (familiar or key(covariate.name) == key(name)):
-            raise InputError(_leak(covariate.name, "treatment"))
-
-
-def _determines(column: pd.Series, y: np.ndarray) -> bool:
-    return bool((pd.Series(y).groupby(column.to_numpy()).nunique() == 1).all())
-
-
-def _leak(name: str, role: str) -> str:
-    return (
-        f"Column {name!r} is the {role} itself, so it cannot also be a covariate. Drop it from X "
-        "(--exclude), and keep only what was known before the treatment."
-    )
+# As surveys write "no answer": 99, −999, 9998 and the like.
+_NINES = [10**digits - less for digits in range(2, 10) for less in (1, 2, 3)]
+_CODES = np.array([-1, -7, -8, -9, -66, -77, -88, *_NINES, *(-code for code in _NINES)])
 
 
 def gross_outliers(values: np.ndarray, index: pd.Index, subject: str) -> str | None:
@@ -71,6 +36,61 @@ def gross_outliers(values: np.ndarray, index: pd.Index, subject: str) -> str | N
         f"{subject} is {wording.listing(values[gross], 3)} in {wording.rows(index, gross)}, while "
         f"all other values lie between {np.nanmin(rest):.6g} and {np.nanmax(rest):.6g}. No row "
         "was left out; check for a typing error, another unit or a code for missing."
+    )
+
+
+def missing_codes(values: np.ndarray, index: pd.Index, subject: str) -> str | None:
+    """A warning about codes for "no answer" that stand apart from the real values."""
+    if not np.isin([np.nanmin(values), np.nanmax(values)], _CODES).any():
+        return None
+    rest = values[~np.isin(values, _CODES) & ~np.isnan(values)]
+    if len(np.unique(rest)) < 3:
+        return None
+    low, high = rest.min(), rest.max()
+    reach = (high - low) / 2
+    # A negative number stands out from counts and amounts however near it lies, unless it is the
+    # next step of a scale.
+    below = (values < low - reach) | ((values < low - 1) & (low >= 0))
+    coded = np.isin(values, _CODES) & (below | (values > high + reach))
+    if coded.sum() < 2 or len(np.unique(values[coded])) > coded.sum() / 2:
+        return None
+    return (
+        f"{subject} is {wording.listing(np.unique(values[coded]))} in "
+        f"{wording.count(int(coded.sum()), 'row')} ({wording.rows(index, coded)}), while other "
+        f"values lie between {low:.6g} and {high:.6g}. If that means no answer, make it missing "
+        "(--missing). It was taken as a real value."
+    )
+
+
+def repeated_rows(x: np.ndarray, y: np.ndarray, t: np.ndarray, index: pd.Index) -> str | None:
+    """A warning about rows that recur far more often than rows of such detail could by chance."""
+    again = pd.Series(row_keys(x) + np.pi * t + (y - y.mean()) / y.std()).duplicated().to_numpy()
+    if again.sum() < max(3, 0.01 * len(y)):
+        return None
+    # Rows of common values, such as all zeros, do coincide. A copy shares a value of its own.
+    log_chance, own = np.log((~again).sum() ** 2 / 2), np.zeros(len(y), dtype=bool)
+    for column in (*x.T, y, t):
+        codes = pd.factorize(column)[0]
+        counts = np.bincount(codes[~again], minlength=codes.max() + 1)
+        log_chance += np.log(np.square(counts / counts.sum()).sum())
+        own |= counts[codes] == 1
+    copies = (again & own).sum() if own.mean() > 0.5 else again.sum() * (again.mean() > 0.3)
+    if copies < max(3, 0.01 * len(y)) or np.log(copies / 100) < log_chance:
+        return None
+    return (
+        f"{wording.count(int(again.sum()), 'row')} repeat an earlier one in every covariate, the "
+        f"treatment and the outcome ({wording.rows(index, again)}). Each counts as a new "
+        "observation, which makes intervals too short. If they are copies, as after a join, drop "
+        "them."
+    )
+
+
+def assumed_arms(arms: Arms, subject: str) -> str | None:
+    if (key(arms.control), key(arms.treated)) != ("1", "2"):
+        return None
+    return (
+        f"{subject} has the values 1 and 2, and 2 was taken as treated. If 1 means yes, every "
+        "effect has the wrong sign. Name the treated value with treated= (--treated)."
     )
 
 

@@ -1,10 +1,11 @@
 """How one covariate becomes columns of the design matrix, before they are standardised."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from ppk_torch.data import dates, wording
 from ppk_torch.data.parsing import Conventions, Kind, Parsed, parse
@@ -97,7 +98,8 @@ class Quantity:
 class Category:
     """Labels: an indicator for each level, or a single one if there are two.
 
-    The levels are ``labels``, then the ``pooled`` labels together, then "missing".
+    The levels are ``labels``, then the ``pooled`` labels together, then "missing". Where many
+    are pooled, ``summaries`` add columns by name, with a value for each label and then "missing".
     """
 
     name: str
@@ -105,6 +107,7 @@ class Category:
     pooled: tuple[Any, ...]
     n_missing: int
     remark: str = ""
+    summaries: dict[str, list[float]] = field(default_factory=dict)
 
     @property
     def kind(self) -> Kind:
@@ -117,20 +120,35 @@ class Category:
         return names + [f"{self.name} is missing"] * (self.n_missing > 0)
 
     @property
-    def columns(self) -> list[str]:
+    def indicators(self) -> list[str]:
         return self.levels if len(self.levels) > 2 else self.levels[1:]
+
+    @property
+    def columns(self) -> list[str]:
+        return self.indicators + [f"{self.name}, {summary}" for summary in self.summaries]
 
     def read(self, column: pd.Series) -> Labels:
         return Labels(column)
 
+    def _matches(self, found: Labels) -> list[int]:
+        return list(match(found.keys, [key(label) for label in (*self.labels, *self.pooled)]))
+
+    def places(self, found: Labels) -> np.ndarray:
+        """(n,): each row's place among the labels, the pooled ones and "missing", or −1."""
+        of_missing = len(self.labels) + len(self.pooled) if self.n_missing else -1
+        return np.array([*self._matches(found), of_missing])[found.codes]
+
     def encode(self, column: pd.Series, found: Labels) -> Encoded:
-        known = [*self.labels, *self.pooled]
-        places = match(found.keys, [key(label) for label in known])
-        n_levels = len(self.levels)
-        of_missing = n_levels - 1 if self.n_missing else -1
-        level = np.array([*(min(i, len(self.labels)) for i in places), of_missing])[found.codes]
-        unseen, missing = level < 0, found.codes < 0
-        block = (level[:, None] == np.arange(n_levels == 2, n_levels)).astype(np.float64)
+        known, places, place = (
+            [*self.labels, *self.pooled],
+            self._matches(found),
+            self.places(found),
+        )
+        n_levels, unseen, missing = len(self.levels), place < 0, found.codes < 0
+        level = np.where(missing, n_levels - 1, place.clip(max=len(self.labels)))
+        indicators = level[:, None] == np.arange(n_levels <= 2, n_levels)
+        summaries = (np.take(values, place) for values in self.summaries.values())
+        block = np.column_stack([indicators.astype(np.float64), *summaries])
         block[unseen] = np.nan
 
         warnings = []
@@ -147,13 +165,21 @@ class Category:
         return Encoded(block, values, unseen, tuple(warnings))
 
     def decode(self, block: np.ndarray) -> np.ndarray:
-        level = block.argmax(axis=1) if block.shape[1] > 1 else (block[:, 0] > 0.5).astype(int)
-        return np.array([*self.labels, *self.pooled[:1], None], dtype=object)[level]
+        flags, summaries = np.split(block, [len(self.indicators)], axis=1)
+        level = flags.argmax(axis=1) if flags.shape[1] > 1 else (flags > 0.5).sum(1)
+        labels = np.array([*self.labels, *self.pooled[:1], None], dtype=object)[level]
+        if self.summaries:
+            pooled = np.array(list(self.summaries.values())).T[len(self.labels) :]
+            nearest = KDTree(pooled[: len(self.pooled)]).query(summaries)[1]
+            rare = level == len(self.labels)
+            labels[rare] = np.array(self.pooled, dtype=object)[nearest[rare]]
+        return labels
 
     def describe(self) -> str:
         levels = f"{wording.count(len(self.labels), 'level')}: {wording.listing(self.labels)}"
-        pooled = f"{len(self.pooled):,} rare ones pooled" if self.pooled else ""
-        return "; ".join(filter(None, [levels, pooled, self.remark]))
+        how = "partly pooled" if self.summaries else "pooled"
+        pooled = f"{len(self.pooled):,} rare ones {how}" if self.pooled else ""
+        return "; ".join(filter(None, [levels * bool(self.labels), pooled, self.remark]))
 
 
 @dataclass(frozen=True)

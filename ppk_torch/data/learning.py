@@ -13,7 +13,7 @@ from ppk_torch.data.parsing import Conventions, Parsed, parse
 from ppk_torch.data.text import Labels
 
 # Up to this many levels are all kept, however rare. Beyond it, a level needs _MIN_ROWS rows.
-_FEW_LEVELS = 12
+FEW_LEVELS = 12
 _MIN_ROWS = 5
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id$|^id[\W_]|^(index|row|rownames|unnamed: 0)$)|[a-z]I[dD]$")
 _ID_REASON = "it identifies rows"
@@ -89,24 +89,21 @@ def _learn_category(column: pd.Series, remark: str) -> Learned:
         return _unused(name, "it is empty", found, values)
     if len(counts) == 1 and not n_missing:
         return _unused(name, "it is constant", found, values)
-    if len(counts) > _FEW_LEVELS and len(counts) >= 0.95 * counts.sum():
+    if len(counts) > FEW_LEVELS and len(counts) >= 0.95 * counts.sum():
         return _unused(name, _ID_REASON, found, values, warn=True)
 
-    common = counts >= (_MIN_ROWS if len(counts) > _FEW_LEVELS else 1)
+    common = counts >= (_MIN_ROWS if len(counts) > FEW_LEVELS else 1)
     if common.sum() > MAX_LEVELS:
-        # Levels that tie at the cut go together, so that no label is favoured for its spelling.
-        common = counts > np.sort(counts)[-MAX_LEVELS - 1]
-    if not common.any():
-        reason = f"none of its {len(counts):,} levels is common enough to learn from"
-        return _unused(name, reason, found, values, warn=True)
+        common = counts > counts.sum() / MAX_LEVELS
 
     labels = np.array(found.labels, dtype=object)
     covariate = Category(name, tuple(labels[common]), tuple(labels[~common]), n_missing, remark)
     notes = _missing_note(name, n_missing)
     if covariate.pooled:
+        how = "partly pooled" if len(covariate.pooled) > FEW_LEVELS else "pooled into one"
         notes += (
             f"Column {name!r} has {len(counts):,} levels; the {len(covariate.pooled):,} rarest "
-            "were pooled into one.",
+            f"were {how}.",
         )
     if found.respelt:
         notes += (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppk_torch.data import checks, wording
+from ppk_torch.data import checks, leaks, levels, wording
 from ppk_torch.data.arms import Arms
 from ppk_torch.data.covariates import Unused
 from ppk_torch.data.encoder import Encoder
@@ -84,9 +84,20 @@ def prepare(
     labelled = _categorical_names(categorical, list(frame.columns))
     learned = [learn(column, name in labelled) for name, column in frame.items()]
     table = pd.DataFrame({each.covariate.name: each.values for each in learned})
-    checks.refuse_outcome_among_covariates(table, outcomes, str(outcome.name))
+    banded = leaks.outcome_among_covariates(table, outcomes, str(outcome.name))
+    held_out: dict[str, np.ndarray] = {}
+    if any(map(levels.has_many_levels, learned)):
+        learned, held_out = levels.summarise(
+            learned, _encode(frame, learned, named)[1], outcomes, t
+        )
     encoder, x = _encode(frame, learned, named)
-    checks.refuse_treatment_among_covariates(encoder, x, table, t, str(assigned.name), arms)
+    if not x.shape[1]:
+        reasons = " ".join(each.notes[0] for each in learned[:5])
+        raise InputError(f"No covariate is left to fit on. {reasons} Add one that varies.")
+    for name, values in held_out.items():
+        j = encoder.names.index(name)
+        x[:, j] = (values - encoder.centre[j]) / encoder.scale[j]
+    leaks.refuse_treatment_among_covariates(encoder, x, table, t, str(assigned.name), arms)
 
     doubts = [each.notes[0] for each in learned if each.warn]
     suspects = [(outcomes, subject(outcome, "outcome"))] + [
@@ -94,14 +105,22 @@ def prepare(
         for name, continuous in zip(encoder.sources, encoder.continuous, strict=True)
         if continuous and table[name].dtype.kind != "M"
     ]
-    outliers = [m for values, who in suspects if (m := checks.gross_outliers(values, index, who))]
+    found = [
+        *(
+            checks.gross_outliers(values, index, who) or checks.missing_codes(values, index, who)
+            for values, who in suspects
+        ),
+        checks.repeated_rows(x, outcomes, t, index),
+        checks.assumed_arms(arms, subject(assigned, "treatment")) if treated is None else None,
+    ]
+    slips = [*banded, *filter(None, found)]
     separated = checks.separation(encoder, x, t)
-    for message in doubts + outliers:
+    for message in doubts + slips:
         warn(message, DataWarning)
     for message in separated:
         warn(message, OverlapWarning)
 
-    notes = (*separated, *outliers, *(note for each in learned for note in each.notes))
+    notes = (*separated, *slips, *(note for each in learned for note in each.notes))
     names = str(outcome.name), str(assigned.name)
     return Sample(encoder, x, outcomes, t, known_score, table, arms, *names, notes)
 
@@ -142,9 +161,6 @@ def _categorical_names(categorical: Any, names: list[str]) -> set[str]:
 def _encode(frame: pd.DataFrame, learned: list[Learned], named: bool) -> tuple[Encoder, np.ndarray]:
     inputs = tuple(each.covariate for each in learned)
     width = sum(len(c.columns) for c in inputs if not isinstance(c, Unused))
-    if not width:
-        reasons = " ".join(each.notes[0] for each in learned[:5])
-        raise InputError(f"No covariate is left to fit on. {reasons} Add one that varies.")
     check_width(width)
     try:
         x = np.empty((len(frame), width))

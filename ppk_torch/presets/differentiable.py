@@ -29,7 +29,7 @@ def tracked_inputs(
         slopes / encoder.scale
     )
     warped, score = _warp(input_map.warp, design), input_map.regions.score
-    columns = [warped]
+    columns = [warped, *(warped @ table.new_tensor(each)[:, None] for each in input_map.directions)]
     smooth = isinstance(score, LogisticScore | CurvedScore)
     logit = _logit(score, warped)[:, None] if smooth else 0 * warped[:, :1]  # type: ignore[arg-type]
     if input_map.logit_scale is not None:

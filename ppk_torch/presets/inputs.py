@@ -10,7 +10,7 @@ from ppk_torch.data.warp import Warp
 from ppk_torch.regions.assignment import Regions
 from ppk_torch.regions.partition import Partition
 from ppk_torch.treatments.curvature import CurvedScore
-from ppk_torch.treatments.propensity import row_dot
+from ppk_torch.treatments.propensity import ClassifierScore, row_dot
 
 # What `InputMap.covariates` may add after the design matrix, in order.
 SCORE_INPUTS = ("propensity logit", "propensity direction")
@@ -18,7 +18,8 @@ SCORE_INPUTS = ("propensity logit", "propensity direction")
 
 @dataclass(frozen=True)
 class InputMap:
-    """Inputs are the warped covariates, perhaps some SCORE_INPUTS, the region, then w.
+    """Inputs are the warped covariates, their sums along any ``directions``, perhaps some
+    SCORE_INPUTS, the region, then w.
 
     The region's number stands in the score's column, with cuts at ½, 1½, …, because float32 would
     not keep nearly tied scores apart.
@@ -28,11 +29,13 @@ class InputMap:
     regions: Regions
     logit_scale: tuple[float, float] | None  # its mean and deviation, if the logit is an input
     centred: bool  # w is t − e(x), not t
+    directions: tuple[np.ndarray, ...] = ()  # (p,) each
 
     def covariates(self, warped: np.ndarray, logit: np.ndarray) -> np.ndarray:
+        columns = [warped, *(row_dot(warped, weights) for weights in self.directions)]
         if self.logit_scale is None:
-            return warped
-        columns = [warped, (logit - self.logit_scale[0]) / self.logit_scale[1]]
+            return np.column_stack(columns)
+        columns.append((logit - self.logit_scale[0]) / self.logit_scale[1])
         if isinstance(score := self.regions.score, CurvedScore) and score.bent:
             # A bent logit no longer shows the direction along which treatment is chosen.
             slopes = score.linear.coefficients
@@ -42,7 +45,7 @@ class InputMap:
     def __call__(
         self, x: np.ndarray, treatment: np.ndarray | None = None, scores: np.ndarray | None = None
     ) -> np.ndarray:
-        """``scores`` take the stored model's place in w."""
+        """The user's ``scores``, known or from a classifier, take the stored model's place in w."""
         warped = self.warp(x)
         return self.of_warped(warped, self.regions.score(warped), treatment, scores)
 
@@ -55,7 +58,9 @@ class InputMap:
     ) -> np.ndarray:
         columns = [self.covariates(warped, logit), self.regions.of(warped, logit)]
         if treatment is not None:
-            scores = expit(logit) if scores is None else scores
+            # The baseline has to hold e θ, which it can if e is a function of the covariates.
+            built_in = not (self.regions.known or isinstance(self.regions.score, ClassifierScore))
+            scores = expit(logit) if scores is None or built_in else scores
             columns.append(treatment - scores.clip(1e-6, 1 - 1e-6) * self.centred)
         return np.column_stack(columns)
 

@@ -22,7 +22,7 @@ from ppk_torch.optimisers.objective import Objective
 from ppk_torch.presets.hyperparameters import assign_table, table_by_region, to_table
 from ppk_torch.presets.inputs import InputMap, numbered_partition
 from ppk_torch.presets.options import Options, named_kernel, own_kernel
-from ppk_torch.presets.tuned import Tuned, fit_score
+from ppk_torch.presets.tuned import Score, Tuned, fit_score
 from ppk_torch.regions.assignment import Regions
 from ppk_torch.regions.cuts import choose_sizes, equal_count_cuts
 from ppk_torch.runtime.threads import Workers, workers
@@ -36,7 +36,7 @@ _STARTS = (0.3, 0.9, 2.7)
 def tune_paper(sample: Sample, link: Link, options: Options) -> Tuned:
     targets = (sample.y - link.centre) / link.unit
     n_regions, n_points = choose_sizes(len(targets), options.n_regions, options.n_boundary_points)
-    score, scores = fit_score(sample, sample.x, options, fit_logistic)
+    score, scores = fit_score(sample, sample.x, options, _in_sample_logistic)
     cuts = equal_count_cuts(score(sample.x), n_regions)
     regions = Regions(score, np.zeros(sample.x.shape[1]), cuts, sample.known_score is not None)
     input_map = InputMap(Warp.identity(), regions, logit_scale=None, centred=False)
@@ -148,3 +148,8 @@ def _outcome_notes(sample: Sample, targets: np.ndarray) -> tuple[str, ...]:
         "can leak into the effect. Set standardize_outcome=True (--standardize-outcome), or use "
         "the default preset.",
     )
+
+
+def _in_sample_logistic(x: np.ndarray, target: np.ndarray) -> tuple[Score, np.ndarray]:
+    score = fit_logistic(x, target)
+    return score, score(x)

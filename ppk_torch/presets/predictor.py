@@ -113,9 +113,8 @@ class Predictor:
         Taking out an observation z of m with noise σ² moves the mean of any g by
         −Cov(g, m) (z − E m) / (σ² − Var m), in posterior moments.
         """
-        means, covariance = (
-            x.double() for x in self.posterior.joint_moments(self._processes(inputs))
-        )
+        moments = self.posterior.without_doubt().joint_moments(self._processes(inputs))
+        means, covariance = (x.double() for x in moments)
         load = self._load(inputs)
         working = self.link.working(y, guess, load)
         loads = torch.stack([torch.ones_like(load), load * working.stretch], 1)

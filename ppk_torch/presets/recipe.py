@@ -17,3 +17,6 @@ class Recipe:
     regional_tuning: bool = True
     additive_scale: bool = True
     focus: bool = True
+    doubt: bool = True
+    tails: bool = True
+    directions: bool = True

@@ -75,8 +75,8 @@ class FittedState:
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
     def to(self, device: torch.device) -> "FittedState":
-        mixture = Mixture(self.mixture.weights.to(device), self.mixture.scales.to(device))
-        return replace(self, model=copy.deepcopy(self.model).to(device), mixture=mixture)
+        model = copy.deepcopy(self.model).to(device)
+        return replace(self, model=model, mixture=self.mixture.to(device))
 
     @cached_property
     def heaviest_model(self) -> PatchworkGP:

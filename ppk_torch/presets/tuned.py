@@ -39,16 +39,19 @@ def fit_score(
     sample: Sample,
     x: np.ndarray,
     options: Options,
-    built_in: Callable[[np.ndarray, np.ndarray], Score],
+    built_in: Callable[[np.ndarray, np.ndarray], tuple[Score, np.ndarray]],
 ) -> tuple[Score, np.ndarray]:
-    """The model of the logit that is stored, and the scores that weight the training rows."""
+    """The model of the logit that is stored, and the scores that weight the training rows.
+
+    ``built_in`` gives a model and the training rows' logits.
+    """
     if sample.known_score is not None:
         if options.propensity is not None:
             raise InputError(
                 "Both a propensity model and known propensity scores were given. Keep one of them."
             )
-        return built_in(x, sample.known_score), sample.known_score
+        return built_in(x, sample.known_score)[0], sample.known_score
     if options.propensity is not None:
         return fit_classifier(options.propensity, x, sample.t, options.seed)
-    score = built_in(x, sample.t)
-    return score, expit(score(x)).clip(1e-12, 1 - 1e-12)
+    score, logits = built_in(x, sample.t)
+    return score, expit(logits).clip(1e-12, 1 - 1e-12)

@@ -1,7 +1,7 @@
 """The stored rule that gives any row its region."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ppk_torch.regions.pseudo_inputs import (
     bisected_points,
     observed_points,
 )
-from ppk_torch.treatments.propensity import LogisticScore, row_dot
+from ppk_torch.treatments.propensity import ClassifierScore, LogisticScore, row_dot
 
 _TIE_BREAK = 1e-9
 
@@ -48,4 +48,8 @@ class Regions:
             return observed_points(boundaries, n_points, skip)
         if isinstance(self.score, LogisticScore):
             return adjusted_points(boundaries, self.score, n_points, skip, spread)
+        if isinstance(self.score, ClassifierScore) and len(self.score.keys):
+            # Held-out scores hold at the training rows alone, and not between them.
+            plain = replace(self, score=ClassifierScore(self.score.classifier, x[:0, 0], x[:0, 0]))
+            return bisected_points(boundaries, plain.key, n_points, skip)
         return bisected_points(boundaries, self.key, n_points, skip)

@@ -9,7 +9,8 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.ticker import PercentFormatter
 
 from ppk_torch.analysis.columns import is_quantity
-from ppk_torch.analysis.subjects import spread_rows, training_effects_at
+from ppk_torch.analysis.subjects import training_effects_at
+from ppk_torch.data.ordering import spread_rows
 from ppk_torch.report import drawing
 from ppk_torch.report.drawing import BLUE, GREY, ORANGE, PALE
 
@@ -28,14 +29,14 @@ def plot_effects(model: "PropensityPatchworkKriging", *, ax: Axes | None = None)
     At most 4,000 rows are drawn, and at most 60 of the cuts between regions.
     """
     state = model._state()
-    rows = spread_rows(len(state.scores), MOST_DOTS)
+    rows = _drawn(state.sample.x)
     return draw_effects(state, rows, training_effects_at(state, rows)[0], ax)
 
 
 def plot_stitching(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
     """As `plot_effects`, over the effects that the same regions give when not stitched."""
     state = model._state()
-    ax, rows = drawing.axes(ax), spread_rows(len(state.scores), MOST_DOTS)
+    ax, rows = drawing.axes(ax), _drawn(state.sample.x)
     scores = _partition_scores(state, rows)
     unstitched, _ = state.effects(state.sample.x[rows], stitched=False)
     _dots(ax, scores, unstitched, ORANGE, "unstitched", size=24)
@@ -67,7 +68,7 @@ def plot_importance(model: "PropensityPatchworkKriging", *, ax: Axes | None = No
 def draw_effects(
     state: "FittedState", rows: np.ndarray, effects: np.ndarray, ax: Axes | None
 ) -> Axes:
-    ax, shown = drawing.axes(ax), spread_rows(len(rows), MOST_DOTS)
+    ax, shown = drawing.axes(ax), _drawn(state.sample.x[rows])
     _dots(ax, _partition_scores(state, rows[shown]), effects[shown], BLUE)
     _mark_regions(ax, state)
     return ax
@@ -116,6 +117,10 @@ def draw_importance(table: pd.DataFrame, ax: Axes | None) -> Axes:
 
 def _names(index: pd.Index) -> str:
     return drawing.plain(", ".join(str(name) for name in index.names if name is not None), 26)
+
+
+def _drawn(x: np.ndarray) -> np.ndarray:
+    return np.sort(spread_rows(x, MOST_DOTS))
 
 
 def _partition_scores(state: "FittedState", rows: np.ndarray) -> np.ndarray:

@@ -13,15 +13,21 @@ class Mixture:
     """J models that differ only in the prior of the trend: a ~ N(0, diag(scales²)).
 
     They share every regional factorisation, and given a they agree on everything else. So the
-    mixture's exact mean and covariance follow from those of a alone.
+    mixture's exact mean and covariance follow from those of a alone. ``doubt`` is a root of
+    more covariance for a, which stands for models that are not among the J.
     """
 
     weights: Tensor  # (J,) posterior probabilities
     scales: Tensor  # (J, r)
+    doubt: Tensor | None = None  # (r, k)
 
     @classmethod
     def single(cls, gram: Tensor) -> "Mixture":
         return cls(gram.new_ones(1), gram.new_ones(1, len(gram) - 1))
+
+    def to(self, device: torch.device) -> "Mixture":
+        doubt = None if self.doubt is None else self.doubt.to(device)
+        return Mixture(self.weights.to(device), self.scales.to(device), doubt)
 
     def moments(self, gram: Tensor) -> tuple[Tensor, Tensor]:
         """The mean (r,) of a and a root (r, r) of its covariance, given Tᵀ K⁻¹ T (r + 1, r + 1)."""
@@ -44,6 +50,9 @@ class Mixture:
             covariance += share
         mean = weights @ means
         covariance += (means - mean).mT @ (weights[:, None] * (means - mean))
+        if self.doubt is not None:
+            doubt = self.doubt.to(gram)[order]
+            covariance += doubt @ doubt.mT
         back = order.argsort()
         return mean[back], _root(covariance)[back]
 

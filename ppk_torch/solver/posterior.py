@@ -11,6 +11,7 @@ where a are the trend's coefficients. The first two terms vanish between regions
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -76,6 +77,13 @@ class Posterior:
         """The same model without the condition δ = 0."""
         other = copy.copy(self)
         other._use(self._system.unstitched_gram, stitched=False)
+        return other
+
+    def without_doubt(self) -> "Posterior":
+        """The posterior of the mixture's own models."""
+        other = copy.copy(self)
+        other.mixture = replace(self.mixture, doubt=None)
+        other._use(self._system.gram, self._stitched)
         return other
 
     def _project(

@@ -18,6 +18,7 @@ from ppk_torch.treatments.propensity import ClassifierScore, LogisticScore
 Node = dict[str, Any]
 
 _WARP = ("columns", "centre", "width", "mean", "spread")
+_TRAINING_ROWS = ("keys", "held_out")
 
 
 def pack_sample(sample: Sample, arrays: Arrays) -> Node:
@@ -67,6 +68,7 @@ def pack_input_map(input_map: InputMap, arrays: Arrays) -> Node:
         "known": regions.known,
         "logit_scale": input_map.logit_scale,
         "centred": input_map.centred,
+        "directions": [arrays.add(f"direction.{i}", d) for i, d in enumerate(input_map.directions)],
     }
 
 
@@ -77,6 +79,7 @@ def unpack_input_map(node: Node, arrays: Arrays) -> InputMap:
         regions=Regions(score, arrays[node["tie_break"]], arrays[node["cuts"]], node["known"]),
         logit_scale=None if scale is None else (scale[0], scale[1]),
         centred=node["centred"],
+        directions=tuple(arrays[name] for name in node.get("directions", ())),
     )
 
 
@@ -99,17 +102,13 @@ def _pack_score(score: Any, arrays: Arrays) -> Node:
             "tails": _pack_warp(score.tails, "score.tails", arrays),
         }
     if isinstance(score, LogisticScore):
-        kind, intercept, coefficients = "logistic", score.intercept, score.coefficients
-    else:
-        fitted = score.classifier
-        classifier_kind(fitted)
-        kind, intercept, coefficients = (
-            "classifier",
-            np.ravel(fitted.intercept_)[0],
-            fitted.coef_[0],
-        )
-    name = arrays.add("score.coefficients", coefficients)
-    return {"kind": kind, "intercept": float(intercept), "coefficients": name}
+        name = arrays.add("score.coefficients", score.coefficients)
+        return {"kind": "logistic", "intercept": float(score.intercept), "coefficients": name}
+    fitted = score.classifier
+    classifier_kind(fitted)
+    linear = LogisticScore(np.ravel(fitted.intercept_)[0], fitted.coef_[0])
+    rows = {key: arrays.add(f"score.{key}", getattr(score, key)) for key in _TRAINING_ROWS}
+    return {**_pack_score(linear, arrays), "kind": "classifier", **rows}
 
 
 def _unpack_score(node: Node, arrays: Arrays) -> Any:
@@ -125,4 +124,5 @@ def _unpack_score(node: Node, arrays: Arrays) -> Any:
     fitted = LogisticRegression()
     fitted.intercept_, fitted.coef_ = np.array([intercept]), coefficients[None]
     fitted.classes_, fitted.n_features_in_ = np.arange(2), len(coefficients)
-    return ClassifierScore(fitted)
+    rows = (arrays[node[key]] if key in node else np.empty(0) for key in _TRAINING_ROWS)
+    return ClassifierScore(fitted, *rows)

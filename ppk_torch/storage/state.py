@@ -41,8 +41,9 @@ def save_state(
         "input_map": inputs.pack_input_map(state.input_map, arrays),
         "model": _pack_model(state.model, arrays),
         "mixture": {
-            "weights": pack_tensor(state.mixture.weights, "mixture.weights", arrays),
-            "scales": pack_tensor(state.mixture.scales, "mixture.scales", arrays),
+            name: pack_tensor(part, f"mixture.{name}", arrays)
+            for name, part in vars(state.mixture).items()
+            if part is not None
         },
         "link": asdict(state.link),
         "family_reason": state.family_reason,
@@ -83,7 +84,7 @@ def _unpack_state(manifest: Node, arrays: Arrays, verbose: Any) -> FittedState:
         scores=arrays[manifest["scores"]],
         input_map=inputs.unpack_input_map(manifest["input_map"], arrays),
         model=_unpack_model(manifest["model"], arrays, manifest["version"]),
-        mixture=Mixture(*(unpack_tensor(mixture[key], arrays) for key in ("weights", "scales"))),
+        mixture=Mixture(**{name: unpack_tensor(part, arrays) for name, part in mixture.items()}),
         link=_unpack_link(manifest["link"]),
         family_reason=str(manifest["family_reason"]),
         guess=None if manifest["guess"] is None else arrays[manifest["guess"]],

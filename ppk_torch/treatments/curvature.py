@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 from ppk_torch.data.warp import Warp
+from ppk_torch.treatments.leverage import held_out_logits, slope_deviations
 from ppk_torch.treatments.margins import log_probabilities, with_margins
 from ppk_torch.treatments.propensity import LogisticScore, fit_logistic, row_dot
 
@@ -49,36 +50,46 @@ class CurvedScore:
 
 
 def fit_curved(
-    x: np.ndarray, target: np.ndarray, order_key: np.ndarray, tails: Warp
-) -> LogisticScore | CurvedScore:
-    """The straight logistic fit stands unless the gain from more is clear.
+    x: np.ndarray, target: np.ndarray, order_key: np.ndarray, tails: Warp, bend: bool = True
+) -> tuple[LogisticScore | CurvedScore, np.ndarray]:
+    """The model, and each row's logit without that row, for a ``target`` of treatments or scores.
 
-    A large table is thinned evenly along ``order_key``.
+    The straight logistic fit stands unless the gain from more is clear. A large table is thinned
+    evenly along ``order_key``, and no row of it moves its own score.
     """
     if len(x) > _MOST_ROWS:
         rows = np.lexsort((target, order_key))[np.arange(_MOST_ROWS) * len(x) // _MOST_ROWS]
-        x, target = x[rows], target[rows]
+        score, _ = fit_curved(x[rows], target[rows], order_key[rows], tails, bend)
+        return score, score(x)
     x = tails(x)
-    straight = fit_logistic(x, target, penalty=1.0)
+    deviation = (
+        slope_deviations(x, target) if np.isin(target, (0, 1)).all() else np.ones(x.shape[1])
+    )
+    model = fit_logistic(x * deviation, target, penalty=1.0)
+    straight = LogisticScore(model.intercept, model.coefficients * deviation)
     if not straight.coefficients.any():
-        return straight
-    columns, scales = _curvature_prior(x, target, straight)
+        return straight, straight(x)
+    columns, scales, unshrunk = np.arange(0), np.ones(0), np.flatnonzero(deviation == 1)
+    if bend := bend and len(unshrunk) > 0:
+        columns, scales = _curvature_prior(x, target, straight, unshrunk)
     i, j = np.triu_indices(len(columns))
     clipped = x[:, columns].clip(-REACH, REACH)
-    features = np.hstack([x, clipped[:, i] * clipped[:, j] * scales])
-    model = fit_logistic(features, target, penalty=1.0) if len(columns) else straight
-    model, margins = with_margins(features, target, model)
+    features = np.hstack([x * deviation, clipped[:, i] * clipped[:, j] * scales])
+    model = fit_logistic(features, target, penalty=1.0) if len(columns) else model
+    model, margins = with_margins(features, target, model) if bend else (model, np.zeros(2))
     width, curvature = x.shape[1], np.zeros((len(columns), len(columns)))
     curvature[i, j] = model.coefficients[width:] * scales
-    linear = LogisticScore(model.intercept, model.coefficients[:width])
-    score = CurvedScore(linear, columns, curvature, margins, tails)
-    return score if score.bent or len(tails.columns) else straight
+    linear = LogisticScore(model.intercept, model.coefficients[:width] * deviation)
+    curved = CurvedScore(linear, columns, curvature, margins, tails)
+    index = held_out_logits(features, target, model(features))
+    score = curved if curved.bent or len(tails.columns) else straight
+    return score, np.subtract(*log_probabilities(index, margins))
 
 
 def _curvature_prior(
-    x: np.ndarray, target: np.ndarray, straight: LogisticScore
+    x: np.ndarray, target: np.ndarray, straight: LogisticScore, candidates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The covariates that matter most, and a prior deviation for each product of two of them.
+    """The ``candidates`` that matter most, and a prior deviation for each product of two of them.
 
     The prior's size maximises the marginal likelihood, in a normal approximation about the
     straight fit. Both are empty if that gains too little.
@@ -89,7 +100,9 @@ def _curvature_prior(
     squares = np.square(clipped) - np.square(clipped).mean(0)
     relevance = 1 + np.square(straight.coefficients) * weight.sum()
     relevance += np.square(residual @ squares) / (weight @ np.square(squares) + 1)
-    columns = np.sort(np.argsort(-relevance, kind="stable")[:_CURVED_COVARIATES])
+    columns = np.sort(
+        candidates[np.argsort(-relevance[candidates], kind="stable")[:_CURVED_COVARIATES]]
+    )
     size = np.sqrt(relevance[columns] / relevance.max())
     i, j = np.triu_indices(len(columns))
     scales = size[i] * size[j]

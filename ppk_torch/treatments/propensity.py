@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import StratifiedKFold, cross_val_predict
 
+from ppk_torch.data.ordering import row_keys, shuffled_rows
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.warning import process_settings
 
@@ -38,15 +39,26 @@ class LogisticScore:
 
 @dataclass(frozen=True)
 class ClassifierScore:
-    """The logit of a fitted scikit-learn classifier's probability."""
+    """The logit of a fitted scikit-learn classifier's probability.
+
+    The classifier may have memorised its training rows. Those are known by their ``keys``, in
+    rising order, and get the ``held_out`` logits of copies that did not see them.
+    """
 
     classifier: Any
+    keys: np.ndarray
+    held_out: np.ndarray
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         if not len(x):
             return np.empty(0)
         with process_settings():
-            return logit(_inside_unit_interval(self.classifier.predict_proba(x)[:, 1]))
+            logits = logit(_inside_unit_interval(self.classifier.predict_proba(x)[:, 1]))
+        if not len(self.keys):
+            return logits
+        keys = row_keys(x)
+        places = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[places] == keys, self.held_out[places], logits)
 
 
 def fit_logistic(x: np.ndarray, target: np.ndarray, penalty: float = UNPENALISED) -> LogisticScore:
@@ -84,7 +96,8 @@ def fit_classifier(
         if name.endswith("random_state") and value is None
     ]
     template.set_params(**dict.fromkeys(unseeded, seed))
-    labels = treatment.astype(int)
+    order = shuffled_rows(x, treatment)
+    x, labels = x[order], treatment[order].astype(int)
     fitted = clone(template).fit(x, labels)
     n_folds = min(5, np.bincount(labels).min())
     if n_folds < 2:
@@ -92,7 +105,10 @@ def fit_classifier(
     else:
         folds = StratifiedKFold(n_folds, shuffle=True, random_state=seed)
         scores = cross_val_predict(template, x, labels, cv=folds, method="predict_proba")
-    return ClassifierScore(fitted), _inside_unit_interval(scores[:, 1])
+    scores = _inside_unit_interval(scores[:, 1])
+    keys, row = np.unique(row_keys(x), return_inverse=True)
+    held_out = logit(np.bincount(row, scores) / np.bincount(row))
+    return ClassifierScore(fitted, keys, held_out), scores[order.argsort()]
 
 
 def _inside_unit_interval(probability: np.ndarray) -> np.ndarray:

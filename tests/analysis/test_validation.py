@@ -1,5 +1,7 @@
 """Calibration, targeting and the value of a rule, which are all judged on held-out rows."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from ppk_torch.analysis import calibration, targeting, validation
+from ppk_torch.analysis.doubly_robust import Evidence
 from ppk_torch.errors import InputError
 from tests.analysis.studies import (
     dense_posterior,
@@ -35,12 +38,18 @@ def predicting(predicted, true, x, rng):
     return validation.Validation(predicted, np.ones(len(x)), evidence, np.arange(len(x)), len(x))
 
 
+def ranked(priority, scores):
+    """Treated rows whose doubly robust scores are `scores`."""
+    one = np.ones(len(scores))
+    evidence = Evidence(scores / 2, one, one / 2, 0 * one, 0 * one)
+    return validation.Validation(priority, one, evidence, np.arange(len(one)), len(one))
+
+
 def test_the_targeting_curve_matches_econml():
     predicted = fitted().effect(X)
     *_, expected = calc_uplift(predicted, predicted, held_out_scores(), np.arange(5, 96, 5), "toc")
     curve = fitted().targeting_curve(**HELD_OUT, shares=expected["Percentage treated"] / 100)
     assert_allclose(curve["estimate"], expected["value"], rtol=1e-6)
-    assert_allclose(curve["std_error"], expected["err"], rtol=1e-6)
 
 
 @pytest.mark.parametrize(("area", "metric"), [("autoc", "toc"), ("qini", "qini")])
@@ -49,23 +58,33 @@ def test_the_area_matches_econml_on_a_grid_of_every_row(area, metric):
     percentiles = np.linspace(0, 100, 201)
     with np.errstate(divide="ignore", invalid="ignore"):
         expected = calc_uplift(PRIORITY, PRIORITY, SCORES, percentiles, metric, n_bootstrap=2)
-    row = targeting.targeting_area(PRIORITY, SCORES).loc[area]
-    assert_allclose(row[["estimate", "std_error"]], expected[:2], rtol=1e-6)
+    row = targeting.targeting_area(ranked(PRIORITY, SCORES)).loc[area]
+    assert_allclose(row["estimate"], expected[0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("noise", [0.3, 3.0])
+def test_the_standard_errors_of_targeting_are_the_spread_over_samples(noise):
+    rng, tables = np.random.default_rng(1), []
+    for priority, error in rng.standard_normal((400, 2, 500)):
+        rows = ranked(priority, 2 + priority + noise * error)
+        areas, curve = targeting.targeting_area(rows), targeting.targeting_curve(rows, [0.2, 0.7])
+        tables.append(np.vstack([part[["estimate", "std_error"]] for part in (areas, curve)]))
+    estimates, errors = np.transpose(tables)
+    assert_allclose(errors.mean(axis=1), estimates.std(axis=1), rtol=0.1)
 
 
 def test_tied_rows_count_as_their_average_in_any_order():
     tied = PRIORITY.round()
     averaged = np.array([SCORES[tied == value].mean() for value in tied])
     toc = np.cumsum(averaged[np.argsort(-tied)]) / np.arange(1, 201) - SCORES.mean()
-    curve = targeting.targeting_curve(tied, SCORES, np.arange(1, 201) / 200)
+    curve = targeting.targeting_curve(ranked(tied, SCORES), np.arange(1, 201) / 200)
     assert_allclose(curve["estimate"], toc, atol=1e-9)
-    assert targeting.targeting_area(tied, SCORES).loc["autoc", "estimate"] == pytest.approx(
-        toc.mean()
-    )
+    area = targeting.targeting_area(ranked(tied, SCORES)).loc["autoc", "estimate"]
+    assert area == pytest.approx(toc.mean())
 
 
 def test_no_ranking_has_no_area():
-    row = targeting.targeting_area(np.ones(200), SCORES).loc["autoc"]
+    row = targeting.targeting_area(ranked(np.ones(200), SCORES)).loc["autoc"]
     assert (row["estimate"], row["p_value"]) == (0, 0.5)
 
 
@@ -120,7 +139,8 @@ def test_rows_with_the_same_true_effect_are_not_ranked_by_their_own_noise():
 
 
 def test_a_large_sample_is_judged_on_a_bounded_number_of_rows():
-    learning, judging = validation._halves(np.arange(130_000) % 2)
+    rows = np.arange(130_000.0)
+    learning, judging = validation._halves(SimpleNamespace(x=rows[:, None], y=rows, t=rows % 2))
     assert validation.MOST_ROWS / 2 < len(judging) <= len(learning) <= validation.MOST_ROWS
     assert not set(learning) & set(judging)
 

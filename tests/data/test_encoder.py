@@ -199,7 +199,9 @@ def test_arms_encode_labels_scalars_and_zero_or_one():
 
 
 def test_one_is_the_control_arm_when_the_arms_are_one_and_two():
-    arms = prepare(X, y, t + 1).arms
+    with pytest.warns(DataWarning, match="2 was taken as treated"):
+        arms = prepare(X, y, t + 1).arms
+    assert prepare(X, y, t + 1, treated=1).arms.treated == 1
     assert arms.encode([1, 2], 2).tolist() == [0, 1]
     with pytest.raises(InputError, match="knows only 2"):
         arms.encode(0, 2)

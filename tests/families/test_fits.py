@@ -18,7 +18,7 @@ from ppk_torch.presets.recipe import Recipe
 from ppk_torch.sensitivity import sensitivity
 from ppk_torch.solver.mixture import Mixture
 from tests.dense import DenseModel, assert_close
-from tests.estimators import components, fit, largest_gap
+from tests.estimators import dense_mixture, fit, largest_gap
 
 KINDS = {"yes/no": "binary", "counts": "nonnegative", "amounts": "nonnegative"}
 
@@ -59,13 +59,9 @@ def dense_processes(state, X):
     # With a stretch of 0 an outcome is f, and with one over the load it is f + θ.
     load, one = weight(state)(queries[:, -1]), torch.ones(len(X))
     both = torch.cat([torch.column_stack([queries, one, part]) for part in (0 * one, 1 / load)])
-    parts = [dense.posterior(inputs, targets, noise, both, False) for dense in components(state)]
-    means, covariances = map(torch.stack, zip(*parts, strict=True))
-    weights = state.mixture.weights
-    gaps = means - weights @ means
-    covariance = torch.einsum("j,jab->ab", weights, covariances + gaps[..., None] * gaps[:, None])
+    mean, covariance = dense_mixture(state, inputs, targets, noise, both, False)
     apart = torch.kron(torch.tensor([[1.0, 0], [-1, 1]]), torch.eye(len(X))).double()
-    return apart @ (weights @ means), apart @ covariance @ apart.T, queries[:, -1]
+    return apart @ mean, apart @ covariance @ apart.T, queries[:, -1]
 
 
 def weight(state):

@@ -124,7 +124,7 @@ def test_a_curved_effect_earns_more_inducing_points_than_a_constant_one():
     rng = np.random.default_rng(2)
     x, t = rng.normal(size=(6000, 3)), rng.binomial(1, 0.5, 6000)
     ranks = []
-    for effect in (np.ones(6000), 3 * np.sin(x.sum(1))):
+    for effect in (np.ones(6000), 4 * np.sin(1.5 * x).prod(1)):
         data = Simulation(x, t * effect + rng.normal(size=6000), t, effect, None)
         ranks.append(len(trends_of(fit(data).state_.model)[0].inducing_points))
     assert ranks[0] == tuner.TUNING_RANK

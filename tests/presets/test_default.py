@@ -64,14 +64,13 @@ def test_a_users_kernel_composes_with_the_trend():
 
 def test_components_are_weighed_by_prior_and_marginal_likelihood(model):
     state = model.state_
-    mixture = condition(
-        state.model, state.resources, Averaging.of(trends_of(state.model), [])
-    ).mixture
+    averaging = Averaging.of(trends_of(state.model), [])
+    mixture = condition(state.model, state.resources, averaging).mixture
     rows = unpooled_rows(state)
     evidence = [
         dense.log_likelihood(*rows) for dense in components(replace(state, mixture=mixture))
     ]
-    prior = -(mixture.scales[:, 0].log() / SHIFT_DEVIATION).square() / 2
+    prior = -((mixture.scales[:, 0].log() - averaging.usual_shift) / SHIFT_DEVIATION).square() / 2
     assert_close(mixture.weights, (torch.stack(evidence) + prior).softmax(0))
 
 
@@ -83,7 +82,8 @@ def test_intervals_are_calibrated_on_data_from_the_prior(model):
     arms = [torch.nn.functional.pad(queries, (0, 1), value=w) for w in (0.5, -0.5)]
     everything, noise = torch.cat([inputs, *arms]), gp.likelihood.noise_at(inputs).detach()
     shifts = torch.tensor([-2.0, -1.0, 0.0, 0.7, 1.4, 2.1], dtype=torch.float64)
-    prior = Mixture((-shifts.square() / 4.5).softmax(0), (shifts[:, None] * mix.varying).exp())
+    weights = (-(shifts - mix.usual_shift).square() / 4.5).softmax(0)
+    prior = Mixture(weights, (shifts[:, None] * mix.varying).exp())
     roots = []
     for dense in components(replace(state, mixture=prior)):
         values, vectors = torch.linalg.eigh(dense.covariance(everything, everything))

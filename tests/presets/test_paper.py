@@ -104,8 +104,9 @@ def test_pseudo_inputs_lie_on_the_cuts_with_valid_categories_and_the_sides_agree
 
 def test_a_classifier_or_known_scores_take_the_logistic_models_place():
     model = paper(propensity=GaussianNB(), optimizer=None)
-    expected = GaussianNB().fit(SCALED, DATA.treatment).predict_proba(SCALED)[:, 1]
-    np.testing.assert_allclose(model.propensity_score(DATA.X), expected, atol=1e-9)
+    nearby = SCALED + 0.01 / DATA.X.std(0)
+    expected = GaussianNB().fit(SCALED, DATA.treatment).predict_proba(nearby)[:, 1]
+    np.testing.assert_allclose(model.propensity_score(DATA.X + 0.01), expected, atol=1e-9)
     points = model.pseudo_inputs_[0].to_numpy()
     np.testing.assert_allclose(model.propensity_score(points), model.cuts_[0], atol=1e-8)
 

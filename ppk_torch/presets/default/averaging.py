@@ -1,6 +1,7 @@
-"""Which models to average: sizes of heterogeneity, and with or without each doubtful term."""
+"""Which models to average: sizes of heterogeneity and of tails, and each doubtful term or not."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,10 +13,12 @@ from ppk_torch.presets.default.terms import CERTAIN, Term
 from ppk_torch.solver.density import Density
 from ppk_torch.solver.mixture import Mixture
 
-# Added to the log deviation of all that makes the effect vary, with a N(0, 1.5²) prior.
+# Added to the log deviation of all that makes the effect vary, with a normal prior.
 SHIFTS, SHIFT_DEVIATION = (-2.0, -1.0, 0.0, 0.7, 1.4, 2.1), 1.5
-# A link accounts for the variation that follows the baseline, so that prior centres lower.
-_LINKED_SHIFT = -1.5
+# Where that prior centres. A link accounts for the variation that follows the baseline.
+_USUAL_SHIFT, _LINKED_SHIFT = -0.3, -1.5
+# What the deviations of the hinges in the tails are multiplied by. Both are equally likely.
+_TAIL_SCALES = (1.0, 0.1)
 _MOST_DOUBTFUL, _MAX_COMPONENTS, _LIGHTEST = 9, 200, 1e-4
 
 
@@ -33,6 +36,7 @@ class Averaging:
     """Weighs the models by prior × marginal likelihood, given the Gram matrix of [Φ y]."""
 
     varying: Tensor  # (r,), true for the features that a shift rescales
+    tails: Tensor  # (r,), true for the hinges in the tails
     doubtful: Tensor  # (d,), the features that a model may leave out
     log_prior_odds: Tensor  # (d,)
     usual_shift: float
@@ -49,14 +53,17 @@ class Averaging:
         for load, end in enumerate(itertools.accumulate(sizes)):
             own = [term for term in terms if term.load == load]
             places += zip(range(end - len(own), end), own, strict=True)
+        tails = torch.zeros_like(varying)
+        tails[[i for i, term in places if term.log_odds == math.inf]] = True
         places.sort(key=lambda pair: pair[1].log_odds)
         doubtful = [(i, term) for i, term in places[:_MOST_DOUBTFUL] if term.log_odds < CERTAIN]
         odds = [term.log_prior_odds for _, term in doubtful]
         return cls(
             varying,
+            tails,
             torch.tensor([i for i, _ in doubtful], dtype=torch.long, device=device),
             torch.tensor(odds, dtype=torch.float64, device=device),
-            _LINKED_SHIFT * linked,
+            _LINKED_SHIFT if linked else _USUAL_SHIFT,
         )
 
     def __call__(self, gram: Tensor) -> Mixture:
@@ -67,8 +74,8 @@ class Averaging:
         density = Density(gram[order][:, order], gram.new_zeros(()))
         subsets = gram.new_tensor(list(itertools.product((0, 1), repeat=n_doubtful)))
         scales, log_weights = [], []
-        for shift in SHIFTS:
-            scale = (shift * self.varying.double()).exp()
+        for shift, tail in itertools.product(SHIFTS, _TAIL_SCALES if self.tails.any() else [1.0]):
+            scale = (shift * self.varying.double()).exp().masked_fill(self.tails, tail)
             evidence = density.absorb(scale[sure]).absorb(subsets).log_value(0)
             prior = (
                 subsets @ self.log_prior_odds

@@ -46,6 +46,16 @@ class RampFeatures(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         return (ramp_products(x, self.terms) - self.centre) * self.weight
 
+    def reaching_beyond(self, x: Tensor) -> "RampFeatures":
+        """The same on the rows ``x``. A ramp that ends with them goes on for as far again."""
+        column, low, high, shift = self.terms.unbind(-1)
+        least, most = (ends[column.long()] for ends in x.aminmax(dim=0))
+        below, above = ((at & high.isfinite()).to(x) for at in (low <= least, high >= most))
+        width, growth = (high - low).nan_to_num(posinf=0), 1 + below + above
+        moved = [column, low - below * width, high + above * width, (shift + below) / growth]
+        total = growth.prod(-1)
+        return RampFeatures(torch.stack(moved, -1), self.centre / total, self.weight * total)
+
 
 class AdditiveBasis(nn.Module):
     """Each covariate itself, the ``ramps`` between its quantiles, then the chosen ``terms``."""

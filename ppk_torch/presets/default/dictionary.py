@@ -13,6 +13,7 @@ from ppk_torch.presets.default.basis import COLUMN, HIGH, LOW, RampFeatures, ram
 
 N_RAMPS, _MOST_RAMPS = 5, 300
 _STEPS, _HINGES = 8, 4
+_TAIL = 0.04
 # float32 could not place a narrower ramp in a standardised covariate.
 NARROWEST = 1e-4
 
@@ -82,6 +83,8 @@ class Dictionary:
                     spans.add((knot, max(above, knot + 2 * NARROWEST)))
                 for knot in _knots(column, _HINGES):
                     spans |= {(levels[0], knot), (knot, levels[-1])}
+                low, high = np.quantile(column, [_TAIL, 1 - _TAIL], method="nearest")
+                spans |= {(levels[0], low), (high, levels[-1])}
             found += [(j, low, high, 0) for low, high in sorted(spans) if high - low > NARROWEST]
         factors = x.new_tensor(found).reshape(-1, 4)
         values = ramp_products(x, factors[:, None])

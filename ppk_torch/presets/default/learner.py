@@ -38,6 +38,12 @@ class Learned:
     rows: WorkingRows
     terms: list[Term]
 
+    @property
+    def information(self) -> float:
+        """About the precision of a constant effect."""
+        inputs, w = self.rows.data()[0], self.rows.given[:, -1]
+        return float((w.square() / self.model.likelihood.noise_at(inputs)).sum())
+
 
 class Learner:
     """``chosen`` are the places in the ``table`` of the rows that the ``tuner`` has."""

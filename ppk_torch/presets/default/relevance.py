@@ -1,11 +1,15 @@
-"""Length scales for a faint effect, from the covariates that all the rows show it to depend on."""
+"""How much the effect depends on each covariate."""
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.presets.default.basis import COLUMN, HIGH, ramp_products
 from ppk_torch.presets.default.inducing import evenly_spaced
 from ppk_torch.presets.default.sketch import Sketch
-from ppk_torch.presets.default.structure import trends_of
+from ppk_torch.presets.default.structure import Structure, trends_of
+from ppk_torch.presets.default.terms import Term
 
 _PROBES = 400
 # Σ 1/ℓ², and the share of the leading covariate's relevance that every other one keeps.
@@ -16,8 +20,9 @@ _FAINTEST = 15.0
 
 
 def focused_lengthscale(sketch: Sketch, sample: Tensor) -> Tensor | None:
-    """None if the effect's variation shows in the ``sample`` already, or not even in all rows.
+    """Length scales for a faint effect, from the covariates that all the rows show it to depend on.
 
+    None if the effect's variation shows in the ``sample`` already, or not even in all rows.
     A covariate's relevance is how far the fitted effect moves when its values are exchanged.
     """
     coefficients = sketch.coefficients(sketch.scales)[0]
@@ -32,3 +37,20 @@ def focused_lengthscale(sketch: Sketch, sample: Tensor) -> Tensor | None:
     relevance = relevance / relevance.max() + _FLOOR
     lengthscale = (_ROUGHNESS * relevance / relevance.sum()).rsqrt()
     return lengthscale.view_as(trends_of(sketch.model)[0].base_kernel.base_kernel.lengthscale)
+
+
+def usual_slopes(structure: Structure, model: PatchworkGP, terms: list[Term]) -> Tensor:
+    """(d,): how much the prior lets the effect vary with each standardised covariate."""
+    trend = trends_of(model)[0]
+    assert trend.basis is not None
+    x, width = structure.sample, structure.x.shape[1]
+    variances, ramps = (2 * trend.basis.log_deviation).exp().to(x).tensor_split([width])
+    variances[list(structure.knots)] += ramps
+    if not isinstance(structure.options.kernels[0], Kernel):
+        kernel = trend.base_kernel
+        variances += kernel.outputscale / kernel.base_kernel.lengthscale[0].square()
+    for term in terms:
+        if term.load == 0 and term.log_odds > 0:
+            columns = term.factors[term.factors[:, HIGH].isfinite(), COLUMN].long()
+            variances[columns] += ramp_products(x, term.factors[None]).var() * term.deviation**2
+    return variances.sqrt()

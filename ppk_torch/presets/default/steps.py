@@ -1,15 +1,27 @@
 """The steps of a default fit, in order."""
 
+from dataclasses import replace
+from functools import partial
+
+import pandas as pd
+from torch import Tensor
+
 from ppk_torch.data import Sample
 from ppk_torch.families import Link
+from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.presets.default import directions
 from ppk_torch.presets.default.averaging import Averaging
+from ppk_torch.presets.default.doubt import Doubt
 from ppk_torch.presets.default.inducing import automatic_rank, evenly_spaced
 from ppk_torch.presets.default.learner import Learned, Learner
 from ppk_torch.presets.default.rank import earned_ranks
+from ppk_torch.presets.default.relevance import usual_slopes
 from ppk_torch.presets.default.structure import Structure, trends_of
+from ppk_torch.presets.default.tails import tail_terms
 from ppk_torch.presets.default.training_rows import TrainingRows
 from ppk_torch.presets.default.tuner import TUNING_ROWS, Tuner
 from ppk_torch.presets.hyperparameters import assign_table, table_by_region, to_table
+from ppk_torch.presets.inputs import SCORE_INPUTS
 from ppk_torch.presets.options import Options
 from ppk_torch.presets.tuned import Tuned
 from ppk_torch.solver.mixture import Mixture
@@ -20,12 +32,15 @@ _FIRST_STEPS = 20
 
 def tune_default(sample: Sample, link: Link, options: Options) -> Tuned:
     rows = TrainingRows.of(sample, link, options)
+    if rows.scores_know_more:
+        # Only w = t − e is then free of whatever else the scores depend on.
+        options = replace(options, recipe=replace(options.recipe, learned_centring=False))
     n_rows, n_regions = len(rows.working), len(rows.pseudo_inputs) + 1
     chosen = evenly_spaced(n_rows, TUNING_ROWS, options.device)
     structure = Structure.of(rows, chosen, sample.x.shape[1], options)
     tuner, table = Tuner(structure, rows.working[chosen], n_regions), None
     if options.hyperparameters is not None:
-        table = table_by_region(options.hyperparameters, n_regions)
+        table = _usable(table_by_region(options.hyperparameters, n_regions), rows.names)
         tuner.start_from(table)
     learner = Learner(structure, tuner, rows.working, chosen)
     whole, ranks = n_rows == len(chosen), [automatic_rank(n_rows)] * 2
@@ -38,6 +53,10 @@ def tune_default(sample: Sample, link: Link, options: Options) -> Tuned:
         ranks = earned_ranks(learned, information)
     if options.n_inducing_points:
         ranks = [options.n_inducing_points] * 2
+    slopes = usual_slopes(learned.structure, learned.model, learned.terms)
+    doubt = Doubt.of(learned, slopes, len(rows.input_map.directions))
+    if options.recipe.tails:
+        learned = replace(learned, terms=[*learned.terms, *tail_terms(learned, slopes)])
     inputs, targets = (part.to(options.dtype) for part in learned.rows.data())
     points = options.tensor(rows.pseudo_inputs)
     model = learned.structure.rebuild(
@@ -45,17 +64,22 @@ def tune_default(sample: Sample, link: Link, options: Options) -> Tuned:
     )
     if table is not None and not options.optimizer:
         assign_table(model, table, structure.labels)
-    averaging = Averaging.of(trends_of(model), learned.terms, linked=not structure.gaussian)
     return Tuned(
         rows.input_map,
         rows.scores,
         model,
-        averaging if options.recipe.averaging else Mixture.single,
+        partial(_mix, model, learned, doubt),
         to_table(model, structure.labels),
         settled,
         learned.rows.link,
         guess=None if structure.gaussian else rows.pools.spread(learned.rows.guess.cpu().numpy()),
     )
+
+
+def _usable(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Without the columns for derived inputs that another table earned, and this one has not."""
+    absent = [f"[{name}" for name in (*directions.NAMES, *SCORE_INPUTS) if name not in names]
+    return table[[column for column in table if not any(name in str(column) for name in absent)]]
 
 
 def _tune(tuner: Tuner, learner: Learner, max_iter: int, whole: bool) -> tuple[Learned, bool]:
@@ -69,3 +93,13 @@ def _tune(tuner: Tuner, learner: Learner, max_iter: int, whole: bool) -> tuple[L
     tuner.rebuild(learned.rows, [term for term in learned.terms if term.log_odds > 0])
     settled = tuner.tune(max_iter)
     return learner.from_sample(last=True) if whole else learned, settled
+
+
+def _mix(model: PatchworkGP, learned: Learned, doubt: Doubt, gram: Tensor) -> Mixture:
+    structure, trends = learned.structure, trends_of(model)
+    averaging = Averaging.of(trends, learned.terms, linked=not structure.gaussian)
+    mixture = averaging(gram) if structure.options.recipe.averaging else Mixture.single(gram)
+    if not structure.options.recipe.doubt:
+        return mixture
+    more = doubt.root(gram, mixture, trends[0], structure.x.shape[1], averaging.varying)
+    return replace(mixture, doubt=more)

@@ -137,7 +137,8 @@ class Structure:
         for load, kernel in enumerate(kernels):
             points = self.inducing_points(load, kernel, ranks[load])
             own = [term for term in terms if term.load == load]
-            basis = AdditiveBasis(self.ramps[load], _term_features(own, self.x))
+            shapes = self.ramps[load], _term_features(own, self.x)
+            basis = AdditiveBasis(*(part.reaching_beyond(self.sample) for part in shapes))
             trends.append(TrendKernel(kernel, points, basis, self._groups(load, len(own))))
             assert trends[-1].basis is not None
             trends[-1].basis.log_deviation.data.fill_(-3)

@@ -1,28 +1,30 @@
 """The default model's training rows: warped, scored, pooled and cut into regions."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import torch
+from scipy.special import expit
 
 from ppk_torch.data import Sample
 from ppk_torch.data.warp import Warp, crushed, long_tailed
 from ppk_torch.families import Link
+from ppk_torch.presets.default.directions import outcome_directions
 from ppk_torch.presets.default.pooling import Pools
 from ppk_torch.presets.default.working_rows import WorkingRows
 from ppk_torch.presets.inputs import SCORE_INPUTS, InputMap
 from ppk_torch.presets.options import Options
-from ppk_torch.presets.tuned import Score, fit_score
+from ppk_torch.presets.tuned import fit_score
 from ppk_torch.regions.assignment import Regions, tie_break_direction
 from ppk_torch.regions.cuts import REGION_ROWS, choose_sizes, equal_count_cuts
 from ppk_torch.treatments.curvature import fit_curved
-from ppk_torch.treatments.propensity import fit_logistic, row_dot
+from ppk_torch.treatments.propensity import row_dot
 
 # The trend carries most of the effect across a boundary, and the system's memory grows with B.
 _BOUNDARY_POINTS = 5
 _FEWEST_REGION_ROWS, _THIN_FROM = 50, 5000
+_UNEXPLAINED = 0.01
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class TrainingRows:
     working: WorkingRows
     pseudo_inputs: np.ndarray  # (K − 1, B, d)
     names: list[str]  # of the d covariates
+    scores_know_more: bool  # whether the user's scores depend on something outside the covariates
 
     @classmethod
     def of(cls, sample: Sample, link: Link, options: Options) -> "TrainingRows":
@@ -49,9 +52,7 @@ class TrainingRows:
         warped, tie_break = warp(sample.x), tie_break_direction(sample.x.shape[1])
         nudge = row_dot(warped, tie_break)
         tails = Warp.fit(warped, long_tailed(warped, continuous))
-        built_in: Callable[..., Score] = partial(fit_curved, order_key=nudge, tails=tails)
-        if not options.recipe.bent_score:
-            built_in = partial(fit_logistic, penalty=1.0)
+        built_in = partial(fit_curved, order_key=nudge, tails=tails, bend=options.recipe.bent_score)
         score, scores = fit_score(sample, warped, options, built_in)
         logit = score(warped)
         key = logit + nudge
@@ -66,7 +67,9 @@ class TrainingRows:
         centred = options.recipe.score_as_input
         informative = centred and options.propensity is None and logit.std() > 1e-6
         scale = (float(logit.mean()), float(logit.std())) if informative else None
-        input_map = InputMap(warp, regions, scale, centred)
+        bends = link.kind.linear and options.recipe.directions
+        directions = outcome_directions(warped, sample.y, sample.t) if bends else {}
+        input_map = InputMap(warp, regions, scale, centred, tuple(directions.values()))
         distinct = warped[pools.first]
         points = regions.boundary_points(distinct, continuous, n_points, spread=True)
         inputs = input_map.of_warped(
@@ -85,7 +88,8 @@ class TrainingRows:
             pools,
             working,
             pseudo_inputs,
-            [*sample.encoder.names, *SCORE_INPUTS][: pseudo_inputs.shape[-1]],
+            [*sample.encoder.names, *directions, *SCORE_INPUTS][: pseudo_inputs.shape[-1]],
+            regions.known and float(np.std(scores - expit(logit))) > _UNEXPLAINED,
         )
 
 

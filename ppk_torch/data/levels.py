@@ -1,0 +1,95 @@
+"""Two numbers for each level of a category that has too many for an indicator each.
+
+Comparing rows whose levels have the same share treated removes whatever a level adds to the
+outcome, as an indicator for each would (Mundlak, 1978). The level's usual outcome, partly pooled,
+then takes that variation out of the noise.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ppk_torch.data.covariates import Category, Unused
+from ppk_torch.data.learning import FEW_LEVELS, Learned
+from ppk_torch.data.ordering import shuffled_rows
+
+SHARE, USUAL = "share treated", "usual outcome"
+_FOLDS = 5
+# Adjusting costs a row for each level. Beyond this share of the rows, the levels must show that
+# they differ in treatment, by this many standard errors.
+_CHEAP, _CLEAR = 0.15, 1.5
+
+
+def has_many_levels(each: Learned) -> bool:
+    return isinstance(each.covariate, Category) and len(each.covariate.pooled) > FEW_LEVELS
+
+
+def summarise(
+    learned: list[Learned], x: np.ndarray, y: np.ndarray, t: np.ndarray
+) -> tuple[list[Learned], dict[str, np.ndarray]]:
+    """With the summaries, and by name the design columns that training rows take in their place.
+
+    A training row's usual outcome comes from other rows. ``x`` is the design without summaries.
+    """
+    learned, levels, shares = list(learned), {}, {}
+    for i, each in enumerate(learned):
+        if not has_many_levels(each):
+            continue
+        level = each.covariate.places(each.content)  # type: ignore[union-attr, arg-type]
+        share = np.bincount(level, t) / np.bincount(level)
+        if np.isin(share, (0, 1)).all():
+            learned[i] = _treated_whole(each)
+        else:
+            levels[i], shares[i] = level, share
+    design = np.column_stack([np.ones(len(t)), x, t, *(shares[i][levels[i]] for i in levels)])
+    outcome = (y - y.mean()) / y.std()
+    ridge = 1e-3 * np.eye(design.shape[1])
+    residual = outcome - design @ np.linalg.solve(design.T @ design + ridge, design.T @ outcome)
+    held_out = {}
+    for i, level in levels.items():
+        category = learned[i].covariate
+        assert isinstance(category, Category)
+        usual, own = _usual_outcomes(level, residual, shuffled_rows(x, t, y))
+        found = {SHARE: shares[i]} if _worth_adjusting(level, t) else {}
+        found = {name: v for name, v in {**found, USUAL: usual}.items() if np.ptp(v) > 0}
+        summaries = {name: values.tolist() for name, values in found.items()}
+        learned[i] = replace(learned[i], covariate=replace(category, summaries=summaries))
+        if USUAL in found:
+            held_out[f"{category.name}, {USUAL}"] = own
+    return learned, held_out
+
+
+def _treated_whole(each: Learned) -> Learned:
+    name = each.covariate.name
+    note = (
+        f"Within each level of column {name!r}, either all rows are treated or none is, so the "
+        "column was left out. If whole levels were assigned together, their rows are not "
+        "independent and the intervals are too narrow. Average the rows of each level first."
+    )
+    unused = Unused(name, "treatment never varies within a level", each.covariate.n_missing)
+    return replace(each, covariate=unused, notes=(note,), warn=True)
+
+
+def _worth_adjusting(level: np.ndarray, t: np.ndarray) -> bool:
+    counts, centred = np.bincount(level), (t - t.mean()) / t.std()
+    # The sum over pairs of rows that share a level, and its variance if levels do not matter.
+    agreement = (np.square(np.bincount(level, centred)).sum() - len(t)) / 2
+    return bool(
+        len(counts) < _CHEAP * len(t) or agreement > _CLEAR * np.sqrt(counts @ (counts - 1) / 2)
+    )
+
+
+def _usual_outcomes(
+    level: np.ndarray, residual: np.ndarray, order: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each level's mean residual, shrunk as a random intercept's, and each row's out of fold."""
+    counts, sums = np.bincount(level), np.bincount(level, residual)
+    within = np.square(residual - (sums / counts)[level]).sum() / (len(level) - len(counts))
+    between = max(residual.var() - within, 0.01 * residual.var())
+    pooling = within / (between + 1e-12) + 1e-3
+    fold = np.empty_like(level)
+    fold[order[np.argsort(level[order], kind="stable")]] = np.arange(len(level)) % _FOLDS
+    cell = level * _FOLDS + fold
+    others = counts[level] - np.bincount(cell)[cell]
+    own = (sums[level] - np.bincount(cell, residual)[cell]) / (others + pooling)
+    return sums / (counts + pooling), own

@@ -1,0 +1,43 @@
+"""Room for the effect to bend in the tails of the covariates on which it depends.
+
+Steps and kernels level off where the rows run out, and would be sure of it.
+"""
+
+import math
+
+from torch import Tensor
+
+from ppk_torch.presets.default.basis import UNIT_FACTOR
+from ppk_torch.presets.default.candidates import MAX_FACTORS
+from ppk_torch.presets.default.learner import Learned
+from ppk_torch.presets.default.terms import Term
+
+# The shares of the rows that lie beyond each hinge.
+_TAILS, _MOST_COVARIATES = (0.2, 0.05), 6
+# A covariate counts from this signal to noise, summed over the rows.
+_VISIBLE = 4.0
+# The change of slope in a tail, over the effect's usual slope along that covariate.
+_BEND = 1.5
+
+
+def tail_terms(learned: Learned, slopes: Tensor) -> list[Term]:
+    """Hinges in each tail of the covariates with the largest ``slopes``."""
+    x, information = learned.structure.sample, learned.information
+    found = []
+    for j in slopes.argsort(descending=True, stable=True)[:_MOST_COVARIATES].tolist():
+        if slopes[j].square() * information < _VISIBLE or j not in learned.structure.knots:
+            continue
+        for start, stop, shift in _hinges(x[:, j]):
+            factors = x.new_tensor([(j, start, stop, shift), *[UNIT_FACTOR] * (MAX_FACTORS - 1)])
+            deviation = _BEND * float(slopes[j]) * (stop - start)
+            found.append(Term(factors, 0, 0.0, deviation, 0.0, math.inf))
+    return found
+
+
+def _hinges(column: Tensor) -> list[tuple[float, float, int]]:
+    """Ramps from a quantile to the end of the ``column``, which are 0 over most of it."""
+    least, most = (float(end) for end in column.aminmax())
+    shares = column.new_tensor(_TAILS)
+    ramps = {(least, low, 1) for low in column.quantile(shares).tolist()}
+    ramps |= {(high, most, 0) for high in column.quantile(1 - shares).tolist()}
+    return sorted(ramp for ramp in ramps if ramp[1] - ramp[0] > 0.1)
