@@ -43,6 +43,9 @@ VARIANTS: dict[str, tuple[dict[str, object], Recipe]] = {
     "families": ({"family": "gaussian"}, Recipe()),
     "scale of the effect": ({}, Recipe(additive_scale=False)),
     "focus": ({}, Recipe(focus=False)),
+    "outcome directions": ({}, Recipe(directions=False)),
+    "tails": ({}, Recipe(tails=False)),
+    "doubt": ({}, Recipe(doubt=False)),
     UNSTITCHED: ({"n_boundary_points": 0}, Recipe()),
 }
 

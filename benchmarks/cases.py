@@ -91,8 +91,17 @@ def _acic(instance: int, _: DataDir) -> Draw:
     return _split(X, t, y, effect, train, test)
 
 
-def _ihdp(instance: int, data_dir: DataDir) -> Draw:
-    table = public_data.read(data_dir, "ihdp.csv")
+def _contest(instance: int, data_dir: DataDir) -> Draw:
+    """As in the contest, the rows that are fitted are those that are scored."""
+    X = public_data.one_hot(public_data.read(data_dir, "acic2016_x.csv"))
+    table = public_data.read(data_dir, "acic2016_contest.parquet")
+    table = table[table["setting"] == table["setting"].unique()[instance]].sort_values("row")
+    t, y, effect = (table[name].to_numpy(float) for name in ("treatment", "y", "effect"))
+    return Draw(X, t, y, X, effect)
+
+
+def _ihdp(name: str, instance: int, data_dir: DataDir) -> Draw:
+    table = public_data.read(data_dir, name)
     table = table[table["replication"] == instance]
     X = table.filter(regex=r"^x\d+$").to_numpy(float)
     t, y, effect = (table[name].to_numpy() for name in ("treatment", "y", "effect"))
@@ -158,7 +167,9 @@ CASES = _Cases(
         *(_setup(setup, 10_000) for setup in "BD"),
         # ACIC instances 6 to 10 are held back as a test set.
         Case("acic", _acic, root=True, instances=range(1, 6)),
-        Case("ihdp", _ihdp, root=True, instances=range(1, 11)),
+        Case("contest", _contest, root=True, instances=range(22)),
+        Case("ihdp", partial(_ihdp, "ihdp.csv"), root=True, instances=range(1, 11)),
+        Case("ihdp_official", partial(_ihdp, "ihdp_official.parquet"), True, range(1, 26)),
         Case("401k", _pension, root=True),
         Case("nmes", _nmes, root=True),
         *(Case(name, partial(_simulate, *source)) for name, source in GENERATORS.items()),

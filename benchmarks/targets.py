@@ -26,11 +26,16 @@ LIMITS: dict[str, tuple[float | None, float]] = {
     "D-10000": (0.045, 0.92),
     "acic": (0.48, 0.90),
     "ihdp": (1.5, 0.92),
+    "ihdp_official": (1.1, 0.92),
+    "contest": (None, 0.92),
     "401k": (3300.0, 0.92),
-    "nmes": (None, 0.92),
+    **dict.fromkeys(("nmes", "steps", "sparse"), (None, 0.92)),
 }
 # Fixed collections have no draws, so they get no allowance but rounding: digits by measure.
-DIGITS = {"acic": {"error": 2, "coverage": 2}, "ihdp": {"error": 1, "coverage": 2}}
+DIGITS = {
+    **{case: {"error": 2, "coverage": 2} for case in ("acic", "contest")},
+    **{case: {"error": 1, "coverage": 2} for case in ("ihdp", "ihdp_official")},
+}
 LEEWAY = 1.2
 PEERS = ["bcf", "forest"]
 # The field cases get no allowance. Their error is at most this share of the boosted R-learner's,

@@ -6,7 +6,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import ablation, accuracy, inference, likelihood, picture, speed, spend
+from benchmarks import (
+    ablation,
+    accuracy,
+    contest,
+    inference,
+    likelihood,
+    picture,
+    placebo,
+    speed,
+    spend,
+)
 from benchmarks.cases import CASES
 from benchmarks.paper import consistency, fits, intervals, k_and_b, nmes, simulation
 from benchmarks.paper.dense import DenseModel
@@ -34,6 +44,27 @@ def test_inference_reports_the_coverage_of_both_methods(tmp_path, folders):
     inference.main([*ONCE, "--parts", "simulations", *folders])
     page = (tmp_path / "inference.md").read_text(encoding="utf-8")
     assert all(f"| D | {method} | 1 |" in page for method in ("aipw", "posterior"))
+
+
+def test_the_placebo_reports_a_share_for_every_check(tmp_path, folders):
+    placebo.main([*ONCE, "--overlap", "good", *folders])
+    [path] = tmp_path.glob("cache/**/*.json")
+    shares = json.loads(path.read_text())
+    assert all(f"| {name} |" in (tmp_path / "placebo.md").read_text("utf-8") for name in shares)
+    assert 0 <= np.mean(list(shares.values())) < 0.5
+
+
+def test_the_contest_scores_the_effect_on_the_treated(tmp_path, folders):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=400)
+    t = rng.binomial(1, np.where(x > 0, 0.8, 0.2))
+    pd.DataFrame({"x": x}).to_csv(tmp_path / "acic2016_x.csv", index=False)
+    columns = {"treatment": t, "y": 3 * t * x + rng.normal(size=400) / 5, "effect": 3 * x}
+    table = pd.DataFrame({"setting": 4, "row": range(400), **columns})
+    table[::-1].to_parquet(tmp_path / "acic2016_contest.parquet")
+    contest.main(["--quick", "--data", str(tmp_path), *folders])
+    [path] = tmp_path.glob("cache/**/*.json")
+    assert abs(json.loads(path.read_text())["posterior error"]) < 0.05
 
 
 def test_the_likelihood_is_timed_beside_its_floor_and_the_grid(tmp_path, folders):
