@@ -106,7 +106,7 @@ def _averages(
     estimates = _blank(group_means(scores, groups, weights, ratio), smaller_arm < 2)
     if arms_fall_short(rows.state):
         posterior = _posterior_means(rows, groups, weights * rows.membership(target), ratio)
-        estimates = estimates.no_surer_than(posterior)
+        estimates = estimates.widened(posterior.covariance)
     return estimates, groups.totals(used & scores.clipped).astype(int)
 
 

@@ -24,10 +24,11 @@ def calibration(validation: Validation, alpha: float = 0.05) -> pd.DataFrame:
     # Predictions that are all the same, or all zero, have no slope to estimate.
     usable = scale > 1e-10 * np.abs(effect).max()
     index = pd.Index(["average", "variation"], name="prediction")
-    fit = Estimates(
-        index[usable],
-        *robust_regression(terms[:, usable] / scale[usable], w * evidence.centred_outcome, w**2),
-    )
+    z = terms[:, usable] / scale[usable]
+    fit = Estimates(index[usable], *robust_regression(z, w * evidence.centred_outcome, w**2))
+    if usable.any():
+        weighted = z * (w**2)[:, None]
+        fit = validation.widened(fit, weighted @ np.linalg.inv(z.T @ weighted))
     table = interval_table(
         fit.mean / scale[usable], fit.std_error / scale[usable], fit.index, alpha
     )

@@ -52,4 +52,5 @@ def _cut_apart(effect: np.ndarray, error: np.ndarray, low: np.ndarray, high: np.
     gaps = values[:, high].min(axis=1) - values[:, low].max(axis=1)
     order = np.hstack([values[:, low], values[:, high]]).argsort(axis=1)
     misplaced = (order[:, : low.sum()] >= low.sum()).sum(axis=1)
-    return misplaced.min() <= (low | high).sum() // 100 and gaps.max() < _WIDE_GAP * np.median(error)
+    in_order = misplaced.min() <= (low | high).sum() // 100
+    return in_order and gaps.max() < _WIDE_GAP * np.median(error)

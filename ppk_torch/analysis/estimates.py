@@ -66,10 +66,9 @@ class Estimates:
     def table(self, alpha: float) -> pd.DataFrame:
         return interval_table(self.mean, self.std_error, self.index, alpha)
 
-    def no_surer_than(self, other: "Estimates") -> "Estimates":
-        """These estimates, with each variance raised to `other`'s where that is larger."""
-        shortfall = np.fmax(other.std_error**2 - self.std_error**2, 0)
-        return Estimates(self.index, self.mean, self.covariance + np.diag(shortfall))
+    def widened(self, doubt: np.ndarray) -> "Estimates":
+        """These estimates, with a further error of covariance `doubt` (q, q) where it is known."""
+        return Estimates(self.index, self.mean, self.covariance + np.nan_to_num(doubt))
 
     def differences(self, reference: int) -> "Estimates":
         """Each other quantity minus the one at position `reference`."""

@@ -51,7 +51,7 @@ def best_linear_projection(
     scores = Evidence.leave_one_out(rows.state).scores(target, clip)
     fit = in_units(*robust_regression(z, weights * scores.signal, weights * scores.membership))
     if arms_fall_short(rows.state):
-        fit = fit.no_surer_than(posterior())
+        fit = fit.widened(posterior().covariance)
     return with_p_values(fit.table(alpha))
 
 

@@ -45,9 +45,7 @@ class Validation:
 
     def widened(self, estimates: Estimates, weights: np.ndarray) -> Estimates:
         """Estimates of sums of effects with these `weights`, allowing for the `doubt`."""
-        if self.doubt is None:
-            return estimates
-        return dataclasses.replace(estimates, covariance=estimates.covariance + self.doubt(weights))
+        return estimates if self.doubt is None else estimates.widened(self.doubt(weights))
 
 
 _splits: "weakref.WeakKeyDictionary[FittedState, Validation]" = weakref.WeakKeyDictionary()

@@ -195,8 +195,8 @@ def test_a_yes_no_outcome_gives_its_family_ratios_and_expected_outcomes(ppk):
     assert_allclose(written.control_upper, model.predict_interval(frame, treatment="A")[1])
     again = pd.read_csv(io.StringIO(ppk("predict out.ppk trial.csv --outcomes").out))
     # The scores of the training rows are those that leave each row out.
-    assert_allclose(written.pop("propensity_score"), model.state_.scores)
-    assert_allclose(again.pop("propensity_score"), model.propensity_score(frame))
+    assert_allclose(written.pop("propensity"), model.state_.scores)
+    assert_allclose(again.pop("propensity"), model.propensity_score(frame))
     assert_allclose(again, written, atol=1e-9)
 
     content = json.loads(ppk(f"{FIT} --treated B --family gaussian --json").out)

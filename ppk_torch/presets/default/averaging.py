@@ -1,7 +1,6 @@
-"""Which models to average: sizes of heterogeneity and of tails, and each doubtful term or not."""
+"""Which models to average: sizes of heterogeneity, and each doubtful term or not."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,8 +16,6 @@ from ppk_torch.solver.mixture import Mixture
 SHIFTS, SHIFT_DEVIATION = (-2.0, -1.0, 0.0, 0.7, 1.4, 2.1), 1.5
 # Where that prior centres. A link accounts for the variation that follows the baseline.
 _USUAL_SHIFT, _LINKED_SHIFT = -0.3, -1.5
-# What the deviations of the hinges in the tails are multiplied by. Both are equally likely.
-_TAIL_SCALES = (1.0, 0.1)
 _MOST_DOUBTFUL, _MAX_COMPONENTS, _LIGHTEST = 9, 200, 1e-4
 
 
@@ -36,7 +33,6 @@ class Averaging:
     """Weighs the models by prior × marginal likelihood, given the Gram matrix of [Φ y]."""
 
     varying: Tensor  # (r,), true for the features that a shift rescales
-    tails: Tensor  # (r,), true for the hinges in the tails
     doubtful: Tensor  # (d,), the features that a model may leave out
     log_prior_odds: Tensor  # (d,)
     usual_shift: float
@@ -49,18 +45,14 @@ class Averaging:
         sizes = [len(trend.feature_scale) for trend in trends]
         device = trends[0].inducing_points.device
         places: list[tuple[int, Term]] = []
-        varying = varying_features(trends)
         for load, end in enumerate(itertools.accumulate(sizes)):
             own = [term for term in terms if term.load == load]
             places += zip(range(end - len(own), end), own, strict=True)
-        tails = torch.zeros_like(varying)
-        tails[[i for i, term in places if term.log_odds == math.inf]] = True
         places.sort(key=lambda pair: pair[1].log_odds)
         doubtful = [(i, term) for i, term in places[:_MOST_DOUBTFUL] if term.log_odds < CERTAIN]
         odds = [term.log_prior_odds for _, term in doubtful]
         return cls(
-            varying,
-            tails,
+            varying_features(trends),
             torch.tensor([i for i, _ in doubtful], dtype=torch.long, device=device),
             torch.tensor(odds, dtype=torch.float64, device=device),
             _LINKED_SHIFT if linked else _USUAL_SHIFT,
@@ -74,8 +66,8 @@ class Averaging:
         density = Density(gram[order][:, order], gram.new_zeros(()))
         subsets = gram.new_tensor(list(itertools.product((0, 1), repeat=n_doubtful)))
         scales, log_weights = [], []
-        for shift, tail in itertools.product(SHIFTS, _TAIL_SCALES if self.tails.any() else [1.0]):
-            scale = (shift * self.varying.double()).exp().masked_fill(self.tails, tail)
+        for shift in SHIFTS:
+            scale = (shift * self.varying.double()).exp()
             evidence = density.absorb(scale[sure]).absorb(subsets).log_value(0)
             prior = (
                 subsets @ self.log_prior_odds

@@ -17,7 +17,7 @@ _TAILS, _MOST_COVARIATES = (0.2, 0.05), 6
 # A covariate counts from this signal to noise, summed over the rows.
 _VISIBLE = 4.0
 # The change of slope in a tail, over the effect's usual slope along that covariate.
-_BEND = 1.5
+_BEND = 1.1
 
 
 def tail_terms(learned: Learned, slopes: Tensor) -> list[Term]:
