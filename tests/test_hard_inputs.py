@@ -338,8 +338,7 @@ def test_the_rare_levels_of_a_large_category_are_pooled():
     X, y, t = clean_table(1000)
     shops = np.r_[np.arange(500), np.arange(500) % 5]
     model = fit(X.assign(shop=[f"shop {i}" for i in shops]), y, t)
-    names = [name for name in model.state_.sample.encoder.names if name.startswith("shop")]
-    assert names[6:] == ["shop, usual outcome"]
+    assert model.state_.sample.encoder.sources.count("shop") == 6
     assert re.search(r"495\s+rarest", model.summary())
     assert coverage(model.effect_table(), true_effect(X)) > 0.9
 

@@ -16,7 +16,7 @@ from ppk_torch.data.ordering import shuffled_rows
 SHARE, USUAL = "share treated", "usual outcome"
 _FOLDS = 5
 # Adjusting costs a row for each level. Beyond this share of the rows, the levels must show that
-# they differ in treatment, by this many standard errors.
+# they differ in treatment, by this many standard errors. So must they in outcome.
 _CHEAP, _CLEAR = 0.15, 1.5
 
 
@@ -50,11 +50,12 @@ def summarise(
         category = learned[i].covariate
         assert isinstance(category, Category)
         usual, own = _usual_outcomes(level, residual, shuffled_rows(x, t, y))
-        found = {SHARE: shares[i]} if _worth_adjusting(level, t) else {}
-        found = {name: v for name, v in {**found, USUAL: usual}.items() if np.ptp(v) > 0}
-        summaries = {name: values.tolist() for name, values in found.items()}
+        cheap = len(usual) < _CHEAP * len(t)
+        found = {SHARE: shares[i]} if cheap or _differ(level, t) else {}
+        found |= {USUAL: usual} if _differ(level, residual) else {}
+        summaries = {name: values.tolist() for name, values in found.items() if np.ptp(values) > 0}
         learned[i] = replace(learned[i], covariate=replace(category, summaries=summaries))
-        if USUAL in found:
+        if USUAL in summaries:
             held_out[f"{category.name}, {USUAL}"] = own
     return learned, held_out
 
@@ -70,13 +71,11 @@ def _treated_whole(each: Learned) -> Learned:
     return replace(each, covariate=unused, notes=(note,), warn=True)
 
 
-def _worth_adjusting(level: np.ndarray, t: np.ndarray) -> bool:
-    counts, centred = np.bincount(level), (t - t.mean()) / t.std()
+def _differ(level: np.ndarray, values: np.ndarray) -> bool:
+    counts, centred = np.bincount(level), (values - values.mean()) / (values.std() + 1e-300)
     # The sum over pairs of rows that share a level, and its variance if levels do not matter.
-    agreement = (np.square(np.bincount(level, centred)).sum() - len(t)) / 2
-    return bool(
-        len(counts) < _CHEAP * len(t) or agreement > _CLEAR * np.sqrt(counts @ (counts - 1) / 2)
-    )
+    agreement = (np.square(np.bincount(level, centred)).sum() - len(level)) / 2
+    return bool(agreement > _CLEAR * np.sqrt(counts @ (counts - 1) / 2))
 
 
 def _usual_outcomes(

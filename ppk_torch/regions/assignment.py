@@ -51,5 +51,5 @@ class Regions:
         if isinstance(self.score, ClassifierScore) and len(self.score.keys):
             # Held-out scores hold at the training rows alone, and not between them.
             plain = replace(self, score=ClassifierScore(self.score.classifier, x[:0, 0], x[:0, 0]))
-            return bisected_points(boundaries, plain.key, n_points, skip)
+            return plain.boundary_points(x, continuous, n_points, spread, skip)
         return bisected_points(boundaries, self.key, n_points, skip)

@@ -28,10 +28,10 @@ class Boundaries:
         """The rows below and above each cut at these ranks. A small region's rows repeat."""
         order = np.argsort(self.score, kind="stable")
         ends = np.searchsorted(self.score[order], self.cuts, side="right")
-        sizes = np.diff(ends, prepend=0, append=len(order))
+        sizes = np.diff(ends, prepend=0, append=len(order)).clip(1)
         below = ends[:, None] - 1 - ranks % sizes[:-1, None]
         above = ends[:, None] + ranks % sizes[1:, None]
-        return self.x[order[below]], self.x[order[above]]
+        return self.x[order.take(below, mode="clip")], self.x[order.take(above, mode="clip")]
 
 
 def observed_points(boundaries: Boundaries, n_points: int, skip: int = 0) -> np.ndarray:

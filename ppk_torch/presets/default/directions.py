@@ -13,7 +13,7 @@ _MOST_ROWS, _ROWS_PER_COVARIATE, _STEPS = 10_000, 8, 8
 _KNOTS = (0.03, 0.15, 0.38, 0.62, 0.85, 0.97)
 # Twice the gain in log likelihood that a direction must bring, and more for each covariate.
 _LEAST_GAIN, _GAIN_PER_COVARIATE = 20.0, 2.0
-_FREEDOM = 4  # of Student's distribution
+_FREEDOM, _REWEIGHINGS = 4, 2  # of Student's distribution, and of the fits under it
 
 
 def outcome_directions(x: np.ndarray, y: np.ndarray, t: np.ndarray) -> dict[str, np.ndarray]:
@@ -54,12 +54,23 @@ def _gain(x: np.ndarray, y: np.ndarray, index: np.ndarray) -> float:
     ]
     additive = np.column_stack([np.ones(len(x)), x, *hinges])
     without, with_index = (
-        y - columns @ _ridge(columns, y, 0.1)
+        _robust_residual(columns, y)
         for columns in (additive, np.hstack([additive, _pieces(index)]))
     )
-    spread = _FREEDOM * (np.median(np.abs(with_index)) / 0.74 + 1e-3) ** 2
-    losses = np.log1p(np.square([without, with_index]) / spread).sum(1)
+    losses = np.log1p(np.square([without, with_index]) / _spread(with_index)).sum(1)
     return float((_FREEDOM + 1) * (losses[0] - losses[1]))
+
+
+def _robust_residual(columns: np.ndarray, y: np.ndarray) -> np.ndarray:
+    residual = y - columns @ _ridge(columns, y, 0.1)
+    for _ in range(_REWEIGHINGS):
+        root = (1 + np.square(residual) / _spread(residual)) ** -0.5
+        residual = y - columns @ _ridge(columns * root[:, None], y * root, 0.1)
+    return residual
+
+
+def _spread(residual: np.ndarray) -> float:
+    return float(_FREEDOM * (np.median(np.abs(residual)) / 0.74 + 1e-3) ** 2)
 
 
 def _pieces(index: np.ndarray) -> np.ndarray:

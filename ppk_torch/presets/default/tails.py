@@ -16,12 +16,10 @@ from ppk_torch.presets.default.terms import Term
 _TAILS, _MOST_COVARIATES = (0.2, 0.05), 6
 # A covariate counts from this signal to noise, summed over the rows.
 _VISIBLE = 4.0
-# The change of slope in a tail, over the effect's usual slope along that covariate.
-_BEND = 1.1
 
 
 def tail_terms(learned: Learned, slopes: Tensor) -> list[Term]:
-    """Hinges in each tail of the covariates with the largest ``slopes``."""
+    """Hinges in each tail of the covariates with the largest ``slopes``, as steep as those."""
     x, information = learned.structure.sample, learned.information
     found = []
     for j in slopes.argsort(descending=True, stable=True)[:_MOST_COVARIATES].tolist():
@@ -29,7 +27,7 @@ def tail_terms(learned: Learned, slopes: Tensor) -> list[Term]:
             continue
         for start, stop, shift in _hinges(x[:, j]):
             factors = x.new_tensor([(j, start, stop, shift), *[UNIT_FACTOR] * (MAX_FACTORS - 1)])
-            deviation = _BEND * float(slopes[j]) * (stop - start)
+            deviation = float(slopes[j]) * (stop - start)
             found.append(Term(factors, 0, 0.0, deviation, 0.0, math.inf))
     return found
 
