@@ -29,6 +29,8 @@ def replications(case: Case, ours: bool) -> int:
     name, dash, n_rows = case.name.partition("-")
     if name in FIELD_CASES:
         return 5 if int(n_rows or FIELD_CASES[name][1]) >= 10_000 else 20
+    if name in ("contest", "ihdp_official"):
+        return len(case.seeds(100))
     if not dash:
         return 10
     if int(n_rows) >= 10_000:
