@@ -7,6 +7,7 @@ import torch
 from gpytorch.kernels import LinearKernel, RBFKernel, ScaleKernel
 from scipy.stats import norm
 
+from benchmarks.cases import CASES
 from ppk_torch.datasets import Simulation, make_setup
 from ppk_torch.presets.default.averaging import SHIFT_DEVIATION, Averaging
 from ppk_torch.presets.default.structure import trends_of
@@ -128,6 +129,13 @@ def test_a_sharp_step_in_one_of_many_covariates_is_found():
     probes = np.full((2, 8), 0.5)
     probes[:, 3] = 0.34, 0.40
     np.testing.assert_allclose(fit(data).effect(probes), [0, 2], atol=0.3)
+
+
+def test_a_stray_row_in_a_thin_arm_buys_no_steep_hinge():
+    """In this draw, a hinge through one treated row with a low score has the odds of a coin."""
+    draw = CASES["rare"].draw(5, None)
+    model = fit(Simulation(draw.X, draw.y, draw.t, None, None))
+    assert np.abs(model.effect(draw.X_test) - draw.effect_test).max() < 1.5
 
 
 def test_intervals_are_wider_where_the_noise_is_larger():

@@ -26,6 +26,9 @@ _ROUNDS, _ROUNDS_ON_ALL_ROWS, _MISSES, _CORNERED = 4, 2, 3, 6
 _SHAPES = 8
 # However sure, a term of the baseline that explains less of the noise would not help the effect.
 _LEAST_SHARE = 1e-4
+# Beyond this many deviations of the outcome, a term's prior falls off as Cauchy's does. Otherwise
+# one stray row in a thin arm could buy a hinge of any size.
+_PLAUSIBLE = 3.0
 
 
 @dataclass(frozen=True)
@@ -186,7 +189,8 @@ class TermSearch:
         # Evidence that the sandwich variance does not bear out counts against the term.
         robust = float(log_bayes_factor(1.2 * robust_z_squared))
         log_odds = min(evidence, robust) + bonus - float(self._cost(factors, number))
-        log_odds = log_odds if information.isfinite() else -math.inf
         deviation = float(prior_deviation(score, information)) or 1.0
+        log_odds -= 2 * math.log(max(1.0, deviation / _PLAUSIBLE))
+        log_odds = log_odds if information.isfinite() else -math.inf
         term = Term(factors, number, float(values.mean()), deviation, log_odds - evidence, log_odds)
         return term, residual.including(column, (deviation**-2 + missing) ** -0.5, float(score))
