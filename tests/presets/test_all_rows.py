@@ -5,7 +5,6 @@ import pytest
 import torch
 from scipy.special import expit
 
-from ppk_torch import PropensityPatchworkKriging
 from ppk_torch.datasets import Simulation, make_setup
 from ppk_torch.errors import NumericalError
 from ppk_torch.presets.default import sketch, steps, tuner
@@ -14,7 +13,6 @@ from ppk_torch.presets.default.cut_points import placed
 from ppk_torch.presets.default.dictionary import Dictionary
 from ppk_torch.presets.default.histograms import AllRows, Bins
 from ppk_torch.presets.default.structure import trends_of
-from ppk_torch.presets.recipe import Recipe
 from ppk_torch.runtime.resources import Resources
 from tests.dense import DenseModel, assert_close
 from tests.estimators import dense_effects, fit, largest_gap
@@ -105,9 +103,7 @@ def test_a_step_too_faint_for_the_sample_is_found_and_placed_by_all_rows(binary,
     np.testing.assert_allclose(fit(data).effect(probes), [0, size], atol=size / 4)
 
 
-def test_a_faint_corner_is_one_term_and_not_a_step_with_ramps(monkeypatch):
-    # The hinges in the tails are no part of the search, and add noise of their own.
-    monkeypatch.setattr(PropensityPatchworkKriging, "_recipe", Recipe(tails=False))
+def test_a_faint_corner_is_one_term_and_not_a_step_with_ramps():
     rng = np.random.default_rng(3)
     x, t = rng.normal(size=(20_000, 4)), rng.binomial(1, 0.5, 20_000)
     effect = 0.4 * ((x[:, 1] > 0.4) & (x[:, 2] < 0.7))

@@ -55,7 +55,8 @@ def tune_default(sample: Sample, link: Link, options: Options) -> Tuned:
         ranks = [options.n_inducing_points] * 2
     slopes = usual_slopes(learned.structure, learned.model, learned.terms)
     doubt = Doubt.of(learned, slopes, len(rows.input_map.directions))
-    if options.recipe.tails:
+    # A link bends the effect as it is, and would blow up a hinge's noise.
+    if options.recipe.tails and structure.gaussian:
         learned = replace(learned, terms=[*learned.terms, *tail_terms(learned, slopes)])
     inputs, targets = (part.to(options.dtype) for part in learned.rows.data())
     points = options.tensor(rows.pseudo_inputs)

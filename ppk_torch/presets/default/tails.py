@@ -14,6 +14,9 @@ from ppk_torch.presets.default.terms import Term
 
 # The shares of the rows that lie beyond each hinge.
 _TAILS, _MOST_COVARIATES = (0.2, 0.05), 6
+# A larger table keeps as many rows in its tails as one of this size. Where more rows lie, the
+# search would find a bend, and a hinge would only add noise.
+_LARGE = 10_000
 # A covariate counts from this signal to noise, summed over the rows.
 _VISIBLE = 4.0
 
@@ -21,21 +24,20 @@ _VISIBLE = 4.0
 def tail_terms(learned: Learned, slopes: Tensor) -> list[Term]:
     """Hinges in each tail of the covariates with the largest ``slopes``, as steep as those."""
     x, information = learned.structure.sample, learned.information
-    found = []
+    shares, found = x.new_tensor(_TAILS) * min(1.0, _LARGE / len(learned.rows)), []
     for j in slopes.argsort(descending=True, stable=True)[:_MOST_COVARIATES].tolist():
         if slopes[j].square() * information < _VISIBLE or j not in learned.structure.knots:
             continue
-        for start, stop, shift in _hinges(x[:, j]):
+        for start, stop, shift in _hinges(x[:, j], shares):
             factors = x.new_tensor([(j, start, stop, shift), *[UNIT_FACTOR] * (MAX_FACTORS - 1)])
             deviation = float(slopes[j]) * (stop - start)
             found.append(Term(factors, 0, 0.0, deviation, 0.0, math.inf))
     return found
 
 
-def _hinges(column: Tensor) -> list[tuple[float, float, int]]:
+def _hinges(column: Tensor, shares: Tensor) -> list[tuple[float, float, int]]:
     """Ramps from a quantile to the end of the ``column``, which are 0 over most of it."""
     least, most = (float(end) for end in column.aminmax())
-    shares = column.new_tensor(_TAILS)
     ramps = {(least, low, 1) for low in column.quantile(shares).tolist()}
     ramps |= {(high, most, 0) for high in column.quantile(1 - shares).tolist()}
     return sorted(ramp for ramp in ramps if ramp[1] - ramp[0] > 0.1)
