@@ -12,8 +12,8 @@ from ppk_torch.presets.default.candidates import MAX_FACTORS
 from ppk_torch.presets.default.learner import Learned
 from ppk_torch.presets.default.terms import Term
 
-# The shares of the rows that lie beyond each hinge.
-_TAILS, _MOST_COVARIATES = (0.2, 0.05), 6
+# The share of the rows that lies beyond each hinge, and its slope over the usual one.
+_TAILS, _MOST_COVARIATES = {0.2: 0.5, 0.05: 2.0}, 6
 # A larger table keeps as many rows in its tails as one of this size. Where more rows lie, the
 # search would find a bend, and a hinge would only add noise.
 _LARGE = 10_000
@@ -22,22 +22,24 @@ _VISIBLE = 4.0
 
 
 def tail_terms(learned: Learned, slopes: Tensor) -> list[Term]:
-    """Hinges in each tail of the covariates with the largest ``slopes``, as steep as those."""
+    """Hinges in each tail of the covariates with the largest ``slopes``, about as steep."""
     x, information = learned.structure.sample, learned.information
-    shares, found = x.new_tensor(_TAILS) * min(1.0, _LARGE / len(learned.rows)), []
+    reach, found = min(1.0, _LARGE / len(learned.rows)), []
     for j in slopes.argsort(descending=True, stable=True)[:_MOST_COVARIATES].tolist():
         if slopes[j].square() * information < _VISIBLE or j not in learned.structure.knots:
             continue
-        for start, stop, shift in _hinges(x[:, j], shares):
+        for (start, stop, shift), steepness in _hinges(x[:, j], reach).items():
             factors = x.new_tensor([(j, start, stop, shift), *[UNIT_FACTOR] * (MAX_FACTORS - 1)])
-            deviation = float(slopes[j]) * (stop - start)
+            deviation = steepness * float(slopes[j]) * (stop - start)
             found.append(Term(factors, 0, 0.0, deviation, 0.0, math.inf))
     return found
 
 
-def _hinges(column: Tensor, shares: Tensor) -> list[tuple[float, float, int]]:
+def _hinges(column: Tensor, reach: float) -> dict[tuple[float, float, int], float]:
     """Ramps from a quantile to the end of the ``column``, which are 0 over most of it."""
     least, most = (float(end) for end in column.aminmax())
-    ramps = {(least, low, 1) for low in column.quantile(shares).tolist()}
-    ramps |= {(high, most, 0) for high in column.quantile(1 - shares).tolist()}
-    return sorted(ramp for ramp in ramps if ramp[1] - ramp[0] > 0.1)
+    ramps: dict[tuple[float, float, int], float] = {}
+    for share, steepness in _TAILS.items():
+        low, high = (float(column.quantile(q)) for q in (share * reach, 1 - share * reach))
+        ramps |= {(least, low, 1): steepness, (high, most, 0): steepness}
+    return {ramp: ramps[ramp] for ramp in sorted(ramps) if ramp[1] - ramp[0] > 0.1}
