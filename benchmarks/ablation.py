@@ -34,6 +34,7 @@ VARIANTS: dict[str, tuple[dict[str, object], Recipe]] = {
     "inducing points": ({"n_inducing_points": 1}, Recipe()),
     "ramps": ({}, Recipe(ramps=False)),
     "searched terms": ({}, Recipe(searched_terms=False)),
+    "rival terms": ({}, Recipe(rival_terms=False)),
     "score in w and the inputs": ({}, Recipe(score_as_input=False, learned_centring=False)),
     "learned centring": ({}, Recipe(learned_centring=False)),
     "bends in the score": ({}, Recipe(bent_score=False)),

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.neighbors import KNeighborsClassifier
 
+from benchmarks.cases import CASES
 from ppk_torch import PropensityPatchworkKriging, load
 from ppk_torch.errors import DataWarning, PPKWarning
 
@@ -207,3 +208,12 @@ def test_intervals_widen_where_one_arm_is_absent():
         widths.append(table.std_error.groupby(np.abs(X[:, 1]) > 1).mean())
     assert np.mean(hits) > 0.9
     assert np.mean(widths, axis=0)[1] > 1.3 * np.mean(widths, axis=0)[0]
+
+
+def test_steps_are_found_beneath_the_smooth_shapes_that_imitate_them():
+    errors = []
+    for seed in range(10_000, 10_003):
+        draw = CASES["steps"].draw(seed)
+        effect = fit(draw.X, draw.y, draw.t).effect(draw.X_test)
+        errors.append(np.square(effect - draw.effect_test).mean() / draw.effect_test.var())
+    assert np.mean(errors) < 0.04

@@ -9,6 +9,7 @@ class Recipe:
 
     ramps: bool = True
     searched_terms: bool = True
+    rival_terms: bool = True
     score_as_input: bool = True  # in w, and among the covariates
     learned_centring: bool = True
     bent_score: bool = True

@@ -1,5 +1,7 @@
 """Learning from a table that is larger than the tuner's sample."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -12,7 +14,9 @@ from ppk_torch.presets.default.basis import HIGH, LOW, UNIT_FACTOR, ramp_product
 from ppk_torch.presets.default.cut_points import placed
 from ppk_torch.presets.default.dictionary import Dictionary
 from ppk_torch.presets.default.histograms import AllRows, Bins
+from ppk_torch.presets.default.review import review
 from ppk_torch.presets.default.structure import trends_of
+from ppk_torch.presets.default.terms import Term
 from ppk_torch.runtime.resources import Resources
 from tests.dense import DenseModel, assert_close
 from tests.estimators import dense_effects, fit, largest_gap
@@ -109,6 +113,17 @@ def test_a_faint_corner_is_one_term_and_not_a_step_with_ramps():
     effect = 0.4 * ((x[:, 1] > 0.4) & (x[:, 2] < 0.7))
     model = fit(Simulation(x, t * effect + rng.normal(size=20_000), t, effect, None))
     assert np.square(model.effect(x[:2000]) - effect[:2000]).mean() < effect.var() / 10
+
+
+def test_terms_that_fall_in_a_review_no_longer_vouch_for_another():
+    data = make_setup("C", 300, random_state=0)
+    model = fit(data, optimizer=None).state_.model
+    fast = sketch.Sketch(model, Resources())
+    # The last features stand for terms. Each was taken beside so many others that all seemed sure.
+    terms = [Term(TERM, 0, 0.0, 1.0, 10.0, 10.0, bonus=30.0)] * 3
+    with torch.no_grad():
+        assert review(fast, terms)[0] == []
+        assert len(review(fast, [replace(term, bonus=0.0) for term in terms])[0]) == 3
 
 
 def test_a_fit_that_learned_from_all_rows_matches_its_dense_twin(monkeypatch):

@@ -8,7 +8,6 @@ import math
 from dataclasses import dataclass
 
 import torch
-from scipy.special import expit
 from torch import Tensor
 
 from ppk_torch.gp.trend_kernel import TrendKernel
@@ -32,16 +31,16 @@ _FAINTEST = 1e-4
 class Doubt:
     """What the searches have spent on the effect, beyond the coefficients that they chose."""
 
-    n_terms: float
+    n_terms: int  # the first of the effect's terms, which were searched for
     width: int  # of the design matrix
     signals: Tensor  # for each outcome direction, the signal to noise of the effect along it
 
     @classmethod
     def of(cls, learned: Learned, slopes: Tensor, n_directions: int) -> "Doubt":
-        n_terms = sum(expit(term.log_odds) for term in learned.terms if term.load == 0)
+        n_terms = sum(term.load == 0 for term in learned.terms)
         width = learned.structure.n_design_columns
         signals = slopes[width : width + n_directions].square() * learned.information
-        return cls(float(n_terms), width, signals)
+        return cls(n_terms, width, signals)
 
     def root(
         self, gram: Tensor, mixture: Mixture, effect: TrendKernel, n_lines: int, varying: Tensor
@@ -59,16 +58,18 @@ class Doubt:
         unit = level[constant] / effect.feature_scale[constant].square()
         apart = (1 - centred[lines, lines] / deviations.square() / unit).clamp_min(0)
         slopes = _steep_slopes(gram, mean, root, lines, deviations, apart)
-        freedom = self._freedom(n_lines, mean[:size] @ centred @ mean[:size])
+        first = int((effect.basis.groups >= 0).sum()) + constant + 1
+        taken = mixture.weights @ (mixture.scales[:, first : first + self.n_terms] > 0).double()
+        freedom = self._freedom(n_lines, float(taken.sum()), mean[:size] @ centred @ mean[:size])
         return torch.cat([slopes, _spread(gram, varying, freedom)], 1)
 
-    def _freedom(self, n_lines: int, heterogeneity: Tensor) -> float:
+    def _freedom(self, n_lines: int, n_terms: float, heterogeneity: Tensor) -> float:
         """A term has a cut point in doubt, and kin too faint to find. A direction has a weight
         for each covariate, which counts as far as the effect follows that direction.
         """
         signals = self.signals.to(heterogeneity).minimum(heterogeneity.clamp_min(0))
         followed = float((signals / (signals + _FOLLOWED * self.width)).sum())
-        return _MISSED * math.sqrt(n_lines) * self.n_terms + self.width * followed
+        return _MISSED * math.sqrt(n_lines) * n_terms + self.width * followed
 
 
 def _steep_slopes(

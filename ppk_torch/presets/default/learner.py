@@ -12,9 +12,10 @@ from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.optimisers.lbfgs import minimise
 from ppk_torch.optimisers.objective import flat_gradient
 from ppk_torch.presets.default import newton
+from ppk_torch.presets.default.averaging import SHIFTS, varying_features
 from ppk_torch.presets.default.histograms import AllRows, Bins
 from ppk_torch.presets.default.hyperpriors import variance_knobs, variance_penalty
-from ppk_torch.presets.default.relevance import focused_lengthscale
+from ppk_torch.presets.default.relevance import focused_lengthscale, usual_slopes
 from ppk_torch.presets.default.residual import Residual
 from ppk_torch.presets.default.review import damped, faint_shapes, review
 from ppk_torch.presets.default.sketch import Sketch
@@ -86,11 +87,22 @@ class Learner:
         learned = Learned(self._structure, sketch.model, rows, [])
         if not self._recipe.searched_terms:
             return learned
-        doubtful = last and self._recipe.averaging
-        terms = self._search.run(*_search_space(sketch, 1.0, sketch.scales), doubtful=doubtful)
-        if not self.gaussian and (sure := [term for term in terms if term.log_odds > 0]):
-            rows = newton.settle(self._sketch(replace(learned, terms=sure)), rows)
-        return replace(learned, rows=rows, terms=terms)
+        terms = self._search.run(*_search_space(sketch, 1.0, sketch.scales))
+        learned = replace(learned, terms=terms)
+        rivalled = last and self._recipe.averaging and self._recipe.rival_terms
+        if terms and (rivalled or not self.gaussian):
+            sketch = self._sketch(learned)
+            learned = replace(learned, rows=newton.settle(sketch, rows))
+        return replace(learned, terms=terms + self._rivals(sketch, terms)) if rivalled else learned
+
+    def _rivals(self, sketch: Sketch, terms: list[Term]) -> list[Term]:
+        """Terms that would pay if the effect's smooth shapes were small. The averaging decides.
+
+        Shapes that were tuned to imitate a step leave too little of it for the search to find.
+        """
+        scales = sketch.scales * (SHIFTS[0] * varying_features(trends_of(sketch.model))).exp()
+        slopes = usual_slopes(self._structure, sketch.model, terms)
+        return self._search.rivals(*_search_space(sketch, 1.0, scales), terms, slopes)
 
     @property
     def _weighs_scales(self) -> bool:

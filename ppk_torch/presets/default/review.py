@@ -1,14 +1,12 @@
 """Which of a sketch's features should explain what: its terms, or its smooth shapes."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from ppk_torch.presets.default.residual import log_bayes_factor
 from ppk_torch.presets.default.sketch import Sketch
 from ppk_torch.presets.default.structure import trends_of
-from ppk_torch.presets.default.terms import DOUBTFUL, Term
+from ppk_torch.presets.default.terms import Term, bonus_beside
 
 # From this signal to noise on, a step shows through the ramps that imitate it.
 _PLAIN = 400.0
@@ -30,15 +28,19 @@ def review(sketch: Sketch, terms: list[Term]) -> tuple[list[Term], Tensor, list[
         mean, error = sketch.coefficients(scales)
         z_squared = (mean / error).square()
         evidence = log_bayes_factor(z_squared).tolist()
-        odds = {i: evidence[i] + term.log_prior_odds for i, term in places.items()}
-        if not odds or min(odds.values()) > DOUBTFUL:
+        # Terms that have fallen no longer vouch for the others.
+        bonus = bonus_beside(max(0, len(places) - 1))
+        priors = {i: term.log_prior_odds - term.bonus + bonus for i, term in places.items()}
+        odds = {i: evidence[i] + prior for i, prior in priors.items()}
+        if not odds or min(odds.values()) > 0:
             break
         worst = min(odds, key=odds.__getitem__)
         scales[worst] = 0
         del places[worst]
     sizes = (error * z_squared.clamp_min(4).sqrt()).tolist()
     kept = [
-        replace(t, deviation=t.deviation * sizes[i], log_odds=odds[i]) for i, t in places.items()
+        Term(t.factors, t.load, t.centre, t.deviation * sizes[i], priors[i], odds[i], bonus)
+        for i, t in places.items()
     ]
     return kept, scales, [(i, term.deviation) for i, term in places.items()]
 

@@ -6,7 +6,8 @@ It is taken when its Bayes factor outweighs the number of terms of its kind that
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ from ppk_torch.presets.default.histograms import AllRows
 from ppk_torch.presets.default.refiner import Refiner
 from ppk_torch.presets.default.residual import Residual, log_bayes_factor, prior_deviation
 
-MAX_TERMS, N_DOUBTFUL = 48, 5
+MAX_TERMS, N_DOUBTFUL, _N_RIVALS = 48, 5, 6
 # Log odds above which a term is beyond doubt, and down to which it is kept for the mixture.
 CERTAIN, DOUBTFUL = 10.0, -3.0
 _ROUNDS, _ROUNDS_ON_ALL_ROWS, _MISSES, _CORNERED = 4, 2, 3, 6
@@ -29,6 +30,8 @@ _LEAST_SHARE = 1e-4
 # Beyond this many deviations of the outcome, a term's prior falls off as Cauchy's does. Otherwise
 # one stray row in a thin arm could buy a hinge of any size.
 _PLAUSIBLE = 3.0
+# The prior probability that a rival's factor follows the covariates on which the effect depends.
+_FOLLOWING = 0.8
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,12 @@ class Term:
     deviation: float  # of its coefficient's prior
     log_prior_odds: float
     log_odds: float
+    bonus: float = 0.0  # the part of both odds that is owed to the other terms
+
+
+def bonus_beside(n_terms: int) -> float:
+    """The more terms a function is known to have, the likelier it has another."""
+    return math.log(1 + n_terms)
 
 
 def is_last(found: Sequence[Term]) -> bool:
@@ -53,6 +62,23 @@ class TermSearch:
         self._x, self._dictionary = x, Dictionary.of(x)
         self._refiner = Refiner(x, self._dictionary)
         self._whole: AllRows | None = None
+        self._chances = x.new_full((2, x.shape[1]), 1 / x.shape[1])  # by load and covariate
+        self._most = MAX_TERMS
+
+    def rivals(
+        self,
+        loads: Tensor,
+        residual: Residual,
+        targets: Tensor,
+        known: Sequence[Term],
+        slopes: Tensor,
+    ) -> list[Term]:
+        """A few more terms, all doubtful, mostly in the covariates with the largest ``slopes``."""
+        search = copy(self)
+        search._chances, search._most = self._chances.clone(), _N_RIVALS
+        search._chances[0].lerp_(slopes.square() / slopes.square().sum(), _FOLLOWING)
+        found = search.run(loads, residual, targets, known, doubtful=True)[len(known) :]
+        return [replace(term, log_odds=DOUBTFUL) for term in found]
 
     def run(
         self,
@@ -75,7 +101,7 @@ class TermSearch:
             Screen(self._x, self._dictionary, loads, load, targets[:, load], whole is not None)
             for load in range(loads.shape[1])
         ]
-        limit, singles, start = len(known) + MAX_TERMS, None, residual
+        limit, singles, start = len(known) + self._most, None, residual
         for _ in range(_ROUNDS if whole is None else _ROUNDS_ON_ALL_ROWS):
             parents = torch.cat(
                 [self._x.new_empty(0, MAX_FACTORS, 4), *(t.factors[None] for t in terms)]
@@ -100,16 +126,16 @@ class TermSearch:
                 break
         found = terms[len(known) :]
         if doubtful and (whole is None or is_last(found)):
-            self._take(loads, residual, pools, terms, DOUBTFUL, len(terms) + N_DOUBTFUL)
+            self._take(loads, residual, pools, terms, DOUBTFUL, min(limit, len(terms) + N_DOUBTFUL))
         elif whole is not None and any(term.load == 0 for term in found):
             # A step and its product may be one corner, which forward selection reaches in two
             # moves. So choose again, with the corners there from the start.
-            rivals = [
+            choices = [
                 [term.factors for term in found if term.load == load]
                 for load in range(len(screens))
             ]
-            rivals[0] += corners([*rivals[0], *pools[1].best(residual, _CORNERED)])
-            pools = [self._pool(own, load, loads, whole) for load, own in enumerate(rivals) if own]
+            choices[0] += corners([*choices[0], *pools[1].best(residual, _CORNERED)])
+            pools = [self._pool(own, load, loads, whole) for load, own in enumerate(choices) if own]
             terms = list(known)
             self._take(loads, start, pools, terms, 0.0, limit)
         return terms
@@ -128,8 +154,9 @@ class TermSearch:
 
     def _cost(self, factors: Tensor, load: int) -> Tensor:
         """−log prior odds: the log of how many terms of each one's kind there are."""
-        shaped = self._dictionary.many_valued[factors[..., COLUMN].long()].double()
-        each = math.log(self._x.shape[1]) + shaped * math.log(_SHAPES)
+        columns = factors[..., COLUMN].long()
+        shaped = self._dictionary.many_valued[columns].double()
+        each = shaped * math.log(_SHAPES) - self._chances[load, columns].log()
         worth = 0 if self._whole is None else load * _LEAST_SHARE * len(self._whole.residual) / 2
         return (each * factors[..., HIGH].isfinite()).sum(-1) + 1 + worth
 
@@ -146,8 +173,7 @@ class TermSearch:
         pools = [pool for pool in pools if len(pool.factors)]
         missed: list[tuple[Candidates, int]] = []
         while len(terms) < limit and len(missed) < _MISSES:
-            # The more terms a function is known to have, the likelier it has another.
-            bonus = math.log(1 + sum(term.log_odds > 0 for term in terms))
+            bonus = bonus_beside(sum(term.log_odds > 0 for term in terms))
             odds = [
                 log_bayes_factor(p.z_squared(residual)) - self._cost(p.factors, p.load) + bonus
                 for p in pools
@@ -192,5 +218,6 @@ class TermSearch:
         deviation = float(prior_deviation(score, information)) or 1.0
         log_odds -= 2 * math.log(max(1.0, deviation / _PLAUSIBLE))
         log_odds = log_odds if information.isfinite() else -math.inf
-        term = Term(factors, number, float(values.mean()), deviation, log_odds - evidence, log_odds)
+        centre = float(values.mean())
+        term = Term(factors, number, centre, deviation, log_odds - evidence, log_odds, bonus)
         return term, residual.including(column, (deviation**-2 + missing) ** -0.5, float(score))
