@@ -217,3 +217,18 @@ def test_steps_are_found_beneath_the_smooth_shapes_that_imitate_them():
         effect = fit(draw.X, draw.y, draw.t).effect(draw.X_test)
         errors.append(np.square(effect - draw.effect_test).mean() / draw.effect_test.var())
     assert np.mean(errors) < 0.04
+
+
+@pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
+@pytest.mark.parametrize("decimals", [9, 0], ids=["distinct rows", "pooled rows"])
+def test_a_profit_that_is_nearly_always_zero_shows_no_effect_where_there_is_none(decimals):
+    rng = next(draws(1))
+    X, t = rng.normal(size=(12_000, 5)), rng.integers(0, 2, 12_000)
+    y = (rng.random(12_000) < 0.01) * rng.normal(30, 60, 12_000)
+    X = (1.5 * X).round(decimals)
+    model = fit(X, y, t)
+    table = model.effect_table(X[:500])
+    assert covered(table, 0).mean() > 0.95
+    assert np.square(table.effect).mean() < (0.06 * y.std()) ** 2
+    error = model.average_effect(method="posterior").std_error.iloc[0]
+    assert error == pytest.approx(2 * y.std() / len(y) ** 0.5, rel=0.15)

@@ -150,8 +150,8 @@ class Learner:
         residual = sketch.residual(fitted)
         whole = AllRows(bins, sketch.residual(plain).float(), loads.float())
         own = [float(both[1][i]) * deviation for i, deviation in places]
-        if self._options.optimizer and self.gaussian and rows.counts.max() == 1:
-            sketch.model.likelihood.noise *= residual.square().mean().clamp(0.25, 4)
+        if self._options.optimizer and self.gaussian:
+            sketch.model.likelihood.noise *= rows.excess(residual, sketch.noise).clamp(0.25, 4)
 
         learned = Learned(learned.structure, sketch.model, newton.step(sketch, rows, fitted), terms)
         # The sample can misjudge a term, so the last pass only reviews those already found.

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pandas as pd
 from torch import Tensor
 
@@ -23,6 +24,7 @@ from ppk_torch.presets.default.tuner import TUNING_ROWS, Tuner
 from ppk_torch.presets.hyperparameters import assign_table, table_by_region, to_table
 from ppk_torch.presets.inputs import SCORE_INPUTS
 from ppk_torch.presets.options import Options
+from ppk_torch.presets.recipe import Recipe
 from ppk_torch.presets.tuned import Tuned
 from ppk_torch.solver.mixture import Mixture
 
@@ -32,9 +34,7 @@ _FIRST_STEPS = 20
 
 def tune_default(sample: Sample, link: Link, options: Options) -> Tuned:
     rows = TrainingRows.of(sample, link, options)
-    if rows.scores_know_more:
-        # Only w = t − e is then free of whatever else the scores depend on.
-        options = replace(options, recipe=replace(options.recipe, learned_centring=False))
+    options = replace(options, recipe=_safe_recipe(options.recipe, rows, sample.y))
     n_rows, n_regions = len(rows.working), len(rows.pseudo_inputs) + 1
     chosen = evenly_spaced(n_rows, TUNING_ROWS, options.device)
     structure = Structure.of(rows, chosen, sample.x.shape[1], options)
@@ -75,6 +75,17 @@ def tune_default(sample: Sample, link: Link, options: Options) -> Tuned:
         learned.rows.link,
         guess=None if structure.gaussian else rows.pools.spread(learned.rows.guess.cpu().numpy()),
     )
+
+
+def _safe_recipe(recipe: Recipe, rows: TrainingRows, y: np.ndarray) -> Recipe:
+    """Without the parts that these data would mislead."""
+    if rows.scores_know_more:
+        # Only w = t − e is then free of whatever else the scores depend on.
+        recipe = replace(recipe, learned_centring=False)
+    if rows.working.link.kind.linear and np.mean(y == np.median(y)) > 0.5:
+        # Gaussian noise that may vary would vanish wherever the tuning sees only the tied value.
+        recipe = replace(recipe, noise_slopes=False, regional_tuning=False)
+    return recipe
 
 
 def _usable(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:

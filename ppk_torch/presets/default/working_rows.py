@@ -43,6 +43,15 @@ class WorkingRows:
         """The most that any pool's noise is divided by."""
         return (self.counts * self.link.working(self.outcome, self.guess, self.load).weight).max()
 
+    def excess(self, residual: Tensor, noise: Tensor) -> Tensor:
+        """How far a Gaussian outcome's variance exceeds each pool's ``noise``, as a factor.
+
+        ``residual`` is over the pools' deviations. Pools that never differ within are copies.
+        """
+        within = (self.scatter / self.link.unit**2 / (noise * self.counts)).sum()
+        n_rows = self.counts.sum() if within > 1e-9 else len(self)
+        return (residual.square().sum() + within) / n_rows
+
     def data(self) -> tuple[Tensor, Tensor]:
         """A model's inputs and targets."""
         working = self.link.working(self.outcome, self.guess, self.load)
