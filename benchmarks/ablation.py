@@ -22,7 +22,7 @@ from benchmarks.cache import Record
 from benchmarks.cases import CASES, DataDir
 from benchmarks.paper.fits import estimate
 from benchmarks.scores import score
-from benchmarks.tables import Mean, markdown, number
+from benchmarks.tables import Mean, markdown
 from ppk_torch import PropensityPatchworkKriging
 from ppk_torch.errors import OverlapWarning
 from ppk_torch.presets.recipe import Recipe
@@ -86,7 +86,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         args.output / "ablation.md",
         "The whole model's MSE, then its change ± the paired error. Coverage is in brackets.",
         markdown(_changes(results)),
-        markdown(_jumps(results)),
+        *([markdown(_jumps(results))] if UNSTITCHED in args.without else []),
     )
 
 
@@ -108,7 +108,7 @@ def _changes(results: pd.DataFrame) -> Iterator[dict[str, object]]:
             errors, usual = fits.set_index("seed")["mse"], whole[case]
             change = Mean.of(100 * (errors - usual) / usual.mean())
             shown = f"{change.value:+.0f}% ± {change.error:.0f}"
-            shown = number(usual.mean()) if part == WHOLE else shown
+            shown = f"{usual.mean():.3g}" if part == WHOLE else shown
             row[case] = f"{shown} ({fits['coverage'].mean():.2f})"
         yield row
 
