@@ -100,7 +100,8 @@ class Learner:
 
         Shapes that were tuned to imitate a step leave too little of it for the search to find.
         """
-        scales = sketch.scales * (SHIFTS[0] * varying_features(trends_of(sketch.model))).exp()
+        varying = varying_features(trends_of(sketch.model)).double()
+        scales = sketch.scales * (SHIFTS[0] * varying).exp()
         slopes = usual_slopes(self._structure, sketch.model, terms)
         return self._search.rivals(*_search_space(sketch, 1.0, scales), terms, slopes)
 
