@@ -95,5 +95,5 @@ def _steep_slopes(
 def _spread(gram: Tensor, varying: Tensor, freedom: float) -> Tensor:
     """Spread evenly over the ``varying`` features, as if that many more had been fitted."""
     information = gram.diagonal()[:-1]
-    variances = freedom / varying.sum() / information.clamp_min(_FAINTEST)
+    variances = freedom / information.clamp_min(_FAINTEST) / varying.sum()
     return variances.sqrt().diag()[:, varying]
