@@ -91,9 +91,8 @@ class Tuner:
 
     def _penalty(self) -> Tensor:
         value = penalty(self.model, self._options, self._first_block)
-        counts, scatter = self._rows.counts, self._rows.scatter / self._rows.link.unit**2
-        # Pools that never differ within are copies of a row, and say nothing about the noise.
-        if self._structure.gaussian and scatter.sum() > 1e-12:
+        if self._structure.gaussian and (scatter := self._rows.within()) is not None:
+            counts = self._rows.counts
             noise = self.model.likelihood.noise_at(self.model.train_inputs[0]) * counts
             value = value + ((counts - 1) * noise.log() + scatter / noise).sum() / 2
         return value

@@ -43,14 +43,22 @@ class WorkingRows:
         """The most that any pool's noise is divided by."""
         return (self.counts * self.link.working(self.outcome, self.guess, self.load).weight).max()
 
+    def within(self) -> Tensor | None:
+        """Each pool's standardised scatter.
+
+        None if pools never differ within: those are copies of a row, and say nothing of the noise.
+        """
+        scatter = self.scatter / self.link.unit**2
+        return scatter if scatter.sum() > 1e-12 else None
+
     def excess(self, residual: Tensor, noise: Tensor) -> Tensor:
         """How far a Gaussian outcome's variance exceeds each pool's ``noise``, as a factor.
 
-        ``residual`` is over the pools' deviations. Pools that never differ within are copies.
+        ``residual`` is over the pools' deviations.
         """
-        within = (self.scatter / self.link.unit**2 / (noise * self.counts)).sum()
-        n_rows = self.counts.sum() if within > 1e-9 else len(self)
-        return (residual.square().sum() + within) / n_rows
+        if (scatter := self.within()) is None:
+            return residual.square().mean()
+        return (residual.square() + scatter / (noise * self.counts)).sum() / self.counts.sum()
 
     def data(self) -> tuple[Tensor, Tensor]:
         """A model's inputs and targets."""
