@@ -11,6 +11,9 @@
 | level | 3,000 | 6 | yes/no | confounded | one risk difference |
 | claims | 2,000 | 6 | overdispersed counts | confounded | adds to the mean, in a segment |
 | bills | 3,000 | 7 | amounts, half zero | confounded | multiplies the size, smoothly |
+| map | 50,000 | 5 | continuous | confounded by place | varies over a twentieth of a map |
+| towns | 30,000 | 12 | continuous | confounded by place | over a map of 40 clumps, and a step |
+| canvass | 40,000 | 5 | yes/no | randomised | on the odds, over a map |
 """
 
 import numpy as np
@@ -98,6 +101,57 @@ def bills(n_rows: int, rng: np.random.Generator) -> Simulation:
     return Simulation(np.ascontiguousarray(x.T), y, t, chance * size * (factor - 1), propensity)
 
 
+def on_a_map(n_rows: int, rng: np.random.Generator) -> Simulation:
+    noise = rng.normal(size=n_rows)
+    places, others = rng.random((n_rows, 2)), rng.normal(size=(n_rows, 3))
+    ground, effect = surface(places, 1, 0.05), 1 + 0.6 * surface(places, 2, 0.05)
+    propensity = expit(0.7 * others[:, 0] + 0.4 * ground)
+    t = _flip(propensity, n_rows, rng)
+    y = ground + others[:, 0] + others[:, 1] / 2 + t * effect + noise / 2
+    return Simulation(np.hstack([places, others]), y, t, effect, propensity)
+
+
+def towns(n_rows: int, rng: np.random.Generator) -> Simulation:
+    atlas = np.random.default_rng(7)
+    centres, widths = atlas.random((40, 2)), 0.008 * atlas.lognormal(0.8, 0.6, 40)
+    town = rng.choice(40, n_rows, p=atlas.dirichlet(np.ones(40)))
+    places = centres[town] + widths[town, None] * rng.normal(size=(n_rows, 2))
+    x = rng.normal(size=(n_rows, 12))
+    x[:, 4], x[:, 9] = 300 * places[:, 0], 50 + 2 * places[:, 1]
+    ground = surface(places, 3, 0.04, smoothness=0.5)
+    effect = 0.5 + 0.5 * surface(places, 4, 0.03, smoothness=2.5) + 0.3 * (x[:, 1] > 0)
+    propensity = expit(0.5 * x[:, 0] - 0.5 * ground)
+    t = _flip(propensity, n_rows, rng)
+    y = (
+        ground
+        + x[:, 0]
+        + np.sin(x[:, 1] * x[:, 2]) / 2
+        + t * effect
+        + 0.6 * rng.normal(size=n_rows)
+    )
+    return Simulation(x, y, t, effect, propensity)
+
+
+def canvass(n_rows: int, rng: np.random.Generator) -> Simulation:
+    x = np.hstack([rng.normal(size=(n_rows, 3)), rng.random((n_rows, 2))])
+    logit = surface(x[:, 3:], 5, 0.08) + 0.6 * x[:, 0] - 0.7
+    lift = 0.4 + 0.7 * surface(x[:, 3:], 6, 0.08)
+    return _yes_no(x, 0.5, expit(logit), expit(logit + lift), rng)
+
+
+def surface(
+    places: np.ndarray, seed: int, scale: float, smoothness: float = 1.5, n_waves: int = 400
+) -> np.ndarray:
+    """A fixed Matérn function of the ``places``, of variance 1, as a sum of random waves."""
+    rng, freedom = np.random.default_rng(seed), 2 * smoothness
+    directions = rng.normal(size=(places.shape[1], n_waves))
+    waves = directions / np.sqrt(rng.chisquare(freedom, n_waves) / freedom) / scale
+    heights = rng.normal(size=n_waves) * np.sqrt(2 / n_waves)
+    phases = rng.uniform(0, 2 * np.pi, n_waves)
+    starts = range(0, len(places), 5000)
+    return np.concatenate([np.cos(places[i : i + 5000] @ waves + phases) @ heights for i in starts])
+
+
 FIELD_CASES: dict[str, tuple[Generator, int]] = {
     "campaign": (campaign, 200_000),
     "faint": (faint, 200_000),
@@ -108,6 +162,9 @@ FIELD_CASES: dict[str, tuple[Generator, int]] = {
     "level": (level, 3000),
     "claims": (claims, 2000),
     "bills": (bills, 3000),
+    "map": (on_a_map, 50_000),
+    "towns": (towns, 30_000),
+    "canvass": (canvass, 40_000),
 }
 
 

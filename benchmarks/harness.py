@@ -53,6 +53,7 @@ METHODS = {
             Method(f"k{K}", f"ppk-torch, K = {K}", partial(default_model, n_regions=K), OURS)
             for K in (2, 20)
         ),
+        Method("chain", "ppk-torch, chain", partial(default_model, partition="propensity"), OURS),
         Method("bcf", "BCF", peers.bcf, "stochtree"),
         Method("forest", "causal forest", peers.causal_forest, "econml.dml"),
         Method("r-learner", "R-learner", peers.r_learner, "econml.dml"),

@@ -57,8 +57,12 @@ class Job:
 def measure(job: Job, threads: int, data_dir: Path | None) -> Record:
     """Wall seconds without imports, peak memory with them, and the scores of the fit."""
     request = {"job": asdict(job), "threads": threads, "data": data_dir and str(data_dir.resolve())}
+    return in_a_process("benchmarks.timing", request, threads)
+
+
+def in_a_process(module: str, request: Record, threads: int) -> Record:
     finished = subprocess.run(
-        [sys.executable, "-m", "benchmarks.timing", json.dumps(request)],
+        [sys.executable, "-m", module, json.dumps(request)],
         cwd=Path(__file__).parents[1],
         env=os.environ | dict.fromkeys(THREAD_VARIABLES, str(threads)),
         stdout=subprocess.PIPE,
@@ -111,7 +115,7 @@ def _peer(job: Job, draw: Draw, threads: int) -> tuple[Estimate, Record]:
     return estimate, {"seconds": time.perf_counter() - start}
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     if sys.platform == "win32":
         return psutil.Process().memory_info().peak_wset
     import resource
@@ -126,7 +130,7 @@ def _serve(request: Record) -> Record:
     import_module(METHODS[job.method].module)
     ours = job.method == "default"
     estimate, times = _ours(job, draw) if ours else _peer(job, draw, request["threads"])
-    record = {"n_rows": len(draw.X), "peak_gb": _peak_bytes() / 1e9, **times}
+    record = {"n_rows": len(draw.X), "peak_gb": peak_bytes() / 1e9, **times}
     if np.isfinite(draw.effect_test).all():
         record |= score(estimate, draw.effect_test)
     return record | {"effect": estimate.effect.tolist(), "upper": estimate.upper.tolist()}

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ppk_torch.gp.treatment_kernel import TreatmentEffectKernel
     from ppk_torch.gp.trend_kernel import TrendKernel
     from ppk_torch.regions.partition import Partition
+    from ppk_torch.regressor import PatchworkKriging
     from ppk_torch.solver.patchwork_operator import PatchworkLinearOperator
 
 __version__ = "0.1.0"
@@ -18,6 +19,7 @@ __all__ = [
     "Partition",
     "PatchworkGP",
     "PatchworkKernel",
+    "PatchworkKriging",
     "PatchworkLikelihood",
     "PatchworkLinearOperator",
     "PropensityPatchworkKriging",
@@ -31,6 +33,7 @@ _HOMES = {
     "Partition": "regions.partition",
     "PatchworkGP": "gp.model",
     "PatchworkKernel": "gp.patchwork_kernel",
+    "PatchworkKriging": "regressor",
     "PatchworkLikelihood": "gp.likelihood",
     "PatchworkLinearOperator": "solver.patchwork_operator",
     "PropensityPatchworkKriging": "estimator",

@@ -20,6 +20,7 @@ from ppk_torch.presets.fit import fit_state
 from ppk_torch.presets.options import Options
 from ppk_torch.presets.recipe import Recipe
 from ppk_torch.presets.state import FittedState
+from ppk_torch.regressor import PatchworkKriging
 from ppk_torch.runtime.device import resolve_device
 from ppk_torch.runtime.progress import Verbosity
 
@@ -43,6 +44,10 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
     family : "auto", "gaussian", "binary" or "nonnegative"
         The kind of outcome: any number, yes/no, or counts and amounts with many zeros. Effects
         are in the outcome's own units whichever it is.
+    partition : "auto", "propensity", "tree" or list of columns
+        What the regions are cut on. "auto" takes a tree where the outcome varies over a map of a
+        few covariates, and otherwise the propensity score. A list may hold "propensity" and
+        "prognosis". With a number for ``n_regions``, "auto" means "propensity".
     n_regions, n_boundary_points : int or "auto"
         K and B. One region is a global GP, and no boundary points leaves the regions unstitched.
     n_inducing_points : int or "auto"
@@ -80,8 +85,9 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
     Attributes
     ----------
     family_ : the family that was fitted
-    regions_ : each training row's region, from 0, rising with the score
-    cuts_ : the K − 1 boundary scores, as probabilities
+    regions_ : each training row's region, from 0; in a chain, rising with the score
+    partition_ : a table of the K − 1 cuts
+    cuts_ : their propensity scores, and NaN for a cut on anything else
     pseudo_inputs_ : K − 1 tables of boundary points, in the units of ``X``
     hyperparameters_ : a DataFrame with a row for each region
     model_ : the fitted :class:`PatchworkGP`; in a mixture, its heaviest component
@@ -100,6 +106,7 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         *,
         preset: str = "default",
         family: str = "auto",
+        partition: Any = "auto",
         n_regions: int | str = "auto",
         n_boundary_points: int | str = "auto",
         n_inducing_points: int | str = "auto",
@@ -122,6 +129,7 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
     ) -> None:
         self.preset = preset
         self.family = family
+        self.partition = partition
         self.n_regions = n_regions
         self.n_boundary_points = n_boundary_points
         self.n_inducing_points = n_inducing_points
@@ -272,6 +280,10 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         return self._state().regions.copy()
 
     @property
+    def partition_(self) -> pd.DataFrame:
+        return self._state().partition
+
+    @property
     def cuts_(self) -> np.ndarray:
         return self._state().cuts
 
@@ -296,10 +308,7 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         # SHAP switches the check of names off by writing None here, on a copy.
         if "feature_names_in_" in self.__dict__:
             return self.__dict__["feature_names_in_"]
-        encoder = self._state().sample.encoder
-        if not encoder.named:
-            raise AttributeError("feature_names_in_ is not set, because X had no column names.")
-        return np.array(encoder.covariates, dtype=object)
+        return self._state().sample.encoder.given_names()
 
     @feature_names_in_.setter
     def feature_names_in_(self, names: np.ndarray) -> None:
@@ -310,14 +319,19 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         return len(self._state().sample.encoder.covariates)
 
 
-def load(
-    path: str | os.PathLike[str], device: str | torch.device | None = None
-) -> PropensityPatchworkKriging:
-    """Read a model that ``save`` wrote, onto the CPU or ``device``. No code in the file is run."""
+def load(path: str | os.PathLike[str], device: str | torch.device | None = None) -> Any:
+    """Read a model that ``save`` wrote, onto the CPU or ``device``. No code in the file is run.
+
+    Returns a :class:`PropensityPatchworkKriging` or a :class:`PatchworkKriging`, as was saved.
+    """
     from ppk_torch.storage import load_state
 
     state, parameters = load_state(path, device)
-    model = PropensityPatchworkKriging(**{**parameters, "device": device, "distributed": False})
+    model: Any
+    if isinstance(state, FittedState):
+        model = PropensityPatchworkKriging(**{**parameters, "device": device, "distributed": False})
+    else:
+        model = PatchworkKriging(**{**parameters, "device": device})
     model.state_ = state
     return model
 

@@ -28,11 +28,14 @@ class DenseProcess:
         self.kernels = [one_region(kernel, k) for k in range(n_regions)]
         self.trend = kernel if isinstance(kernel, TrendKernel) else None
 
+    def active(self, x):
+        return x if self.trend.active_dims is None else x[:, self.trend.active_dims]
+
     def nystrom(self, x):
         base, inducing = self.trend.base_kernel, self.trend.inducing_points
         gram = base(inducing).to_dense()
         gram = gram + 1e-5 * gram.diagonal().mean() * torch.eye(len(gram), dtype=gram.dtype)
-        cross = base(inducing, x[:, : inducing.shape[1]]).to_dense()
+        cross = base(inducing, self.active(x)[:, : inducing.shape[1]]).to_dense()
         return torch.linalg.solve(torch.linalg.cholesky(gram), cross).T
 
     def features(self, x):
@@ -49,7 +52,7 @@ class DenseProcess:
         kernel = self.kernels[region]
         if self.trend is None:
             return kernel(a, b).to_dense()
-        width = kernel.inducing_points.shape[1]
+        width, a, b = kernel.inducing_points.shape[1], self.active(a), self.active(b)
         return kernel.remainder_scale * kernel.base_kernel(a[:, :width], b[:, :width]).to_dense()
 
     def remainder(self, a, regions_a, b, regions_b):
@@ -71,15 +74,24 @@ class DenseModel:
 
     def __init__(self, kernel, stitched=True):
         self.base, self.cuts = kernel.base_kernel, kernel.cuts
-        n_boundaries, n_points, self.width = kernel.pseudo_inputs.shape
+        n_boundaries, (_, n_points, self.width) = len(self.cuts), kernel.pseudo_inputs.shape
         self.treated = isinstance(self.base, TreatmentEffectKernel)
         parts = (
             [self.base.effect_kernel, self.base.baseline_kernel] if self.treated else [self.base]
         )
         self.processes = [DenseProcess(part, n_boundaries + 1) for part in parts]
+        # Each process is under the effect's load, 0, or the baseline's, 1.
+        self.loads = list(range(len(parts)))
+        if hasattr(self.base, "effect_map"):
+            maps = self.base.effect_map, self.base.baseline_map
+            self.processes += [DenseProcess(part, n_boundaries + 1) for part in maps]
+            self.loads *= 2
+        self.stitched = self.processes[::2]
         n_points *= stitched
         self.points = kernel.pseudo_inputs[:, :n_points].flatten(0, 1)
-        self.below = torch.arange(n_boundaries).repeat_interleave(n_points)
+        chain = torch.arange(n_boundaries)[:, None] + torch.arange(2)
+        sides = chain if kernel.sides is None else kernel.sides
+        self.sides = sides.repeat_interleave(n_points, 0)
 
     def split(self, inputs, effect):
         region = (inputs[:, self.width, None] > self.cuts).sum(1)
@@ -89,7 +101,7 @@ class DenseModel:
             loads = [self.base.weight(inputs[:, self.width + 1]), one]
             if inputs.shape[1] == self.width + 4:
                 loads[0] = loads[0] * inputs[:, -1]
-        return inputs[:, : self.width], region, loads
+        return inputs[:, : self.width], region, [loads[j] for j in self.loads]
 
     def trend(self, inputs, effect=False):
         x, _, loads = self.split(inputs, effect)
@@ -105,9 +117,11 @@ class DenseModel:
         )
 
     def _with_jumps(self, x, region):
-        remainder = self.processes[0].remainder
-        lower = remainder(x, region, self.points, self.below)
-        return lower - remainder(x, region, self.points, self.below + 1)
+        lower, upper = (
+            sum(process.remainder(x, region, self.points, side) for process in self.stitched)
+            for side in self.sides.T
+        )
+        return lower - upper
 
     def with_jumps(self, inputs, effect=False):
         x, region, loads = self.split(inputs, effect)
@@ -115,10 +129,10 @@ class DenseModel:
 
     def jumps(self):
         nugget = [
-            1e-6 * sum(self.processes[0].whole(k, x[None], x[None]).item() for k in (b, b + 1))
-            for x, b in zip(self.points, self.below.tolist(), strict=True)
+            1e-6 * sum(p.whole(k, x[None], x[None]).item() for k in pair for p in self.stitched)
+            for x, pair in zip(self.points, self.sides.tolist(), strict=True)
         ]
-        lower, upper = (self._with_jumps(self.points, self.below + side) for side in (0, 1))
+        lower, upper = (self._with_jumps(self.points, side) for side in self.sides.T)
         return lower - upper + torch.diag(self.points.new_tensor(nugget))
 
     @torch.no_grad()

@@ -31,12 +31,12 @@ class Problem:
         return inputs, targets.detach(), model.likelihood.noise_at(inputs).detach()
 
 
-def draw(n_rows, seed=0):
+def draw(n_rows, seed=0, width=3):
     generator = torch.Generator().manual_seed(seed)
-    x = torch.randn(n_rows, 3, generator=generator, dtype=torch.float64)
+    x = torch.randn(n_rows, max(3, width), generator=generator, dtype=torch.float64)
     t = torch.bernoulli(torch.sigmoid(x[:, 0] - x[:, 1] / 2), generator=generator)
     noise = torch.randn(n_rows, generator=generator, dtype=torch.float64)
-    return x, t, x[:, 1].sin() + t * x[:, 0] + 0.3 * noise
+    return x[:, :width], t, x[:, 1].sin() + t * x[:, 0] + 0.3 * noise
 
 
 def paper_kernel(x):
@@ -57,10 +57,20 @@ def perturb(module, seed=0):
 
 
 def make_problem(
-    n_rows=90, n_regions=3, n_points=4, kernel=paper_kernel, cuts=None, untreated=False, mean=None
+    n_rows=90,
+    n_regions=3,
+    n_points=4,
+    kernel=paper_kernel,
+    cuts=None,
+    untreated=False,
+    mean=None,
+    tree=False,
+    width=3,
 ):
-    x, t, y = draw(n_rows)
+    x, t, y = draw(n_rows, width=width)
     partition = Partition.fit(x, t, n_regions=n_regions, n_boundary_points=n_points)
+    if tree:
+        partition = Partition.tree(x, n_regions, n_points)
     if cuts is not None:
         partition = replace(partition, cuts=x.new_tensor(cuts))
     if untreated:
@@ -68,5 +78,5 @@ def make_problem(
     covariance = PatchworkKernel(kernel(x), partition)
     inputs = partition.inputs(x, t)
     model = perturb(PatchworkGP(inputs, y, PatchworkLikelihood(partition), covariance, mean))
-    x_test, t_test, _ = draw(25, seed=1)
+    x_test, t_test, _ = draw(25, seed=1, width=width)
     return Problem(partition, model, x_test, partition.inputs(x_test, t_test))

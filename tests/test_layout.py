@@ -20,6 +20,7 @@ ROWS = [
     ("optimisers",),
     ("presets",),
     ("analysis", "storage"),
+    ("regressor",),
     ("estimator",),
     ("sensitivity", "integrations"),
     ("report",),

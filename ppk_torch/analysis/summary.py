@@ -14,7 +14,7 @@ from ppk_torch.analysis.heterogeneity import heterogeneity_test
 from ppk_torch.analysis.overlap import overlap_problem
 from ppk_torch.analysis.subjects import Subjects, training_effects_at
 from ppk_torch.data.ordering import spread_rows
-from ppk_torch.data.wording import count
+from ppk_torch.data.wording import count, join
 from ppk_torch.errors import DataWarning
 from ppk_torch.runtime.warning import silenced
 
@@ -123,6 +123,7 @@ def summarise(state: "FittedState") -> Text:
         f"{sample.arms.control}) on {sample.outcome_name}",
         f"{len(sample.y):,} rows, {n_treated:,} treated; {state.preset} model, "
         f"{count(state.n_regions, 'region')}",
+        *_partition_lines(state),
         textwrap.fill(
             f"Family: {state.link.family}, {state.family_reason}", WIDTH, subsequent_indent="  "
         ),
@@ -143,6 +144,24 @@ def summarise(state: "FittedState") -> Text:
         textwrap.fill(HIDDEN_CONFOUNDING, WIDTH),
     ]
     return Text("\n".join(lines))
+
+
+def cut_on(state: "FittedState") -> list[str]:
+    """What the regions were cut on, in words."""
+    branches, width = state.input_map.regions.branches, len(state.sample.encoder.names)
+    names = (*state.sample.encoder.sources, "the propensity score", "the prognostic score")
+    columns = [width] * (state.n_regions > 1) if branches is None else np.unique(branches.columns)
+    return list(dict.fromkeys(names[j] for j in columns))
+
+
+def _partition_lines(state: "FittedState") -> list[str]:
+    if not (names := cut_on(state)):
+        return []
+    shape = "a chain" if state.tree_columns is None else "a tree"
+    text = f"Partition: {shape}, cut on {join(names)}"
+    if state.has_map:
+        text += "; nearby rows are alike, so the model has a map"
+    return [textwrap.fill(text, WIDTH, subsequent_indent="  ")]
 
 
 def _average_lines(findings: Findings) -> list[str]:

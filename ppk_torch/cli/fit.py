@@ -66,6 +66,7 @@ def _fit(study: Study, arguments: Namespace) -> "PropensityPatchworkKriging":
         "optimizer": arguments.optimizer or ("grid" if arguments.paper else "lbfgs"),
         "max_iter": arguments.max_iter,
         "grid": arguments.grid,
+        "partition": study.partition,
         "n_regions": arguments.regions,
         "n_boundary_points": arguments.boundary_points,
         "n_inducing_points": arguments.inducing_points,

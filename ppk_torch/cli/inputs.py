@@ -29,6 +29,7 @@ class Study:
     propensity_score: pd.Series | None
     categorical: list[str]
     ids: pd.Series | None
+    partition: str | list[str]
     groups: pd.Series | None
     complete: np.ndarray
     notes: tuple[str, ...]
@@ -49,8 +50,38 @@ def read_data(arguments: Namespace, wanted: tuple[str, ...]) -> Table:
     return read_table(arguments.data, options)
 
 
-def read_study(arguments: Namespace) -> Study:
-    table = read_data(arguments, (arguments.outcome, arguments.treatment))
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A file's covariates and numbers, as read."""
+
+    table: Table
+    roles: dict[str, str]
+    X: pd.DataFrame
+    numbers: dict[str, pd.Series]  # by role
+    categorical: list[str]
+    notes: list[str]
+
+    @property
+    def ids(self) -> pd.Series | None:
+        return self.table.cells[self.roles["id"]] if "id" in self.roles else None
+
+    def complete(self, **gaps: np.ndarray) -> np.ndarray:
+        """The rows with an outcome, and none of these ``gaps`` by role. The rest get a note."""
+        gaps = {"outcome": ~np.isfinite(self.numbers["outcome"].to_numpy()), **gaps}
+        for role, gap in gaps.items():
+            name = self.roles[role]
+            if gap.all():
+                raise InputError(f"The {role} {name!r} is missing in every row. Check --{role}.")
+            if gap.any():
+                self.notes.append(
+                    f"Left out of the fit: {wording.count(int(gap.sum()), 'row')} where the {role} "
+                    f"{name!r} is missing or infinite ({wording.rows(self.X.index, gap)})."
+                )
+        return ~np.any(list(gaps.values()), axis=0)
+
+
+def read_columns(arguments: Namespace, wanted: tuple[str, ...]) -> Columns:
+    table = read_data(arguments, wanted)
     roles = _roles(arguments, table.names)
     if not len(table.cells):
         raise InputError("The file has a header, but no rows below it.")
@@ -60,41 +91,36 @@ def read_study(arguments: Namespace) -> Study:
         for name in _covariates(arguments, table.names, roles)
     }
     X = pd.DataFrame({name: column for name, (column, _) in read.items()}, copy=False)
-
-    for role in ("outcome", "propensity_score"):
-        if role in roles:
-            read[roles[role]] = table.column(roles[role], "number")
-    y = read[roles["outcome"]][0]
-    treatment = table.cells[roles["treatment"]]
-
+    numeric = {role: roles[role] for role in ("outcome", "propensity_score") if role in roles}
+    read |= {name: table.column(name, "number") for name in numeric.values()}
     notes = list(table.notes)
     notes += [
         f"Column {name!r} was read as: {remark}." for name, (_, remark) in read.items() if remark
     ]
-    gaps = {"outcome": ~np.isfinite(y.to_numpy()), "treatment": missing_treatments(treatment)}
-    for role, gap in gaps.items():
-        if gap.all():
-            raise InputError(f"The {role} {roles[role]!r} is missing in every row. Check --{role}.")
-        if gap.any():
-            notes.append(
-                f"Left out of the fit: {wording.count(int(gap.sum()), 'row')} where the {role} "
-                f"{roles[role]!r} is missing or infinite ({wording.rows(X.index, gap)})."
-            )
-    complete = ~(gaps["outcome"] | gaps["treatment"])
+    numbers: dict[str, pd.Series] = {role: read[name][0] for role, name in numeric.items()}
+    return Columns(table, roles, X, numbers, categorical, notes)
+
+
+def read_study(arguments: Namespace) -> Study:
+    columns = read_columns(arguments, (arguments.outcome, arguments.treatment))
+    table, X, categorical = columns.table, columns.X, columns.categorical
+    treatment = table.cells[columns.roles["treatment"]]
+    complete = columns.complete(treatment=missing_treatments(treatment))
     if not complete.any():
         raise InputError("No row has both an outcome and a treatment. Check those two columns.")
-    scores, by = roles.get("propensity_score"), arguments.by
+    by = arguments.by
     return Study(
         X=X,
-        y=y,
+        y=columns.numbers["outcome"],
         treatment=treatment,
         treated=_treated(table, treatment[complete], arguments.treated),
-        propensity_score=None if scores is None else read[scores][0],
+        propensity_score=columns.numbers.get("propensity_score"),
         categorical=[name for name in categorical if name in X],
-        ids=table.cells[roles["id"]] if "id" in roles else None,
+        ids=columns.ids,
+        partition=_partition(arguments.partition, list(X)),
         groups=None if by is None else _groups(table, by, categorical, complete),
         complete=complete,
-        notes=tuple(notes),
+        notes=tuple(columns.notes),
     )
 
 
@@ -105,7 +131,7 @@ def _flag(role: str) -> str:
 def _roles(arguments: Namespace, names: list[str]) -> dict[str, str]:
     roles: dict[str, str] = {}
     for role in ("outcome", "treatment", "propensity_score", "id"):
-        if (given := getattr(arguments, role)) is not None:
+        if (given := getattr(arguments, role, None)) is not None:
             name = require_column(given, names)
             _refuse_second_role(name, role, roles)
             roles[role] = name
@@ -130,6 +156,13 @@ def _listed(values: list[str], names: list[str]) -> list[str]:
     return listed
 
 
+def _partition(values: list[str], covariates: list[str]) -> str | list[str]:
+    if values in ([], ["auto"], ["propensity"], ["tree"]):
+        return values[0] if values else "auto"
+    parts = ([value] if find_column(value, covariates) else value.split(",") for value in values)
+    return [part.strip() for some in parts for part in some if part.strip()]
+
+
 def _covariates(arguments: Namespace, names: list[str], roles: dict[str, str]) -> list[str]:
     chosen = _listed(arguments.covariates, names)
     for name in chosen:
@@ -138,8 +171,8 @@ def _covariates(arguments: Namespace, names: list[str], roles: dict[str, str]) -
     covariates = [name for name in dict.fromkeys(chosen or names) if name not in unwanted]
     if not covariates:
         raise InputError(
-            "No column is left to be a covariate. Effects are estimated as a function of at least "
-            "one column besides the outcome and the treatment."
+            "No column is left to be a covariate. A fit needs at least one column besides the "
+            f"outcome{' and the treatment' * ('treatment' in roles)}."
         )
     check_width(len(covariates))
     return covariates

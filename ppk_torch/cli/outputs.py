@@ -19,6 +19,7 @@ from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.atomic import atomic_write
 
+_TABLES = ("--effects", "--predictions")
 _SHEET_ROWS = 1_048_575
 _UNWRITTEN = {".xls", ".ods", ".dta", ".sav", ".json", ".zip", ".bz2", ".xz", ".feather"}
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
@@ -29,15 +30,15 @@ def check_paths(outputs: dict[str, str | None], inputs: dict[str, str]) -> None:
     """Refuse outputs, by option, that cannot be written or would replace an input or each other."""
     taken = {_identity(path): what for what, path in inputs.items()}
     for option, given in outputs.items():
-        if given is None or (given, option) == ("-", "--effects"):
+        if given is None or (given == "-" and option in _TABLES):
             continue
         path = Path(given).expanduser()
         if given in ("", "-") or given.endswith(("/", os.sep)) or path.is_dir():
             raise InputError(f"{option} needs the name of a file, but got {given!r}.")
-        if option == "--effects" and path.suffix.lower() in _UNWRITTEN:
+        if option in _TABLES and path.suffix.lower() in _UNWRITTEN:
             raise InputError(
-                f"Effects cannot be written as {path.suffix}. Use .csv, .tsv, .csv.gz, .xlsx or "
-                ".parquet."
+                f"{option[2:].capitalize()} cannot be written as {path.suffix}. Use .csv, .tsv, "
+                ".csv.gz, .xlsx or .parquet."
             )
         if path.exists() and not path.is_file():  # a pipe or a device
             continue

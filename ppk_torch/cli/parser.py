@@ -20,6 +20,10 @@ _FIT_EXAMPLES = """examples:
   ppk fit nmes.csv --outcome log_expenditure --treatment heavy_smoker --paper --regions 30
   torchrun --nproc-per-node 2 -m ppk_torch fit big.csv --outcome y --treatment t --model m.ppk"""
 
+_REGRESS_EXAMPLES = """examples:
+  ppk regress soil.csv --outcome zinc --covariates lon,lat --predictions filled.csv
+  ppk regress soil.csv --outcome zinc --model soil.ppk && ppk predict soil.ppk grid.csv"""
+
 _PREDICT_EXAMPLES = """examples:
   ppk predict trial.ppk customers.csv --id customer --effects effects.csv
   cat customers.csv | ppk predict trial.ppk - | head"""
@@ -82,23 +86,41 @@ def build_parser() -> argparse.ArgumentParser:
     _add_model(fit.add_argument_group("model"))
     _add_reading(fit)
     running = _add_running(fit)
-    running.add_argument("--dtype", choices=["float64", "float32"], help="default: float64")
+    _add_dtype(running)
     running.add_argument(
         "--distributed",
         action="store_true",
         help="share the fit among processes; implied under torchrun",
     )
 
+    usage = "ppk regress DATA --outcome COL [options]"
+    purpose = "fit a plain regression, without a treatment"
+    regress = command("regress", purpose, usage=usage, epilog=_REGRESS_EXAMPLES)
+    regress.add_argument("data", metavar="DATA", help=_DATA)
+    columns = regress.add_argument_group("columns")
+    columns.add_argument("--outcome", required=True, metavar="COL", help="empty where unknown")
+    _add_covariates(columns)
+    add = regress.add_argument_group("results").add_argument
+    add("--predictions", dest="effects", type=_output, metavar="OUT.csv", help=_EFFECTS)
+    add("--model", metavar="OUT.ppk", help="save the model, training rows included")
+    _add_row_options(add)
+    model = regress.add_argument_group("model")
+    kernels = ["rbf", "matern12", "matern32", "matern52"]
+    model.add_argument("--kernel", choices=kernels, help="default: matern12 plus matern52")
+    _add_sizes(model)
+    _add_reading(regress)
+    _add_dtype(_add_running(regress))
+
     usage = "ppk predict MODEL DATA [--effects OUT.csv] [options]"
     predict = command(
         "predict",
-        "give effects for new rows from a saved model",
+        "give effects or predictions for new rows from a saved model",
         usage=usage,
         epilog=_PREDICT_EXAMPLES,
     )
-    predict.add_argument("model", metavar="MODEL", help="a file that ppk fit --model wrote")
+    predict.add_argument("model", metavar="MODEL", help="a file that --model wrote")
     predict.add_argument("data", metavar="DATA", help=_DATA)
-    _add_effects(predict.add_argument_group("results"), default="-")
+    _add_effects(predict.add_argument_group("results"), "-", "--predictions")
     _add_reading(predict)
     _add_running(predict)
     return parser
@@ -111,10 +133,7 @@ def _add_columns(group: Any) -> None:
     add(
         "--treated", metavar="VALUE", help="the value that means treated, if not 1, yes or the like"
     )
-    names = {"action": "append", "default": [], "metavar": "A,B"}
-    add("--covariates", **names, help="use only these; default: every column with no other role")
-    add("--exclude", **names, help="leave these out, as you must whatever the treatment can change")
-    add("--categorical", **names, help="read these as labels even if they look like numbers")
+    _add_covariates(group)
     add(
         "--propensity-score",
         metavar="COL",
@@ -122,11 +141,23 @@ def _add_columns(group: Any) -> None:
     )
 
 
-def _add_effects(group: Any, default: str | None) -> None:
+def _add_covariates(group: Any) -> None:
     add = group.add_argument
-    add("--effects", type=_output, default=default, metavar="OUT.csv", help=_EFFECTS)
+    names = {"action": "append", "default": [], "metavar": "A,B"}
+    add("--covariates", **names, help="use only these; default: every column with no other role")
+    add("--exclude", **names, help="leave these out, as you must whatever the treatment can change")
+    add("--categorical", **names, help="read these as labels even if they look like numbers")
+
+
+def _add_effects(group: Any, default: str | None, *aliases: str) -> None:
+    add = group.add_argument
+    add("--effects", *aliases, type=_output, default=default, metavar="OUT.csv", help=_EFFECTS)
     add("--outcomes", action="store_true", help="add each arm's expected outcome to the effects")
-    add("--id", metavar="COL", help="copy this column to the effects file")
+    _add_row_options(add)
+
+
+def _add_row_options(add: Callable[..., Any]) -> None:
+    add("--id", metavar="COL", help="copy this column to the file of rows")
     add(
         "--alpha",
         type=_probability,
@@ -143,7 +174,28 @@ def _add_model(group: Any) -> None:
         choices=["auto", "gaussian", "binary", "nonnegative"],
         help="any number, yes/no, or counts and amounts with many zeros; default: auto",
     )
+    add(
+        "--partition",
+        action="append",
+        default=[],
+        metavar="A,B",
+        help="what regions are cut on: auto (default), propensity, tree, or columns, among which "
+        "may be propensity and prognosis",
+    )
     add("--paper", action="store_true", help="the paper's model and grid search")
+    _add_sizes(group)
+    add("--optimizer", choices=["lbfgs", "grid"], help="default: lbfgs, or grid with --paper")
+    add("--grid", choices=["lengthscale", "gamma"], help="what the paper's grid is over")
+    add(
+        "--standardize-outcome",
+        action=argparse.BooleanOptionalAction,
+        help="default: on, or off with --paper",
+    )
+    _add_seed(group)
+
+
+def _add_sizes(group: Any) -> None:
+    add = group.add_argument
     add(
         "--regions", type=_at_least(1, auto=True), default="auto", metavar="K", help="default: auto"
     )
@@ -161,15 +213,7 @@ def _add_model(group: Any) -> None:
         metavar="R",
         help="for the shared trend; default: auto",
     )
-    add("--optimizer", choices=["lbfgs", "grid"], help="default: lbfgs, or grid with --paper")
     add("--max-iter", type=_at_least(1, auto=True), metavar="N", help="the most L-BFGS steps")
-    add("--grid", choices=["lengthscale", "gamma"], help="what the paper's grid is over")
-    add(
-        "--standardize-outcome",
-        action=argparse.BooleanOptionalAction,
-        help="default: on, or off with --paper",
-    )
-    _add_seed(group)
 
 
 def _add_seed(group: Any) -> None:
@@ -205,6 +249,10 @@ def _add_running(parser: argparse.ArgumentParser) -> Any:
         help="show progress; default: for long work",
     )
     return group
+
+
+def _add_dtype(group: Any) -> None:
+    group.add_argument("--dtype", choices=["float64", "float32"], help="default: float64")
 
 
 def _version() -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 from ppk_torch.cli import console, outputs
 from ppk_torch.cli.expected import with_outcomes
 from ppk_torch.cli.inputs import read_data
+from ppk_torch.cli.regress import prediction_table
 from ppk_torch.data import Encoder, wording
 from ppk_torch.data.files import Table
 from ppk_torch.data.frames import find_column, require_column
@@ -22,6 +23,9 @@ def run(arguments: Namespace) -> None:
     from ppk_torch.runtime.memory import parse_budget
 
     model = load(arguments.model, device=arguments.device)
+    regression = not hasattr(model, "effect")
+    if regression and arguments.outcomes:
+        raise InputError("This model is a plain regression, and has no arms. Leave out --outcomes.")
     resources = model.state_.resources
     if arguments.memory_budget is not None:
         resources = replace(resources, memory_budget=parse_budget(arguments.memory_budget))
@@ -36,7 +40,10 @@ def run(arguments: Namespace) -> None:
         console.tell(f"note: {note}")
 
     X = _covariates(table, encoder)
-    effects = model.effect_table(X, alpha=arguments.alpha)
+    if regression:
+        effects = prediction_table(model, X, arguments.alpha)
+    else:
+        effects = model.effect_table(X, alpha=arguments.alpha)
     if arguments.outcomes:
         effects = with_outcomes(effects, model, X, arguments.alpha)
     outputs.write_effects(effects, ids, arguments.effects)

@@ -62,6 +62,7 @@ def as_json(model: PropensityPatchworkKriging, study: Study, alpha: float) -> st
         "preset": state.preset,
         "family": model.family_,
         "family_reason": state.family_reason,
+        "partition": state.tree_columns or "propensity",
         "n_regions": state.n_regions,
         "n_boundary_points": state.n_boundary_points,
         "alpha": alpha,

@@ -51,6 +51,12 @@ class Encoder:
         """The names of the input columns, those left out included."""
         return tuple(covariate.name for covariate in self.inputs)
 
+    def given_names(self) -> np.ndarray:
+        """scikit-learn's ``feature_names_in_``."""
+        if not self.named:
+            raise AttributeError("feature_names_in_ is not set, because X had no column names.")
+        return np.array(self.covariates, dtype=object)
+
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the design columns, such as "age" and "city=Köln"."""

@@ -25,19 +25,20 @@ def has_many_levels(each: Learned) -> bool:
 
 
 def summarise(
-    learned: list[Learned], x: np.ndarray, y: np.ndarray, t: np.ndarray
+    learned: list[Learned], x: np.ndarray, y: np.ndarray, t: np.ndarray | None
 ) -> tuple[list[Learned], dict[str, np.ndarray]]:
     """With the summaries, and by name the design columns that training rows take in their place.
 
     A training row's usual outcome comes from other rows. ``x`` is the design without summaries.
     """
     learned, levels, shares = list(learned), {}, {}
+    treated, t = t is not None, np.zeros(len(y)) if t is None else t
     for i, each in enumerate(learned):
         if not has_many_levels(each):
             continue
         level = each.covariate.places(each.content)  # type: ignore[union-attr, arg-type]
         share = np.bincount(level, t) / np.bincount(level)
-        if np.isin(share, (0, 1)).all():
+        if treated and np.isin(share, (0, 1)).all():
             learned[i] = _treated_whole(each)
         else:
             levels[i], shares[i] = level, share

@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppk_torch.data import checks, leaks, levels, wording
+from ppk_torch.data import checks, leaks, wording
 from ppk_torch.data.arms import Arms
-from ppk_torch.data.covariates import Unused
+from ppk_torch.data.design import covariate_frame, design_matrix, learn_columns, wild_values
 from ppk_torch.data.encoder import Encoder
-from ppk_torch.data.frames import as_frame, as_series, require_column, shared_index
-from ppk_torch.data.learning import Learned, learn
-from ppk_torch.data.limits import check_width
+from ppk_torch.data.frames import as_series, shared_index
 from ppk_torch.data.vectors import finite_numbers, read_scores, subject
-from ppk_torch.errors import DataWarning, InputError, OverlapWarning, ResourceError
+from ppk_torch.errors import DataWarning, InputError, OverlapWarning
 from ppk_torch.runtime.warning import process_settings, warn
 
 
@@ -61,11 +59,8 @@ def prepare(
         categorical: names or positions of columns to read as labels whatever they hold.
         treated: the value of ``treatment`` that means treated, where that is not plain.
     """
-    frame, named = as_frame(X)
+    frame, named = covariate_frame(X)
     n_rows = len(frame)
-    if 0 in frame.shape:
-        raise InputError(f"X has shape {frame.shape}, but a fit needs both rows and covariates.")
-    check_width(frame.shape[1])
     outcome = as_series(y, "outcome", n_rows)
     assigned = as_series(treatment, "treatment", n_rows)
     scores = None
@@ -81,35 +76,14 @@ def prepare(
     outcomes = _varying_outcome(outcome, t)
     known_score = None if scores is None else read_scores(scores)
 
-    labelled = _categorical_names(categorical, list(frame.columns))
-    learned = [learn(column, name in labelled) for name, column in frame.items()]
-    table = pd.DataFrame({each.covariate.name: each.values for each in learned})
+    learned, table = learn_columns(frame, categorical)
     banded = leaks.outcome_among_covariates(table, outcomes, str(outcome.name))
-    held_out: dict[str, np.ndarray] = {}
-    if any(map(levels.has_many_levels, learned)):
-        learned, held_out = levels.summarise(
-            learned, _encode(frame, learned, named)[1], outcomes, t
-        )
-    encoder, x = _encode(frame, learned, named)
-    if not x.shape[1]:
-        reasons = " ".join(each.notes[0] for each in learned[:5])
-        raise InputError(f"No covariate is left to fit on. {reasons} Add one that varies.")
-    for name, values in held_out.items():
-        j = encoder.names.index(name)
-        x[:, j] = (values - encoder.centre[j]) / encoder.scale[j]
+    learned, encoder, x = design_matrix(frame, learned, named, outcomes, t)
     leaks.refuse_treatment_among_covariates(encoder, x, table, t, str(assigned.name), arms)
 
     doubts = [each.notes[0] for each in learned if each.warn]
-    suspects = [(outcomes, subject(outcome, "outcome"))] + [
-        (table[name].to_numpy(np.float64), f"Column {name!r}")
-        for name, continuous in zip(encoder.sources, encoder.continuous, strict=True)
-        if continuous and table[name].dtype.kind != "M"
-    ]
     found = [
-        *(
-            checks.gross_outliers(values, index, who) or checks.missing_codes(values, index, who)
-            for values, who in suspects
-        ),
+        *wild_values(encoder, table, outcomes, subject(outcome, "outcome"), index),
         checks.repeated_rows(x, outcomes, t, index),
         checks.assumed_arms(arms, subject(assigned, "treatment")) if treated is None else None,
     ]
@@ -125,6 +99,34 @@ def prepare(
     return Sample(encoder, x, outcomes, t, known_score, table, arms, *names, notes)
 
 
+@dataclass(frozen=True, eq=False)
+class RegressionSample:
+    """Checked training rows without a treatment. The fields are as in :class:`Sample`."""
+
+    encoder: Encoder
+    x: np.ndarray
+    y: np.ndarray
+    outcome_name: str
+    notes: tuple[str, ...]
+
+
+@process_settings()
+def prepare_regression(X: Any, y: Any, *, categorical: Any = None) -> RegressionSample:
+    frame, named = covariate_frame(X)
+    outcome = as_series(y, "outcome", len(frame))
+    frame.index = outcome.index = shared_index(len(frame), X=X, y=y)
+    outcomes, who = finite_numbers(outcome, "outcome"), subject(outcome, "outcome")
+    if np.ptp(outcomes):
+        _check_scale(outcomes, who)
+    learned, table = learn_columns(frame, categorical)
+    learned, encoder, x = design_matrix(frame, learned, named, outcomes, None)
+    slips = list(filter(None, wild_values(encoder, table, outcomes, who, frame.index)))
+    for message in [each.notes[0] for each in learned if each.warn] + slips:
+        warn(message, DataWarning)
+    notes = (*slips, *(note for each in learned for note in each.notes))
+    return RegressionSample(encoder, x, outcomes, str(outcome.name), notes)
+
+
 def _varying_outcome(outcome: pd.Series, t: np.ndarray) -> np.ndarray:
     values = finite_numbers(outcome, "outcome")
     who = subject(outcome, "outcome")
@@ -133,52 +135,15 @@ def _varying_outcome(outcome: pd.Series, t: np.ndarray) -> np.ndarray:
             f"{who} is {wording.show(values[0])} in every row, so there is no effect to estimate. "
             "Check that it is the right column."
         )
-    if np.abs(values).max() > 1e100 or np.ptp(values) < 1e-100:
-        raise InputError(
-            f"{who} runs from {values.min():.3g} to {values.max():.3g}, too extreme a scale to "
-            "compute variances on. Express it in another unit."
-        )
+    _check_scale(values, who)
     if len(t) > 20 and np.array_equal(values, t):
         raise InputError(f"{who} equals the treatment in every row. Pass two different columns.")
     return values
 
 
-def _categorical_names(categorical: Any, names: list[str]) -> set[str]:
-    if categorical is None:
-        return set()
-    chosen = set()
-    for entry in categorical if pd.api.types.is_list_like(categorical) else [categorical]:
-        if isinstance(entry, bool | np.bool_):
-            raise InputError("categorical= takes the names or positions of columns, not booleans.")
-        by_position = isinstance(entry, int | np.integer) and str(entry) not in names
-        if by_position and -len(names) <= entry < len(names):
-            chosen.add(names[entry])
-        else:
-            chosen.add(require_column(str(entry), names))
-    return chosen
-
-
-def _encode(frame: pd.DataFrame, learned: list[Learned], named: bool) -> tuple[Encoder, np.ndarray]:
-    inputs = tuple(each.covariate for each in learned)
-    width = sum(len(c.columns) for c in inputs if not isinstance(c, Unused))
-    check_width(width)
-    try:
-        x = np.empty((len(frame), width))
-    except MemoryError as error:
-        raise ResourceError(
-            f"{len(frame):,} rows of {width:,} encoded columns need "
-            f"{8e-9 * len(frame) * width:.1f} GB, which is not available. Choose fewer covariates."
-        ) from error
-
-    centre: list[float] = []
-    scale: list[float] = []
-    for each in learned:
-        if isinstance(each.covariate, Unused):
-            continue
-        column = frame[each.covariate.name]
-        block = each.covariate.encode(column, each.content).block  # type: ignore[arg-type]
-        mean, spread = block.mean(axis=0), block.std(axis=0)
-        x[:, len(centre) : len(centre) + len(mean)] = (block - mean) / spread
-        centre += mean.tolist()
-        scale += spread.tolist()
-    return Encoder(inputs, tuple(centre), tuple(scale), named), x
+def _check_scale(values: np.ndarray, who: str) -> None:
+    if np.abs(values).max() > 1e100 or np.ptp(values) < 1e-100:
+        raise InputError(
+            f"{who} runs from {values.min():.3g} to {values.max():.3g}, too extreme a scale to "
+            "compute variances on. Express it in another unit."
+        )

@@ -46,3 +46,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 def no_such_column(name: str, known: Sequence[str]) -> str:
     hint = suggestion(name, known) or f"The columns are {listing(known, 12)}."
     return f"There is no column {name!r}. {hint}"
+
+
+def join(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

@@ -10,6 +10,7 @@ from ppk_torch.errors import InputError
 from ppk_torch.gp.columns import InputColumns
 from ppk_torch.gp.composition import View, Weight, components_of
 from ppk_torch.gp.replicas import holds, replicate
+from ppk_torch.regions.stitches import Stitches
 from ppk_torch.solver.components import Component
 from ppk_torch.solver.prior import Prior
 from ppk_torch.solver.rows import Observations, Rows
@@ -18,14 +19,17 @@ from ppk_torch.solver.rows import Observations, Rows
 class Description:
     """The ``prior`` of a base kernel at its present hyperparameters, and the rows that it takes."""
 
-    def __init__(self, kernel: Kernel, cuts: Tensor, pseudo_inputs: Tensor) -> None:
+    def __init__(
+        self, kernel: Kernel, cuts: Tensor, pseudo_inputs: Tensor, sides: Tensor | None = None
+    ) -> None:
         self._cuts, self._width = cuts, pseudo_inputs.shape[-1]
         self.has_treatment = holds(kernel, "treatment")
         components, self.weights = self._list(kernel, pseudo_inputs)
         precise = components
         if pseudo_inputs.numel() and cuts.dtype != torch.float64:
             precise, _ = self._list(replicate(kernel, Tensor.double), pseudo_inputs.double())
-        self.prior = Prior(components, pseudo_inputs, precise)
+        stitches = Stitches.of(pseudo_inputs, sides, len(cuts) + 1)
+        self.prior = Prior(components, pseudo_inputs.flatten(0, 1), stitches, precise)
 
     def _list(self, kernel: Kernel, like: Tensor) -> tuple[list[Component], list[Weight]]:
         view = View(tuple(range(self._width + self.has_treatment)), like, len(self._cuts) + 1)
@@ -62,8 +66,9 @@ class Description:
 
     def _read(self, inputs: Tensor, needs_weight: bool) -> InputColumns:
         least = self._width + 1 + needs_weight
-        most = self._width + (4 if self.has_treatment else 1)
-        if inputs.ndim != 2 or not least <= inputs.shape[-1] <= most:
+        # Without a treatment, w is there only to keep the place of the counts after it.
+        allowed = range(least, self._width + 5) if self.has_treatment else (least, least + 2)
+        if inputs.ndim != 2 or inputs.shape[-1] not in allowed:
             raise InputError(
                 f"The inputs have shape {tuple(inputs.shape)}, but need {least} columns: "
                 f"{self._width} covariates, the score{', the treatment' * needs_weight}. "

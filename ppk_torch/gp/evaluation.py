@@ -10,7 +10,8 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from ppk_torch.gp.replicas import replicate
-from ppk_torch.solver.correlations import Correlation, Points, Stationary
+from ppk_torch.gp.sheared_kernel import ShearedKernel
+from ppk_torch.solver.correlations import Correlation, Points, Stationary, Summed, Transformed
 
 # GPyTorch flips process-wide switches while it evaluates a kernel.
 _GPYTORCH = threading.RLock()
@@ -56,11 +57,16 @@ def dense(kernel: Kernel, left: Tensor, right: Tensor) -> Tensor:
 def evaluator(kernel: Kernel, like: Tensor) -> tuple[Correlation, Tensor]:
     """``kernel`` at its present hyperparameters, as a correlation and its amplitude."""
     one = like.new_ones(())
+    if type(kernel) is AdditiveKernel and kernel.active_dims is None:
+        return Summed(tuple(evaluator(part, like) for part in kernel.kernels)), one
+    if type(kernel) is ShearedKernel:
+        inner, amplitude = evaluator(kernel.base_kernel, like)
+        return Transformed(inner, kernel.matrix), amplitude
     base, amplitude = kernel, one
     if type(kernel) is ScaleKernel:
         base, amplitude = kernel.base_kernel, kernel.outputscale
     smoothness = getattr(base, "nu", torch.inf)
     plain = kernel.active_dims is None and base.active_dims is None
-    if type(base) in (RBFKernel, MaternKernel) and smoothness > 1 and plain:
+    if type(base) in (RBFKernel, MaternKernel) and plain:
         return Stationary(smoothness, base.lengthscale), amplitude
     return General(kernel), one

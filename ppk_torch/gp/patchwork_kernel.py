@@ -44,6 +44,7 @@ class PatchworkKernel(Kernel):
         self.base_kernel = base_kernel if shared else per_region(base_kernel, partition.n_regions)
         self.register_buffer("cuts", partition.cuts.detach().clone())
         self.register_buffer("pseudo_inputs", partition.pseudo_inputs.detach().clone())
+        self.register_buffer("sides", None if partition.sides is None else partition.sides.clone())
         self.to(partition.cuts)
 
     @property
@@ -58,7 +59,7 @@ class PatchworkKernel(Kernel):
         """For the solver. With ``stitched`` off, B = 0. A ``frozen`` one ignores later training."""
         kernel = snapshot(self) if frozen else self
         points = kernel.pseudo_inputs if stitched else kernel.pseudo_inputs[:, :0]
-        return Description(kernel.base_kernel, kernel.cuts, points)
+        return Description(kernel.base_kernel, kernel.cuts, points, kernel.sides)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         out = super().__call__(*args, **kwargs)
@@ -117,6 +118,7 @@ def _square(prior: Prior, given: Rows) -> PatchworkLinearOperator:
         regional.features(rows),
         batch=batch,
         n_rows=len(given),
+        stitches=prior.stitches,
     )
 
 
@@ -130,7 +132,8 @@ def _rectangle(prior: Prior, x1: Rows, x2: Rows) -> Tensor:
         out = padded.new_zeros(*padded.shape[:2], len(x2))
         return out.scatter_add(2, right.rows[:, None].expand_as(padded), padded)
 
-    jumps = BoundarySystem(regional.boundary()).solve_regions(by_column(regional.cross(columns).mT))
+    system = BoundarySystem(regional.boundary(), prior.stitches)
+    jumps = system.solve_regions(by_column(regional.cross(columns).mT))
     padded = by_column(regional.covariance(rows, columns))
     padded = padded - (regional.cross(rows) @ jumps).to(padded)
     padded = (

@@ -44,18 +44,28 @@ class TreatmentEffectKernel(Kernel):
     def __getitem__(self, index: Any) -> "TreatmentEffectKernel":
         """The stock method would leave this kernel's batch shape behind, and index active_dims."""
         kernel = copy.deepcopy(self)
-        kernel.effect_kernel, kernel.baseline_kernel = (
-            self.effect_kernel[index],
-            self.baseline_kernel[index],
-        )
+        for name, part in self.named_children():
+            if isinstance(part, Kernel):
+                setattr(kernel, name, part[index])
         kernel.batch_shape = torch.Size()
         return kernel
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        return self._combine(self.effect_kernel, self.baseline_kernel, x1, x2, diag, **params)
+
+    def _combine(
+        self,
+        k_effect: Kernel,
+        k_baseline: Kernel,
+        x1: Tensor,
+        x2: Tensor,
+        diag: bool,
+        **params: Any,
+    ) -> Tensor:
         left, right = self.weight(x1[..., -1]), self.weight(x2[..., -1])
         weights = left * right if diag else left[..., :, None] * right[..., None, :]
         effect, baseline = (
             to_dense(kernel(x1[..., :-1], x2[..., :-1], diag=diag, **params))
-            for kernel in (self.effect_kernel, self.baseline_kernel)
+            for kernel in (k_effect, k_baseline)
         )
         return weights * effect + baseline

@@ -4,7 +4,7 @@ import copy
 from typing import Any
 
 import torch
-from gpytorch.constraints import Positive
+from gpytorch.constraints import GreaterThan, Positive
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
@@ -20,8 +20,10 @@ from ppk_torch.solver.correlations import Points
 INDUCING_JITTER = 1e-5
 
 
-def log_scale() -> Positive:
-    """A constraint under which the raw parameter is the logarithm."""
+def log_scale(floor: float = 0.0) -> GreaterThan:
+    """A constraint under which the raw parameter is the logarithm, of the excess over a floor."""
+    if floor:
+        return GreaterThan(floor, transform=torch.exp, inv_transform=torch.log)
     return Positive(transform=torch.exp, inv_transform=torch.log)
 
 

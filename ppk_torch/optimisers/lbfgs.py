@@ -50,6 +50,13 @@ def registered_priors(model: Module) -> Tensor | float:
     )
 
 
+def unsettled(max_iter: int) -> str:
+    return (
+        f"L-BFGS was still improving the likelihood after max_iter={max_iter} steps, so the "
+        "hyperparameters may be poor. Raise max_iter."
+    )
+
+
 class _LBFGS(torch.optim.LBFGS):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         # The stock method imports torch's compiler, which takes longer than a small fit.

@@ -21,7 +21,7 @@ class Objective:
     """The negative log likelihood of ``model``'s training rows, with δ left out as in the paper."""
 
     def __init__(self, model: PatchworkGP, resources: Resources) -> None:
-        self.model, self.group = model, resources.group
+        self.model, self.group, self.n_calls = model, resources.group, 0
         self.inputs, self.targets = model.train_inputs[0], model.train_targets
         with torch.no_grad():
             prior, data = self.present()
@@ -49,6 +49,27 @@ class Objective:
         return training_blocks(regional, rows, batch, data, scaled=False)
 
     @torch.no_grad()
+    def density(self, columns: Tensor | None = None) -> Density:
+        """Of any further ``columns`` (n, q), then the targets."""
+        prior, data = self.present()
+        columns = self.targets.new_empty(len(self.targets), 0) if columns is None else columns
+        size = prior.rank + columns.shape[1] + 1
+        gram = self.targets.new_zeros(size, size, dtype=torch.float64)
+        log_determinant = gram.new_zeros(())
+        for batch in self.batches:
+            local, cross, shared = self._blocks(prior, data, batch)
+            shared = torch.cat([shared[..., :-1], batch.gather(columns), shared[..., -1:]], -1)
+            sums = region_sums(local, cross, shared)
+            gram += sums.gram
+            log_determinant += sums.log_determinant.sum()
+        self.group.sum(log_determinant, gram)
+        return Density(gram, log_determinant).absorb(prior.scales)
+
+    def value(self) -> float:
+        """The loss alone."""
+        return -float(self.density().log_value(len(self.targets)))
+
+    @torch.no_grad()
     def by_region(self, pool: Workers) -> Tensor:
         """(K,) losses of a model without a trend, whose regions are independent."""
         prior, data = self.present()
@@ -69,6 +90,7 @@ class Objective:
     @torch.enable_grad()
     def __call__(self, parameters: Sequence[Tensor], pool: Workers) -> tuple[Tensor, Tensor]:
         """The loss, and its gradient in ``parameters`` as one vector, both in float64."""
+        self.n_calls += 1
         prior, data = self.present()
         gram = self.targets.new_zeros(prior.rank + 1, prior.rank + 1, dtype=torch.float64)
         log_determinant = gram.new_zeros(())

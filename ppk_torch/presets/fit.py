@@ -7,6 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from ppk_torch.data import Sample
 from ppk_torch.errors import InputError, PPKWarning
 from ppk_torch.families import Link, choose_family
+from ppk_torch.optimisers.lbfgs import unsettled
 from ppk_torch.presets.default.steps import tune_default
 from ppk_torch.presets.options import Options
 from ppk_torch.presets.paper import tune_paper
@@ -30,10 +31,7 @@ def fit_state(sample: Sample, options: Options) -> FittedState:
     for note in notes:
         warn(note, PPKWarning)
     if not tuned.settled:
-        notes += (
-            f"L-BFGS was still improving the likelihood after max_iter={options.max_iter} steps, "
-            "so the hyperparameters may be poor. Raise max_iter.",
-        )
+        notes += (unsettled(options.max_iter),)
         warn(notes[-1], ConvergenceWarning)
     state = FittedState(
         sample=sample,

@@ -18,6 +18,12 @@ from ppk_torch.runtime.warning import process_settings
 
 # What the entries of a vector stand for, by the parameter's name.
 EntryNames = Mapping[str, Sequence[str]]
+_PARTS = {
+    "effect_kernel": "_effect",
+    "baseline_kernel": "_baseline",
+    "effect_map": "_effect_map",
+    "baseline_map": "_baseline_map",
+}
 
 
 class Entry(NamedTuple):
@@ -37,7 +43,7 @@ def _entries(model: PatchworkGP, labels: EntryNames) -> Iterator[Entry]:
     seen: Counter[str] = Counter()
     for module in (model.covar_module, model.likelihood):
         for path, owner in module.named_modules():
-            part = next((f"_{n}" for n in ("effect", "baseline") if f"{n}_kernel" in path), "")
+            part = next((suffix for name, suffix in _PARTS.items() if name in path), "")
             for raw_name, parameter in owner.named_parameters(recurse=False):
                 if not parameter.numel():
                     continue
@@ -47,9 +53,14 @@ def _entries(model: PatchworkGP, labels: EntryNames) -> Iterator[Entry]:
                 name += f"_{seen[name]}" if seen[name] > 1 else ""
                 regional = is_regional(owner)
                 size = parameter[0].numel() if regional else parameter.numel()
-                known = labels.get(kind, ())
+                on_map = part.endswith("_map")
+                known = labels.get(kind + "_map" * on_map, ())
                 suffixes = known[:size] if size <= len(known) else range(size)
-                columns = [name] if size == 1 else [f"{name}[{suffix}]" for suffix in suffixes]
+                columns = (
+                    [name]
+                    if size == 1 and not (on_map and known)
+                    else [f"{name}[{suffix}]" for suffix in suffixes]
+                )
                 yield Entry(
                     parameter, getattr(owner, f"{raw_name}_constraint", None), regional, columns
                 )
@@ -64,18 +75,22 @@ def to_table(model: PatchworkGP, labels: EntryNames) -> pd.DataFrame:
 
 
 @process_settings()
-def table_by_region(given: Any, n_regions: int) -> pd.DataFrame:
-    """A table of K rows from one of K rows or one row, or from a mapping of columns."""
+def read_hyperparameters(given: Any) -> pd.DataFrame:
+    """From a table, or from a mapping of columns."""
     try:
         if not isinstance(given, pd.DataFrame):
             columns = np.broadcast_arrays(*map(np.atleast_1d, dict(given).values()))
             given = pd.DataFrame(dict(zip(dict(given), columns, strict=True)))
-        table = given.astype(float)
+        return given.astype(float)
     except (TypeError, ValueError) as error:
         raise InputError(
             "hyperparameters must be a table of numbers like hyperparameters_, or a dict such as "
             f"{{'noise_variance': 0.5}}. Got a {type(given).__name__} that is neither."
         ) from error
+
+
+def table_by_region(table: pd.DataFrame, n_regions: int) -> pd.DataFrame:
+    """A table of K rows from one of K rows or one row."""
     if len(table) not in (1, n_regions):
         raise InputError(
             f"hyperparameters has {len(table)} rows, but there are {n_regions} regions. "

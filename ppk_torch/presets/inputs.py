@@ -71,7 +71,21 @@ class InputMap:
         return lifted.reshape(*points.shape[:2], lifted.shape[-1])
 
 
-def numbered_partition(pseudo_inputs: torch.Tensor) -> Partition:
-    """The partition of inputs that hold their region's number."""
-    cuts = torch.arange(len(pseudo_inputs), dtype=pseudo_inputs.dtype, device=pseudo_inputs.device)
-    return Partition(cuts + 0.5, pseudo_inputs)
+def numbered_partition(
+    pseudo_inputs: torch.Tensor, sides: torch.Tensor | None = None, n_regions: int | None = None
+) -> Partition:
+    """The partition of inputs that hold their region's number. Without ``sides``, a chain."""
+    n_cuts = len(pseudo_inputs) if n_regions is None else n_regions - 1
+    cuts = torch.arange(n_cuts, dtype=pseudo_inputs.dtype, device=pseudo_inputs.device)
+    return Partition(cuts + 0.5, pseudo_inputs, sides=sides)
+
+
+def tree_partition(points: torch.Tensor, sides: np.ndarray, n_regions: int) -> Partition:
+    """Likewise of a tree, from its seams' points (P, d)."""
+    pairs = torch.as_tensor(sides, device=points.device)
+    return numbered_partition(points[:, None], pairs, n_regions)
+
+
+def unstitched_partition(n_regions: int, like: torch.Tensor) -> Partition:
+    """Likewise without boundary points, for covariates ``like`` (n, d)."""
+    return numbered_partition(like.new_empty(n_regions - 1, 0, like.shape[1]))

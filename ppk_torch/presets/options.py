@@ -14,6 +14,7 @@ from torch import Tensor
 from ppk_torch.errors import InputError
 from ppk_torch.families import FAMILIES
 from ppk_torch.gp.trend_kernel import log_scale
+from ppk_torch.presets.partitions import read_partition
 from ppk_torch.presets.recipe import Recipe
 from ppk_torch.regions.cuts import check_count
 from ppk_torch.runtime.device import resolve_device, resolve_dtype
@@ -28,6 +29,7 @@ KERNELS = {"rbf": None, "matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "mate
 class Options:
     preset: str
     family: str
+    partition: str | tuple[str | int, ...]
     n_regions: int | str
     n_boundary_points: int | str
     n_inducing_points: int | None
@@ -55,11 +57,10 @@ class Options:
             ("distributed", (True, False)),
             ("verbose", ("auto", True, False)),
         ):
-            _check_choice(name, given[name], allowed)
+            check_choice(name, given[name], allowed)
         kernels = (given["effect_kernel"], given["baseline_kernel"])
         for name, kernel in zip(("effect_kernel", "baseline_kernel"), kernels, strict=True):
-            if not isinstance(kernel, Kernel):
-                _check_choice(name, kernel, (None, *KERNELS), ", or any GPyTorch kernel")
+            check_kernel(name, kernel)
         paper = given["preset"] == "paper"
         plain = not any(isinstance(kernel, Kernel) or kernel == "matern12" for kernel in kernels)
         if given["optimizer"] == "grid" and not (paper and plain):
@@ -79,6 +80,7 @@ class Options:
         return cls(
             preset=given["preset"],
             family=given["family"],
+            partition=read_partition(given["partition"]),
             n_regions=given["n_regions"],
             n_boundary_points=given["n_boundary_points"],
             n_inducing_points=check_count("n_inducing_points", given["n_inducing_points"], 1),
@@ -95,6 +97,13 @@ class Options:
             resources=Resources(budget, group, given["verbose"] if group.rank == 0 else False),
             recipe=recipe,
         )
+
+    @property
+    def may_branch(self) -> bool:
+        """Whether the regions may form a tree. Unasked, a given K and the paper keep the chain."""
+        if self.partition == "auto":
+            return self.n_regions == "auto" and self.preset == "default"
+        return self.partition != "propensity"
 
     def tensor(self, values: Any) -> Tensor:
         return torch.tensor(np.ascontiguousarray(values), dtype=self.dtype, device=self.device)
@@ -120,7 +129,12 @@ def own_kernel(kernel: Kernel, covariates: Tensor) -> Kernel:
     return kernel
 
 
-def _check_choice(name: str, value: object, allowed: Collection[object], more: str = "") -> None:
+def check_kernel(name: str, kernel: object) -> None:
+    if not isinstance(kernel, Kernel):
+        check_choice(name, kernel, (None, *KERNELS), ", or any GPyTorch kernel")
+
+
+def check_choice(name: str, value: object, allowed: Collection[object], more: str = "") -> None:
     if not isinstance(value, str | int | np.bool_ | None) or value not in allowed:
         raise InputError(f"{name} is {value!r}. Use one of {', '.join(map(repr, allowed))}{more}.")
 

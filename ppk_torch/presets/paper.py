@@ -19,12 +19,19 @@ from ppk_torch.gp.trend_kernel import log_scale
 from ppk_torch.optimisers.grid import grid_lengthscales, search_grid
 from ppk_torch.optimisers.lbfgs import Knob, minimise, registered_priors
 from ppk_torch.optimisers.objective import Objective
-from ppk_torch.presets.hyperparameters import assign_table, table_by_region, to_table
-from ppk_torch.presets.inputs import InputMap, numbered_partition
+from ppk_torch.presets.hyperparameters import (
+    assign_table,
+    read_hyperparameters,
+    table_by_region,
+    to_table,
+)
+from ppk_torch.presets.inputs import InputMap, numbered_partition, tree_partition
 from ppk_torch.presets.options import Options, named_kernel, own_kernel
+from ppk_torch.presets.partitions import axes_on, named_columns, tree_sizes
 from ppk_torch.presets.tuned import Score, Tuned, fit_score
 from ppk_torch.regions.assignment import Regions
 from ppk_torch.regions.cuts import choose_sizes, equal_count_cuts
+from ppk_torch.regions.partition import Partition
 from ppk_torch.runtime.threads import Workers, workers
 from ppk_torch.solver.mixture import Mixture
 from ppk_torch.treatments.propensity import fit_logistic
@@ -35,14 +42,11 @@ _STARTS = (0.3, 0.9, 2.7)
 
 def tune_paper(sample: Sample, link: Link, options: Options) -> Tuned:
     targets = (sample.y - link.centre) / link.unit
-    n_regions, n_points = choose_sizes(len(targets), options.n_regions, options.n_boundary_points)
     score, scores = fit_score(sample, sample.x, options, _in_sample_logistic)
-    cuts = equal_count_cuts(score(sample.x), n_regions)
-    regions = Regions(score, np.zeros(sample.x.shape[1]), cuts, sample.known_score is not None)
+    regions, partition = (_tree if options.may_branch else _chain)(sample, score, options)
     input_map = InputMap(Warp.identity(), regions, logit_scale=None, centred=False)
-    points = regions.boundary_points(sample.x, sample.encoder.continuous, n_points, spread=False)
     inputs = options.tensor(input_map(sample.x, sample.t))
-    model = paper_model(inputs, options.tensor(targets), options.tensor(points), options)
+    model = paper_model(inputs, options.tensor(targets), partition, options)
     labels = {"lengthscale": sample.encoder.names}
     objective = Objective(model, options.resources)
     notes, settled = _outcome_notes(sample, targets), True
@@ -50,7 +54,8 @@ def tune_paper(sample: Sample, link: Link, options: Options) -> Tuned:
         if options.optimizer == "lbfgs" and options.hyperparameters is None:
             _choose_starts(objective, options, pool)
         if options.hyperparameters is not None:
-            assign_table(model, table_by_region(options.hyperparameters, len(cuts) + 1), labels)
+            table = read_hyperparameters(options.hyperparameters)
+            assign_table(model, table_by_region(table, partition.n_regions), labels)
         if options.optimizer == "lbfgs":
             settled = minimise(
                 objective,
@@ -59,7 +64,7 @@ def tune_paper(sample: Sample, link: Link, options: Options) -> Tuned:
                 pool,
                 options.max_iter,
                 options.resources.verbose,
-                tolerance=0.005 * (len(cuts) + 1),
+                tolerance=0.005 * partition.n_regions,
             )
     if options.optimizer == "grid":
         notes += _apply_grid(objective, options)
@@ -68,10 +73,28 @@ def tune_paper(sample: Sample, link: Link, options: Options) -> Tuned:
     )
 
 
+def _chain(sample: Sample, score: Score, options: Options) -> tuple[Regions, Partition]:
+    n_regions, n_points = choose_sizes(len(sample.y), options.n_regions, options.n_boundary_points)
+    cuts = equal_count_cuts(score(sample.x), n_regions)
+    regions = Regions(score, np.zeros(sample.x.shape[1]), cuts, sample.known_score is not None)
+    points = regions.boundary_points(sample.x, sample.encoder.continuous, n_points, spread=False)
+    return regions, numbered_partition(options.tensor(points))
+
+
+def _tree(sample: Sample, score: Score, options: Options) -> tuple[Regions, Partition]:
+    x, asked = sample.x, options.partition
+    columns = named_columns(asked, sample.encoder) if isinstance(asked, tuple) else ()
+    whole = Regions(score, np.zeros(x.shape[1]), np.empty(0), sample.known_score is not None)
+    sizes = tree_sizes(len(x), options.n_regions, options.n_boundary_points)
+    regions = whole.on_tree(x, axes_on(columns, sample, x), None, *sizes)
+    points, sides = regions.seams(x, sample.encoder.continuous)
+    return regions, tree_partition(options.tensor(points), sides, len(regions.cuts) + 1)
+
+
 def paper_model(
-    inputs: Tensor, targets: Tensor, pseudo_inputs: Tensor, options: Options
+    inputs: Tensor, targets: Tensor, partition: Partition, options: Options
 ) -> PatchworkGP:
-    width = pseudo_inputs.shape[-1]
+    width = partition.pseudo_inputs.shape[-1]
     kernels = []
     for kernel in options.kernels:
         if isinstance(kernel, Kernel):
@@ -79,7 +102,6 @@ def paper_model(
         else:
             kernels.append(named_kernel(kernel or "rbf").to(inputs))
             kernels[-1].raw_lengthscale.data.fill_(math.log(width) / 2)
-    partition = numbered_partition(pseudo_inputs)
     likelihood = PatchworkLikelihood(partition, noise_constraint=log_scale())
     likelihood.noise = _spread(targets) / 2
     kernel = PatchworkKernel(TreatmentEffectKernel(*kernels), partition)

@@ -4,6 +4,7 @@ Questions take a design matrix, and answers are numpy float64 in the outcome's o
 """
 
 import copy
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -22,7 +23,9 @@ from ppk_torch.gp.distribution import ExactNormal
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.presets.differentiable import tracked_inputs
 from ppk_torch.presets.inputs import InputMap
+from ppk_torch.presets.partitions import SCORES, cuts_of
 from ppk_torch.presets.predictor import Predictor
+from ppk_torch.regions.tree import cuts_between
 from ppk_torch.runtime.group import Group
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.solver.mixture import Mixture
@@ -87,8 +90,9 @@ class FittedState:
             buffers = [
                 part.feature_scale for part in (kernel.effect_kernel, kernel.baseline_kernel)
             ]
-            scales = self.mixture.scales[self.mixture.weights.argmax()]
-            for buffer, piece in zip(buffers, scales.split(list(map(len, buffers))), strict=True):
+            sizes = list(map(len, buffers))
+            scales = self.mixture.scales[self.mixture.weights.argmax(), : sum(sizes)]
+            for buffer, piece in zip(buffers, scales.split(sizes), strict=True):
                 buffer.mul_(piece)
         return model
 
@@ -105,7 +109,24 @@ class FittedState:
 
     @property
     def n_boundary_points(self) -> int:
-        return self.model.covar_module.pseudo_inputs.shape[1]
+        branches = self.input_map.regions.branches
+        return branches.n_points if branches else self.model.covar_module.pseudo_inputs.shape[1]
+
+    @property
+    def partition(self) -> pd.DataFrame:
+        return cuts_of(self.input_map, self.sample.encoder)
+
+    @property
+    def has_map(self) -> bool:
+        return hasattr(self.model.covar_module.base_kernel, "effect_map")
+
+    @property
+    def tree_columns(self) -> list[str] | None:
+        """What a tree was to be cut on, as the ``partition`` option names it. None for a chain."""
+        if (branches := self.input_map.regions.branches) is None:
+            return None
+        names = (*self.sample.encoder.sources, *SCORES)
+        return list(dict.fromkeys(names[j] for j in branches.axes.columns))
 
     @property
     def cuts(self) -> np.ndarray:
@@ -117,11 +138,16 @@ class FittedState:
 
     @cached_property
     def pseudo_inputs(self) -> list[pd.DataFrame]:
-        width, n_points = self.sample.x.shape[1], self.n_boundary_points
-        warped = _to_numpy(self.model.covar_module.pseudo_inputs[..., :width]).reshape(-1, width)
+        kernel, width = self.model.covar_module, self.sample.x.shape[1]
+        warped = to_numpy(kernel.pseudo_inputs[..., :width]).reshape(-1, width)
         table = self.sample.encoder.decode(self.input_map.warp.invert(warped))
-        starts = n_points * np.arange(self.n_regions - 1)
-        return [table.iloc[start : start + n_points].reset_index(drop=True) for start in starts]
+        cuts = np.arange(self.n_regions - 1)
+        if kernel.sides is None:
+            owners = cuts.repeat(self.n_boundary_points)
+        else:
+            owners = cuts_between(kernel.sides.cpu().numpy(), self.n_regions)
+        starts = owners.searchsorted(np.arange(self.n_regions)).tolist()
+        return [table.iloc[a:b].reset_index(drop=True) for a, b in itertools.pairwise(starts)]
 
     def propensity_score(self, x: np.ndarray) -> np.ndarray:
         return expit(self.input_map.regions.score(self.input_map.warp(x)))
@@ -157,7 +183,7 @@ class FittedState:
         self, x: np.ndarray, unseen: np.ndarray | None = None, stitched: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances. Rows with an ``unseen`` level get a larger variance."""
-        mean, variance = map(_to_numpy, self._asking(stitched).effects(self._inputs(x)))
+        mean, variance = map(to_numpy, self._asking(stitched).effects(self._inputs(x)))
         return mean, variance + self._unseen_variance(unseen, self._predictor.effects)
 
     def _unseen_variance(
@@ -167,11 +193,11 @@ class FittedState:
         if unseen is None or not unseen.any():
             return 0.0
         rows = np.argsort(self.scores, kind="stable")[:: max(1, len(self.scores) // _SPREAD_ROWS)]
-        mean, variance = map(_to_numpy, moments(self._inputs(self.sample.x[rows])))
+        mean, variance = map(to_numpy, moments(self._inputs(self.sample.x[rows])))
         return unseen * (mean.var() + variance.mean())
 
     def effect_means(self, x: np.ndarray) -> np.ndarray:
-        return _to_numpy(self._predictor.effect_means(self._inputs(x)))
+        return to_numpy(self._predictor.effect_means(self._inputs(x)))
 
     def effect_distribution(
         self, x: np.ndarray, unseen: np.ndarray, source: Tensor | None = None
@@ -194,16 +220,16 @@ class FittedState:
         """Fill ``training_effects`` with each process doing its own regions. All must call it."""
         if "training_effects" not in self.__dict__:
             moments = self._predictor.effects(self._inputs(self.sample.x), shared=True)
-            self.__dict__["training_effects"] = tuple(map(_to_numpy, moments))
+            self.__dict__["training_effects"] = tuple(map(to_numpy, moments))
 
     def outcomes(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
-        return _to_numpy(self._predictor.outcomes(self._inputs(x, t)))
+        return to_numpy(self._predictor.outcomes(self._inputs(x, t)))
 
     def outcome_interval(
         self, x: np.ndarray, t: np.ndarray, unseen: np.ndarray, quantile: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Taken on the link's scale, so that both ends are outcomes that can occur."""
-        mean, variance = map(_to_numpy, self._predictor.latents(self._inputs(x, t)))
+        mean, variance = map(to_numpy, self._predictor.latents(self._inputs(x, t)))
         reach = quantile * np.sqrt(
             variance + self._unseen_variance(unseen, self._predictor.latents)
         )
@@ -217,7 +243,7 @@ class FittedState:
         mean, covariance = self._predictor.weighted_sums(
             self._inputs(x), self._tensor(weights), True
         )
-        return _to_numpy(mean), _to_numpy(covariance)
+        return to_numpy(mean), to_numpy(covariance)
 
     def weighted_outcomes(
         self, x: np.ndarray, weights: np.ndarray
@@ -226,7 +252,7 @@ class FittedState:
         inputs = torch.cat([self._inputs(x, np.full(len(x), arm)) for arm in (0.0, 1.0)])
         both = self._tensor(block_diag(weights, weights))
         mean, covariance = self._predictor.weighted_sums(inputs, both, False)
-        return _to_numpy(mean), _to_numpy(covariance)
+        return to_numpy(mean), to_numpy(covariance)
 
     @cached_property
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
@@ -238,24 +264,31 @@ class FittedState:
             inputs.new_tensor(part, dtype=torch.float64) for part in (sample.y, sample.t, guess)
         )
         control, effect = self._predictor.leave_one_out(inputs, *given)
-        return _to_numpy(control), _to_numpy(effect)
+        return to_numpy(control), to_numpy(effect)
 
     def jumps(self, n_points: int = 20, stitched: bool = True) -> np.ndarray:
-        """(K − 1, n_points): the effect below each boundary minus that above, at fresh points."""
+        """The effect below each boundary minus that above, at fresh points.
+
+        (K − 1, n_points) in a chain, and (P, 1) in a tree.
+        """
         if self.n_regions == 1:
             return np.empty((0, n_points))
-        warped, continuous = self.input_map.warp(self.sample.x), self.sample.encoder.continuous
-        points = self.input_map.regions.boundary_points(
-            warped, continuous, n_points, spread=True, skip=self.n_boundary_points
-        ).reshape(-1, warped.shape[1])
-        logit = self.input_map.regions.score(points)
-        sides = np.tile(self.input_map.of_warped(points, logit, 0 * logit, None), (2, 1))
-        below = np.repeat(np.arange(self.n_regions - 1), n_points)
-        sides[:, -2] = np.r_[below, below + 1]
-        means = _to_numpy(self._asking(stitched).effect_means(self._tensor(sides)))
+        regions, continuous = self.input_map.regions, self.sample.encoder.continuous
+        warped = self.input_map.warp(self.sample.x)
+        if regions.branches is None:
+            points = regions.boundary_points(
+                warped, continuous, n_points, spread=True, skip=self.n_boundary_points
+            ).reshape(-1, warped.shape[1])
+            sides = np.repeat(np.arange(self.n_regions - 1), n_points)[:, None] + np.arange(2)
+        else:
+            (points, sides), n_points = regions.seams(warped, continuous, fresh=True), 1
+        logit = regions.score(points)
+        inputs = np.tile(self.input_map.of_warped(points, logit, 0 * logit, None), (2, 1))
+        inputs[:, -2] = sides.T.ravel()
+        means = to_numpy(self._asking(stitched).effect_means(self._tensor(inputs)))
         lower, upper = means.reshape(2, -1, n_points)
         return lower - upper
 
 
-def _to_numpy(values: Tensor) -> np.ndarray:
+def to_numpy(values: Tensor) -> np.ndarray:
     return values.detach().to("cpu", torch.float64).numpy()

@@ -12,6 +12,8 @@ from ppk_torch.regions.pseudo_inputs import (
     bisected_points,
     observed_points,
 )
+from ppk_torch.regions.seams import Seams, place_seams, usual_points
+from ppk_torch.regions.tree import Tree
 from ppk_torch.treatments.propensity import ClassifierScore, LogisticScore, row_dot
 
 _TIE_BREAK = 1e-9
@@ -24,25 +26,93 @@ def tie_break_direction(n_covariates: int) -> np.ndarray:
     return _TIE_BREAK * direction / np.linalg.norm(direction)
 
 
+def untied(x: np.ndarray) -> np.ndarray:
+    """Standardised covariates as the keys of a tree, on which only identical rows tie."""
+    return x + row_dot(x, tie_break_direction(x.shape[1]))[:, None]
+
+
+@dataclass(frozen=True)
+class Axes:
+    """What a tree may cut on: of p covariates, column p is the propensity, p + 1 the prognosis."""
+
+    columns: tuple[int, ...]
+    prognosis: np.ndarray  # (p,), the covariates' weights in the prognostic score
+
+    def keys(self, x: np.ndarray, logit: np.ndarray) -> np.ndarray:
+        """(n, d), on which only identical rows tie."""
+        scores = logit, row_dot(x, self.prognosis)
+        width, nudge = x.shape[1], row_dot(x, tie_break_direction(x.shape[1]))
+        chosen = [x[:, j] if j < width else scores[j - width] for j in self.columns]
+        return np.column_stack(chosen) + nudge[:, None]
+
+
+@dataclass(frozen=True)
+class Branches:
+    """A tree on those axes, with ``n_points`` on each side of a region."""
+
+    axes: Axes
+    tree: Tree
+    n_points: int
+
+    @property
+    def columns(self) -> np.ndarray:
+        """(K − 1,), what each cut is on."""
+        return np.array(self.axes.columns)[self.tree.axes]
+
+
 @dataclass(frozen=True)
 class Regions:
-    """Rows are ordered by the key logit e(x) + xᵀ tie_break, and the key is cut at ``cuts``."""
+    """In a chain, rows are ordered by logit e(x) + xᵀ tie_break, and that key is cut at ``cuts``.
+
+    With ``branches`` they follow its tree, and ``cuts`` is NaN where a cut is on anything else.
+    """
 
     score: Callable[[np.ndarray], np.ndarray]
     tie_break: np.ndarray  # (p,), zero where ties share a region
     cuts: np.ndarray  # (K − 1,)
     known: bool  # whether the score only imitates scores that the user gave
+    branches: Branches | None = None
 
     def key(self, x: np.ndarray, logit: np.ndarray | None = None) -> np.ndarray:
         return (self.score(x) if logit is None else logit) + row_dot(x, self.tie_break)
 
     def of(self, x: np.ndarray, logit: np.ndarray | None = None) -> np.ndarray:
-        return region_of(self.key(x, logit), self.cuts)
+        if self.branches is None:
+            return region_of(self.key(x, logit), self.cuts)
+        logit = self.score(x) if logit is None else logit
+        return self.branches.tree.of(self.branches.axes.keys(x, logit))
+
+    def on_tree(
+        self,
+        x: np.ndarray,
+        axes: Axes,
+        reach: np.ndarray | None,
+        n_regions: int,
+        n_points: int | None,
+    ) -> "Regions":
+        """Cut the rows ``x`` into boxes about in proportion to each axis's ``reach``, or spread."""
+        keys = axes.keys(x, self.score(x))
+        distinct, counts = np.unique(keys, axis=0, return_counts=True)
+        metric = 1 / (keys.std(0).clip(1e-6) if reach is None else reach)
+        tree = Tree.grow(distinct, min(n_regions, len(distinct)), metric, counts)
+        branches = Branches(axes, tree, usual_points(tree) if n_points is None else n_points)
+        cuts = np.where(branches.columns == x.shape[1], tree.cuts, np.nan)
+        return replace(self, cuts=cuts, branches=branches)
+
+    def seams(self, x: np.ndarray, continuous: np.ndarray, fresh: bool = False) -> Seams:
+        """A tree's boundary points, or ``fresh`` ones, made from the rows ``x``."""
+        assert self.branches is not None
+        axes, n_points = self.branches.axes, None if fresh else self.branches.n_points
+
+        def keys_of(points: np.ndarray) -> np.ndarray:
+            return axes.keys(points, self.score(points))
+
+        return place_seams(self.branches.tree, x, keys_of, continuous, n_points, fresh)
 
     def boundary_points(
         self, x: np.ndarray, continuous: np.ndarray, n_points: int, spread: bool, skip: int = 0
     ) -> np.ndarray:
-        """(K − 1, n_points, p), made from the rows ``x`` by the rule that suits the score."""
+        """A chain's, (K − 1, n_points, p), from the rows ``x`` by the rule that suits the score."""
         boundaries = Boundaries(x, self.key(x), self.cuts, continuous)
         if self.known:
             return observed_points(boundaries, n_points, skip)

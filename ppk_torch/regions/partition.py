@@ -8,8 +8,11 @@ import torch
 from torch import Tensor
 
 from ppk_torch.errors import InputError
-from ppk_torch.regions.cuts import choose_sizes, equal_count_cuts
+from ppk_torch.regions.assignment import untied
+from ppk_torch.regions.cuts import check_count, choose_sizes, equal_count_cuts
 from ppk_torch.regions.pseudo_inputs import Boundaries, adjusted_points, bisected_points
+from ppk_torch.regions.seams import place_seams
+from ppk_torch.regions.tree import Tree
 from ppk_torch.treatments.propensity import LogisticScore, fit_logistic
 
 Score = Callable[[Tensor], Tensor]
@@ -17,23 +20,30 @@ Score = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Partition:
-    """K regions along a score, and B points on each boundary between them.
+    """K regions, and the points at which neighbours are stitched.
 
-    Make one with :meth:`fit`, or from your own ``cuts`` (K − 1,), ``pseudo_inputs``
+    Make a chain with :meth:`fit`, or from your own ``cuts`` (K − 1,), ``pseudo_inputs``
     (K − 1, B, p) and ``score``, a function from (n, p) covariates to (n,) scores.
+
+    In a :meth:`tree`, the score is the region's number. ``pseudo_inputs`` are then (E, B, p), and
+    ``sides`` (E, 2) holds the two regions that each group of B points joins.
     """
 
     cuts: Tensor
     pseudo_inputs: Tensor
     score: Score | None = None
+    sides: Tensor | None = None
 
     def __post_init__(self) -> None:
         if self.cuts.ndim != 1 or not bool((self.cuts.diff() >= 0).all()):
             raise InputError("cuts must be a rising vector of K − 1 scores. Sort and flatten it.")
-        if self.pseudo_inputs.ndim != 3 or len(self.pseudo_inputs) != len(self.cuts):
+        if self.sides is not None:
+            _check_sides(self.sides, self.n_regions)
+        groups, name = (self.cuts, "cuts") if self.sides is None else (self.sides, "sides")
+        if self.pseudo_inputs.ndim != 3 or len(self.pseudo_inputs) != len(groups):
             raise InputError(
                 f"pseudo_inputs has shape {tuple(self.pseudo_inputs.shape)}, but "
-                f"{len(self.cuts)} cuts need ({len(self.cuts)}, points, covariates)."
+                f"{len(groups)} {name} need ({len(groups)}, points, covariates)."
             )
 
     @classmethod
@@ -53,15 +63,8 @@ class Partition:
         Pseudo-inputs keep observed values in the ``discrete`` columns: by default, those with
         at most two values.
         """
-        if x.ndim != 2 or not x.is_floating_point() or not bool(x.isfinite().all()):
-            raise InputError(
-                f"x has shape {tuple(x.shape)} and dtype {x.dtype}, but must be a matrix of "
-                "finite floats with one row for each unit."
-            )
+        rows, continuous = _read(x, discrete)
         regions, points = choose_sizes(len(x), n_regions, n_boundary_points)
-        rows = _to_numpy(x)
-        if discrete is None:
-            discrete = [j for j, column in enumerate(rows.T) if len(np.unique(column)) <= 2]
         if score is None:
             score = _LogisticLogit(fit_logistic(rows, _binary(treatment, len(x))))
 
@@ -70,12 +73,41 @@ class Partition:
 
         scores = score_rows(rows)
         cuts = equal_count_cuts(scores, regions)
-        boundaries = Boundaries(rows, scores, cuts, ~np.isin(range(x.shape[1]), discrete))
+        boundaries = Boundaries(rows, scores, cuts, continuous)
         if isinstance(score, _LogisticLogit):
             pseudo_inputs = adjusted_points(boundaries, score.model, points)
         else:
             pseudo_inputs = bisected_points(boundaries, score_rows, points)
         return cls(x.new_tensor(cuts), x.new_tensor(pseudo_inputs), score)
+
+    @classmethod
+    def tree(
+        cls,
+        x: Tensor,
+        n_regions: int | str = "auto",
+        n_boundary_points: int | str = "auto",
+        *,
+        discrete: Sequence[int] | None = None,
+    ) -> "Partition":
+        """Cut ``x`` (N, p) into boxes of equal count, each time across the widest column.
+
+        Each side of a box gets about ``n_boundary_points``, and each neighbour there at least
+        one. Copies of a row stay together. ``discrete`` is as for :meth:`fit`.
+        """
+        rows, continuous = _read(x, discrete)
+        regions, _ = choose_sizes(len(x), n_regions, n_boundary_points)
+        points = check_count("n_boundary_points", n_boundary_points, 0)
+        spread = np.where(rows.std(0) > 0, rows.std(0), 1)
+        keys_of = _ColumnKeys(rows.mean(0), spread)
+        rows, counts = np.unique(rows, axis=0, return_counts=True)
+        tree = Tree.grow(keys_of(rows), min(regions, len(rows)), spread, counts)
+        seams = place_seams(tree, rows, keys_of, continuous, points)
+        return cls(
+            x.new_tensor(np.arange(len(tree.cuts)) + 0.5),
+            x.new_tensor(seams.points[:, None]),
+            _RegionNumber(tree, keys_of),
+            torch.as_tensor(seams.sides, device=x.device),
+        )
 
     @property
     def n_regions(self) -> int:
@@ -103,6 +135,49 @@ class _LogisticLogit:
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.model.intercept + (x * x.new_tensor(self.model.coefficients)).sum(-1)
+
+
+@dataclass(frozen=True)
+class _ColumnKeys:
+    centre: np.ndarray
+    spread: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return untied((x - self.centre) / self.spread)
+
+
+@dataclass(frozen=True)
+class _RegionNumber:
+    tree: Tree
+    keys_of: _ColumnKeys
+
+    def __call__(self, x: Tensor) -> Tensor:
+        regions = self.tree.of(self.keys_of(_to_numpy(x).reshape(-1, x.shape[-1])))
+        return x.new_tensor(regions).reshape(x.shape[:-1])
+
+
+def _read(x: Tensor, discrete: Sequence[int] | None) -> tuple[np.ndarray, np.ndarray]:
+    """The rows, and which columns are continuous."""
+    if not isinstance(x, Tensor):
+        raise InputError(f"x is a {type(x).__name__}. Convert it with torch.as_tensor.")
+    if x.ndim != 2 or not x.is_floating_point() or not bool(x.isfinite().all()):
+        raise InputError(
+            f"x has shape {tuple(x.shape)} and dtype {x.dtype}, but must be a matrix of "
+            "finite floats with one row for each unit."
+        )
+    rows = _to_numpy(x)
+    if discrete is None:
+        discrete = [j for j, column in enumerate(rows.T) if len(np.unique(column)) <= 2]
+    return rows, ~np.isin(range(x.shape[1]), discrete)
+
+
+def _check_sides(sides: Tensor, n_regions: int) -> None:
+    paired = sides.ndim == 2 and sides.shape[1] == 2 and sides.dtype == torch.long
+    if not paired or ((sides < 0) | (sides >= n_regions) | (sides.diff() == 0)).any():
+        raise InputError(
+            f"sides has shape {tuple(sides.shape)} and dtype {sides.dtype}, but each row must hold "
+            f"two different regions from 0 to {n_regions - 1}, as torch.long."
+        )
 
 
 def _to_numpy(values: Tensor) -> np.ndarray:

@@ -17,6 +17,7 @@ from ppk_torch.report.effect_plots import (
     plot_importance,
     plot_stitching,
 )
+from ppk_torch.report.map_plots import plot_map
 from ppk_torch.report.page import render_report, write_report
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "plot_effects",
     "plot_groups",
     "plot_importance",
+    "plot_map",
     "plot_overlap",
     "plot_sensitivity",
     "plot_stitching",

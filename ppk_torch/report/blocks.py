@@ -96,7 +96,3 @@ def estimates_table(
 def with_interval(row: pd.Series, precision: float | None = None) -> str:
     limits = rounding.interval(row, precision)
     return typeset(f"{rounding.estimate(row, precision)} (95% interval {limits})")
-
-
-def join(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

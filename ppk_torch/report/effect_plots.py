@@ -26,7 +26,7 @@ MOST_COVARIATES = 12
 def plot_effects(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
     """Each training row's effect against its propensity score, with the regions marked.
 
-    At most 4,000 rows are drawn, and at most 60 of the cuts between regions.
+    At most 4,000 rows are drawn, and at most 60 of a chain's cuts.
     """
     state = model._state()
     rows = _drawn(state.sample.x)
@@ -144,6 +144,8 @@ def _dots(
 
 
 def _mark_regions(ax: Axes, state: "FittedState") -> None:
-    for cut in state.cuts[:: 1 + len(state.cuts) // (MOST_CUTS + 1)]:
+    # In a tree, a cut on the score holds for some rows only.
+    cuts = state.cuts[: 0 if state.tree_columns else None]
+    for cut in cuts[:: 1 + len(cuts) // (MOST_CUTS + 1)]:
         ax.axvline(cut, color=PALE, linewidth=0.7, zorder=1)
     ax.set(xlabel="Chance of treatment (propensity score)", ylabel=drawing.effect_label(state))

@@ -9,7 +9,8 @@ from ppk_torch.analysis import rounding
 from ppk_torch.analysis.estimates import critical_value
 from ppk_torch.analysis.overlap import overlap_problem
 from ppk_torch.analysis.summary import Findings
-from ppk_torch.report.blocks import join, typeset, with_interval
+from ppk_torch.data.wording import join
+from ppk_torch.report.blocks import typeset, with_interval
 
 if TYPE_CHECKING:
     from ppk_torch.presets.state import FittedState

@@ -76,6 +76,7 @@ def render_report(
         headline=headline(state, findings, importance),
         averages=sections.averages(findings),
         groups=groups,
+        map=sections.map_of_effects(state),
         drivers=sections.drivers(state, importance),
         projection=_projection(model, importance, findings.method),
         checks=checks(model, findings),

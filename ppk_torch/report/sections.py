@@ -14,9 +14,9 @@ from ppk_torch.analysis.curves import effect_curves
 from ppk_torch.analysis.doubly_robust import CLIP
 from ppk_torch.analysis.overlap import overlap_problem
 from ppk_torch.analysis.subjects import Subjects
-from ppk_torch.analysis.summary import Findings
-from ppk_torch.data.wording import count
-from ppk_torch.report import check_plots, drawing, effect_plots
+from ppk_torch.analysis.summary import Findings, cut_on
+from ppk_torch.data.wording import count, join
+from ppk_torch.report import check_plots, drawing, effect_plots, map_plots
 from ppk_torch.report.blocks import PageTable, Picture, estimates_table, picture, with_interval
 
 if TYPE_CHECKING:
@@ -127,6 +127,30 @@ def drivers(state: "FittedState", importance: pd.DataFrame) -> list[Picture]:
     return pictures
 
 
+def map_of_effects(state: "FittedState") -> Section | None:
+    """For a tree, where the covariates give it two columns to be drawn over."""
+    if not state.tree_columns or state.sample.encoder.continuous.sum() < 2:
+        return None
+    layers = map_plots.Layers.of(state)
+    where = join(layers.names)
+    return {
+        "columns": where,
+        "pictures": [
+            picture(
+                layers.draw_estimate,
+                "The effect",
+                "For a row with the median of every other covariate. Lines mark the regions.",
+            ),
+            picture(
+                layers.draw_error,
+                "How uncertain it is",
+                "A 95% interval reaches two standard errors to each side. It is widest where "
+                "rows are few.",
+            ),
+        ],
+    }
+
+
 def refits(table: pd.DataFrame) -> Section:
     extremes = table.iloc[[table["estimate"].argmin(), table["estimate"].argmax()]]
     low, high = (with_interval(row) for _, row in extremes.iterrows())
@@ -164,6 +188,12 @@ def method(state: "FittedState", findings: Findings) -> Section:
     )
     if state.n_regions == 1:
         text += "Here one Gaussian process, a flexible regression, covers all the rows."
+    elif state.tree_columns:
+        text += (
+            f"It cuts the rows on {join(cut_on(state))} into {state.n_regions:,} regions, and fits "
+            "a Gaussian process, a flexible regression, in each. Neighbouring regions are made to "
+            "agree at points along the boundary that they share."
+        )
     else:
         text += (
             f"It sorts the rows by their chance of treatment into {state.n_regions:,} regions, and "
@@ -174,7 +204,7 @@ def method(state: "FittedState", findings: Findings) -> Section:
     if state.sample.known_score is not None:
         text += " The chances of treatment used for weighting were supplied with the data."
     caption = f"Each dot is a row, up to {effect_plots.MOST_DOTS:,} of them."
-    if state.n_regions > 1:
+    if state.n_regions > 1 and not state.tree_columns:
         every = len(state.cuts) <= effect_plots.MOST_CUTS
         caption += f" Grey lines mark {'the' if every else 'some of the'} cuts between regions."
     draw = partial(effect_plots.draw_effects, state, findings.rows, findings.effect)

@@ -1,62 +1,90 @@
-"""Between the two views of the jumps δ: by region, and by boundary.
+"""The system of the jumps δ, factorised from the leaves of the tree of regions up.
 
-Region k touches boundary k − 1 with its first B slots and boundary k with its last B. The two
-end regions each have one side that touches nothing.
+A level's nodes each eliminate the points between their two children, in one batched step. That is
+Cholesky's method in nested-dissection order, and on a chain it is cyclic reduction. With a node's
+matrix split into its own points and its outer ones:
+
+    L Lᵀ = F_own        X = L⁻¹ F_own,outer        its parent receives F_outer − XᵀX
 """
 
 import torch
 from torch import Tensor
 
-from ppk_torch.solver.tridiagonal import BlockTridiagonal
-
-
-def to_boundaries(by_region: Tensor) -> Tensor:
-    """(K, 2B, q) → (K − 1, B, q), summing the two regions that meet at each boundary."""
-    width = by_region.shape[1] // 2
-    return by_region[:-1, width:] + by_region[1:, :width]
-
-
-def to_regions(by_boundary: Tensor, regions: Tensor | None = None) -> Tensor:
-    """(K − 1, B, q) → (K, 2B, q), or (k, 2B, q) for the given regions."""
-    n_boundaries = len(by_boundary)
-    if regions is None:
-        regions = torch.arange(n_boundaries + 1, device=by_boundary.device)
-    if not n_boundaries:
-        return by_boundary.new_zeros(len(regions), 2 * by_boundary.shape[1], by_boundary.shape[2])
-    sides = torch.stack([regions - 1, regions], 1)
-    exists = (sides >= 0) & (sides < n_boundaries)
-    return (by_boundary[sides.clamp(0, n_boundaries - 1)] * exists[..., None, None]).flatten(1, 2)
+from ppk_torch.regions.stitches import Fronts, Stitches
+from ppk_torch.solver.cholesky import add_to_diagonal, cholesky, whiten
 
 
 class BoundarySystem:
-    """The sum of the regions' ``shares`` (K, 2B, 2B), factorised in float64. B may be 0."""
+    """The sum of the regions' ``shares`` (K, W, W), factorised in float64. W may be 0."""
 
-    def __init__(self, shares: Tensor) -> None:
-        self._shares = shares = shares.double()
-        self._width = width = shares.shape[-1] // 2
-        self._matrix: BlockTridiagonal | None = None
-        self.log_determinant = shares.new_zeros(())
-        if width and len(shares) > 1:
-            diagonal = shares[:-1, width:, width:] + shares[1:, :width, :width]
-            upper = (shares[1:-1, :width, width:] + shares[1:-1, width:, :width].mT) / 2
-            self._matrix = BlockTridiagonal((diagonal + diagonal.mT) / 2, upper)
-            self.log_determinant = self._matrix.log_determinant
+    def __init__(self, shares: Tensor, stitches: Stitches) -> None:
+        self._shares, self.stitches = shares.double(), stitches
+        self._levels: list[tuple[Fronts, Tensor, Tensor]] = []
+        self.log_determinant = self._shares.new_zeros(())
+        if not stitches.fronts:
+            return
+        passed = self._shares.new_zeros(len(stitches.fronts[0].places), *shares.shape[1:])
+        passed[stitches.leaves] = (self._shares + self._shares.mT) / 2
+        for fronts in stitches.fronts:
+            matrix, size = _assemble(passed, fronts), fronts.own.shape[1]
+            real = fronts.own < stitches.n_points
+            # Padding takes the scale of the real points, so that any jitter does too.
+            scale = matrix.detach().diagonal(dim1=1, dim2=2).amax(1, keepdim=True)
+            filler = scale.where(scale > 0, 1) * ~real
+            factor = cholesky(add_to_diagonal(matrix[:, :size, :size], filler))
+            cross = whiten(factor, matrix[:, :size, size:-1])
+            passed = torch.baddbmm(matrix[:, size:-1, size:-1], cross.mT, cross, alpha=-1)
+            logs = factor.diagonal(dim1=1, dim2=2).log() * real
+            self.log_determinant = self.log_determinant + 2 * logs.sum()
+            self._levels.append((fronts, factor, cross))
 
-    def solve(self, by_boundary: Tensor) -> Tensor:
-        """(K − 1, B, q) → (K − 1, B, q)."""
-        return by_boundary if self._matrix is None else self._matrix.solve(by_boundary)
+    def solve(self, by_point: Tensor) -> Tensor:
+        """(P, q) → (P, q)."""
+        values, whitened = torch.nn.functional.pad(by_point, (0, 0, 0, 1)), []
+        for fronts, factor, cross in self._levels:
+            whitened.append(whiten(factor, values[fronts.own]))
+            passed = (cross.mT @ whitened[-1]).flatten(0, 1)
+            values.index_add_(0, fronts.outer.flatten(), passed, alpha=-1)
+        out = torch.zeros_like(values)
+        for fronts, factor, cross in reversed(self._levels):
+            rest = torch.baddbmm(whitened.pop(), cross, out[fronts.outer], alpha=-1)
+            solved = torch.linalg.solve_triangular(factor, rest.mT, upper=False, left=False).mT
+            out.index_add_(0, fronts.own.flatten(), solved.flatten(0, 1))
+        return out[:-1]
 
     def solve_regions(self, by_region: Tensor) -> Tensor:
-        """(K, 2B, q) → (K, 2B, q): sum over the regions, solve, and hand each its two sides."""
-        if self._matrix is None:
-            return torch.zeros_like(by_region)
-        return to_regions(self._matrix.solve(to_boundaries(by_region)))
+        """(K, W, q) → (K, W, q): sum over the regions, solve, and hand each its own points."""
+        return self.stitches.to_regions(self.solve(self.stitches.to_points(by_region)))
 
     def inverse_shares(self) -> Tensor:
-        """(K, 2B, 2B): the part of the inverse that each region touches."""
-        out, width = torch.zeros_like(self._shares), self._width
-        if self._matrix is not None:
-            diagonal, upper = self._matrix.inverse_blocks()
-            out[:-1, width:, width:], out[1:, :width, :width] = diagonal, diagonal
-            out[1:-1, :width, width:], out[1:-1, width:, :width] = upper, upper.mT
-        return out
+        """(K, W, W): the part of the inverse that each region touches, from the root down."""
+        if not self._levels:
+            return torch.zeros_like(self._shares)
+        outer = self._shares.new_empty(1, 0, 0)
+        for fronts, factor, cross in reversed(self._levels):
+            gain = torch.linalg.solve_triangular(factor.mT, cross, upper=True)
+            between = -gain @ outer
+            own = torch.cholesky_inverse(factor) - between @ gain.mT
+            rows = torch.cat([own, between], 2), torch.cat([between.mT, outer], 2)
+            outer = _hand_down(torch.cat(rows, 1), fronts)
+        return outer[self.stitches.leaves]
+
+
+def _assemble(children: Tensor, fronts: Fronts) -> Tensor:
+    """(2n, w, w) → (n, f + 1, f + 1). The last row and column collect the padding."""
+    (n_nodes, n_own), width = fronts.own.shape, children.shape[1]
+    size, places = n_own + fronts.outer.shape[1] + 1, fronts.places
+    wide = children.new_zeros(2 * n_nodes, width, size)
+    wide = wide.scatter_add_(2, places[:, None].expand_as(children), children)
+    rows = (
+        places.view(n_nodes, 2 * width) + size * torch.arange(n_nodes, device=wide.device)[:, None]
+    )
+    out = children.new_zeros(n_nodes * size, size).index_add_(0, rows.flatten(), wide.flatten(0, 1))
+    return out.view(n_nodes, size, size)
+
+
+def _hand_down(matrix: Tensor, fronts: Fronts) -> Tensor:
+    """(n, f, f) → (2n, w, w), with zeros at the padding."""
+    places, padded = fronts.places, torch.nn.functional.pad(matrix, (0, 1, 0, 1))
+    parents = torch.arange(len(places), device=matrix.device)[:, None] // 2
+    return padded[parents, places].gather(2, places[:, None].expand(-1, places.shape[1], -1))

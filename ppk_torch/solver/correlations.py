@@ -1,5 +1,6 @@
 """Correlations between batches of points, with closed-form gradients for RBF and Matérn."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
@@ -10,6 +11,7 @@ from torch import Tensor
 Value = TypeVar("Value")
 # Below this exponent a value is nothing beside the diagonal, and subnormal arithmetic is slow.
 _LOWEST_EXPONENT = -40.0
+_COINCIDENT = 1e-6
 
 
 class Points:
@@ -77,7 +79,8 @@ class _WeightedDistances(torch.autograd.Function):
 class _Profile(torch.autograd.Function):
     """A correlation as a function of s = ``squared`` × γ, with its derivative from the same pass.
 
-    RBF: e^(−s/2). With r = √(2νs), Matérn-3/2 is (1 + r) e^(−r) and 5/2 is (1 + r + r²/3) e^(−r).
+    RBF: e^(−s/2). With r = √(2νs), Matérn-1/2, 3/2 and 5/2 are e^(−r) times 1, 1 + r and
+    1 + r + r²/3.
     γ is 1, or one number for each matrix, which spares a scaled copy of the distances.
     """
 
@@ -89,12 +92,16 @@ class _Profile(torch.autograd.Function):
         else:
             distance = (squared * (2 * smoothness * gamma)).clamp_(0, _LOWEST_EXPONENT**2).sqrt_()
             decay = distance.neg().exp_()
-            first_order = torch.addcmul(decay, decay, distance)
-            if smoothness == 1.5:
-                value, slope, ctx.constant = first_order, decay, -1.5
+            if smoothness == 0.5:
+                # The slope is infinite at 0, where no length scale moves the distance.
+                value, slope, ctx.constant = decay, decay, -0.5
+                if any(ctx.needs_input_grad):
+                    slope = (decay / distance).masked_fill_(distance < _COINCIDENT, 0)
+            elif smoothness == 1.5:
+                value, slope, ctx.constant = torch.addcmul(decay, decay, distance), decay, -1.5
             else:
-                value = torch.addcmul(first_order, distance.square_(), decay, value=1 / 3)
-                slope, ctx.constant = first_order, -5 / 6
+                slope, ctx.constant = torch.addcmul(decay, decay, distance), -5 / 6
+                value = torch.addcmul(slope, distance.square_(), decay, value=1 / 3)
         ctx.save_for_backward(slope, gamma, squared if gamma.requires_grad else None)
         ctx.shape = squared.shape
         return value
@@ -124,6 +131,10 @@ class Stationary:
         return replace(self, lengthscale=self.lengthscale[regions]) if regional else self
 
     def matrix(self, left: Points, right: Points) -> Tensor:
+        if self.smoothness < 1 and left.x.dtype != torch.float64:
+            # Its kink at 0 magnifies the rounding of a squared distance to that error's root.
+            precise = replace(self, lengthscale=self.lengthscale.double())
+            return precise.matrix(Points(left.x.double()), Points(right.x.double())).to(left.x)
         if left is right and self.lengthscale.shape[-1] == 1:
             squared = left.remember("distances", lambda x: squared_distances(x, x))
             return _Profile.apply(squared, self.lengthscale.pow(-2), self.smoothness)
@@ -148,6 +159,46 @@ class Stationary:
 
     def diagonal(self, points: Points) -> Tensor:
         return points.x.new_ones(points.x.shape[:-1])
+
+
+@dataclass(frozen=True)
+class Summed:
+    """Σ variance × correlation. Each variance is () or (K,)."""
+
+    parts: tuple[tuple[Correlation, Tensor], ...]
+
+    def select(self, regions: Tensor) -> "Summed":
+        return Summed(
+            tuple((c.select(regions), v[regions] if v.ndim else v) for c, v in self.parts)
+        )
+
+    def matrix(self, left: Points, right: Points) -> Tensor:
+        terms = (part.matrix(left, right) * size[..., None, None] for part, size in self.parts)
+        return functools.reduce(torch.add, terms)
+
+    def diagonal(self, points: Points) -> Tensor:
+        terms = (part.diagonal(points) * size[..., None] for part, size in self.parts)
+        return functools.reduce(torch.add, terms)
+
+
+@dataclass(frozen=True)
+class Transformed:
+    """A correlation of the points times ``transform`` (p, p)."""
+
+    inner: Correlation
+    transform: Tensor
+
+    def select(self, regions: Tensor) -> "Transformed":
+        return replace(self, inner=self.inner.select(regions))
+
+    def matrix(self, left: Points, right: Points) -> Tensor:
+        moved = Points(left.x @ self.transform)
+        return self.inner.matrix(
+            moved, moved if left is right else Points(right.x @ self.transform)
+        )
+
+    def diagonal(self, points: Points) -> Tensor:
+        return self.inner.diagonal(Points(points.x @ self.transform))
 
 
 def _centred(x: Tensor, each_matrix: bool) -> tuple[Tensor, Tensor, Tensor]:

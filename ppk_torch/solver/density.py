@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ppk_torch.regions.stitches import Stitches
 from ppk_torch.solver.boundaries import BoundarySystem
 from ppk_torch.solver.cholesky import add_to_diagonal
 from ppk_torch.solver.elimination import Elimination
@@ -18,10 +19,13 @@ class Density(NamedTuple):
     log_determinant: Tensor  # (...), log |K|
 
     @classmethod
-    def of(cls, sums: Sums, boundary: Tensor) -> "Density":
+    def of(cls, sums: Sums, boundary: Tensor, stitches: Stitches) -> "Density":
         """Of T given δ = 0, from every region's ``sums`` and share of D."""
-        eliminated = Elimination.of(sums, boundary)
-        stitching = eliminated.schur.log_determinant - BoundarySystem(boundary).log_determinant
+        eliminated, prior = (
+            Elimination.of(sums, boundary, stitches),
+            BoundarySystem(boundary, stitches),
+        )
+        stitching = eliminated.schur.log_determinant - prior.log_determinant
         return cls(eliminated.gram, sums.log_determinant.sum() + stitching)
 
     def absorb(self, scales: Tensor) -> "Density":

@@ -8,27 +8,34 @@ after which Tᵀ(A − C D⁻¹ Cᵀ)⁻¹T = G + EᵀS⁻¹E, and the trend is 
 import torch
 from torch import Tensor
 
-from ppk_torch.solver.boundaries import BoundarySystem, to_boundaries
+from ppk_torch.regions.stitches import Stitches
+from ppk_torch.solver.boundaries import BoundarySystem
 from ppk_torch.solver.sums import Sums
 
 # The solver's temporaries are several times its right-hand side, so that goes in by slabs.
-_SLAB_COLUMNS = 128
+_SLAB_COLUMNS = 64
 
 
 class Elimination:
-    """From the regions' ``shares`` (K, 2B, 2B) of S, E (K − 1, B, s) and G (s, s), in float64."""
+    """From the regions' ``shares`` (K, W, W) of S, E (P, s) and G (s, s), in float64.
 
-    def __init__(self, shares: Tensor, coupling: Tensor, gram: Tensor) -> None:
+    E can be the largest array of a fit. Where no gradient is wanted, S⁻¹E is written over it.
+    """
+
+    def __init__(self, shares: Tensor, coupling: Tensor, gram: Tensor, stitches: Stitches) -> None:
         self.shares, self.unstitched_gram = shares, gram
-        self.schur = BoundarySystem(shares)
-        self.solved = torch.empty_like(coupling)  # S⁻¹E
+        self.schur = BoundarySystem(shares, stitches)
+        self.solved = torch.empty_like(coupling) if torch.is_grad_enabled() else coupling  # S⁻¹E
+        lower = torch.zeros_like(gram)
         for start in range(0, len(gram), _SLAB_COLUMNS):
             slab = slice(start, start + _SLAB_COLUMNS)
-            self.solved[..., slab] = self.schur.solve(coupling[..., slab])
-        stitching = coupling.flatten(0, 1).mT @ self.solved.flatten(0, 1)
-        self.gram = gram + (stitching + stitching.mT) / 2
+            solved = self.schur.solve(coupling[:, slab])
+            lower[start:, slab] = coupling[:, start:].mT @ solved
+            self.solved[:, slab] = solved
+        self.gram = gram + lower.tril() + lower.tril(-1).mT
 
     @classmethod
-    def of(cls, sums: Sums, boundary: Tensor) -> "Elimination":
+    def of(cls, sums: Sums, boundary: Tensor, stitches: Stitches) -> "Elimination":
         """From every region at once, with its share of D."""
-        return cls(boundary - sums.cross_gram, to_boundaries(sums.coupling), sums.gram)
+        coupling = stitches.to_points(sums.coupling)
+        return cls(boundary - sums.cross_gram, coupling, sums.gram, stitches)

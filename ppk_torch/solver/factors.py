@@ -69,7 +69,7 @@ class FactorStore:
         ]
         self._chunks = [chunk for chunks in by_rank for chunk in chunks]
         self.own_chunks = by_rank[group.rank]
-        self._kept: dict[int, Factors] = {}
+        self._kept: dict[tuple[int, ...], Factors] = {}
         self._room = resources.memory_budget // 2
 
     def factorise(self, regions: list[int]) -> Factors:
@@ -85,16 +85,27 @@ class FactorStore:
     def offer(self, chunk: list[int], factors: Factors) -> None:
         if factors.n_bytes <= self._room:
             self._room -= factors.n_bytes
-            self._kept[chunk[0]] = factors
+            self._kept[tuple(chunk)] = factors
 
     def plan(self, n_queries: list[int], own: bool) -> list[list[int]]:
-        """Chunks that cover the regions with a query. Those not kept are packed together anew."""
-        chunks = self.own_chunks if own else self._chunks
-        kept = [c for c in chunks if c[0] in self._kept and any(n_queries[k] for k in c)]
-        others = [k for c in chunks if c[0] not in self._kept for k in c if n_queries[k]]
-        size = self._prior.region_bytes(max(self._layout.sizes))
+        """Chunks that cover the regions with a query.
+
+        Those not kept are packed together anew, by their numbers of queries. So are the regions of
+        a kept chunk in which one crowded region would pad all the others.
+        """
+        kept, others, largest = [], [], max(self._layout.sizes)
+        for chunk in self.own_chunks if own else self._chunks:
+            counts = [n_queries[k] for k in chunk]
+            if tuple(chunk) in self._kept and max(counts) <= 2 * (
+                sum(counts) / len(chunk) + largest
+            ):
+                kept += [chunk] * any(counts)
+            else:
+                others += [k for k in chunk if n_queries[k]]
+        others.sort(key=n_queries.__getitem__)
+        size = self._prior.region_bytes(largest)
         return kept + (self._resources.chunks(others, size, self._prior.device) if others else [])
 
     def serving(self, chunk: list[int]) -> Factors:
         """The factors of a chunk of the `plan`."""
-        return self._kept.get(chunk[0]) or self.factorise(chunk)
+        return self._kept.get(tuple(chunk)) or self.factorise(chunk)

@@ -29,6 +29,12 @@ class Mixture:
         doubt = None if self.doubt is None else self.doubt.to(device)
         return Mixture(self.weights.to(device), self.scales.to(device), doubt)
 
+    def extended(self, n_features: int) -> "Mixture":
+        """With further features, which have scale 1 in every model."""
+        pad = torch.nn.functional.pad
+        doubt = None if self.doubt is None else pad(self.doubt, (0, 0, 0, n_features))
+        return Mixture(self.weights, pad(self.scales, (0, n_features), value=1), doubt)
+
     def moments(self, gram: Tensor) -> tuple[Tensor, Tensor]:
         """The mean (r,) of a and a root (r, r) of its covariance, given Tᵀ K⁻¹ T (r + 1, r + 1)."""
         rank, weights, scales = len(gram) - 1, self.weights.to(gram), self.scales.to(gram)

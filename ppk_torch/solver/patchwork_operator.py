@@ -7,7 +7,8 @@ from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from ppk_torch.regions.layout import Batch
-from ppk_torch.solver.boundaries import BoundarySystem, to_regions
+from ppk_torch.regions.stitches import Stitches
+from ppk_torch.solver.boundaries import BoundarySystem
 from ppk_torch.solver.cholesky import add_to_diagonal, cholesky
 from ppk_torch.solver.density import Density
 from ppk_torch.solver.elimination import Elimination
@@ -23,11 +24,13 @@ class PatchworkLinearOperator(ExactOperator):
 
     Args:
         local: A, (K, M, M), the covariance within each region.
-        cross: C, (K, M, 2B), the signed covariance of its rows with δ on its two boundaries.
-        boundary: (K, 2B, 2B), its share of D = Cov(δ).
+        cross: C, (K, M, W), the signed covariance of its rows with δ on its boundaries.
+        boundary: (K, W, W), its share of D = Cov(δ).
         features: Φ, (K, M, r).
         batch: which row stands in each of the K × M slots. Padding is ignored.
         n_rows: N.
+        stitches: which point stands in each of the K × W slots. By default the regions form a
+            chain, with B = W / 2 slots for the boundary below and then B for that above.
     """
 
     def __init__(
@@ -39,10 +42,14 @@ class PatchworkLinearOperator(ExactOperator):
         *,
         batch: Batch,
         n_rows: int,
+        stitches: Stitches | None = None,
     ) -> None:
-        super().__init__(local, cross, boundary, features, batch=batch, n_rows=n_rows)
+        stitches = stitches or Stitches.chain(len(local), cross.shape[-1] // 2, local.device)
+        super().__init__(
+            local, cross, boundary, features, batch=batch, n_rows=n_rows, stitches=stitches
+        )
         self.local, self.cross, self.boundary, self.features = local, cross, boundary, features
-        self.batch, self.n_rows = batch, n_rows
+        self.batch, self.n_rows, self.stitches = batch, n_rows, stitches
 
     def _size(self) -> torch.Size:
         return torch.Size([self.n_rows, self.n_rows])
@@ -51,7 +58,12 @@ class PatchworkLinearOperator(ExactOperator):
         return self
 
     def _like(self, *parts: Tensor) -> "PatchworkLinearOperator":
-        return PatchworkLinearOperator(*parts, batch=self.batch, n_rows=self.n_rows)
+        return PatchworkLinearOperator(
+            *parts, batch=self.batch, n_rows=self.n_rows, stitches=self.stitches
+        )
+
+    def _jumps(self) -> BoundarySystem:
+        return BoundarySystem(self.boundary, self.stitches)
 
     def _masked(self) -> tuple[Tensor, Tensor, Tensor]:
         """A with the identity at the padding, and C and Φ with zeros there."""
@@ -70,7 +82,7 @@ class PatchworkLinearOperator(ExactOperator):
     def _matmul(self, rhs: Tensor) -> Tensor:
         def multiply(right: Tensor) -> Tensor:
             cross = self.cross.double()
-            jumps = BoundarySystem(self.boundary).solve_regions(cross.mT @ right.double())
+            jumps = self._jumps().solve_regions(cross.mT @ right.double())
             trend = self.features @ (self.features.mT @ right).sum(0)
             return (
                 (self.local @ right + self.local.mT @ right) / 2
@@ -82,7 +94,7 @@ class PatchworkLinearOperator(ExactOperator):
 
     def _diagonal(self) -> Tensor:
         cross = self.cross.double()
-        stitched = (cross @ BoundarySystem(self.boundary).inverse_shares() * cross).sum(-1)
+        stitched = (cross @ self._jumps().inverse_shares() * cross).sum(-1)
         padded = self.local.diagonal(dim1=-2, dim2=-1) + self.features.square().sum(-1)
         return self.batch.scatter(padded - stitched.to(self.dtype), self.n_rows)
 
@@ -91,8 +103,9 @@ class PatchworkLinearOperator(ExactOperator):
             local, cross, features = self._masked()
             rank, columns = features.shape[-1], torch.cat([features, right], -1)
             whitened = Whitened.of(local.double(), cross, columns.double())
-            eliminated, factor = Elimination.of(whitened.sums(), self.boundary), whitened.factor
-            stitched = whitened.shared + whitened.cross @ to_regions(eliminated.solved)
+            eliminated = Elimination.of(whitened.sums(), self.boundary, self.stitches)
+            jumps, factor = self.stitches.to_regions(eliminated.solved), whitened.factor
+            stitched = whitened.shared + whitened.cross @ jumps
             precision = add_to_diagonal(eliminated.gram[:rank, :rank], 1)
             trend = torch.cholesky_solve(eliminated.gram[:rank, rank:], cholesky(precision))
             residual = stitched[..., rank:] - stitched[..., :rank] @ trend
@@ -114,7 +127,7 @@ class PatchworkLinearOperator(ExactOperator):
         columns = (right[:, None] if right.ndim == 1 else right).movedim(-2, 0)
         local, cross, features = self._masked()
         shared = torch.cat([features, self.batch.gather(columns.flatten(1))], -1)
-        density = Density.of(region_sums(local, cross, shared), self.boundary)
+        density = Density.of(region_sums(local, cross, shared), self.boundary, self.stitches)
         density = density.absorb(features.new_ones(features.shape[-1]))
         quadratic = density.quadratic.reshape(columns.shape[1:]).to(self.dtype)
         log_determinant = density.log_determinant
@@ -132,7 +145,7 @@ class PatchworkLinearOperator(ExactOperator):
         )
         root = cholesky(joint, precision=self.dtype)
         draws = root @ joint.new_empty(*joint.shape[:2], num_samples).normal_()
-        jumps = BoundarySystem(self.boundary).solve_regions(draws[:, size:])
+        jumps = self._jumps().solve_regions(draws[:, size:])
         trend = features @ features.new_empty(features.shape[-1], num_samples).normal_()
         padded = (draws[:, :size] - cross @ jumps).to(self.dtype) + trend
         return self.batch.scatter(padded, self.n_rows).mT.contiguous()

@@ -22,7 +22,6 @@ from ppk_torch.runtime.memory import require_memory
 from ppk_torch.runtime.progress import progress_bar
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.threads import workers
-from ppk_torch.solver.boundaries import to_boundaries, to_regions
 from ppk_torch.solver.cholesky import whiten
 from ppk_torch.solver.deferred_operator import DeferredOperator
 from ppk_torch.solver.factors import Factors, FactorStore
@@ -41,7 +40,7 @@ class Projection(NamedTuple):
 
     mean: Tensor  # (k, m)
     local: Tensor  # (k, M, m), c
-    boundary: Tensor  # (k, m, 2B), g, in float64
+    boundary: Tensor  # (k, m, W), g, in float64
     trend: Tensor  # (k, m, r), u without its last column
 
 
@@ -65,7 +64,7 @@ class Posterior:
             self._system = reduce_regions(prior, self._store, self._resources)
             self._inverse = self._system.schur.inverse_shares()
             self.mixture = mix(self._system.gram)
-            self._use(self._system.gram, stitched=bool(prior.n_points))
+            self._use(self._system.gram, stitched=bool(prior.stitches.n_points))
 
     def _use(self, gram: Tensor, stitched: bool) -> None:
         mean, root = self.mixture.moments(gram)
@@ -101,7 +100,8 @@ class Posterior:
         boundary = torch.zeros_like(cross)
         if self._stitched:
             boundary = cross - local.mT.double() @ whitened.cross
-            trend = trend + (boundary @ to_regions(self._system.solved, batch.regions)).to(trend)
+            solved = self.prior.stitches.to_regions(self._system.solved, batch.regions)
+            trend = trend + (boundary @ solved).to(trend)
         return Projection(trend @ self._coefficients, local, boundary, trend[..., :-1])
 
     def _each_chunk(
@@ -203,8 +203,8 @@ class Posterior:
             covariance += within
             trend += total.trend.sum(0)
             boundary[batch.regions] = total.boundary.mT
-        jumps, trend = to_boundaries(boundary), trend @ self._root.double()
-        stitching = jumps.flatten(0, 1).mT @ system.schur.solve(jumps).flatten(0, 1)
+        jumps, trend = self.prior.stitches.to_points(boundary), trend @ self._root.double()
+        stitching = jumps.mT @ system.schur.solve(jumps)
         return mean, covariance - stitching + trend @ trend.mT
 
     def covariance(self, rows: Rows, variance: Tensor, inputs: Tensor) -> DeferredOperator:
@@ -254,7 +254,13 @@ class Posterior:
             cross[batch.regions, :used] = projection.boundary
             features[batch.regions, :used] = projection.trend @ self._root
         return PatchworkLinearOperator(
-            local, cross, shares, features, batch=whole, n_rows=len(rows)
+            local,
+            cross,
+            shares,
+            features,
+            batch=whole,
+            n_rows=len(rows),
+            stitches=self.prior.stitches,
         )
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ppk_torch.regions.layout import Batch, Layout
+from ppk_torch.regions.stitches import Stitches
 from ppk_torch.solver.components import Component, Values
 from ppk_torch.solver.correlations import Points
 from ppk_torch.solver.rows import Rows
@@ -67,22 +68,25 @@ def _covariance(
 
 
 class Prior:
-    """Independent ``components`` over a chain of regions.
+    """Independent ``components`` in regions that meet at the ``stitches``.
 
     Args:
-        pseudo_inputs: (K − 1, B, p), in the working precision. B may be 0.
+        points: (P, p), the pseudo-inputs in the working precision. P may be 0.
         precise: the components in float64, which all that touches δ needs.
     """
 
     def __init__(
-        self, components: Sequence[Component], pseudo_inputs: Tensor, precise: Sequence[Component]
+        self,
+        components: Sequence[Component],
+        points: Tensor,
+        stitches: Stitches,
+        precise: Sequence[Component],
     ) -> None:
         self.components, self.precise = components, [part for part in precise if part.stitched]
-        self.dtype, self.device = pseudo_inputs.dtype, pseudo_inputs.device
-        self.pseudo_inputs, self.n_regions = pseudo_inputs.double(), len(pseudo_inputs) + 1
-        self.n_points = pseudo_inputs.shape[1] if len(pseudo_inputs) else 0
+        self.dtype, self.device = points.dtype, points.device
+        self.points, self.stitches, self.n_regions = points.double(), stitches, stitches.n_regions
         scales = (part.trend.scales for part in components if part.trend)
-        self.scales = torch.cat([pseudo_inputs.new_empty(0), *scales])
+        self.scales = torch.cat([points.new_empty(0), *scales])
         self.rank = len(self.scales)
 
     def layout(self, rows: Rows) -> Layout:
@@ -90,7 +94,7 @@ class Prior:
 
     def region_bytes(self, n_rows: int) -> int:
         """The size of one region's factors."""
-        return n_rows * (n_rows + 2 * self.n_points + self.rank) * self.dtype.itemsize
+        return n_rows * (n_rows + self.stitches.width + self.rank) * self.dtype.itemsize
 
     def select(self, regions: Tensor) -> "RegionalPrior":
         return RegionalPrior(self, regions)
@@ -103,14 +107,12 @@ class RegionalPrior:
         self._prior, self._size = prior, len(regions)
         self._components = [component.select(regions) for component in prior.components]
         self._edges: list[Values] = []
-        if prior.n_points:
+        if (stitches := prior.stitches).n_points:
             self._precise = [component.select(regions) for component in prior.precise]
-            sides = torch.stack([regions - 1, regions], 1)
-            inside = sides.clamp(0, prior.n_regions - 2)
-            # δ is θ below a boundary minus θ above it.
-            sign = (sides == inside) * (2 * (sides - regions[:, None]) + 1).double()
-            sign = sign.repeat_interleave(prior.n_points, 1)
-            points = Points(prior.pseudo_inputs[inside].flatten(1, 2))  # (k, 2B, p)
+            # Padding repeats one of the region's own points, since far ones cost precision.
+            slots, sign = stitches.slots[regions], stitches.signs[regions].double()
+            slots = slots.where(sign != 0, slots.amin(1, keepdim=True))
+            points = Points(prior.points[slots.clamp_max(stitches.n_points - 1)])  # (k, W, p)
             self._edges = [component.at(points, sign) for component in self._precise]
 
     def evaluate(self, rows: Rows, batch: Batch, points: Points | None = None) -> Evaluated:
@@ -156,18 +158,18 @@ class RegionalPrior:
         return features
 
     def cross(self, rows: Evaluated) -> Tensor:
-        """C, (k, m, 2B), in float64."""
+        """C, (k, m, W), in float64."""
         pairs = zip(self._components, rows.values, strict=True)
         stitched = [values for component, values in pairs if component.stitched]
         if not (self._edges and any(stitched)):
-            width = 2 * self._prior.n_points
+            width = self._prior.stitches.width
             return rows.mask.new_zeros(*rows.mask.shape, width, dtype=torch.float64)
         return _covariance(self._precise, [one and one.double() for one in stitched], self._edges)
 
     def boundary(self) -> Tensor:
-        """The regions' shares of D, (k, 2B, 2B), in float64 and with the nugget."""
+        """The regions' shares of D, (k, W, W), in float64 and with the nugget."""
         if not self._edges:
-            return self._prior.pseudo_inputs.new_empty(self._size, 0, 0)
+            return self._prior.points.new_empty(self._size, 0, 0)
         variances = [
             NUGGET * component.correlation.diagonal(edges.seen) * component.variance[..., None]
             for component, edges in zip(self._precise, self._edges, strict=True)

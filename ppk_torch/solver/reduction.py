@@ -13,11 +13,9 @@ from ppk_torch.solver.sums import Sums
 
 def reduce_regions(prior: Prior, store: FactorStore, resources: Resources) -> Elimination:
     """Each process sums its own chunks, and offers their factors to the ``store``."""
-    n_regions, width, columns = prior.n_regions, prior.n_points, prior.rank + 1
-    zeros = prior.pseudo_inputs.new_zeros
-    shares, gram = zeros(n_regions, 2 * width, 2 * width), zeros(columns, columns)
-    # One slot more at each end, for the sides of the end regions that touch nothing.
-    coupling = zeros(n_regions + 1, width, columns)
+    stitches, columns, zeros = prior.stitches, prior.rank + 1, prior.points.new_zeros
+    shares, gram = zeros(prior.n_regions, stitches.width, stitches.width), zeros(columns, columns)
+    coupling = zeros(stitches.n_points + 1, columns)  # the last row collects the padding
 
     def reduce(chunk: list[int]) -> tuple[Factors, Sums, Tensor]:
         factors = store.factorise(chunk)
@@ -31,10 +29,11 @@ def reduce_regions(prior: Prior, store: FactorStore, resources: Resources) -> El
         for chunk, (factors, sums, boundary) in zip(chunks, pool.map(reduce, chunks), strict=True):
             start, stop = chunk[0], chunk[-1] + 1
             shares[start:stop] = boundary - sums.cross_gram
-            coupling[start:stop] += sums.coupling[:, :width]
-            coupling[start + 1 : stop + 1] += sums.coupling[:, width:]
+            coupling.index_add_(
+                0, stitches.slots[start:stop].flatten(), sums.coupling.flatten(0, 1)
+            )
             gram += sums.gram
             store.offer(chunk, factors)
             bar.update(len(chunk))
     resources.group.sum(shares, coupling, gram)
-    return Elimination(shares, coupling[1:-1], gram)
+    return Elimination(shares, coupling[:-1], gram, stitches)

@@ -8,7 +8,8 @@ from sklearn.linear_model import LogisticRegression
 from ppk_torch.data import Arms, Encoder, Sample
 from ppk_torch.data.warp import Warp
 from ppk_torch.presets.inputs import InputMap
-from ppk_torch.regions.assignment import Regions
+from ppk_torch.regions.assignment import Axes, Branches, Regions
+from ppk_torch.regions.tree import Tree
 from ppk_torch.storage.container import Arrays
 from ppk_torch.storage.parameters import classifier_kind
 from ppk_torch.storage.tables import pack_table, unpack_table
@@ -61,11 +62,12 @@ def unpack_sample(node: Node, arrays: Arrays) -> Sample:
 def pack_input_map(input_map: InputMap, arrays: Arrays) -> Node:
     regions = input_map.regions
     return {
-        "warp": _pack_warp(input_map.warp, "warp", arrays),
+        "warp": pack_warp(input_map.warp, "warp", arrays),
         "score": _pack_score(regions.score, arrays),
         "tie_break": arrays.add("regions.tie_break", regions.tie_break),
         "cuts": arrays.add("regions.cuts", regions.cuts),
         "known": regions.known,
+        "branches": regions.branches and _pack_branches(regions.branches, arrays),
         "logit_scale": input_map.logit_scale,
         "centred": input_map.centred,
         "directions": [arrays.add(f"direction.{i}", d) for i, d in enumerate(input_map.directions)],
@@ -74,20 +76,45 @@ def pack_input_map(input_map: InputMap, arrays: Arrays) -> Node:
 
 def unpack_input_map(node: Node, arrays: Arrays) -> InputMap:
     score, scale = _unpack_score(node["score"], arrays), node["logit_scale"]
+    branches = _unpack_branches(node["branches"], arrays) if node.get("branches") else None
     return InputMap(
-        warp=_unpack_warp(node["warp"], arrays),
-        regions=Regions(score, arrays[node["tie_break"]], arrays[node["cuts"]], node["known"]),
+        warp=unpack_warp(node["warp"], arrays),
+        regions=Regions(
+            score, arrays[node["tie_break"]], arrays[node["cuts"]], node["known"], branches
+        ),
         logit_scale=None if scale is None else (scale[0], scale[1]),
         centred=node["centred"],
         directions=tuple(arrays[name] for name in node.get("directions", ())),
     )
 
 
-def _pack_warp(warp: Warp, name: str, arrays: Arrays) -> Node:
+def _pack_branches(branches: Branches, arrays: Arrays) -> Node:
+    return {
+        "columns": branches.axes.columns,
+        "prognosis": arrays.add("regions.prognosis", branches.axes.prognosis),
+        "tree": pack_tree(branches.tree, arrays),
+        "n_points": branches.n_points,
+    }
+
+
+def _unpack_branches(node: Node, arrays: Arrays) -> Branches:
+    axes = Axes(tuple(node["columns"]), arrays[node["prognosis"]])
+    return Branches(axes, unpack_tree(node["tree"], arrays), int(node["n_points"]))
+
+
+def pack_tree(tree: Tree, arrays: Arrays) -> Node:
+    return {key: arrays.add(f"tree.{key}", getattr(tree, key)) for key in ("axes", "cuts")}
+
+
+def unpack_tree(node: Node, arrays: Arrays) -> Tree:
+    return Tree(arrays[node["axes"]], arrays[node["cuts"]])
+
+
+def pack_warp(warp: Warp, name: str, arrays: Arrays) -> Node:
     return {key: arrays.add(f"{name}.{key}", getattr(warp, key)) for key in _WARP}
 
 
-def _unpack_warp(node: Node, arrays: Arrays) -> Warp:
+def unpack_warp(node: Node, arrays: Arrays) -> Warp:
     return Warp(**{key: arrays[node[key]] for key in _WARP})
 
 
@@ -99,7 +126,7 @@ def _pack_score(score: Any, arrays: Arrays) -> Node:
             "columns": arrays.add("score.columns", score.columns),
             "curvature": arrays.add("score.curvature", score.curvature),
             "margins": arrays.add("score.margins", score.margins),
-            "tails": _pack_warp(score.tails, "score.tails", arrays),
+            "tails": pack_warp(score.tails, "score.tails", arrays),
         }
     if isinstance(score, LogisticScore):
         name = arrays.add("score.coefficients", score.coefficients)
@@ -115,7 +142,7 @@ def _unpack_score(node: Node, arrays: Arrays) -> Any:
     if node["kind"] == "curved":
         linear = _unpack_score(node["linear"], arrays)
         columns, curvature, margins = (arrays[node[k]] for k in ("columns", "curvature", "margins"))
-        return CurvedScore(linear, columns, curvature, margins, _unpack_warp(node["tails"], arrays))
+        return CurvedScore(linear, columns, curvature, margins, unpack_warp(node["tails"], arrays))
     intercept, coefficients = node["intercept"], arrays[node["coefficients"]]
     if node["kind"] == "logistic":
         return LogisticScore(intercept, coefficients)

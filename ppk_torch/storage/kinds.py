@@ -10,10 +10,11 @@ from gpytorch import constraints, kernels, priors
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch import nn
 
+from ppk_torch.gp.sheared_kernel import ShearedKernel
 from ppk_torch.gp.treatment_kernel import TreatmentEffectKernel
 from ppk_torch.gp.trend_kernel import BasisWeights, TrendKernel
 from ppk_torch.presets.default.basis import AdditiveBasis, RampFeatures
-from ppk_torch.presets.default.centred_kernel import CentredEffectKernel
+from ppk_torch.presets.default.centred_kernel import CentredEffectKernel, MappedEffectKernel
 from ppk_torch.storage.migration import UnsharedKernel
 
 
@@ -52,10 +53,13 @@ MODULES = {
     "product": Kind(kernels.ProductKernel, attached=("kernels",)),
     "treatment_effect": Kind(TreatmentEffectKernel, _PAIR),
     "centred_effect": Kind(CentredEffectKernel, _PAIR),
+    "mapped_effect": Kind(MappedEffectKernel, (*_PAIR, "effect_map", "baseline_map")),
     "trend": Kind(TrendKernel, ("base_kernel", "inducing_points"), attached=("basis",)),
+    "sheared": Kind(ShearedKernel, ("base_kernel", "shear")),
     "unshared": Kind(UnsharedKernel, ("base_kernel",)),
     "basis_weights": Kind(BasisWeights, ("features", "groups")),
     "additive_basis": Kind(AdditiveBasis, ("ramps", "terms")),
+    "identity": Kind(nn.Identity),
     "ramps": Kind(RampFeatures, ("terms", "centre", "weight")),
 }
 

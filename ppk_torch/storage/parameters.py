@@ -20,7 +20,13 @@ OPTIONS = frozenset(
         *("preset", "n_regions", "n_boundary_points", "n_inducing_points", "effect_kernel"),
         *("baseline_kernel", "optimizer", "grid", "max_iter", "hyperparameters", "propensity"),
         *("standardize_outcome", "categorical", "treated", "device", "dtype", "memory_budget"),
-        *("distributed", "random_state", "verbose", "family"),
+        *("distributed", "random_state", "verbose", "family", "partition"),
+    }
+)
+REGRESSOR_OPTIONS = frozenset(
+    {
+        *("kernel", "n_regions", "n_boundary_points", "n_inducing_points", "optimizer", "max_iter"),
+        *("noise", "categorical", "device", "dtype", "memory_budget", "verbose"),
     }
 )
 _CLASSIFIERS = {"logistic": LogisticRegression, "logistic_cv": LogisticRegressionCV}

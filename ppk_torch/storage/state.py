@@ -10,36 +10,46 @@ from ppk_torch import __version__
 from ppk_torch.errors import ModelFileError
 from ppk_torch.families import Link
 from ppk_torch.families.kinds import KINDS
-from ppk_torch.gp.likelihood import PatchworkLikelihood
-from ppk_torch.gp.model import PatchworkGP
-from ppk_torch.gp.patchwork_kernel import PatchworkKernel
-from ppk_torch.presets.inputs import numbered_partition
 from ppk_torch.presets.state import FittedState
+from ppk_torch.presets.surface.state import Surface
 from ppk_torch.runtime.device import resolve_device
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.solver.mixture import Mixture
-from ppk_torch.storage import container, inputs, modules, tables
+from ppk_torch.storage import container, inputs, tables
 from ppk_torch.storage.container import Arrays
-from ppk_torch.storage.migration import migrate_kernel, migrate_manifest
+from ppk_torch.storage.migration import migrate_manifest
+from ppk_torch.storage.model import pack_model, unpack_model
 from ppk_torch.storage.modules import Node, pack_tensor, unpack_tensor
-from ppk_torch.storage.parameters import OPTIONS, pack, unpack
+from ppk_torch.storage.parameters import OPTIONS, REGRESSOR_OPTIONS, pack, unpack
+from ppk_torch.storage.surface import pack_surface, unpack_surface
 
 
 def save_state(
-    state: FittedState, parameters: dict[str, Any], path: str | os.PathLike[str]
+    state: FittedState | Surface, parameters: dict[str, Any], path: str | os.PathLike[str]
 ) -> None:
     """Write the state and the estimator's ``parameters``. A failure leaves ``path`` as it was."""
     arrays = Arrays()
-    manifest = {
+    manifest: Node = {
         "written_by": f"ppk-torch {__version__}",
         "parameters": {
             k: pack(value, f"parameters.{k}", arrays) for k, value in parameters.items()
         },
+        "model": pack_model(state.model, arrays),
+        "memory_budget": state.resources.memory_budget,
+    }
+    if isinstance(state, Surface):
+        manifest["regression"] = pack_surface(state, arrays)
+    else:
+        manifest |= _pack_state(state, arrays)
+    container.write(path, manifest, arrays)
+
+
+def _pack_state(state: FittedState, arrays: Arrays) -> Node:
+    return {
         "sample": inputs.pack_sample(state.sample, arrays),
         "preset": state.preset,
         "scores": arrays.add("scores", state.scores),
         "input_map": inputs.pack_input_map(state.input_map, arrays),
-        "model": _pack_model(state.model, arrays),
         "mixture": {
             name: pack_tensor(part, f"mixture.{name}", arrays)
             for name, part in vars(state.mixture).items()
@@ -50,14 +60,12 @@ def save_state(
         "guess": None if state.guess is None else arrays.add("guess", state.guess),
         "hyperparameters": tables.pack_table(state.hyperparameters, "hyperparameters", arrays),
         "notes": state.notes,
-        "memory_budget": state.resources.memory_budget,
     }
-    container.write(path, manifest, arrays)
 
 
 def load_state(
     path: str | os.PathLike[str], device: str | torch.device | None = None
-) -> tuple[FittedState, dict[str, Any]]:
+) -> tuple[FittedState | Surface, dict[str, Any]]:
     """Read a state onto the CPU or ``device``, with the parameters of its estimator."""
     target = resolve_device(device)
     manifest, arrays = container.read(path)
@@ -65,7 +73,8 @@ def load_state(
         with torch.device("cpu"), torch.inference_mode(False):
             manifest = migrate_manifest(manifest)
             parameters = {k: unpack(value, arrays) for k, value in manifest["parameters"].items()}
-            if unknown := set(parameters) - OPTIONS:
+            options = REGRESSOR_OPTIONS if "regression" in manifest else OPTIONS
+            if unknown := set(parameters) - options:
                 raise KeyError(*sorted(unknown))
             state = _unpack_state(manifest, arrays, parameters["verbose"])
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
@@ -76,51 +85,28 @@ def load_state(
     return (state if target.type == "cpu" else state.to(target)), parameters
 
 
-def _unpack_state(manifest: Node, arrays: Arrays, verbose: Any) -> FittedState:
+def _unpack_state(manifest: Node, arrays: Arrays, verbose: Any) -> FittedState | Surface:
+    model = unpack_model(manifest["model"], arrays, manifest["version"])
+    resources = Resources(int(manifest["memory_budget"]), verbose=verbose)
+    if "regression" in manifest:
+        return unpack_surface(manifest["regression"], arrays, model, resources)
     mixture = manifest["mixture"]
     return FittedState(
         sample=inputs.unpack_sample(manifest["sample"], arrays),
         preset=manifest["preset"],
         scores=arrays[manifest["scores"]],
         input_map=inputs.unpack_input_map(manifest["input_map"], arrays),
-        model=_unpack_model(manifest["model"], arrays, manifest["version"]),
+        model=model,
         mixture=Mixture(**{name: unpack_tensor(part, arrays) for name, part in mixture.items()}),
         link=_unpack_link(manifest["link"]),
         family_reason=str(manifest["family_reason"]),
         guess=None if manifest["guess"] is None else arrays[manifest["guess"]],
         hyperparameters=tables.unpack_table(manifest["hyperparameters"], arrays),
         notes=tuple(manifest["notes"]),
-        resources=Resources(int(manifest["memory_budget"]), verbose=verbose),
+        resources=resources,
     )
 
 
 def _unpack_link(node: Node) -> Link:
     numbers = {k: None if v is None else float(v) for k, v in node.items() if k != "family"}
     return Link(KINDS[node["family"]].name, **numbers)  # type: ignore[arg-type]
-
-
-def _pack_model(model: PatchworkGP, arrays: Arrays) -> Node:
-    kernel, likelihood = model.covar_module, model.likelihood
-    return {
-        "inputs": pack_tensor(model.train_inputs[0], "model.inputs", arrays),
-        "targets": pack_tensor(model.train_targets, "model.targets", arrays),
-        "pseudo_inputs": pack_tensor(kernel.pseudo_inputs, "model.pseudo_inputs", arrays),
-        "kernel": modules.pack_module(kernel.base_kernel, "kernel", arrays),
-        "likelihood": modules.pack_state(likelihood, "likelihood", arrays),
-        "noise": modules.pack_state(likelihood.noise_covar, "noise", arrays),
-    }
-
-
-def _unpack_model(node: Node, arrays: Arrays, version: int) -> PatchworkGP:
-    rows, targets, pseudo_inputs = (
-        unpack_tensor(node[key], arrays) for key in ("inputs", "targets", "pseudo_inputs")
-    )
-    partition = numbered_partition(pseudo_inputs)
-    sloped = "noise_slope" in node["likelihood"]["tensors"]
-    likelihood = PatchworkLikelihood(partition, heteroscedastic=sloped)
-    modules.restore_state(likelihood, node["likelihood"], arrays)
-    modules.restore_state(likelihood.noise_covar, node["noise"], arrays)
-    # The stored kernel has its regions' parameters already, so none are to be made for it.
-    base = migrate_kernel(modules.unpack_module(node["kernel"], arrays), version)
-    kernel = PatchworkKernel(base, partition, shared=True)
-    return PatchworkGP(rows, targets, likelihood, kernel).eval()

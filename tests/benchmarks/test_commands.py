@@ -11,6 +11,7 @@ from benchmarks import (
     accuracy,
     contest,
     inference,
+    kriging,
     likelihood,
     picture,
     placebo,
@@ -142,3 +143,13 @@ def test_the_dense_model_of_the_readings_is_the_packages_model():
 def test_the_readmes_picture_is_drawn(tmp_path):
     picture.main([str(tmp_path / "picture.png"), "--quick"])
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_kriging_sets_the_regressor_beside_the_true_kernel(tmp_path, folders):
+    kriging.main(["--quick", *folders])
+    records = {
+        path.parts[-3].rsplit("-", 1)[0]: json.loads(path.read_text())
+        for path in tmp_path.glob("cache/**/*.json")
+    }
+    assert records["ppk-torch"]["RMSE"] < 1.1 * records["true kernel"]["RMSE"]
+    assert records["ppk-torch"]["jump"] < records["unstitched"]["jump"]

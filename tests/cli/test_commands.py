@@ -212,3 +212,28 @@ def test_a_wrong_family_or_outcomes_without_a_file_is_refused(ppk, options, mess
     result = ppk(f"{FIT} {options}")
     assert result.status == 2
     assert message in " ".join(result.err.split())
+
+
+def test_a_partition_is_named_by_its_columns(ppk):
+    table = pd.DataFrame(np.random.default_rng(0).random((150, 3)), columns=["lon", "lat", "y"])
+    table.assign(t=np.arange(150) % 2).to_csv("map.csv", index=False)
+    line = "fit map.csv --outcome y --treatment t --regions 4 --partition"
+    assert "a tree, cut on lon and lat" in ppk(f"{line} lon,lat").out
+    assert json.loads(ppk(f"{line} lon,prognosis --json").out)["partition"] == ["lon", "prognosis"]
+    mistake = ppk(f"{line} lon,latt")
+    assert (mistake.status, "'lat'" in mistake.err) == (2, True)
+
+
+def test_a_regression_fills_the_gaps_and_its_model_predicts_the_same(ppk):
+    table = pd.DataFrame(np.random.default_rng(0).random((150, 2)), columns=["lon", "lat"])
+    truth = np.sin(4 * table["lon"]) * table["lat"]
+    table.assign(zinc=truth.where(table.index >= 10)).to_csv("soil.csv", index=False)
+    result = ppk("regress soil.csv --outcome zinc --regions 3 --predictions a.csv --model m.ppk")
+    assert "140 rows in 3 regions" in result.out
+    filled = pd.read_csv("a.csv")
+    assert list(filled) == ["prediction", "std", "lower", "upper", "region"]
+    assert (filled["prediction"] - truth)[:10].abs().max() < 0.05
+    assert ppk("predict m.ppk soil.csv --predictions b.csv").status == 0
+    pd.testing.assert_frame_equal(pd.read_csv("b.csv"), filled)
+    assert "plain regression" in ppk("predict m.ppk soil.csv --outcomes").err
+    assert "--predictions or --model" in ppk("regress soil.csv --outcome zinc").err

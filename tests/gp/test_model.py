@@ -26,6 +26,13 @@ SHAPES = {
     "trend": {"kernel": trend_kernel},
     "trend, unequal regions": {"kernel": trend_kernel, "cuts": [-1.5, 0.9]},
     "trend, one region": {"kernel": trend_kernel, "n_regions": 1},
+    **{
+        f"tree in {width}": {"tree": True, "width": width, "n_regions": n_regions, "n_points": 2}
+        for width, n_regions in enumerate((5, 11, 7, 6, 13), 1)
+    },
+    "tree with a trend": {"tree": True, "n_regions": 6, "kernel": trend_kernel},
+    "tree, unstitched": {"tree": True, "n_points": 0},
+    "tree of one region": {"tree": True, "n_regions": 1},
 }
 every_shape = pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
 
@@ -62,7 +69,16 @@ def test_marginal_likelihood_is_the_density_given_no_jumps(shape):
     assert_close(marginal_likelihood(problem.model) * len(problem.data[1]), expected)
 
 
-@pytest.mark.parametrize("name", ["stitched", "no boundary points", "trend, unequal regions"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "stitched",
+        "no boundary points",
+        "trend, unequal regions",
+        "tree with a trend",
+        *(f"tree in {width}" for width in range(1, 6)),
+    ],
+)
 def test_closed_form_gradients_pass_gradcheck(name):
     model = make_problem(**{**SHAPES[name], "n_rows": 40}).model
     parameters = tuple(model.parameters())
@@ -72,7 +88,7 @@ def test_closed_form_gradients_pass_gradcheck(name):
     )
 
 
-@pytest.mark.parametrize("name", ["stitched", "trend"])
+@pytest.mark.parametrize("name", ["stitched", "trend", "tree with a trend"])
 def test_unstitched_posterior_is_that_without_boundary_points(name):
     problem = make_problem(**SHAPES[name])
     kernel = problem.model.covar_module
@@ -83,9 +99,10 @@ def test_unstitched_posterior_is_that_without_boundary_points(name):
 
 
 @pytest.mark.parametrize("budget", [10**9, 1000], ids=["kept", "factorised again"])
-def test_streamed_answers_match_dense_at_any_budget(budget, monkeypatch):
+@pytest.mark.parametrize("tree", [False, True], ids=["chain", "tree"])
+def test_streamed_answers_match_dense_at_any_budget(budget, tree, monkeypatch):
     monkeypatch.setattr("ppk_torch.solver.posterior._TILE_ROWS", 2)
-    problem = make_problem(n_regions=6, kernel=trend_kernel)
+    problem = make_problem(n_regions=6, kernel=trend_kernel, tree=tree)
     kernel, queries = problem.model.covar_module, problem.queries
     posterior, rows = conditioned(problem, Resources(budget))
     assert bool(posterior._store._kept) == (budget > 1000)
@@ -98,7 +115,7 @@ def test_streamed_answers_match_dense_at_any_budget(budget, monkeypatch):
     assert_close(sums[1], weights.T @ covariance @ weights)
 
 
-@pytest.mark.parametrize("name", ["stitched", "trend"])
+@pytest.mark.parametrize("name", ["stitched", "trend", "tree with a trend"])
 def test_samples_of_over_800_rows_have_the_posterior_covariance(name):
     problem = make_problem(**SHAPES[name])
     torch.manual_seed(0)
@@ -148,7 +165,7 @@ def test_model_and_posterior_can_be_copied_after_predicting(duplicate):
     assert_close(duplicate(posterior).covariance_matrix, posterior.covariance_matrix, 1e-12)
 
 
-@pytest.mark.parametrize("name", ["stitched", "trend"])
+@pytest.mark.parametrize("name", ["stitched", "trend", "tree with a trend"])
 def test_float32_model_agrees_with_float64(name):
     problem = make_problem(**SHAPES[name])
     expected = problem.model.eval().effect(problem.queries)

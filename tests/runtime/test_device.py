@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
 import torch
 from gpytorch.constraints import Interval
@@ -9,13 +10,14 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from torch.overrides import TorchFunctionMode
 
-from ppk_torch import load
-from ppk_torch.datasets import make_setup
+from ppk_torch import PatchworkKriging, load
+from ppk_torch.datasets import Simulation, make_setup
 from tests.estimators import fit, largest_gap
 
 DATA = make_setup("D", 300)
 SETTINGS = {
     "default": {"n_regions": 3},
+    "tree": {"n_regions": 5, "partition": [0, "propensity"]},
     "paper": {"preset": "paper", "n_regions": 3},
     "grid": {"preset": "paper", "n_regions": 6, "optimizer": "grid"},
 }
@@ -70,6 +72,22 @@ def test_no_tensor_takes_the_default_device_or_dtype(options, dtype):
         found = answers({**options, "dtype": dtype})
     for one, other in zip(found, expected, strict=True):
         assert abs(one - other).max() < 1e-9
+
+
+@pytest.mark.usefixtures("_stock_constructors_on_the_cpu")
+def test_nor_does_any_of_a_map_or_a_regression():
+    rng = np.random.default_rng(0)
+    x, t = rng.random((500, 2)), rng.integers(0, 2, 500)
+    y = np.sin(25 * x[:, 0] * x[:, 1]) + np.cos(30 * x[:, 1]) + rng.normal(size=500) / 5
+
+    def both():
+        model = fit(Simulation(x, y, t, y, y), partition=[0, 1])
+        assert model.state_.has_map
+        return np.r_[model.effect(x), PatchworkKriging(n_regions=3).fit(x, y).predict(x)]
+
+    expected = both()
+    with torch.device("meta"), default_dtype(torch.bfloat16):
+        assert abs(both() - expected).max() < 1e-9
 
 
 class Transfers(TorchFunctionMode):

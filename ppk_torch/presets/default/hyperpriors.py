@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.optimisers.lbfgs import Knob, registered_priors
-from ppk_torch.presets.default.structure import trends_of
+from ppk_torch.presets.default.structure import Structure, trends_of
 from ppk_torch.presets.options import Options
 
 
@@ -33,10 +33,9 @@ REGIONAL_NOISE_SPREAD, REGIONAL_REMAINDER_SPREAD = 0.15, 0.3
 CENTRING_SCALE, CENTRING_TAIL = 0.15, 1.5
 
 
-def knobs(
-    model: PatchworkGP, options: Options, bands: Tensor, n_rows: int, gaussian: bool
-) -> list[Knob]:
+def knobs(model: PatchworkGP, structure: Structure, bands: Tensor, n_rows: int) -> list[Knob]:
     """``bands`` groups the regions that move together. Only a Gaussian outcome has free noise."""
+    options, gaussian = structure.options, structure.gaussian
     root, n_bands = math.sqrt(n_rows), int(bands.max()) + 1
     likelihood, trends = model.likelihood, trends_of(model)
     noise = likelihood.noise_covar.raw_noise
@@ -58,13 +57,13 @@ def knobs(
             found += [Knob(p, 0.5) for p in kernel.parameters() if p.requires_grad]
         else:
             lengthscale, amplitude = kernel.base_kernel.raw_lengthscale, kernel.raw_outputscale
-            found += [Knob(lengthscale, 0.4), Knob(amplitude, 0.8, 12)]
+            found += [Knob(lengthscale, 0.4 * structure.seen.double()), Knob(amplitude, 0.8, 12)]
     return found
 
 
-def penalty(model: PatchworkGP, options: Options, one_of_each_band: Tensor) -> Tensor:
+def penalty(model: PatchworkGP, structure: Structure, one_of_each_band: Tensor) -> Tensor:
     """−log prior, up to a constant."""
-    likelihood = model.likelihood
+    likelihood, options = model.likelihood, structure.options
     noise = likelihood.noise_covar.raw_noise[one_of_each_band]
     share, offset = model.covar_module.base_kernel.raw_centring / CENTRING_SCALE
     heavy = CENTRING_TAIL * (share.square() + 4 * offset.square()).log1p()
@@ -85,12 +84,12 @@ def penalty(model: PatchworkGP, options: Options, one_of_each_band: Tensor) -> T
             remainder.mean() / 0.1,
         ]
         if not isinstance(given, Kernel):
-            lengths = trend.base_kernel.base_kernel.raw_lengthscale
-            heavy += _student((lengths - lengths.mean()) / LENGTHSCALE_SPREAD, LENGTHSCALE_TAIL)
-            deviations += [
-                lengths.mean() - math.log(lengths.numel()) / 2 - centres.lengthscale,
-                trend.base_kernel.raw_outputscale / 2 - centres.amplitude,
-            ]
+            lengths = trend.base_kernel.base_kernel.raw_lengthscale[0, structure.seen]
+            deviations.append(trend.base_kernel.raw_outputscale / 2 - centres.amplitude)
+            if len(lengths):
+                mean = lengths.mean()
+                heavy += student((lengths - mean) / LENGTHSCALE_SPREAD, LENGTHSCALE_TAIL)
+                deviations.append(mean - math.log(len(lengths)) / 2 - centres.lengthscale)
     normal = torch.cat([part.flatten() for part in deviations]).square().sum() / 2
     return normal + heavy + registered_priors(model)
 
@@ -116,7 +115,7 @@ def variance_penalty(model: PatchworkGP, options: Options) -> Tensor:
     ):
         assert trend.basis is not None
         deviations = trend.basis.log_deviation
-        total = total + _student((deviations - deviations.mean()) / ADDITIVE_SPREAD, ADDITIVE_TAIL)
+        total = total + student((deviations - deviations.mean()) / ADDITIVE_SPREAD, ADDITIVE_TAIL)
         total = total + ((deviations.mean() - centres.additive) / LEVEL_SPREAD).square() / 2
         if not isinstance(given, Kernel):
             amplitude = trend.base_kernel.raw_outputscale / 2 - centres.amplitude
@@ -124,5 +123,5 @@ def variance_penalty(model: PatchworkGP, options: Options) -> Tensor:
     return total
 
 
-def _student(values: Tensor, freedom: float) -> Tensor:
+def student(values: Tensor, freedom: float) -> Tensor:
     return (freedom + 1) / 2 * (values.square() / freedom).log1p().sum()

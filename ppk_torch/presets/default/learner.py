@@ -18,11 +18,13 @@ from ppk_torch.presets.default.hyperpriors import variance_knobs, variance_penal
 from ppk_torch.presets.default.relevance import focused_lengthscale, usual_slopes
 from ppk_torch.presets.default.residual import Residual
 from ppk_torch.presets.default.review import damped, faint_shapes, review
-from ppk_torch.presets.default.sketch import Sketch
+from ppk_torch.presets.default.sketch import Leftover, Sketch
 from ppk_torch.presets.default.structure import Structure, trends_of
 from ppk_torch.presets.default.terms import CERTAIN, Term, TermSearch, is_last
 from ppk_torch.presets.default.tuner import Tuner
 from ppk_torch.presets.default.working_rows import WorkingRows
+from ppk_torch.presets.inputs import unstitched_partition
+from ppk_torch.regions.partition import Partition
 from ppk_torch.runtime.progress import progress_bar
 from ppk_torch.runtime.threads import Workers
 
@@ -38,12 +40,21 @@ class Learned:
     model: PatchworkGP
     rows: WorkingRows
     terms: list[Term]
+    leftover: Leftover | None = None
 
     @property
     def information(self) -> float:
         """About the precision of a constant effect."""
         inputs, w = self.rows.data()[0], self.rows.given[:, -1]
         return float((w.square() / self.model.likelihood.noise_at(inputs)).sum())
+
+    def model_on(
+        self, partition: Partition, regions: Tensor | slice | None, ranks: Sequence[int]
+    ) -> PatchworkGP:
+        """Of the rows, in the partition's precision. The arguments are `Structure.rebuild`'s."""
+        inputs, targets = (part.to(partition.cuts) for part in self.rows.data())
+        data = inputs, targets
+        return self.structure.rebuild(self.model, regions, data, partition, ranks, self.terms)
 
 
 class Learner:
@@ -56,18 +67,10 @@ class Learner:
         self._options, self._recipe = structure.options, structure.options.recipe
         self.gaussian = structure.gaussian
         self._search = TermSearch(structure.sample)
-        n_boundaries = len(tuner.block_of_region) - 1
-        self._no_points = table.given.new_empty(n_boundaries, 0, structure.x.shape[1])
+        self._partition = unstitched_partition(len(tuner.block_of_region), structure.x)
 
     def _sketch(self, learned: Learned, regions: Tensor | slice = slice(None)) -> Sketch:
-        model = learned.structure.rebuild(
-            learned.model,
-            regions,
-            learned.rows.data(),
-            self._no_points,
-            self._tuner.ranks,
-            learned.terms,
-        )
+        model = learned.model_on(self._partition, regions, self._tuner.ranks)
         return Sketch(model, self._options.resources)
 
     def _start(self) -> tuple[Sketch, WorkingRows]:
@@ -85,15 +88,31 @@ class Learner:
         if self._weighs_scales:
             rows = newton.settle(sketch, newton.weigh_scales(sketch, rows))
         learned = Learned(self._structure, sketch.model, rows, [])
-        if not self._recipe.searched_terms:
-            return learned
-        terms = self._search.run(*_search_space(sketch, 1.0, sketch.scales))
+        searched = self._recipe.searched_terms
+        terms = self._search.run(*_search_space(sketch, 1.0, sketch.scales)) if searched else []
         learned = replace(learned, terms=terms)
-        rivalled = last and self._recipe.averaging and self._recipe.rival_terms
-        if terms and (rivalled or not self.gaussian):
+        if terms and (last or not self.gaussian):
             sketch = self._sketch(learned)
             learned = replace(learned, rows=newton.settle(sketch, rows))
-        return replace(learned, terms=terms + self._rivals(sketch, terms)) if rivalled else learned
+        if not last:
+            return learned
+        if searched and self._recipe.averaging and self._recipe.rival_terms:
+            learned = replace(learned, terms=terms + self._rivals(sketch, terms))
+        return replace(learned, leftover=sketch.leftover())
+
+    def beneath_map(self, learned: Learned, columns: tuple[int, ...], terms: list[Term]) -> Learned:
+        """With these terms alone, and kernels that leave the map's ``columns`` to its own."""
+        structure, model = replace(learned.structure, unseen=columns), learned.model
+        regions: Tensor | slice = slice(None)
+        if self._options.optimizer and not learned.structure.unseen:
+            tuner = Tuner(structure, learned.rows[self._chosen], self._partition.n_regions)
+            tuner.rebuild(learned.rows[self._chosen], [term for term in terms if term.log_odds > 0])
+            tuner.tune(self._options.max_iter)
+            model, regions = tuner.model, tuner.block_of_region
+        sketch = self._sketch(Learned(structure, model, learned.rows, terms), regions)
+        if self._options.optimizer and len(self._table) > len(self._chosen):
+            self._tune_variances(sketch)
+        return Learned(structure, sketch.model, learned.rows, terms, sketch.leftover())
 
     def _rivals(self, sketch: Sketch, terms: list[Term]) -> list[Term]:
         """Terms that would pay if the effect's smooth shapes were small. The averaging decides.
@@ -154,7 +173,8 @@ class Learner:
         if self._options.optimizer and self.gaussian:
             sketch.model.likelihood.noise *= rows.excess(residual, sketch.noise).clamp(0.25, 4)
 
-        learned = Learned(learned.structure, sketch.model, newton.step(sketch, rows, fitted), terms)
+        stepped, leftover = newton.step(sketch, rows, fitted), Leftover(residual, loads)
+        learned = Learned(learned.structure, sketch.model, stepped, terms, leftover)
         # The sample can misjudge a term, so the last pass only reviews those already found.
         if self._recipe.searched_terms and number < _PASSES - 1:
             sample = self._sketch(replace(learned, rows=rows[self._chosen]))

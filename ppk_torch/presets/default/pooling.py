@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 
 @dataclass(frozen=True)
@@ -41,3 +42,13 @@ class Pools:
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """Each pool's sum of squares about its mean."""
         return self.mean(np.square(values - self.spread(self.mean(values)))) * self.counts
+
+
+def scatter_loss(counts: Tensor, scatter: Tensor, noise: Tensor) -> Tensor | float:
+    """−log density of the pools' scatter, given the ``noise`` of one row.
+
+    Pools that never differ within are copies of a row, and say nothing of the noise.
+    """
+    if scatter.sum() <= 1e-12:
+        return 0.0
+    return ((counts - 1) * noise.log() + scatter / noise).sum() / 2

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -22,6 +22,16 @@ Result = TypeVar("Result")
 # From here on features are in float32. Rounding then averages out over the chunks, whose sums
 # are added in float64, and it only moves the choice of a prior.
 _COARSE_FROM = 20_000
+
+
+class Leftover(NamedTuple):
+    """What a sketch leaves of n rows, each over the row's deviation."""
+
+    residual: Tensor  # (n,)
+    loads: Tensor  # (n, 2), the effect's and the baseline's
+
+    def at(self, rows: Tensor) -> "Leftover":
+        return Leftover(self.residual[rows], self.loads[rows])
 
 
 class Sketch:
@@ -135,3 +145,7 @@ class Sketch:
     def residual(self, fitted: Tensor) -> Tensor:
         """(n,), over each row's deviation."""
         return (self.targets - (fitted * self.loads).sum(1)) * self.sums[1].sqrt()
+
+    def leftover(self) -> Leftover:
+        fitted = self.fitted(self.coefficients(self.scales)[0])
+        return Leftover(self.residual(fitted), self.loads * self.sums[1].sqrt()[:, None])

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from ppk_torch.data import Sample
@@ -15,17 +16,24 @@ from ppk_torch.presets.default.averaging import Averaging
 from ppk_torch.presets.default.doubt import Doubt
 from ppk_torch.presets.default.inducing import automatic_rank, evenly_spaced
 from ppk_torch.presets.default.learner import Learned, Learner
+from ppk_torch.presets.default.mapping import Mapper, at_mode, map_columns
 from ppk_torch.presets.default.rank import earned_ranks
 from ppk_torch.presets.default.relevance import usual_slopes
 from ppk_torch.presets.default.structure import Structure, trends_of
 from ppk_torch.presets.default.tails import tail_terms
 from ppk_torch.presets.default.training_rows import TrainingRows
 from ppk_torch.presets.default.tuner import TUNING_ROWS, Tuner
-from ppk_torch.presets.hyperparameters import assign_table, table_by_region, to_table
-from ppk_torch.presets.inputs import SCORE_INPUTS
+from ppk_torch.presets.hyperparameters import (
+    assign_table,
+    read_hyperparameters,
+    table_by_region,
+    to_table,
+)
+from ppk_torch.presets.inputs import SCORE_INPUTS, numbered_partition
 from ppk_torch.presets.options import Options
 from ppk_torch.presets.recipe import Recipe
 from ppk_torch.presets.tuned import Tuned
+from ppk_torch.solver.density import Density
 from ppk_torch.solver.mixture import Mixture
 
 # A function with steps in it would keep a smooth model busy, so the search for them comes early.
@@ -40,8 +48,8 @@ def tune_default(sample: Sample, link: Link, options: Options) -> Tuned:
     structure = Structure.of(rows, chosen, sample.x.shape[1], options)
     tuner, table = Tuner(structure, rows.working[chosen], n_regions), None
     if options.hyperparameters is not None:
-        table = _usable(table_by_region(options.hyperparameters, n_regions), rows.names)
-        tuner.start_from(table)
+        table = _usable(read_hyperparameters(options.hyperparameters), rows.names)
+        tuner.start_from(table_by_region(_for_chain(table, rows.names, options), n_regions))
     learner = Learner(structure, tuner, rows.working, chosen)
     whole, ranks = n_rows == len(chosen), [automatic_rank(n_rows)] * 2
     if options.optimizer:
@@ -50,31 +58,52 @@ def tune_default(sample: Sample, link: Link, options: Options) -> Tuned:
         learned, settled = learner.from_sample(whole), True
     if not whole:
         learned, information = learner.from_all_rows(learned)
-        ranks = earned_ranks(learned, information)
+    mapped = Mapper(sample, rows, learner, options, table)(learned) if options.may_branch else None
+    learned = mapped.learned if mapped else learned
     if options.n_inducing_points:
         ranks = [options.n_inducing_points] * 2
-    slopes = usual_slopes(learned.structure, learned.model, learned.terms)
-    doubt = Doubt.of(learned, slopes, len(rows.input_map.directions))
-    # A link bends the effect as it is, and would blow up a hinge's noise.
-    if options.recipe.tails and structure.gaussian:
-        learned = replace(learned, terms=[*learned.terms, *tail_terms(learned, slopes)])
-    inputs, targets = (part.to(options.dtype) for part in learned.rows.data())
-    points = options.tensor(rows.pseudo_inputs)
-    model = learned.structure.rebuild(
-        learned.model, slice(None), (inputs, targets), points, ranks, learned.terms
-    )
+    elif not whole:
+        ranks = earned_ranks(learned, information)
+    learned, doubt = _with_allowances(learned, len(rows.input_map.directions))
+    if mapped:
+        mapped = at_mode(replace(mapped, learned=learned), ranks)
+        learned, model = mapped.learned, mapped.model(ranks)
+    else:
+        chain = numbered_partition(options.tensor(rows.pseudo_inputs))
+        model = learned.model_on(chain, slice(None), ranks)
+    labels = learned.structure.labels
     if table is not None and not options.optimizer:
-        assign_table(model, table, structure.labels)
+        assign_table(model, table_by_region(table, len(model.covar_module.cuts) + 1), labels)
     return Tuned(
-        rows.input_map,
+        mapped.input_map if mapped else rows.input_map,
         rows.scores,
         model,
         partial(_mix, model, learned, doubt),
-        to_table(model, structure.labels),
+        to_table(model, labels),
         settled,
         learned.rows.link,
         guess=None if structure.gaussian else rows.pools.spread(learned.rows.guess.cpu().numpy()),
     )
+
+
+def _with_allowances(learned: Learned, n_directions: int) -> tuple[Learned, Doubt]:
+    """The tails among the terms, and the doubt."""
+    structure = learned.structure
+    slopes = usual_slopes(structure, learned.model, learned.terms)
+    doubt = Doubt.of(learned, slopes, n_directions)
+    # A link bends the effect as it is, and would blow up a hinge's noise.
+    if structure.options.recipe.tails and structure.gaussian:
+        learned = replace(learned, terms=[*learned.terms, *tail_terms(learned, slopes)])
+    return learned, doubt
+
+
+def _for_chain(table: pd.DataFrame, names: list[str], options: Options) -> pd.DataFrame:
+    """A fit on a tree learns its trend on the chain, whose regions are not the table's."""
+    if options.partition == "auto" and not (options.may_branch and map_columns(table, names)):
+        return table
+    if options.partition == "propensity":
+        return table
+    return table.iloc[:1].filter(regex=r"^(?![a-z_]+_map\b)")
 
 
 def _safe_recipe(recipe: Recipe, rows: TrainingRows, y: np.ndarray) -> Recipe:
@@ -108,6 +137,15 @@ def _tune(tuner: Tuner, learner: Learner, max_iter: int, whole: bool) -> tuple[L
 
 
 def _mix(model: PatchworkGP, learned: Learned, doubt: Doubt, gram: Tensor) -> Mixture:
+    """Every component gives a map's features their own prior, so those are absorbed first."""
+    own = sum(len(trend.feature_scale) for trend in trends_of(model))
+    extra = len(gram) - 1 - own
+    order = torch.tensor([*range(own, own + extra), *range(own), own + extra], device=gram.device)
+    density = Density(gram[order][:, order], gram.new_zeros(())).absorb(gram.new_ones(extra))
+    return _trend_mixture(model, learned, doubt, density.gram).extended(extra)
+
+
+def _trend_mixture(model: PatchworkGP, learned: Learned, doubt: Doubt, gram: Tensor) -> Mixture:
     structure, trends = learned.structure, trends_of(model)
     averaging = Averaging.of(trends, learned.terms, linked=not structure.gaussian)
     mixture = averaging(gram) if structure.options.recipe.averaging else Mixture.single(gram)

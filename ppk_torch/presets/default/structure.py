@@ -16,7 +16,7 @@ from ppk_torch.gp.replicas import is_regional
 from ppk_torch.gp.trend_kernel import TrendKernel, log_scale
 from ppk_torch.presets.default.basis import COLUMN, AdditiveBasis, RampFeatures
 from ppk_torch.presets.default.candidates import MAX_FACTORS
-from ppk_torch.presets.default.centred_kernel import CentredEffectKernel
+from ppk_torch.presets.default.centred_kernel import CentredEffectKernel, MappedEffectKernel
 from ppk_torch.presets.default.dictionary import (
     N_RAMPS,
     normal_knots,
@@ -27,11 +27,13 @@ from ppk_torch.presets.default.inducing import evenly_spaced, inducing_points
 from ppk_torch.presets.default.terms import Term
 from ppk_torch.presets.default.training_rows import TrainingRows
 from ppk_torch.presets.hyperparameters import EntryNames
-from ppk_torch.presets.inputs import numbered_partition
 from ppk_torch.presets.options import Options, named_kernel, own_kernel
+from ppk_torch.regions.partition import Partition
 
 DEFAULT_KERNEL = "matern32"
 _KNOT_ROWS = 50_000
+# The log of a length scale over which a kernel does not change.
+_ENDLESS = 7.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,8 @@ class Structure:
     knots: dict[int, np.ndarray]  # by covariate
     ramps: tuple[RampFeatures, ...]
     labels: EntryNames
+    unseen: tuple[int, ...] = ()  # the covariates that the two kernels leave to a map
+    maps: tuple[TrendKernel, ...] | None = None  # the short-range parts, on a tree
 
     @classmethod
     def of(
@@ -62,6 +66,12 @@ class Structure:
         }
         ramps = ramps_between(ramped, x[rows])
         return cls(options, gaussian, x, n_design_columns, x[rows], ramped, (ramps, ramps), labels)
+
+    @property
+    def seen(self) -> Tensor:
+        """(d,), false at the ``unseen`` covariates."""
+        width = self.x.shape[1]
+        return torch.tensor([j not in self.unseen for j in range(width)], device=self.x.device)
 
     def with_ramps(self, counts: Sequence[Sequence[int]]) -> "Structure":
         """With about this many ramps for each load and each covariate that has any."""
@@ -81,7 +91,7 @@ class Structure:
         groups = torch.cat([torch.arange(width, device=self.x.device), ramps])
         return torch.nn.functional.pad(groups, (0, n_terms), value=-1)
 
-    def _seen(self, load: int) -> Tensor:
+    def _given_to(self, load: int) -> Tensor:
         """A kernel of the user's was made for the design matrix alone."""
         own = isinstance(self.options.kernels[load], Kernel)
         return self.x[:, : self.n_design_columns] if own else self.x
@@ -89,13 +99,14 @@ class Structure:
     def starting_kernels(self) -> list[Kernel]:
         kernels = []
         for load, log_deviation in enumerate((-1.0, -0.3)):
-            given, width = self.options.kernels[load], self._seen(load).shape[1]
+            given, width = self.options.kernels[load], self._given_to(load).shape[1]
             if isinstance(given, Kernel):
-                kernels.append(own_kernel(given, self._seen(load)))
+                kernels.append(own_kernel(given, self._given_to(load)))
                 continue
             base = named_kernel(given or DEFAULT_KERNEL, width)
             kernel = ScaleKernel(base, outputscale_constraint=log_scale()).to(self.x)
             base.raw_lengthscale.data.fill_(math.log(width) / 2 + 0.7)
+            base.raw_lengthscale.data[:, self.unseen] = _ENDLESS
             kernel.raw_outputscale.data.fill_(2 * log_deviation)
             kernels.append(kernel)
         return kernels
@@ -103,37 +114,41 @@ class Structure:
     def inducing_points(self, load: int, kernel: Kernel, rank: int) -> Tensor:
         own = isinstance(self.options.kernels[load], Kernel)
         metric = 1.0 if own else kernel.base_kernel.lengthscale.double()
-        return inducing_points(self._seen(load), rank, metric)
+        return inducing_points(self._given_to(load), rank, metric)
 
     def rebuild(
         self,
         source: PatchworkGP,
-        regions: Tensor | slice,
+        regions: Tensor | slice | None,
         data: tuple[Tensor, Tensor],
-        pseudo_inputs: Tensor,
+        partition: Partition,
         ranks: Sequence[int],
         terms: Sequence[Term],
     ) -> PatchworkGP:
-        """A model whose regions take the hyperparameters of the ``source``'s ``regions``."""
+        """A model whose regions take the hyperparameters of the ``source``'s ``regions``.
+
+        With None, all of them take the mean.
+        """
         kernels = [trend.base_kernel for trend in trends_of(source)]
-        model = self.build(*data, pseudo_inputs, kernels, ranks, terms)
-        values = dict(source.named_parameters())
-        for name, parameter in model.named_parameters():
-            regional = is_regional(model.get_submodule(name.rpartition(".")[0]))
-            parameter.data.copy_(values[name][regions] if regional else values[name])
+        model = self.build(*data, partition, kernels, ranks, terms)
+        parameters = dict(model.named_parameters())
+        for name, value in source.named_parameters():
+            if is_regional(source.get_submodule(name.rpartition(".")[0])):
+                value = value.mean(0) if regions is None else value[regions]
+            parameters[name].data.copy_(value)
         return model
 
     def build(
         self,
         inputs: Tensor,
         targets: Tensor,
-        pseudo_inputs: Tensor,
+        partition: Partition,
         kernels: Sequence[Kernel],
         ranks: Sequence[int],
         terms: Sequence[Term],
     ) -> PatchworkGP:
         """A model on these rows, whose inducing points suit the ``kernels`` as they are now."""
-        partition, trends = numbered_partition(pseudo_inputs), []
+        trends = []
         for load, kernel in enumerate(kernels):
             points = self.inducing_points(load, kernel, ranks[load])
             own = [term for term in terms if term.load == load]
@@ -147,7 +162,12 @@ class Structure:
         )
         # The other families' rows come with variances of their own.
         likelihood.noise = math.exp(-1.5) if self.gaussian else 1.0
-        covariance = PatchworkKernel(CentredEffectKernel(*trends), partition)
+        covariance = PatchworkKernel(
+            CentredEffectKernel(*trends)
+            if self.maps is None
+            else MappedEffectKernel(*trends, *self.maps),
+            partition,
+        )
         return PatchworkGP(inputs, targets, likelihood, covariance)
 
 

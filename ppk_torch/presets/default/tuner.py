@@ -17,10 +17,13 @@ from ppk_torch.optimisers.lbfgs import minimise
 from ppk_torch.optimisers.objective import Objective
 from ppk_torch.presets.default.hyperpriors import knobs, penalty
 from ppk_torch.presets.default.inducing import evenly_spaced
+from ppk_torch.presets.default.pooling import scatter_loss
 from ppk_torch.presets.default.structure import Structure, trends_of
 from ppk_torch.presets.default.terms import Term
 from ppk_torch.presets.default.working_rows import WorkingRows
 from ppk_torch.presets.hyperparameters import assign_table
+from ppk_torch.presets.inputs import unstitched_partition
+from ppk_torch.regions.partition import Partition
 from ppk_torch.runtime.threads import workers
 
 TUNING_ROWS, TUNING_RANK, BLOCK_ROWS = 4000, 48, 50
@@ -46,8 +49,8 @@ class Tuner:
             *self._take(rows, torch.float64), structure.starting_kernels(), self.ranks, ()
         )
 
-    def _take(self, rows: WorkingRows, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-        """Cut these rows into blocks. Returns the inputs, targets and empty boundary points."""
+    def _take(self, rows: WorkingRows, dtype: torch.dtype) -> tuple[Tensor, Tensor, Partition]:
+        """Cut these rows into blocks. Returns the inputs, targets and partition."""
         regions, band_of_region = rows.given[:, -2].long().cpu().numpy(), self._band_of_region
         sizes = np.bincount(band_of_region[regions], minlength=band_of_region[-1] + 1)
         n_blocks = np.maximum(1, np.round(sizes / BLOCK_ROWS)).astype(int)
@@ -66,7 +69,7 @@ class Tuner:
         inputs, targets = (part.to(dtype, copy=True) for part in rows.data())
         width = self._structure.x.shape[1]
         inputs[:, width] = tensor(blocks)
-        return inputs, targets, inputs.new_empty(len(band_of_block) - 1, 0, width)
+        return inputs, targets, unstitched_partition(len(band_of_block), inputs[:, :width])
 
     def rebuild(self, rows: WorkingRows, terms: Sequence[Term] = (), rough: bool = False) -> None:
         """Keep the hyperparameters, and move the inducing points to suit them.
@@ -80,9 +83,9 @@ class Tuner:
             rows = rows[evenly_spaced(len(rows), n_rows // (1 + rough), self._options.device)]
             if self._coarse and self.model.likelihood.noise.min() > _COARSE_NOISE * rows.heaviest():
                 dtype = torch.float32
-        inputs, targets, no_points = self._take(rows, dtype)
+        inputs, targets, blocks = self._take(rows, dtype)
         self.model = self._structure.rebuild(
-            self.model, before[self._bands], (inputs, targets), no_points, self.ranks, terms
+            self.model, before[self._bands], (inputs, targets), blocks, self.ranks, terms
         )
 
     def start_from(self, table: pd.DataFrame) -> None:
@@ -90,11 +93,11 @@ class Tuner:
         self.rebuild(self._rows)
 
     def _penalty(self) -> Tensor:
-        value = penalty(self.model, self._options, self._first_block)
+        value = penalty(self.model, self._structure, self._first_block)
         if self._structure.gaussian and (scatter := self._rows.within()) is not None:
             counts = self._rows.counts
             noise = self.model.likelihood.noise_at(self.model.train_inputs[0]) * counts
-            value = value + ((counts - 1) * noise.log() + scatter / noise).sum() / 2
+            value = value + scatter_loss(counts, scatter, noise)
         return value
 
     def tune(self, max_iter: int) -> bool:
@@ -112,7 +115,7 @@ class Tuner:
     def _minimise(self, max_iter: int) -> bool:
         options, objective = self._options, Objective(self.model, self._options.resources)
         n_rows, verbose = int(self._rows.counts.sum()), options.resources.verbose
-        turned = knobs(self.model, options, self._bands, n_rows, self._structure.gaussian)
+        turned = knobs(self.model, self._structure, self._bands, n_rows)
         tolerance = 0.2 + len(self._rows) / 8000
         with workers(len(objective.batches), options.device) as pool:
             return minimise(objective, turned, self._penalty, pool, max_iter, verbose, tolerance)

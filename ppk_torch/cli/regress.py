@@ -1,0 +1,79 @@
+"""``ppk regress``"""
+
+import sys
+import textwrap
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ppk_torch.cli import console, outputs
+from ppk_torch.cli.inputs import read_columns
+from ppk_torch.data import wording
+from ppk_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from ppk_torch.regressor import PatchworkKriging
+
+
+def run(arguments: Namespace) -> None:
+    written = {"--predictions": arguments.effects, "--model": arguments.model}
+    if not any(written.values()):
+        raise InputError("The fit would be lost. Name a file with --predictions or --model.")
+    outputs.check_paths(written, {"the data": arguments.data})
+    columns = read_columns(arguments, (arguments.outcome,))
+    X, complete = columns.X, columns.complete()
+    outputs.check_room(arguments.effects, len(X))
+    from ppk_torch.regressor import PatchworkKriging
+
+    options: dict[str, Any] = {
+        "kernel": arguments.kernel,
+        "n_regions": arguments.regions,
+        "n_boundary_points": arguments.boundary_points,
+        "n_inducing_points": arguments.inducing_points,
+        "max_iter": arguments.max_iter,
+        "categorical": [name for name in columns.categorical if name in X] or None,
+        "dtype": arguments.dtype,
+        "device": arguments.device,
+        "memory_budget": arguments.memory_budget,
+        "verbose": arguments.verbose,
+    }
+    model = PatchworkKriging(**{k: v for k, v in options.items() if v is not None})
+    model.fit(X[complete], columns.numbers["outcome"][complete])
+    if arguments.model:
+        model.save(arguments.model)
+    if arguments.effects:
+        table = prediction_table(model, X, arguments.alpha)
+        outputs.write_effects(table, columns.ids, arguments.effects)
+    summary = console.printable(_summary(model, columns.notes))
+    print(summary, file=sys.stderr if arguments.effects == "-" else sys.stdout)
+    for path in written.values():
+        if path not in (None, "-"):
+            console.tell(f"wrote {path}")
+
+
+def prediction_table(model: "PatchworkKriging", X: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """The deviation and the interval are those of a new outcome, noise included."""
+    from ppk_torch.analysis.estimates import critical_value
+
+    design = model._design(X)
+    mean, deviation = model.state_.forecasts(design.x, design.unseen)
+    reach = critical_value(alpha) * deviation
+    table = {"prediction": mean, "std": deviation, "lower": mean - reach, "upper": mean + reach}
+    return pd.DataFrame(table).assign(region=model.state_.region(design.x))
+
+
+def _summary(model: "PatchworkKriging", notes: list[str]) -> str:
+    sample, cuts = model.state_.sample, model.partition_["column"]
+    regions = wording.count(len(cuts) + 1, "region")
+    if len(cuts):
+        regions += f", cut on {wording.join(list(cuts.value_counts().index))}"
+    lines = [
+        f"Regression of {sample.outcome_name} on "
+        f"{wording.join(list(dict.fromkeys(sample.encoder.sources)))}",
+        f"{len(sample.y):,} rows in {regions}",
+        f"Standard deviation of the outcome {sample.y.std():.3g}, and of its noise "
+        f"{model.noise_variance_**0.5:.3g}",
+        *(f"Note: {note}" for note in (*sample.notes, *notes)),
+    ]
+    return "\n".join(textwrap.fill(line, 88, subsequent_indent="  ") for line in lines)

@@ -1,0 +1,99 @@
+"""From the training table's columns to their encoder and design matrix."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data import checks, levels
+from ppk_torch.data.covariates import Unused
+from ppk_torch.data.encoder import Encoder
+from ppk_torch.data.frames import as_frame, require_column
+from ppk_torch.data.learning import Learned, learn
+from ppk_torch.data.limits import check_width
+from ppk_torch.errors import InputError, ResourceError
+
+
+def covariate_frame(X: Any) -> tuple[pd.DataFrame, bool]:
+    frame, named = as_frame(X)
+    if 0 in frame.shape:
+        raise InputError(f"X has shape {frame.shape}, but a fit needs both rows and covariates.")
+    check_width(frame.shape[1])
+    return frame, named
+
+
+def learn_columns(frame: pd.DataFrame, categorical: Any) -> tuple[list[Learned], pd.DataFrame]:
+    labelled = _categorical_names(categorical, list(frame.columns))
+    learned = [learn(column, name in labelled) for name, column in frame.items()]
+    return learned, pd.DataFrame({each.covariate.name: each.values for each in learned})
+
+
+def design_matrix(
+    frame: pd.DataFrame, learned: list[Learned], named: bool, y: np.ndarray, t: np.ndarray | None
+) -> tuple[list[Learned], Encoder, np.ndarray]:
+    held_out: dict[str, np.ndarray] = {}
+    if any(map(levels.has_many_levels, learned)) and np.ptp(y):
+        learned, held_out = levels.summarise(learned, _encode(frame, learned, named)[1], y, t)
+    encoder, x = _encode(frame, learned, named)
+    if not x.shape[1]:
+        reasons = " ".join(each.notes[0] for each in learned[:5])
+        raise InputError(f"No covariate is left to fit on. {reasons} Add one that varies.")
+    for name, values in held_out.items():
+        j = encoder.names.index(name)
+        x[:, j] = (values - encoder.centre[j]) / encoder.scale[j]
+    return learned, encoder, x
+
+
+def wild_values(
+    encoder: Encoder, table: pd.DataFrame, y: np.ndarray, outcome: str, index: pd.Index
+) -> list[str | None]:
+    suspects = [(y, outcome)] + [
+        (table[name].to_numpy(np.float64), f"Column {name!r}")
+        for name, continuous in zip(encoder.sources, encoder.continuous, strict=True)
+        if continuous and table[name].dtype.kind != "M"
+    ]
+    return [
+        checks.gross_outliers(values, index, who) or checks.missing_codes(values, index, who)
+        for values, who in suspects
+    ]
+
+
+def _categorical_names(categorical: Any, names: list[str]) -> set[str]:
+    if categorical is None:
+        return set()
+    chosen = set()
+    for entry in categorical if pd.api.types.is_list_like(categorical) else [categorical]:
+        if isinstance(entry, bool | np.bool_):
+            raise InputError("categorical= takes the names or positions of columns, not booleans.")
+        by_position = isinstance(entry, int | np.integer) and str(entry) not in names
+        if by_position and -len(names) <= entry < len(names):
+            chosen.add(names[entry])
+        else:
+            chosen.add(require_column(str(entry), names))
+    return chosen
+
+
+def _encode(frame: pd.DataFrame, learned: list[Learned], named: bool) -> tuple[Encoder, np.ndarray]:
+    inputs = tuple(each.covariate for each in learned)
+    width = sum(len(c.columns) for c in inputs if not isinstance(c, Unused))
+    check_width(width)
+    try:
+        x = np.empty((len(frame), width))
+    except MemoryError as error:
+        raise ResourceError(
+            f"{len(frame):,} rows of {width:,} encoded columns need "
+            f"{8e-9 * len(frame) * width:.1f} GB, which is not available. Choose fewer covariates."
+        ) from error
+
+    centre: list[float] = []
+    scale: list[float] = []
+    for each in learned:
+        if isinstance(each.covariate, Unused):
+            continue
+        column = frame[each.covariate.name]
+        block = each.covariate.encode(column, each.content).block  # type: ignore[arg-type]
+        mean, spread = block.mean(axis=0), block.std(axis=0)
+        x[:, len(centre) : len(centre) + len(mean)] = (block - mean) / spread
+        centre += mean.tolist()
+        scale += spread.tolist()
+    return Encoder(inputs, tuple(centre), tuple(scale), named), x

@@ -1,0 +1,1 @@
+"""Short-range structure: patches to tune it on, and plain regression."""

@@ -1,0 +1,177 @@
+"""The scikit-learn regressor. It wires the steps together and holds no arithmetic."""
+
+import os
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from ppk_torch.data import Design
+from ppk_torch.data.conventions import check_matrix, check_target
+from ppk_torch.data.sample import prepare_regression
+from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.presets.surface.options import SurfaceOptions
+from ppk_torch.presets.surface.regression import fit_surface
+from ppk_torch.presets.surface.state import Surface
+from ppk_torch.runtime.device import resolve_device
+from ppk_torch.runtime.progress import Verbosity
+
+if TYPE_CHECKING:
+    from gpytorch.kernels import Kernel
+
+
+class PatchworkKriging(RegressorMixin, BaseEstimator):
+    """Gaussian process regression on more rows than an exact one can take (Park and Apley, 2018).
+
+    Cuts the rows into a tree of regions, fits a Gaussian process in each, and stitches neighbours
+    together. All regions share one kernel, and a trend that carries its long range. ``X`` is a
+    DataFrame, matched by column name, or an array, matched by position.
+
+    Parameters
+    ----------
+    kernel : str, gpytorch kernel or None
+        "rbf", "matern12", "matern32", "matern52", or a kernel on the encoded, standardised
+        covariates, for the standardised outcome. By default a Matérn-1/2 plus a Matérn-5/2.
+    n_regions : int or "auto"
+        Automatically, one for every 200 distinct rows. One region is an exact GP.
+    n_boundary_points : int or "auto"
+        For each side of a region. None of them leaves the regions unstitched.
+    n_inducing_points : int or "auto"
+        The size of the shared trend.
+    optimizer : "lbfgs" or None
+        None keeps the kernel and the noise as given.
+    max_iter : int or "auto"
+        The most L-BFGS steps.
+    noise : float
+        The noise's variance at the start, as a share of the outcome's.
+    categorical : list of columns or None
+        Numeric columns to read as categories.
+    device, dtype
+        "cpu" or "cuda", and "float64" or "float32". By default the first of each.
+    memory_budget : bytes, text such as "2GB", or None
+        For the regions' matrices; 1.5 GB by default.
+    verbose : bool or "auto"
+        Progress bars. "auto" shows them in a terminal, on long work.
+
+    Attributes
+    ----------
+    kernel_ : the tuned kernel, in standardised units
+    noise_variance_ : in the outcome's units
+    partition_ : a table of the cuts
+    regions_ : each training row's region, from 0
+    n_iter_ : how often the tuning took the likelihood's gradient
+    model_ : the fitted :class:`PatchworkGP`
+    """
+
+    def __init__(
+        self,
+        kernel: "str | Kernel | None" = None,
+        *,
+        n_regions: int | str = "auto",
+        n_boundary_points: int | str = "auto",
+        n_inducing_points: int | str = "auto",
+        optimizer: str | None = "lbfgs",
+        max_iter: int | str = "auto",
+        noise: float = 0.1,
+        categorical: Any = None,
+        device: str | torch.device | None = None,
+        dtype: Any = None,
+        memory_budget: float | str | None = None,
+        verbose: Verbosity = "auto",
+    ) -> None:
+        self.kernel = kernel
+        self.n_regions = n_regions
+        self.n_boundary_points = n_boundary_points
+        self.n_inducing_points = n_inducing_points
+        self.optimizer = optimizer
+        self.max_iter = max_iter
+        self.noise = noise
+        self.categorical = categorical
+        self.device = device
+        self.dtype = dtype
+        self.memory_budget = memory_budget
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.string = True
+        return tags
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit on covariates and outcomes."""
+        options = SurfaceOptions.read(self.get_params(deep=False))
+        check_matrix(X, least_rows=2)
+        sample = prepare_regression(X, check_target(y), categorical=self.categorical)
+        self.state_ = fit_surface(sample, options)
+        return self
+
+    def _state(self) -> Surface:
+        check_is_fitted(self, "state_")
+        return self.state_
+
+    def _design(self, X: Any) -> Design:
+        encoder = self._state().sample.encoder
+        check_matrix(X, fitted=(type(self).__name__, len(encoder.covariates)))
+        return encoder.transform(X)
+
+    def predict(
+        self, X: Any, return_std: bool = False
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """The expected outcomes, and with ``return_std`` their deviations, noise included."""
+        design = self._design(X)
+        if not return_std:
+            return self.state_.means(design.x)
+        return self.state_.forecasts(design.x, design.unseen)
+
+    def region(self, X: Any) -> np.ndarray:
+        """Each row's region, (n,)."""
+        return self._state().region(self._design(X).x)
+
+    def to(self, device: str | torch.device) -> Self:
+        """Move the fitted model, and any later fit, to ``device``."""
+        resolved = resolve_device(device)
+        if hasattr(self, "state_"):
+            self.state_ = self.state_.to(resolved)
+        return self.set_params(device=device)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one file, which holds the training rows too."""
+        from ppk_torch.storage import save_state
+
+        save_state(self._state(), self.get_params(deep=False), path)
+
+    @property
+    def model_(self) -> PatchworkGP:
+        return self._state().model
+
+    @property
+    def kernel_(self) -> "Kernel":
+        return self.model_.covar_module.base_kernel.base_kernel
+
+    @property
+    def noise_variance_(self) -> float:
+        return self._state().noise_variance
+
+    @property
+    def partition_(self) -> pd.DataFrame:
+        return self._state().partition
+
+    @property
+    def regions_(self) -> np.ndarray:
+        return self._state().region(self.state_.sample.x)
+
+    @property
+    def n_iter_(self) -> int:
+        return self._state().n_steps
+
+    @property
+    def n_features_in_(self) -> int:
+        return len(self._state().sample.encoder.covariates)
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        return self._state().sample.encoder.given_names()
