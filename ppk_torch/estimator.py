@@ -11,15 +11,17 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ppk_torch.analysis import AnalysisMixin, warn_about_overlap
-from ppk_torch.analysis.effect_table import effect_table
+from ppk_torch.analysis.contrasts import read_ends
+from ppk_torch.analysis.effect_table import effect_table, interval_columns
 from ppk_torch.analysis.estimates import critical_value
-from ppk_torch.data import Design, Sample, prepare
+from ppk_torch.analysis.overlap import warn_about_doses
+from ppk_torch.data import Arms, Design, Sample, prepare
 from ppk_torch.errors import InputError
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.presets.fit import fit_state
 from ppk_torch.presets.options import Options
 from ppk_torch.presets.recipe import Recipe
-from ppk_torch.presets.state import FittedState
+from ppk_torch.presets.state import Ends, FittedState
 from ppk_torch.regressor import PatchworkKriging
 from ppk_torch.runtime.device import resolve_device
 from ppk_torch.runtime.progress import Verbosity
@@ -28,9 +30,11 @@ if TYPE_CHECKING:
     from gpytorch.distributions import MultivariateNormal
     from gpytorch.kernels import Kernel
 
+_READING = ("categorical", "treated", "control", "treatment_kind", "effect_modifiers")
+
 
 class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
-    """For whom does a yes/no treatment work, and how sure can one be?
+    """For whom does a treatment work, and how sure can one be?
 
     Cuts the rows into regions by propensity score, fits a Gaussian process in each, and stitches
     the effect together at the boundaries. ``X`` is a DataFrame, matched by column name, or an
@@ -44,6 +48,12 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
     family : "auto", "gaussian", "binary" or "nonnegative"
         The kind of outcome: any number, yes/no, or counts and amounts with many zeros. Effects
         are in the outcome's own units whichever it is.
+    treatment_kind : "auto", "arms" or "dose"
+        "auto" takes labels, and up to 10 numbers, as arms, and more numbers as a dose.
+    control : label, dose or None
+        What the other arms or doses are compared with, where that is not plain.
+    effect_modifiers : list of columns or None
+        The covariates on which the effect may depend. All of them are adjusted for.
     partition : "auto", "propensity", "tree" or list of columns
         What the regions are cut on. "auto" takes a tree where the outcome varies over a map of a
         few covariates, and otherwise the propensity score. A list may hold "propensity" and
@@ -85,6 +95,7 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
     Attributes
     ----------
     family_ : the family that was fitted
+    arms_ : the treatment's labels, the control first, or None for a dose
     regions_ : each training row's region, from 0; in a chain, rising with the score
     partition_ : a table of the K − 1 cuts
     cuts_ : their propensity scores, and NaN for a cut on anything else
@@ -94,9 +105,9 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
     posterior_ : a :class:`PatchworkGP` that answers with the whole mixture, as the estimator does
     """
 
-    __metadata_request__fit: ClassVar = {"treatment": True}
+    __metadata_request__fit: ClassVar = {"treatment": True, "sample_weight": True, "cluster": True}
     __metadata_request__predict: ClassVar = {"treatment": True}
-    __metadata_request__score: ClassVar = {"treatment": True}
+    __metadata_request__score: ClassVar = {"treatment": True, "sample_weight": True}
     # The shape of one outcome, which EconML's policy interpreter reads.
     _d_y: ClassVar = ()
     _recipe = Recipe()
@@ -106,6 +117,9 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         *,
         preset: str = "default",
         family: str = "auto",
+        treatment_kind: str = "auto",
+        control: Any = None,
+        effect_modifiers: Any = None,
         partition: Any = "auto",
         n_regions: int | str = "auto",
         n_boundary_points: int | str = "auto",
@@ -129,6 +143,9 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
     ) -> None:
         self.preset = preset
         self.family = family
+        self.treatment_kind = treatment_kind
+        self.control = control
+        self.effect_modifiers = effect_modifiers
         self.partition = partition
         self.n_regions = n_regions
         self.n_boundary_points = n_boundary_points
@@ -158,13 +175,30 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         options = {"preset": "paper", "optimizer": "grid", **options}
         return cls(n_regions=n_regions, n_boundary_points=n_boundary_points, **options)
 
-    def fit(self, X: Any, y: Any, *, treatment: Any = None, propensity_score: Any = None) -> Self:
-        """Fit on covariates, outcomes and treatments. Give ``propensity_score`` if it is known."""
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        treatment: Any = None,
+        propensity_score: Any = None,
+        sample_weight: Any = None,
+        cluster: Any = None,
+    ) -> Self:
+        """Fit on covariates, outcomes and treatments.
+
+        Give ``propensity_score`` if it is known, ``sample_weight`` if rows stand for unequal
+        numbers of units, and each row's ``cluster`` if rows were sampled or assigned together.
+        """
         options = self._options()
         _require_treatment(treatment, "fit(X, y, treatment=t)")
-        reading = {"categorical": self.categorical, "treated": self.treated}
-        sample = prepare(X, y, treatment, propensity_score=propensity_score, **reading)
-        return self._fit_sample(sample, options)
+        reading = {name: getattr(self, name) for name in _READING}
+        beside = {
+            "propensity_score": propensity_score,
+            "sample_weight": sample_weight,
+            "cluster": cluster,
+        }
+        return self._fit_sample(prepare(X, y, treatment, **beside, **reading), options)
 
     def _fit_sample(self, sample: Sample, options: Options | None = None) -> Self:
         self.state_ = fit_state(sample, options or self._options())
@@ -182,40 +216,73 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
     def _design_matrix(self, X: Any) -> np.ndarray:
         return self._state().sample.encoder.transform(X).x
 
+    def _question(self, X: Any, T0: Any, T1: Any) -> tuple[Design, list[Ends]]:
+        """The rows, and the contrast that is asked for or else each of several arms'."""
+        state, sample = self._state(), self.state_.sample
+        design = sample.encoder.transform(X, sample.modifiers)
+        if state.has_several_effects and T0 is None and T1 is None:
+            return design, [view.ends for view in state.against_control]
+        ends = read_ends(state, T0, T1, len(design.x))
+        asked = [end for end, given in zip(ends, (T0, T1), strict=True) if given is not None]
+        if design.whole:
+            warn_about_doses(state, design.x, asked)
+        else:
+            warn_about_doses(state, sample.x, np.quantile(np.hstack(ends), [0, 1]))
+        return design, [ends]
+
     def effect(self, X: Any, *, T0: Any = None, T1: Any = None) -> np.ndarray:
         """The expected effect of treatment for each row, (n,).
 
-        With ``T0`` and ``T1``, as in EconML, the effect of going from the one to the other.
+        With ``T0`` and ``T1``, as in EconML, the effect of going from the one to the other. Without
+        them, several arms give a column for each against the control.
         """
-        state = self._state()
-        effects = state.effect_means(self._design_matrix(X))
-        before = 0 if T0 is None else state.sample.arms.encode(T0, len(effects))
-        after = 1 if T1 is None else state.sample.arms.encode(T1, len(effects))
-        return effects * (after - before)
+        design, contrasts = self._question(X, T0, T1)
+        return _columns([self.state_.effect_means(design.x, ends) for ends in contrasts])
 
     def const_marginal_effect(self, X: Any) -> np.ndarray:
-        """:meth:`effect` as EconML's tools expect it, (n, 1)."""
-        return self.effect(X)[:, None]
+        """:meth:`effect` as EconML's tools expect it, with a column for each arm."""
+        return np.column_stack([self.effect(X)])
 
-    def effect_interval(self, X: Any, alpha: float = 0.05) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends of each row's 1 − ``alpha`` credible interval."""
-        table = self.effect_table(X, alpha)
-        return table["lower"].to_numpy(copy=True), table["upper"].to_numpy(copy=True)
+    def effect_interval(
+        self, X: Any, alpha: float = 0.05, *, T0: Any = None, T1: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of each :meth:`effect`'s 1 − ``alpha`` credible interval."""
+        state, quantile = self._state(), critical_value(alpha)
+        if X is None:
+            tables = [view.effect_table(None, alpha) for view in self._contrasts(T0, T1)]
+        else:
+            design, contrasts = self._question(X, T0, T1)
+            moments = (state.effects(design.x, design.unseen, ends=ends) for ends in contrasts)
+            tables = [pd.DataFrame(interval_columns(state, *each, quantile)) for each in moments]
+        lower, upper = (
+            _columns([own[end].to_numpy(copy=True) for own in tables]) for end in ("lower", "upper")
+        )
+        return lower, upper
 
-    def effect_table(self, X: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def _contrasts(self, T0: Any, T1: Any) -> list[Self]:
+        if T0 is not None or T1 is not None:
+            return [self.contrast(T0, T1)]
+        return list(self._by_arm().values()) if self._state().has_several_effects else [self]
+
+    def effect_table(
+        self, X: Any = None, alpha: float = 0.05, *, T0: Any = None, T1: Any = None
+    ) -> pd.DataFrame:
         """``effect``, ``std_error``, ``lower``, ``upper``, ``propensity`` and ``region`` by row.
 
+        Several arms get the first four each, as in ``effect[label]``, then the :meth:`best_arm`.
         Without ``X``, of the training rows. After a distributed fit the processes share that
         work, so all of them must make the call.
         """
-        return effect_table(self._state(), X, alpha)
+        model = self if T0 is None and T1 is None else self.contrast(T0, T1)
+        return effect_table(model._state(), X, alpha)
 
     def effect_distribution(self, X: Any) -> "MultivariateNormal":
         """The joint posterior of the effects, over a linear operator.
 
         A tensor ``X`` may have batch dimensions, and the result is differentiable in it.
         """
-        design, source = self._design_and_source(X)
+        read_ends(self._state(), None, None, 1)
+        design, source = self._design_and_source(X, self.state_.sample.modifiers)
         return self.state_.effect_distribution(design.x, design.unseen, source)
 
     def model_inputs(self, X: Any, treatment: ArrayLike | None = None) -> torch.Tensor:
@@ -229,16 +296,20 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         inputs = self.state_.model_inputs(design.x, t, source)
         return inputs if source is None else inputs.unflatten(0, source.shape[:-1])
 
-    def _design_and_source(self, X: Any) -> tuple[Design, torch.Tensor | None]:
+    def _design_and_source(
+        self, X: Any, enough: tuple[str, ...] | None = None
+    ) -> tuple[Design, torch.Tensor | None]:
         source = X if isinstance(X, torch.Tensor) and X.ndim > 1 else None
         table = X if source is None else source.flatten(0, -2)
-        return self._state().sample.encoder.transform(table), source
+        return self._state().sample.encoder.transform(table, enough), source
 
     def predict(self, X: Any, *, treatment: ArrayLike | None = None) -> np.ndarray:
         """The expected outcome under ``treatment``: one value for all rows, or one for each."""
         x = self._design_matrix(X)
         _require_treatment(treatment, "predict(X, treatment=t), or effect(X) for effects")
-        return self.state_.outcomes(x, self.state_.sample.arms.encode(treatment, len(x)))
+        t = self.state_.sample.arms.encode(treatment, len(x))
+        warn_about_doses(self.state_, x, [t])
+        return self.state_.outcomes(x, t)
 
     def predict_interval(
         self, X: Any, *, treatment: ArrayLike | None = None, alpha: float = 0.05
@@ -248,11 +319,16 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         design = sample.encoder.transform(X)
         _require_treatment(treatment, "predict_interval(X, treatment=t)")
         t = sample.arms.encode(treatment, len(design.x))
+        warn_about_doses(self.state_, design.x, [t])
         return self.state_.outcome_interval(design.x, t, design.unseen, quantile)
 
     def propensity_score(self, X: Any) -> np.ndarray:
-        """The modelled probability of treatment, (n,)."""
-        return self._state().propensity_score(self._design_matrix(X))
+        """The modelled probability of treatment, (n,), or of each of several ``arms_``.
+
+        For a dose, that of one nearer to the treated dose than to the control.
+        """
+        state, x = self._state(), self._design_matrix(X)
+        return state.modelled_scores(x) if state.has_several_effects else state.propensity_score(x)
 
     def region(self, X: Any) -> np.ndarray:
         """Each row's region, (n,)."""
@@ -274,6 +350,11 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
     @property
     def family_(self) -> str:
         return self._state().link.family
+
+    @property
+    def arms_(self) -> list[Any] | None:
+        arms = self._state().sample.arms
+        return list(arms.labels) if isinstance(arms, Arms) else None
 
     @property
     def regions_(self) -> np.ndarray:
@@ -334,6 +415,10 @@ def load(path: str | os.PathLike[str], device: str | torch.device | None = None)
         model = PatchworkKriging(**{**parameters, "device": device})
     model.state_ = state
     return model
+
+
+def _columns(parts: list[np.ndarray]) -> np.ndarray:
+    return parts[0] if len(parts) == 1 else np.column_stack(parts)
 
 
 def _require_treatment(treatment: Any, call: str) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from ppk_torch.analysis.contrasts import read_ends
 from ppk_torch.errors import InputError, OverlapWarning
 from ppk_torch.runtime.progress import progress_bar
 from ppk_torch.runtime.warning import silenced
@@ -57,6 +58,7 @@ def sensitivity(
         and `is_fitted`, which marks the given model's own settings.
     """
     state = model._state()
+    read_ends(state, None, None, 1)
     own = state.n_regions, state.n_boundary_points
     most = max(own[0], len(state.scores) // _FEWEST_ROWS_IN_REGION)
     points = own[1] or _USUAL_BOUNDARY_POINTS
@@ -103,7 +105,8 @@ def _refit(
     copy.set_params(family=model.family_, partition=model._state().tree_columns or "propensity")
     # Overlap does not depend on K or B, and the first fit has already warned about it.
     with silenced(OverlapWarning):
-        return copy._fit_sample(model._state().sample)
+        copy._fit_sample(model._state().sample)
+    return copy._viewing(copy.state_.between(*model.state_.ends))
 
 
 def _answers(

@@ -82,7 +82,7 @@ class DenseModel:
         self.processes = [DenseProcess(part, n_boundaries + 1) for part in parts]
         # Each process is under the effect's load, 0, or the baseline's, 1.
         self.loads = list(range(len(parts)))
-        if hasattr(self.base, "effect_map"):
+        if getattr(self.base, "effect_map", None) is not None:
             maps = self.base.effect_map, self.base.baseline_map
             self.processes += [DenseProcess(part, n_boundaries + 1) for part in maps]
             self.loads *= 2

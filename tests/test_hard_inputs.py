@@ -349,10 +349,10 @@ def test_the_rare_levels_of_a_large_category_are_pooled():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"y": t, "t": y}, r"400 values \(.*swapped"),
+        ({"y": t, "t": y, "treated": 1}, "dose.*swapped"),
         ({"t": np.ones(400)}, r"1 value \(1\)"),
-        ({"t": ORDER % 3}, r"3 values \(0, 1, 2\)"),
-        ({"t": ORDER % 4 * 2.5}, r"4 values \(0, 2.5, 5, 7.5\)"),
+        ({"t": ORDER % 3, "treated": 1}, r"3 values \(0, 1, 2\)"),
+        ({"t": np.r_[2.5, 2.5, t[2:]]}, "3 values, and 2.5 is in only 2 rows"),
         ({"t": np.where(t, "A", "B")}, "'A', 'B'.*treated="),
         ({"y": y.mask(y.index.isin([3, 9]))}, r"2 rows \(rows 3, 9\)"),
         ({"y": y.mask(y.index == 3, np.inf)}, r"1 row \(row 3\)"),

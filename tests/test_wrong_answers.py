@@ -81,7 +81,7 @@ def test_many_levels_are_saved_and_a_new_one_gets_an_answer(tmp_path):
 def test_levels_that_are_treated_whole_are_named():
     [rng] = draws(1)
     X, y, _ = shops(rng, 80, 400)
-    with pytest.warns(DataWarning, match="'shop', either all rows are treated or none"):
+    with pytest.warns(DataWarning, match="never varies among rows with the same 'shop'.*cluster="):
         fit(X, y, pd.factorize(X.shop)[0] % 2, optimizer=None)
 
 

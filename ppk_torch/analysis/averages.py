@@ -1,5 +1,6 @@
 """Average effects over populations and groups, and differences between groups."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ from scipy import sparse
 from ppk_torch.analysis.circularity import warn_if_circular
 from ppk_torch.analysis.columns import Groups
 from ppk_torch.analysis.doubly_robust import CLIP, Evidence, Scores
-from ppk_torch.analysis.estimates import Estimates, covariance_of, with_p_values
+from ppk_torch.analysis.estimates import Estimates, sandwich
 from ppk_torch.analysis.overlap import arms_fall_short
 from ppk_torch.analysis.ratios import from_logs, is_ratio, log_ratios
 from ppk_torch.analysis.subjects import Subjects
+from ppk_torch.data import Sampling
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.runtime.warning import warn
@@ -56,12 +58,12 @@ def compare_groups(
         )
     position = 0 if reference is None else labels.index(reference)
     estimates, _ = _averages(rows, groups, target, weights, method, clip)
-    table = with_p_values(estimates.differences(position).table(alpha))
+    table = estimates.differences(position).tested(alpha)
     return table.assign(reference=[labels[position]] * len(table))
 
 
 def group_means(
-    scores: Scores, groups: Groups, weights: np.ndarray, ratio: bool = False
+    scores: Scores, groups: Groups, weights: np.ndarray, sampling: Sampling, ratio: bool = False
 ) -> Estimates:
     """Solve the estimating equation in each group, with its sandwich variance."""
     size = groups.totals(weights * scores.membership)
@@ -74,7 +76,7 @@ def group_means(
         means.append(groups.totals(weights * signal) / size)
         influence = share * (signal - scores.membership * means[-1][groups.codes])
         influences.append(sparse.csc_array((influence, places), (len(share), len(size))))
-    found = np.concatenate(means), covariance_of(sparse.hstack(influences))
+    found = np.concatenate(means), *sandwich(sparse.csr_array(sparse.hstack(influences)), sampling)
     return (log_ratios if ratio else Estimates)(groups.labels, *found)
 
 
@@ -103,11 +105,31 @@ def _averages(
             "Use larger groups, or method='posterior', which borrows from similar rows.",
             DataWarning,
         )
-    estimates = _blank(group_means(scores, groups, weights, ratio), smaller_arm < 2)
+    estimates = _blank(
+        group_means(scores, groups, weights, evidence.sampling, ratio),
+        (smaller_arm < 2) | _in_one_cluster(evidence, groups, used),
+    )
     if arms_fall_short(rows.state):
         posterior = _posterior_means(rows, groups, weights * rows.membership(target), ratio)
         estimates = estimates.widened(posterior.covariance)
     return estimates, groups.totals(used & scores.clipped).astype(int)
+
+
+def _in_one_cluster(evidence: Evidence, groups: Groups, used: np.ndarray) -> np.ndarray | bool:
+    """For each group, whether one of its arms lies in a single cluster."""
+    if (clusters := evidence.sampling.clusters) is None:
+        return False
+    lone = np.zeros(len(groups.labels), dtype=bool)
+    for rows in (used & (evidence.t == arm) for arm in (0, 1)):
+        ends = pd.Series(clusters[rows]).groupby(groups.codes[rows]).agg(["min", "max"])
+        lone[ends.index[ends["min"] == ends["max"]]] = True
+    if lone.any():
+        warn(
+            f"In {listing(groups.labels[lone])} an arm lies in one cluster, so there is no doubly "
+            "robust interval. Use larger groups, or method='posterior'.",
+            DataWarning,
+        )
+    return lone
 
 
 def _posterior_means(rows: Subjects, groups: Groups, weights: np.ndarray, ratio: bool) -> Estimates:
@@ -120,6 +142,7 @@ def _posterior_means(rows: Subjects, groups: Groups, weights: np.ndarray, ratio:
         )
     shares = groups.indicators() * (weights / np.where(empty, 1, size)[groups.codes])[:, None]
     if ratio:
+        rows.require_every_covariate("A ratio")
         means, covariance = rows.state.weighted_outcomes(rows.x, shares)
         return log_ratios(groups.labels, np.where(np.tile(empty, 2), np.nan, means), covariance)
     return _blank(Estimates(groups.labels, *rows.state.weighted_effects(rows.x, shares)), empty)
@@ -128,4 +151,4 @@ def _posterior_means(rows: Subjects, groups: Groups, weights: np.ndarray, ratio:
 def _blank(estimates: Estimates, unknown: np.ndarray) -> Estimates:
     mean = np.where(unknown, np.nan, estimates.mean)
     covariance = np.where(unknown | unknown[:, None], np.nan, estimates.covariance)
-    return Estimates(estimates.index, mean, covariance)
+    return replace(estimates, mean=mean, covariance=covariance)

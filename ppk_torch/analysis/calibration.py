@@ -4,12 +4,11 @@ from numbers import Integral
 
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
 
 from ppk_torch.analysis.averages import group_means
-from ppk_torch.analysis.columns import Groups
+from ppk_torch.analysis.columns import Groups, places
 from ppk_torch.analysis.doubly_robust import CLIP
-from ppk_torch.analysis.estimates import Estimates, interval_table
+from ppk_torch.analysis.estimates import Estimates
 from ppk_torch.analysis.projection import robust_regression
 from ppk_torch.analysis.validation import Validation
 from ppk_torch.errors import InputError
@@ -18,21 +17,20 @@ from ppk_torch.errors import InputError
 def calibration(validation: Validation, alpha: float = 0.05) -> pd.DataFrame:
     """Regress y − E[y | x] on (t − e) × the mean prediction and (t − e) × the deviation from it."""
     effect, evidence = validation.effect, validation.evidence
-    w = evidence.centred_treatment
-    terms = np.column_stack([np.full(len(effect), effect.mean()), effect - effect.mean()])
+    w, weights = evidence.centred_treatment, evidence.weights
+    mean = np.average(effect, weights=weights)
+    terms = np.column_stack([np.full(len(effect), mean), effect - mean])
     scale = np.sqrt((terms**2).mean(axis=0))
     # Predictions that are all the same, or all zero, have no slope to estimate.
     usable = scale > 1e-10 * np.abs(effect).max()
     index = pd.Index(["average", "variation"], name="prediction")
     z = terms[:, usable] / scale[usable]
-    fit = Estimates(index[usable], *robust_regression(z, w * evidence.centred_outcome, w**2))
+    equation = weights * w * evidence.centred_outcome, weights * w**2
+    fit = Estimates(index[usable], *robust_regression(z, *equation, evidence.sampling))
     if usable.any():
-        weighted = z * (w**2)[:, None]
+        weighted = z * equation[1][:, None]
         fit = validation.widened(fit, weighted @ np.linalg.inv(z.T @ weighted))
-    table = interval_table(
-        fit.mean / scale[usable], fit.std_error / scale[usable], fit.index, alpha
-    )
-    return table.reindex(index)
+    return fit.mapped(np.diag(1 / scale[usable])).table(alpha).reindex(index)
 
 
 def calibration_curve(
@@ -45,10 +43,11 @@ def calibration_curve(
             f"n_groups is {n_groups!r}, but with {len(effect):,} rows to judge on it must be a "
             f"whole number from 1 to {len(effect) // 2:,}."
         )
-    bins = ((rankdata(effect) - 0.5) / len(effect) * n_groups).astype(int)
-    used, codes = np.unique(bins, return_inverse=True)
+    evidence, weights = validation.evidence, validation.evidence.weights
+    bins = (np.add(*places(effect, weights)) / 2 / len(effect) * n_groups).astype(int)
+    used, codes = np.unique(bins.clip(max=n_groups - 1), return_inverse=True)
     groups = Groups(codes, pd.RangeIndex(1, len(used) + 1, name="group"))
-    observed = group_means(validation.evidence.scores("all", clip), groups, np.ones(len(effect)))
-    sizes = groups.totals()
-    observed = validation.widened(observed, groups.indicators() / sizes)
-    return observed.table(alpha).assign(predicted=groups.totals(effect) / sizes, n_rows=sizes)
+    observed = group_means(evidence.scores("all", clip), groups, weights, evidence.sampling)
+    shares = groups.indicators() * weights[:, None] / groups.totals(weights).clip(1e-300)
+    table = validation.widened(observed, shares).table(alpha)
+    return table.assign(predicted=effect @ shares, n_rows=groups.totals())

@@ -7,7 +7,8 @@ import pandas as pd
 from sklearn.base import clone
 
 from ppk_torch.analysis import balance, calibration, heterogeneity, overlap, targeting
-from ppk_torch.analysis.doubly_robust import CLIP, Evidence
+from ppk_torch.analysis.contrasts import ContrastMixin, for_each_arm
+from ppk_torch.analysis.doubly_robust import CLIP
 from ppk_torch.analysis.validation import Validation, held_out_validation, split_validation
 from ppk_torch.errors import PPKWarning
 from ppk_torch.runtime.warning import silenced
@@ -17,12 +18,10 @@ if TYPE_CHECKING:
     from ppk_torch.presets.state import FittedState
 
 
-class ChecksMixin:
+class ChecksMixin(ContrastMixin):
     """Diagnostics of a fitted model. None of them can rule out hidden confounding."""
 
-    def _state(self) -> "FittedState":
-        raise NotImplementedError
-
+    @for_each_arm
     def overlap(self) -> pd.DataFrame:
         """The propensity scores of each arm.
 
@@ -31,6 +30,7 @@ class ChecksMixin:
         """
         return overlap.overlap(self._state())
 
+    @for_each_arm
     def balance(self, *, by_region: bool = False) -> pd.DataFrame:
         """Treated minus control means of each encoded covariate, in pooled standard deviations.
 
@@ -46,10 +46,16 @@ class ChecksMixin:
 
         Returns a `p_value` for "any" variation, which is the one to report. It combines the rest:
         a "trend" in the covariates, a "step" in one of them, and a bend or "interaction".
+        With several arms, the hypothesis is that this holds for each.
         """
         state = self._state()
-        return heterogeneity.heterogeneity_test(state.sample.x, Evidence.leave_one_out(state))
+        views = state.against_control if state.has_several_effects else [state]
+        tests = pd.concat([heterogeneity.of_fit(view) for view in views], axis=1)
+        return tests.apply(lambda row: heterogeneity.any_of(row.to_numpy()), axis=1).to_frame(
+            "p_value"
+        )
 
+    @for_each_arm
     def calibration(
         self,
         X: Any = None,
@@ -57,6 +63,8 @@ class ChecksMixin:
         *,
         treatment: Any = None,
         propensity_score: Any = None,
+        sample_weight: Any = None,
+        cluster: Any = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Regress observed on predicted effects, on rows that the prediction did not use.
@@ -67,8 +75,8 @@ class ChecksMixin:
             Held-out rows to judge this model on. Without them, a copy of the model is fitted to a
             random half of the training rows and judged on the other half, each at most 20,000
             rows. That fit is made once, and shared by all the methods that need it.
-        propensity_score : array of shape (n,), optional
-            The held-out rows' scores, where they are known.
+        propensity_score, sample_weight, cluster : optional
+            As in `fit`, of the held-out rows.
         alpha : float
             Intervals have level 1 − alpha.
 
@@ -78,8 +86,11 @@ class ChecksMixin:
             `estimate`, `std_error`, `lower` and `upper` of the slopes on the "average" prediction
             and on the "variation" around it. Both are 1 when predictions are the right size.
         """
-        return calibration.calibration(self._validation(X, y, treatment, propensity_score), alpha)
+        return calibration.calibration(
+            self._validation(X, y, treatment, propensity_score, sample_weight, cluster), alpha
+        )
 
+    @for_each_arm
     def calibration_curve(
         self,
         X: Any = None,
@@ -87,6 +98,8 @@ class ChecksMixin:
         *,
         treatment: Any = None,
         propensity_score: Any = None,
+        sample_weight: Any = None,
+        cluster: Any = None,
         n_groups: int = 5,
         alpha: float = 0.05,
         clip: float = CLIP,
@@ -96,9 +109,10 @@ class ChecksMixin:
         Rows are held out as in `calibration`. Returns `estimate`, `std_error`, `lower`, `upper`,
         the mean `predicted` effect and `n_rows` for each group.
         """
-        validation = self._validation(X, y, treatment, propensity_score)
+        validation = self._validation(X, y, treatment, propensity_score, sample_weight, cluster)
         return calibration.calibration_curve(validation, n_groups, alpha, clip)
 
+    @for_each_arm
     def targeting_curve(
         self,
         X: Any = None,
@@ -106,6 +120,8 @@ class ChecksMixin:
         *,
         treatment: Any = None,
         propensity_score: Any = None,
+        sample_weight: Any = None,
+        cluster: Any = None,
         shares: Any = None,
         alpha: float = 0.05,
         clip: float = CLIP,
@@ -116,9 +132,10 @@ class ChecksMixin:
         100%. Returns `estimate`, `std_error`, `lower` and `upper` for each, and the simultaneous
         `band_lower` and `band_upper`.
         """
-        validation = self._validation(X, y, treatment, propensity_score)
+        validation = self._validation(X, y, treatment, propensity_score, sample_weight, cluster)
         return targeting.targeting_curve(validation, shares, alpha, clip)
 
+    @for_each_arm
     def targeting_area(
         self,
         X: Any = None,
@@ -126,6 +143,8 @@ class ChecksMixin:
         *,
         treatment: Any = None,
         propensity_score: Any = None,
+        sample_weight: Any = None,
+        cluster: Any = None,
         alpha: float = 0.05,
         clip: float = CLIP,
     ) -> pd.DataFrame:
@@ -135,13 +154,13 @@ class ChecksMixin:
         by its size. Returns `estimate`, `std_error`, `lower`, `upper`, and the one-sided `p_value`
         against a ranking that is no better than chance.
         """
-        validation = self._validation(X, y, treatment, propensity_score)
+        validation = self._validation(X, y, treatment, propensity_score, sample_weight, cluster)
         return targeting.targeting_area(validation, alpha, clip)
 
-    def _validation(self, X: Any, y: Any, treatment: Any, propensity_score: Any) -> Validation:
-        if all(given is None for given in (X, y, treatment, propensity_score)):
+    def _validation(self, *held_out: Any) -> Validation:
+        if all(given is None for given in held_out):
             return split_validation(self._state(), self._refit)
-        return held_out_validation(self._state(), X, y, treatment, propensity_score)
+        return held_out_validation(self._state(), *held_out)
 
     def _refit(self, sample: "Sample") -> "FittedState":
         """The state of a copy of this model, fitted to some of its rows."""

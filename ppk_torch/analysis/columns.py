@@ -29,6 +29,13 @@ class Groups:
         return self.codes[:, None] == np.arange(len(self.labels))
 
 
+def places(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the weight of the rows with a lower value, and of those with no higher one."""
+    level = np.unique(values, return_inverse=True)[1]
+    running = np.r_[0, np.bincount(level, weights).cumsum()]
+    return running[level], running[level + 1]
+
+
 def is_quantity(column: pd.Series) -> bool:
     """Whether the values are amounts or times, as opposed to labels."""
     if types.is_bool_dtype(column):

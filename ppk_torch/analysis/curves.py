@@ -11,9 +11,8 @@ from scipy.stats import rankdata
 
 from ppk_torch.analysis.columns import as_numbers, is_continuous, level_groups
 from ppk_torch.analysis.doubly_robust import CLIP, Evidence
-from ppk_torch.analysis.estimates import Estimates, covariance_of
+from ppk_torch.analysis.estimates import Estimates, sandwich
 from ppk_torch.analysis.subjects import Subjects
-from ppk_torch.data.ordering import spread_rows
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import InputError
 
@@ -35,17 +34,21 @@ def effect_curves(
     """
     windows = [_windows(rows.column(name, "covariate"), n_points) for name in covariates]
     weights = np.hstack([window for _, window in windows])
+    if rows.is_training and rows.state.sample.sampling.weights is not None:
+        weights *= rows.weights(None).clip(1e-12)[:, None]
+        weights /= weights.sum(0)
+    index = pd.RangeIndex(weights.shape[1])
     if rows.method(method) == "posterior":
-        mean, covariance = rows.state.weighted_effects(rows.x, weights)
+        found = Estimates(index, *rows.state.weighted_effects(rows.x, weights))
     else:
-        scores = Evidence.leave_one_out(rows.state).scores("all", clip).signal
-        mean = scores @ weights
-        covariance = covariance_of(weights * (scores[:, None] - mean))
+        evidence = Evidence.leave_one_out(rows.state)
+        scores = evidence.scores("all", clip).signal
+        influence = weights * (scores[:, None] - scores @ weights)
+        found = Estimates(index, scores @ weights, *sandwich(influence, evidence.sampling))
     curves, start = [], 0
     for values, _ in windows:
-        part = slice(start, start + len(values))
-        curves.append(Estimates(values, mean[part], covariance[part, part]).band(alpha))
-        start = part.stop
+        curves.append(found.part(slice(start, start + len(values)), values).band(alpha))
+        start += len(values)
     return curves
 
 
@@ -72,7 +75,7 @@ def partial_dependence(
     # A row that holds each value lends its encoded columns, whatever the column's type.
     own = np.array([source == name for source in rows.state.sample.encoder.sources])
     encoded = rows.x[windows.argmax(axis=0)]
-    background = rows.x[spread_rows(rows.x, BACKGROUND_ROWS)]
+    background = rows.x[rows.typical(BACKGROUND_ROWS)]
     x = np.where(own, encoded[:, None, :], background).reshape(-1, len(own))
     shares = block_diag(*[np.full((len(background), 1), 1 / len(background))] * len(values))
     return Estimates(values, *rows.state.weighted_effects(x, shares)).band(alpha)

@@ -1,6 +1,6 @@
 """Jointly normal estimates, and the tables made from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.stats import norm
+from scipy.stats import t as student
 
+from ppk_torch.data import Sampling
 from ppk_torch.errors import InputError
 
 BAND_DRAWS = 20_000
@@ -23,73 +25,103 @@ def critical_value(alpha: float) -> float:
     return float(norm.isf(alpha / 2))
 
 
-def interval_table(
-    estimate: np.ndarray, std_error: np.ndarray, index: pd.Index, alpha: float
-) -> pd.DataFrame:
-    """The four columns that every table of estimates starts with."""
-    half_width = critical_value(alpha) * std_error
-    columns = {
-        "estimate": estimate,
-        "std_error": std_error,
-        "lower": estimate - half_width,
-        "upper": estimate + half_width,
-    }
-    return pd.DataFrame(columns, index=index)
+def sandwich(influence: Any, sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance and the degrees of freedom of q estimates whose errors are the column sums of
+    ``influence`` (n, q), which may be sparse. Every frequentist interval comes through here.
 
-
-def with_p_values(table: pd.DataFrame) -> pd.DataFrame:
-    """Add the two-sided p-value of each estimate against zero."""
-    return table.assign(p_value=2 * norm.sf((table["estimate"] / table["std_error"]).abs()))
-
-
-def covariance_of(influence: Any) -> np.ndarray:
-    """Of q estimates whose errors are the column sums of ``influence`` (n, q), maybe sparse.
-
-    Every frequentist interval comes through here, so this is where rows are taken as independent.
+    An estimate rests on fewer clusters than there are if they weigh unequally in it. That number,
+    G, is Satterthwaite's. The variance is raised by G / (G − 1), with G − 1 degrees of freedom.
     """
-    covariance = influence.T @ influence
-    return covariance.toarray() if sparse.issparse(covariance) else covariance
+
+    def gram(columns: Any) -> np.ndarray:
+        product = columns.T @ columns
+        return product.toarray() if sparse.issparse(product) else product
+
+    covariance = gram(sampling.totals(influence))
+    if sampling.clusters is None:
+        return covariance, np.full(len(covariance), np.inf)
+    sizes = sampling.totals(abs(influence))
+    sizes = sizes * (1 / np.sqrt(np.diag(gram(sizes))).clip(1e-150))
+    squares = sizes * sizes
+    with np.errstate(divide="ignore", invalid="ignore"):
+        count = np.nan_to_num(
+            squares.sum(0) ** 2 / (squares * squares).sum(0), nan=np.inf, posinf=np.inf
+        )
+        freedom = np.where(count > 1 + 1e-9, np.maximum(count - 1, 1), np.nan)
+    factor = np.sqrt(1 + 1 / freedom)
+    return covariance * factor * factor[:, None], freedom
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """q labelled quantities, with `mean` (q,) and `covariance` (q, q)."""
+    """q labelled quantities, with `mean` (q,) and `covariance` (q, q), and Student's intervals."""
 
     index: pd.Index
     mean: np.ndarray
     covariance: np.ndarray
+    freedom: np.ndarray | float = np.inf
 
     @property
     def std_error(self) -> np.ndarray:
         return np.sqrt(np.maximum(np.diag(self.covariance), 0))
 
+    def _quantile(self, normal: float) -> np.ndarray:
+        """Student's, for the level at which the normal's is that."""
+        return np.where(np.isinf(self.freedom), normal, student.isf(norm.sf(normal), self.freedom))
+
     def table(self, alpha: float) -> pd.DataFrame:
-        return interval_table(self.mean, self.std_error, self.index, alpha)
+        """The four columns that every table of estimates starts with."""
+        half_width = self._quantile(critical_value(alpha)) * self.std_error
+        columns = {
+            "estimate": self.mean,
+            "std_error": self.std_error,
+            "lower": self.mean - half_width,
+            "upper": self.mean + half_width,
+        }
+        return pd.DataFrame(columns, index=self.index)
+
+    def tested(self, alpha: float, one_sided: bool = False) -> pd.DataFrame:
+        """The table, with each estimate's p-value against zero."""
+        table = self.table(alpha)
+        ratio = table["estimate"] / table["std_error"]
+        if one_sided:
+            return table.assign(p_value=student.sf(ratio.fillna(0), self.freedom))
+        return table.assign(p_value=2 * student.sf(ratio.abs(), self.freedom))
 
     def widened(self, doubt: np.ndarray) -> "Estimates":
         """These estimates, with a further error of covariance `doubt` (q, q) where it is known."""
-        return Estimates(self.index, self.mean, self.covariance + np.nan_to_num(doubt))
+        return replace(self, covariance=self.covariance + np.nan_to_num(doubt))
+
+    def mapped(self, matrix: np.ndarray) -> "Estimates":
+        """As many linear combinations, each mostly of the quantity in its own place."""
+        return replace(
+            self, mean=matrix @ self.mean, covariance=matrix @ self.covariance @ matrix.T
+        )
+
+    def part(self, places: slice, index: pd.Index) -> "Estimates":
+        freedom = np.broadcast_to(self.freedom, len(self.mean))[places]
+        return Estimates(index, self.mean[places], self.covariance[places, places], freedom)
 
     def differences(self, reference: int) -> "Estimates":
         """Each other quantity minus the one at position `reference`."""
         others = np.delete(np.arange(len(self.mean)), reference)
         shared = self.covariance[others, reference]
         covariance = self.covariance[np.ix_(others, others)] - shared - shared[:, None]
+        freedom = np.broadcast_to(self.freedom, len(self.mean))
         return Estimates(
             self.index[others],
             self.mean[others] - self.mean[reference],
             covariance + self.covariance[reference, reference],
+            np.minimum(freedom[others], freedom[reference]),
         )
 
     def band(self, alpha: float) -> pd.DataFrame:
         """The table, with the sup-t band that holds all q quantities with probability 1 − alpha."""
         scale = np.where(self.std_error > 0, self.std_error, 1)
-        values, vectors = np.linalg.eigh(self.covariance / scale / scale[:, None])
+        values, vectors = np.linalg.eigh(np.nan_to_num(self.covariance) / scale / scale[:, None])
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         draws = np.random.default_rng(0).standard_normal((BAND_DRAWS, len(scale))) @ root
         # The floor keeps Monte Carlo error from making the band narrower than one interval.
         width = max(critical_value(alpha), np.quantile(np.abs(draws).max(axis=1), 1 - alpha))
-        return self.table(alpha).assign(
-            band_lower=self.mean - width * self.std_error,
-            band_upper=self.mean + width * self.std_error,
-        )
+        reach = self._quantile(width) * self.std_error
+        return self.table(alpha).assign(band_lower=self.mean - reach, band_upper=self.mean + reach)

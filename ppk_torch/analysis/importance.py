@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch.analysis.subjects import Subjects
-from ppk_torch.data.ordering import spread_rows
 
 PREDICTIONS = 12_000
 FEWEST_ROWS, MOST_ROWS = 100, 1000
@@ -18,7 +17,7 @@ def covariate_importance(rows: Subjects) -> pd.DataFrame:
     """
     sources, names = rows.state.sample.encoder.sources, rows.covariates
     n_rows = int(np.clip(PREDICTIONS // (len(names) + 1), FEWEST_ROWS, MOST_ROWS))
-    x = rows.x[spread_rows(rows.x, n_rows)]
+    x = rows.x[rows.typical(n_rows)]
     donors = x[np.random.default_rng(0).permutation(len(x))]
     shuffled = [np.where([source == name for source in sources], donors, x) for name in names]
     effects = rows.state.effect_means(np.vstack([x, *shuffled])).reshape(-1, len(x))

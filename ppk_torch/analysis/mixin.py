@@ -6,7 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch.analysis import averages, curves, importance, policy, projection
+from ppk_torch.analysis.best_arm import best_arm
 from ppk_torch.analysis.checks_mixin import ChecksMixin
+from ppk_torch.analysis.contrasts import for_each_arm
+from ppk_torch.analysis.dose_response import dose_response
 from ppk_torch.analysis.doubly_robust import CLIP, Evidence
 from ppk_torch.analysis.r_loss import r_loss
 from ppk_torch.analysis.subjects import Subjects
@@ -31,6 +34,8 @@ class AnalysisMixin(ChecksMixin):
         *,
         clip: float = CLIP,
         scale: str = "difference",
+        T0: Any = None,
+        T1: Any = None,
     ) -> pd.DataFrame:
         """The average effect, overall or in groups.
 
@@ -45,7 +50,7 @@ class AnalysisMixin(ChecksMixin):
             Numbers or dates with more than 12 values are cut at their quartiles, except for
             integer labels that are not a covariate. Rows without a value form a group.
         weights : array of shape (n,), optional
-            Sampling weights. Only their ratios matter.
+            Sampling weights, in the place of the fit's. Only their ratios matter.
         method : {"auto", "aipw", "posterior"}
             "aipw" is doubly robust, and is about the population that the training rows came
             from. "posterior" is the model's joint posterior, and is about exactly these rows.
@@ -56,16 +61,44 @@ class AnalysisMixin(ChecksMixin):
             "aipw" keeps propensity scores within [clip, 1 − clip] where it divides by them.
         scale : {"difference", "ratio"}
             "ratio" is the mean outcome with treatment over that without, such as a risk ratio.
+        T0, T1 : optional
+            The arms or doses to compare, as in `contrast`.
 
         Returns
         -------
         DataFrame
             A row for each group: `estimate`, `std_error`, `lower`, `upper`, `n_rows`, and
-            `n_clipped`, the number of its rows whose score was clipped.
+            `n_clipped`, the number of its rows whose score was clipped. With several arms and no
+            `T1`, those rows for each arm against the control.
         """
-        rows = Subjects.read(self._state(), X)
-        return averages.average_effect(rows, target, by, weights, method, alpha, clip, scale)
 
+        def average(model: Any) -> pd.DataFrame:
+            rows = Subjects.read(model._state(), X)
+            return averages.average_effect(rows, target, by, weights, method, alpha, clip, scale)
+
+        model = self if T0 is None and T1 is None else self.contrast(T0, T1)
+        table = for_each_arm(average)(model)
+        return table.droplevel(1) if by is None and model._state().has_several_effects else table
+
+    def dose_response(
+        self, doses: Any = None, X: Any = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The mean outcome if every row had each dose: `estimate`, `std_error`, `lower`, `upper`.
+
+        By default at 25 doses across the middle 90%. Without X it is about the population that the
+        training rows came from, and with X about exactly those rows.
+        """
+        return dose_response(Subjects.read(self._state(), X), doses).table(alpha)
+
+    def best_arm(self, X: Any = None) -> pd.DataFrame:
+        """For each row, the `best_arm`, whose expected outcome is highest. It may be the control.
+
+        `probability` is the posterior probability that it is the best, and `probability[label]`
+        that of each arm.
+        """
+        return best_arm(Subjects.read(self._state(), X))
+
+    @for_each_arm
     def compare_groups(
         self,
         by: Any,
@@ -86,6 +119,7 @@ class AnalysisMixin(ChecksMixin):
         rows = Subjects.read(self._state(), X)
         return averages.compare_groups(rows, by, reference, target, weights, method, alpha, clip)
 
+    @for_each_arm
     def best_linear_projection(
         self,
         covariates: Any = None,
@@ -109,6 +143,7 @@ class AnalysisMixin(ChecksMixin):
             rows, covariates, target, weights, method, alpha, clip
         )
 
+    @for_each_arm
     def effect_curve(
         self,
         covariate: Any,
@@ -135,6 +170,7 @@ class AnalysisMixin(ChecksMixin):
             return curves.partial_dependence(rows, covariate, n_points, method, alpha)
         return curves.effect_curves(rows, [covariate], n_points, method, alpha, clip)[0]
 
+    @for_each_arm
     def covariate_importance(self, X: Any = None) -> pd.DataFrame:
         """How much the estimated effect depends on each covariate, largest first.
 
@@ -144,6 +180,7 @@ class AnalysisMixin(ChecksMixin):
         """
         return importance.covariate_importance(Subjects.read(self._state(), X))
 
+    @for_each_arm
     def benefit_probability(self, X: Any = None, *, cost: Any = 0.0) -> np.ndarray:
         """The posterior probability, of shape (n,), that each row's effect exceeds `cost`.
 
@@ -153,6 +190,7 @@ class AnalysisMixin(ChecksMixin):
         rows = Subjects.read(self._state(), X)
         return policy.probability_above(*rows.effects(), rows.numbers(cost, "cost"))
 
+    @for_each_arm
     def policy_value(
         self,
         X: Any = None,
@@ -160,6 +198,8 @@ class AnalysisMixin(ChecksMixin):
         *,
         treatment: Any = None,
         propensity_score: Any = None,
+        sample_weight: Any = None,
+        cluster: Any = None,
         cost: Any = 0.0,
         min_probability: float = 0.5,
         alpha: float = 0.05,
@@ -177,9 +217,10 @@ class AnalysisMixin(ChecksMixin):
         costs = rows.numbers(cost, "cost")
         if X is not None and y is None and treatment is None:
             return policy.posterior_value(rows, costs, min_probability, alpha)
-        validation = self._validation(X, y, treatment, propensity_score)
+        validation = self._validation(X, y, treatment, propensity_score, sample_weight, cluster)
         return policy.observed_value(validation, costs, min_probability, alpha, clip)
 
+    @for_each_arm
     def doubly_robust_scores(self, *, clip: float = CLIP) -> np.ndarray:
         """Each training row's AIPW score, of shape (n,). Their mean is the average effect."""
         return Evidence.leave_one_out(self._state()).scores("all", clip).signal

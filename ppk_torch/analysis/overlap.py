@@ -1,6 +1,7 @@
 """Whether treated and control rows resemble each other enough to be compared."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,10 @@ from scipy.stats import rankdata
 
 from ppk_torch.analysis.doubly_robust import CLIP
 from ppk_torch.data.ordering import spread_rows
+from ppk_torch.data.wording import listing
 from ppk_torch.errors import OverlapWarning
 from ppk_torch.runtime.warning import warn
+from ppk_torch.treatments.doses import DoseModel
 
 if TYPE_CHECKING:
     from ppk_torch.presets.state import FittedState
@@ -18,21 +21,25 @@ if TYPE_CHECKING:
 EXTREME = 0.05
 # Overlap is poor when more than this share of rows has a score within this distance of 0 or 1.
 TOLERATED_SHARES = {EXTREME: 0.10, CLIP: 0.02}
-LEAST_REACH = 0.9
+LEAST_REACH, UNUSUAL_SHARE = 0.9, 0.1
 _UNUSUAL_ODDS = 3.0
 ARMS = ("control", "treated")
 
 
 def inverse_propensity_weights(state: "FittedState") -> np.ndarray:
-    score = np.clip(state.scores, CLIP, 1 - CLIP)
-    return 1 / np.where(state.sample.t == 1, score, 1 - score)
+    """Times the sampling weights, and 0 in an arm that is not compared."""
+    score, side = np.clip(state.propensities, CLIP, 1 - CLIP), state.side
+    either: np.ndarray | float = 1.0
+    if state.sample.n_arms > 2:
+        either = np.maximum(state.chances(state.sample.x, state.scores)[1], CLIP)
+    return state.sample.weights * (side >= 0) / either / np.where(side == 1, score, 1 - score)
 
 
 def overlap(state: "FittedState") -> pd.DataFrame:
     weights, records = inverse_propensity_weights(state), []
     for arm in (0, 1):
-        member = state.sample.t == arm
-        scores = state.scores[member]
+        member = state.side == arm
+        scores = state.propensities[member]
         records.append(
             {
                 "n_rows": len(scores),
@@ -48,14 +55,21 @@ def overlap(state: "FittedState") -> pd.DataFrame:
 
 def overlap_problem(state: "FittedState") -> str | None:
     """What is wrong with the overlap, in words, or None."""
+    if state.has_several_effects:
+        return next(filter(None, map(overlap_problem, state.against_control)), None)
+    if not state.sample.n_arms:
+        return unusual_doses(state, state.sample.x, state.ends)
+    scores, what = state.propensities, "treatment"
+    if state.sample.n_arms > 2:
+        what = f"{state.arms.treated!r} rather than {state.arms.control!r}"
     # A small arm makes every score extreme. The arms are alike all the same if the scores are.
-    unusual = np.abs(logit(state.scores) - logit(state.scores.mean())) > np.log(_UNUSUAL_ODDS)
+    unusual = np.abs(logit(scores) - logit(scores.mean())) > np.log(_UNUSUAL_ODDS)
     for limit, tolerated in TOLERATED_SHARES.items():
-        extreme = _beyond(state.scores, limit) & unusual
+        extreme = _beyond(scores, limit) & unusual
         if extreme.mean() > tolerated:
             return (
                 f"Overlap is poor: {extreme.sum():,} rows ({extreme.mean():.0%}) have a chance of "
-                f"treatment below {limit:.0%} or above {1 - limit:.0%}, so few rows in the other "
+                f"{what} below {limit:.0%} or above {1 - limit:.0%}, so few rows in the other "
                 f"arm resemble them and their effects are extrapolated.{_culprit(state)}"
             )
     return None
@@ -67,18 +81,45 @@ def arms_fall_short(state: "FittedState") -> bool:
     The doubly robust correction cannot reach the other rows, so its variance leaves out how
     uncertain their effects are. With separated arms it would be close to zero.
     """
-    totals = np.bincount(state.sample.t.astype(int), inverse_propensity_weights(state))
+    if not state.sample.n_arms:
+        return overlap_problem(state) is not None
+    totals = np.bincount(state.side == 1, inverse_propensity_weights(state))
     return totals.min() < LEAST_REACH * len(state.scores) and overlap_problem(state) is not None
 
 
 def warn_about_overlap(state: "FittedState") -> None:
     """Give an `OverlapWarning` if many propensity scores are close to 0 or 1."""
-    if problem := overlap_problem(state):
+    if not state.sample.n_arms:
+        warn_about_doses(state, state.sample.x, state.ends)
+    elif problem := overlap_problem(state):
         warn(
             f"{problem} Report average_effect(target='overlap'), or keep only the kinds of row "
             "that occur in both arms. Leave out any covariate that the treatment itself changed.",
             OverlapWarning,
         )
+
+
+def unusual_doses(state: "FittedState", x: np.ndarray, doses: Iterable[Any]) -> str | None:
+    """In words, which of the doses many of the rows could not have had. Each may vary by row."""
+    model, found, worst = state.input_map.treatments, [], 0.0
+    if not isinstance(model, DoseModel) or not len(x):
+        return None
+    index = state.index(x)
+    for dose in doses:
+        if (unusual := model.is_unusual(index, dose)).mean() > UNUSUAL_SHARE:
+            found.append(state.sample.arms.label(np.broadcast_to(dose, len(x))[unusual][0]))
+            worst = max(worst, unusual.mean())
+    if not found:
+        return None
+    return (
+        f"For {'up to ' * (len(found) > 1)}{worst:.0%} of the rows, no rows of their kind got a "
+        f"dose such as {listing(found)}, so the response there is extrapolated."
+    )
+
+
+def warn_about_doses(state: "FittedState", x: np.ndarray, doses: Iterable[Any]) -> None:
+    if problem := unusual_doses(state, x, doses):
+        warn(f"{problem} Ask about doses that such rows do get.", OverlapWarning)
 
 
 def _beyond(scores: np.ndarray, limit: float) -> np.ndarray:
@@ -88,7 +129,8 @@ def _beyond(scores: np.ndarray, limit: float) -> np.ndarray:
 def _culprit(state: "FittedState") -> str:
     """A sentence on the covariate that best tells the arms apart, if one clearly does."""
     rows = spread_rows(state.sample.x, 20_000, state.sample.t)
-    x, treated = state.sample.x[rows], state.sample.t[rows] == 1
+    rows = rows[state.side[rows] >= 0]
+    x, treated = state.sample.x[rows], state.side[rows] == 1
     if treated.all() or not treated.any():
         return ""
     ranks = rankdata(x, axis=0)

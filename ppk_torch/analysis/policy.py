@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from ppk_torch.analysis.doubly_robust import CLIP
-from ppk_torch.analysis.estimates import Estimates, covariance_of
+from ppk_torch.analysis.estimates import Estimates, sandwich
 from ppk_torch.analysis.subjects import Subjects
 from ppk_torch.analysis.validation import Validation
 from ppk_torch.errors import InputError
@@ -32,9 +32,13 @@ def observed_value(
     cost = cost[validation.rows]
     changes = _changes(validation.effect, validation.variance, cost, min_probability)
     gains = changes * (validation.evidence.scores("all", clip).signal - cost)[:, None]
-    influence = (gains - gains.mean(axis=0)) / np.sqrt(len(gains) * (len(gains) - 1))
-    estimates = Estimates(COMPARISONS, gains.mean(axis=0), covariance_of(influence))
-    return _table(validation.widened(estimates, changes / len(changes)), changes, alpha)
+    n, sampling = len(gains), validation.evidence.sampling
+    shares = validation.evidence.weights / n
+    influence = shares[:, None] * (gains - shares @ gains) * np.sqrt(n / (n - 1))
+    estimates = Estimates(COMPARISONS, shares @ gains, *sandwich(influence, sampling))
+    return _table(
+        validation.widened(estimates, changes * shares[:, None]), shares @ changes[:, 0], alpha
+    )
 
 
 def posterior_value(
@@ -44,7 +48,7 @@ def posterior_value(
     changes = _changes(*rows.effects(), cost, min_probability)
     mean, covariance = rows.state.weighted_effects(rows.x, changes / len(rows))
     estimates = Estimates(COMPARISONS, mean - cost @ changes / len(rows), covariance)
-    return _table(estimates, changes, alpha)
+    return _table(estimates, changes[:, 0].mean(), alpha)
 
 
 def _changes(
@@ -60,6 +64,5 @@ def _changes(
     return np.column_stack([treat, np.ones_like(treat), treat - 1])
 
 
-def _table(estimates: Estimates, changes: np.ndarray, alpha: float) -> pd.DataFrame:
-    share = changes[:, 0].mean()
+def _table(estimates: Estimates, share: float, alpha: float) -> pd.DataFrame:
     return estimates.table(alpha).assign(share_treated=[share, 1.0, share])

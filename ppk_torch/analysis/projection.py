@@ -7,9 +7,10 @@ import pandas as pd
 
 from ppk_torch.analysis.columns import regression_terms
 from ppk_torch.analysis.doubly_robust import CLIP, Evidence
-from ppk_torch.analysis.estimates import Estimates, covariance_of, with_p_values
+from ppk_torch.analysis.estimates import Estimates, sandwich
 from ppk_torch.analysis.overlap import arms_fall_short
 from ppk_torch.analysis.subjects import Subjects
+from ppk_torch.data import Sampling
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.runtime.warning import warn
@@ -38,35 +39,39 @@ def best_linear_projection(
     to_units[0, 1:] = -centre / scale
     index = pd.Index([INTERCEPT, *terms.columns], name="term")
 
-    def in_units(mean: np.ndarray, covariance: np.ndarray) -> Estimates:
-        return Estimates(index, to_units @ mean, to_units @ covariance @ to_units.T)
-
     def posterior() -> Estimates:
         weighted = z * tilted[:, None]
         solve = weighted @ np.linalg.inv(z.T @ weighted)
-        return in_units(*rows.state.weighted_effects(rows.x, solve))
+        return Estimates(index, *rows.state.weighted_effects(rows.x, solve))
 
     if method == "posterior":
-        return with_p_values(posterior().table(alpha))
-    scores = Evidence.leave_one_out(rows.state).scores(target, clip)
-    fit = in_units(*robust_regression(z, weights * scores.signal, weights * scores.membership))
+        return posterior().mapped(to_units).tested(alpha)
+    evidence = Evidence.leave_one_out(rows.state)
+    scores = evidence.scores(target, clip)
+    equation = weights * scores.signal, weights * scores.membership
+    fit = Estimates(index, *robust_regression(z, *equation, evidence.sampling))
     if arms_fall_short(rows.state):
         fit = fit.widened(posterior().covariance)
-    return with_p_values(fit.table(alpha))
+    return fit.mapped(to_units).tested(alpha)
 
 
 def robust_regression(
-    z: np.ndarray, signal: np.ndarray, weight: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Solve Σ z (signal − weight × zᵀβ) = 0. Returns β (q,) and its HC3 covariance (q, q)."""
-    pull = z @ np.linalg.inv(z.T @ (z * weight[:, None]))
+    z: np.ndarray, signal: np.ndarray, weight: np.ndarray, sampling: Sampling
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Solve Σ z (signal − weight × zᵀβ) = 0. Returns β (q,), and its HC3 `sandwich`.
+
+    A cluster's leverage is that of its mean row.
+    """
+    weighted = z * weight[:, None]
+    inverse = np.linalg.inv(z.T @ weighted)
+    pull, sums = z @ inverse, sampling.totals(weighted)
     coefficients = pull.T @ signal
-    leverage = weight * np.einsum("ij,ij->i", pull, z)
+    leverage = np.einsum("ij,ij->i", sums @ inverse, sums) / sampling.totals(weight).clip(1e-300)
+    leverage = leverage if sampling.clusters is None else leverage[sampling.clusters]
     # A row that alone decides a term has no residual. Its whole signal then counts as noise.
     alone = leverage > 1 - 1e-8
     residual = (signal - weight * (z @ coefficients)) / np.where(alone, 1, 1 - leverage)
-    influence = pull * np.where(alone, signal, residual)[:, None]
-    return coefficients, covariance_of(influence)
+    return coefficients, *sandwich(pull * np.where(alone, signal, residual)[:, None], sampling)
 
 
 def _chosen(rows: Subjects, covariates: Any) -> pd.DataFrame:

@@ -20,7 +20,9 @@ def is_ratio(scale: str, y: np.ndarray) -> bool:
     return scale == "ratio"
 
 
-def log_ratios(labels: pd.Index, means: np.ndarray, covariance: np.ndarray) -> Estimates:
+def log_ratios(
+    labels: pd.Index, means: np.ndarray, covariance: np.ndarray, freedom: np.ndarray | None = None
+) -> Estimates:
     """From q mean outcomes without treatment, then q with it, by the delta method."""
     means = means.reshape(2, -1)
     if (unusable := (means <= 0).any(axis=0)).any():
@@ -33,7 +35,8 @@ def log_ratios(labels: pd.Index, means: np.ndarray, covariance: np.ndarray) -> E
     slopes = np.array([[-1], [1]]) / means
     blocks = covariance.reshape(2, len(labels), 2, len(labels))
     logs = np.log(means[1] / means[0])
-    return Estimates(labels, logs, np.einsum("ai,aibj,bj->ij", slopes, blocks, slopes))
+    fewest = np.inf if freedom is None else freedom.reshape(2, -1).min(0)
+    return Estimates(labels, logs, np.einsum("ai,aibj,bj->ij", slopes, blocks, slopes), fewest)
 
 
 def from_logs(table: pd.DataFrame) -> pd.DataFrame:

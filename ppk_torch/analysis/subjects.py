@@ -11,6 +11,7 @@ from pandas.api import types
 from ppk_torch.analysis.columns import Groups, as_numbers, cross, make_groups
 from ppk_torch.analysis.doubly_robust import check_target
 from ppk_torch.data import read_weights
+from ppk_torch.data.ordering import shuffled_rows, spread_rows
 from ppk_torch.data.wording import no_such_column
 from ppk_torch.errors import InputError
 
@@ -30,15 +31,16 @@ class Subjects:
     table: pd.DataFrame
     unseen: np.ndarray | None = None
     source: Any = None
+    whole: bool = True  # whether there is more than the effect modifiers
 
     @classmethod
     def read(cls, state: "FittedState", X: Any = None) -> "Subjects":
         if X is None:
             return cls(state, state.sample.x, state.sample.table)
-        design = state.sample.encoder.transform(X)
+        design = state.sample.encoder.transform(X, state.sample.modifiers)
         if len(design.x) == 0:
             raise InputError("X has no rows. Pass at least one, or None for the training rows.")
-        return cls(state, design.x, design.table, design.unseen, X)
+        return cls(state, design.x, design.table, design.unseen, X, design.whole)
 
     def __len__(self) -> int:
         return len(self.x)
@@ -48,9 +50,31 @@ class Subjects:
         return self.source is None
 
     @property
+    def index(self) -> pd.Index | None:
+        return self.source.index if isinstance(self.source, pd.DataFrame) else None
+
+    @property
     def covariates(self) -> list[str]:
-        """The columns that the model uses, in order."""
-        return list(dict.fromkeys(self.state.sample.encoder.sources))
+        """The columns that the effect may depend on, in order."""
+        sample = self.state.sample
+        return list(sample.modifiers or dict.fromkeys(sample.encoder.sources))
+
+    def require_every_covariate(self, purpose: str) -> None:
+        if not self.whole:
+            raise InputError(
+                f"{purpose} needs every covariate, and X has only some. Pass all the columns that "
+                "the model was fitted on."
+            )
+
+    def typical(self, at_most: int) -> np.ndarray:
+        """A reproducible choice of row numbers, in which rows come as often as they weigh."""
+        weights = self.state.sample.sampling.weights
+        if weights is None or not self.is_training:
+            return spread_rows(self.x, at_most)
+        order, size = shuffled_rows(self.x, weights), min(at_most, len(self))
+        return order[
+            weights[order].cumsum().searchsorted((np.arange(size) + 0.5) * len(self) / size)
+        ]
 
     def effects(self) -> tuple[np.ndarray, np.ndarray]:
         """The posterior mean and variance of each row's effect."""
@@ -73,7 +97,7 @@ class Subjects:
 
     def weights(self, weights: Any) -> np.ndarray:
         if weights is None:
-            return np.ones(len(self))
+            return self.state.sample.weights if self.is_training else np.ones(len(self))
         self.check_index(weights, "weights")
         return read_weights(weights, len(self))
 
@@ -88,14 +112,17 @@ class Subjects:
 
     def membership(self, target: str) -> np.ndarray:
         """Each row's share in a population. New rows have no arm, so their score stands in."""
-        check_target(target)
+        state = self.state
+        check_target(target, dose=not state.sample.n_arms)
         if target == "all":
             return np.ones(len(self))
-        score = self.state.scores if self.is_training else self.state.propensity_score(self.x)
+        self.require_every_covariate(f"target={target!r}")
+        score, either = state.chances(self.x, state.scores if self.is_training else None)
         if target == "overlap":
-            return score * (1 - score)
-        treated = np.asarray(self.state.sample.t, dtype=float) if self.is_training else score
-        return treated if target == "treated" else 1 - treated
+            return either * score * (1 - score)
+        if self.is_training:
+            return 1.0 * (state.side == (target == "treated"))
+        return either * (score if target == "treated" else 1 - score)
 
     def name(self, name: Any) -> Any:
         """The covariate that a name, or else a position, refers to, if any."""

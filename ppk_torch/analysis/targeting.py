@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm, rankdata
 
+from ppk_torch.analysis.columns import places
 from ppk_torch.analysis.doubly_robust import CLIP
-from ppk_torch.analysis.estimates import Estimates, covariance_of
+from ppk_torch.analysis.estimates import Estimates, sandwich
 from ppk_torch.analysis.validation import Validation
 from ppk_torch.errors import InputError
 
@@ -36,8 +36,8 @@ def targeting_area(validation: Validation, alpha: float = 0.05, clip: float = CL
     # The row in place k is part of the curve at k, k + 1, ..., n rows treated.
     by_place = np.column_stack([np.cumsum(1 / treated)[::-1], treated / len(treated)])
     index = pd.Index(["autoc", "qini"], name="area")
-    table = _estimates(validation, by_place - by_place.mean(axis=0), index, clip).table(alpha)
-    return table.assign(p_value=norm.sf((table["estimate"] / table["std_error"]).fillna(0)))
+    found = _estimates(validation, by_place - by_place.mean(axis=0), index, clip)
+    return found.tested(alpha, one_sided=True)
 
 
 def _estimates(
@@ -52,15 +52,24 @@ def _estimates(
 
     m is taken as a line in the priority. What that misses only adds to the variance.
     """
-    priority, scores = validation.effect, validation.evidence.scores("all", clip).signal
-    ahead, through = (rankdata(-priority, method=end).astype(int) for end in ("min", "max"))
+    evidence, n = validation.evidence, len(by_place)
+    priority, scores, counts = (
+        validation.effect,
+        evidence.scores("all", clip).signal,
+        evidence.weights,
+    )
+    ahead, through = places(-priority, counts)
     running = np.vstack([np.zeros(by_place.shape[1]), by_place.cumsum(axis=0)])
-    weights = np.round((running[through] - running[ahead - 1]) / (through - ahead + 1)[:, None], 12)
-    priority, scores = priority - priority.mean(), scores - scores.mean()
-    expected = priority * (priority @ scores) / (priority @ priority or 1)
-    falls = np.diff(expected[np.argsort(-priority)], prepend=expected[priority.argmax()])
+    spans = [np.subtract(*np.interp([through, ahead], np.arange(n + 1), own)) for own in running.T]
+    weights = np.round(np.column_stack(spans) / (through - ahead).clip(1e-300)[:, None], 12)
+    priority, scores = priority - counts @ priority / n, scores - counts @ scores / n
+    expected = priority * (counts * priority @ scores) / (counts * priority @ priority or 1)
+    order = np.argsort(-priority)
+    falls = np.diff(expected[order], prepend=expected[order[0]])
+    moves = by_place[(ahead[order] + 1e-9).astype(int).clip(max=n - 1)] * falls[:, None]
     influence = weights * (scores - expected)[:, None]
-    influence += (by_place * falls[:, None]).cumsum(axis=0)[ahead - 1]
-    covariance = covariance_of((influence - influence.mean(axis=0)) / len(scores))
-    found = Estimates(index, scores @ weights / len(scores), covariance)
-    return validation.widened(found, weights / len(scores))
+    influence[order] += moves.cumsum(axis=0)
+    shares = counts[:, None] / n
+    influence = shares * (influence - counts @ influence / n)
+    found = Estimates(index, scores @ (shares * weights), *sandwich(influence, evidence.sampling))
+    return validation.widened(found, shares * weights)

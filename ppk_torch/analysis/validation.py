@@ -4,20 +4,22 @@ Leave-one-out effects will not do here. Among similar rows they differ mainly by
 was left out, so ranking by them puts the rows with the lowest outcomes first.
 """
 
-import dataclasses
+import itertools
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from ppk_torch.analysis.doubly_robust import Evidence
+from ppk_torch.analysis.doubly_robust import DoseEvidence, Evidence
 from ppk_torch.analysis.estimates import Estimates
 from ppk_torch.analysis.overlap import arms_fall_short
 from ppk_torch.analysis.subjects import Subjects
-from ppk_torch.data import read_outcome
+from ppk_torch.data import Arms, Sampling, read_outcome
 from ppk_torch.data.ordering import shuffled_rows
+from ppk_torch.data.vectors import read_chances
 from ppk_torch.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
     from ppk_torch.presets.state import FittedState
 
 MOST_ROWS = 20_000
-FEWEST_IN_ARM = 20
+FEWEST_IN_ARM, _MANY_CLUSTERS = 20, 400
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Validation:
 
 
 _splits: "weakref.WeakKeyDictionary[FittedState, Validation]" = weakref.WeakKeyDictionary()
+_refits: "weakref.WeakKeyDictionary[FittedState, FittedState]" = weakref.WeakKeyDictionary()
 
 
 def split_validation(
@@ -56,9 +59,11 @@ def split_validation(
 ) -> Validation:
     """Refit on a random half of the training rows, and predict the other half. Done once."""
     if state not in _splits:
-        sample = state.sample
+        sample, whole = state.sample, state.whole or state
         learning, judging = _halves(sample)
-        effect, variance = refit(_take(sample, learning)).effects(sample.x[judging])
+        if whole not in _refits:
+            _refits[whole] = refit(sample.take(learning))
+        effect, variance = _refits[whole].effects(sample.x[judging], ends=state.ends)
         evidence = Evidence.leave_one_out(state).take(judging)
         _splits[state] = Validation(
             effect, variance, evidence, judging, len(sample.y), _doubt(state, sample.x[judging])
@@ -67,7 +72,13 @@ def split_validation(
 
 
 def held_out_validation(
-    state: "FittedState", X: Any, y: Any, treatment: Any, propensity_score: Any = None
+    state: "FittedState",
+    X: Any,
+    y: Any,
+    treatment: Any,
+    propensity_score: Any = None,
+    sample_weight: Any = None,
+    cluster: Any = None,
 ) -> Validation:
     """Predict rows that the user kept out of the fit."""
     if X is None or y is None or treatment is None:
@@ -77,22 +88,38 @@ def held_out_validation(
         )
     rows = Subjects.read(state, X)
     y, t = read_observed(rows, y, treatment)
-    if min(t.sum(), (1 - t).sum()) < 2:
+    side = state.sides(t)
+    if min(sizes := [np.sum(side == arm) for arm in (1, 0)]) < 2:
         raise InputError(
-            f"The held-out rows hold {t.sum():.0f} treated and {(1 - t).sum():.0f} control rows, "
+            f"The held-out rows hold {sizes[0]} treated and {sizes[1]} control rows, "
             "but a comparison needs at least 2 of each. Hold out more rows."
         )
-    if propensity_score is None:
-        score = state.propensity_score(rows.x)
-    else:
-        score = rows.numbers(propensity_score, "propensity_score")
-        if not ((score > 0) & (score < 1)).all():
-            raise InputError("propensity_score must lie strictly between 0 and 1 in every row.")
+    rows.check_index(sample_weight, "sample_weight")
+    rows.check_index(cluster, "cluster")
+    sampling = Sampling.read(sample_weight, cluster, pd.RangeIndex(len(rows)))
+    score, either = state.chances(rows.x, _known_scores(rows, propensity_score))
     effect, variance = rows.effects()
-    evidence = Evidence(y, t, score, state.outcomes(rows.x, np.zeros(len(rows))), effect)
+    before, after = state.outcomes_at(rows.x, np.array(state.ends)).T
+    evidence = Evidence(y, side, score, before, after - before, sampling, either)
+    if not state.sample.n_arms:
+        evidence = DoseEvidence.of(evidence, state, rows.x, t, state.outcomes(rows.x, t))
     return Validation(
         effect, variance, evidence, np.arange(len(rows)), len(rows), _doubt(state, rows.x)
     )
+
+
+def _known_scores(rows: Subjects, given: Any) -> np.ndarray | None:
+    arms = rows.state.sample.arms
+    if given is None:
+        return None
+    if not isinstance(arms, Arms):
+        raise InputError("propensity_score cannot be combined with a dose. Leave it out.")
+    if len(arms.labels) > 2:
+        return read_chances(given, arms.labels, pd.RangeIndex(len(rows)))
+    score = rows.numbers(given, "propensity_score")
+    if not ((score > 0) & (score < 1)).all():
+        raise InputError("propensity_score must lie strictly between 0 and 1 in every row.")
+    return score
 
 
 def _doubt(state: "FittedState", x: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
@@ -104,7 +131,8 @@ def _doubt(state: "FittedState", x: np.ndarray) -> Callable[[np.ndarray], np.nda
 
 
 def read_observed(rows: Subjects, y: Any, treatment: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The outcome and the 0/1 treatment of new rows, coded as in the fit."""
+    """The outcome and the treatment of new rows, coded as in the fit."""
+    rows.require_every_covariate("Judging a model on outcomes")
     rows.check_index(y, "y")
     rows.check_index(treatment, "treatment")
     t = rows.state.sample.arms.encode(treatment, len(rows))
@@ -112,26 +140,28 @@ def read_observed(rows: Subjects, y: Any, treatment: Any) -> tuple[np.ndarray, n
 
 
 def _halves(sample: "Sample") -> tuple[np.ndarray, np.ndarray]:
-    """Two disjoint random sets of rows, each with the sample's share of treated rows."""
-    t = sample.t
-    smaller_arm = int(min(t.sum(), len(t) - t.sum()))
+    """Two disjoint random sets of rows, each with the sample's share of each arm."""
+    t = sample.t if sample.n_arms else sample.exposed
+    smaller_arm = int(np.bincount(t.astype(int)).min())
     if smaller_arm < FEWEST_IN_ARM:
         raise InputError(
             f"The smaller arm has {smaller_arm} rows, but learning on one half and judging on the "
             f"other needs {FEWEST_IN_ARM}. Pass held-out rows as X, y and treatment."
         )
     shuffled = shuffled_rows(sample.x, t, sample.y)
-    by_arm = shuffled[np.argsort(t[shuffled], kind="stable")]
     stride = -(-len(t) // (2 * MOST_ROWS)) * 2
-    return by_arm[::stride], by_arm[1::stride]
-
-
-def _take(sample: "Sample", rows: np.ndarray) -> "Sample":
-    return dataclasses.replace(
-        sample,
-        x=sample.x[rows],
-        y=sample.y[rows],
-        t=sample.t[rows],
-        table=sample.table.iloc[rows].reset_index(drop=True),
-        known_score=None if sample.known_score is None else sample.known_score[rows],
-    )
+    if sample.sampling.clusters is None:
+        by_arm = shuffled[np.argsort(t[shuffled], kind="stable")]
+        return by_arm[::stride], by_arm[1::stride]
+    units = sample.sampling.units(shuffled)
+    ranks = (np.bincount(units, t) / np.bincount(units)).argsort(kind="stable").argsort()
+    # A few large clusters are all used, and thinned instead.
+    stride = min(stride, 2 * (1 + len(ranks) // _MANY_CLUSTERS))
+    learning, judging = (shuffled[ranks[units[shuffled]] % stride == k][:MOST_ROWS] for k in (0, 1))
+    for half, arm in itertools.product((learning, judging), np.unique(t)):
+        if len(np.unique(units[half][t[half] == arm])) < 2:
+            raise InputError(
+                "Learning on half of the clusters and judging on the others needs each arm in 2 "
+                "clusters of each half. Pass held-out rows as X, y and treatment."
+            )
+    return learning, judging

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ppk_torch.errors import DataWarning
+from ppk_torch.errors import DataWarning, OverlapWarning
 from ppk_torch.runtime.warning import silenced
 
 if TYPE_CHECKING:
@@ -14,10 +14,15 @@ if TYPE_CHECKING:
 def with_outcomes(
     effects: pd.DataFrame, model: "PropensityPatchworkKriging", X: pd.DataFrame, alpha: float
 ) -> pd.DataFrame:
-    arms, columns = model.state_.sample.arms, {}
+    state, columns = model.state_, {}
+    arms = dict(
+        zip(("control", "treated"), state.arms.labels if model.arms_ else state.ends, strict=True)
+    )
+    if state.has_several_effects:
+        arms = {f"outcome[{label}]": label for label in model.arms_ or ()}
     # The effects have already said whatever is odd about these rows.
-    with silenced(DataWarning):
-        for name, arm in (("control", arms.control), ("treated", arms.treated)):
+    with silenced(DataWarning), silenced(OverlapWarning):
+        for name, arm in arms.items():
             columns[name] = model.predict(X, treatment=arm)
             ends = model.predict_interval(X, treatment=arm, alpha=alpha)
             columns[f"{name}_lower"], columns[f"{name}_upper"] = ends

@@ -27,15 +27,16 @@ def run(arguments: Namespace) -> None:
     study = read_study(arguments)
     outputs.check_room(arguments.effects, len(study.X))
 
-    model = _fit(study, arguments)
+    whole = _fit(study, arguments)
+    if arguments.model and console.leads():
+        # The fit is what took the time, so it is saved before anything else can fail.
+        whole.save(arguments.model)
+    model = whole.contrast(*arguments.contrast) if arguments.contrast else whole
     # Every rank takes part in this call, each for its own regions.
     fitted = model.effect_table(alpha=arguments.alpha) if arguments.effects else None
     if not console.leads():
         return
 
-    # The fit is what took the time, so it is saved before anything else can fail.
-    if arguments.model:
-        model.save(arguments.model)
     if fitted is not None:
         effects = _for_every_row(model, fitted, study, arguments.alpha)
         if arguments.outcomes:
@@ -73,6 +74,9 @@ def _fit(study: Study, arguments: Namespace) -> "PropensityPatchworkKriging":
         "standardize_outcome": arguments.standardize_outcome,
         "categorical": study.categorical or None,
         "treated": study.treated,
+        "control": study.control,
+        "treatment_kind": study.treatment_kind,
+        "effect_modifiers": study.modifiers or None,
         "random_state": arguments.seed,
         "dtype": arguments.dtype,
         "device": arguments.device,
@@ -82,9 +86,9 @@ def _fit(study: Study, arguments: Namespace) -> "PropensityPatchworkKriging":
     }
     model = PropensityPatchworkKriging(**{k: v for k, v in options.items() if v is not None})
     rows = slice(None) if study.complete.all() else study.complete
-    score = None if study.propensity_score is None else study.propensity_score.iloc[rows]
+    beside = {name: column.iloc[rows] for name, column in study.beside.items()}
     X, y, treatment = (each.iloc[rows] for each in (study.X, study.y, study.treatment))
-    return model.fit(X, y, treatment=treatment, propensity_score=score)
+    return model.fit(X, y, treatment=treatment, **beside)
 
 
 def _for_every_row(

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ppk_torch.data import wording
 from ppk_torch.data.arms import Arms, missing_treatments
+from ppk_torch.data.doses import is_dose, learn_treatment
 from ppk_torch.data.files import ReadOptions, Table, read_table
 from ppk_torch.data.frames import find_column, require_column
 from ppk_torch.data.limits import check_width
@@ -26,7 +27,10 @@ class Study:
     y: pd.Series
     treatment: pd.Series
     treated: object
-    propensity_score: pd.Series | None
+    control: object
+    treatment_kind: str
+    beside: dict[str, pd.Series]  # further arguments of ``fit``
+    modifiers: list[str]
     categorical: list[str]
     ids: pd.Series | None
     partition: str | list[str]
@@ -71,7 +75,9 @@ class Columns:
         for role, gap in gaps.items():
             name = self.roles[role]
             if gap.all():
-                raise InputError(f"The {role} {name!r} is missing in every row. Check --{role}.")
+                raise InputError(
+                    f"The {role} {name!r} is missing in every row. Check {_flag(role)}."
+                )
             if gap.any():
                 self.notes.append(
                     f"Left out of the fit: {wording.count(int(gap.sum()), 'row')} where the {role} "
@@ -91,7 +97,9 @@ def read_columns(arguments: Namespace, wanted: tuple[str, ...]) -> Columns:
         for name in _covariates(arguments, table.names, roles)
     }
     X = pd.DataFrame({name: column for name, (column, _) in read.items()}, copy=False)
-    numeric = {role: roles[role] for role in ("outcome", "propensity_score") if role in roles}
+    numeric = {
+        role: roles[role] for role in ("outcome", "propensity_score", "weights") if role in roles
+    }
     read |= {name: table.column(name, "number") for name in numeric.values()}
     notes = list(table.notes)
     notes += [
@@ -105,16 +113,28 @@ def read_study(arguments: Namespace) -> Study:
     columns = read_columns(arguments, (arguments.outcome, arguments.treatment))
     table, X, categorical = columns.table, columns.X, columns.categorical
     treatment = table.cells[columns.roles["treatment"]]
-    complete = columns.complete(treatment=missing_treatments(treatment))
+    kind = arguments.treatment_kind
+    if arguments.treated is None and is_dose(treatment, kind):
+        treatment = table.column(str(treatment.name), "number")[0]
+    complete = columns.complete(treatment=missing_treatments(treatment, arguments.control))
     if not complete.any():
         raise InputError("No row has both an outcome and a treatment. Check those two columns.")
-    by = arguments.by
+    by, numbers = arguments.by, columns.numbers
+    beside = {
+        "propensity_score": numbers.get("propensity_score"),
+        "sample_weight": numbers.get("weights"),
+        "cluster": table.cells[columns.roles["cluster"]] if arguments.cluster else None,
+    }
+    treated, control = _named_arms(table, treatment[complete], arguments)
     return Study(
         X=X,
         y=columns.numbers["outcome"],
         treatment=treatment,
-        treated=_treated(table, treatment[complete], arguments.treated),
-        propensity_score=columns.numbers.get("propensity_score"),
+        treated=treated,
+        control=control,
+        treatment_kind=kind,
+        beside={name: column for name, column in beside.items() if column is not None},
+        modifiers=_listed(arguments.effect_modifiers, list(X)),
         categorical=[name for name in categorical if name in X],
         ids=columns.ids,
         partition=_partition(arguments.partition, list(X)),
@@ -130,10 +150,11 @@ def _flag(role: str) -> str:
 
 def _roles(arguments: Namespace, names: list[str]) -> dict[str, str]:
     roles: dict[str, str] = {}
-    for role in ("outcome", "treatment", "propensity_score", "id"):
+    for role in ("outcome", "treatment", "propensity_score", "weights", "cluster", "id"):
         if (given := getattr(arguments, role, None)) is not None:
             name = require_column(given, names)
-            _refuse_second_role(name, role, roles)
+            if (role, name) != ("id", roles.get("cluster")):
+                _refuse_second_role(name, role, roles)
             roles[role] = name
     return roles
 
@@ -196,18 +217,28 @@ def _groups(table: Table, given: str, categorical: list[str], rows: np.ndarray) 
     return pd.Series(found.values(), column.index, name=name)
 
 
-def _treated(table: Table, treatment: pd.Series, given: str | None) -> object:
-    """The treated label. Found here so that a wrong column is reported before torch is loaded."""
-    codes = table.codes.get(str(treatment.name))
+def _named_arms(table: Table, treatment: pd.Series, arguments: Namespace) -> tuple[object, object]:
+    """The treated and the control, where named or told by Stata's codes.
+
+    Checked here so that a wrong column is reported before torch is loaded.
+    """
+    given = arguments.treated, arguments.control
     try:
-        treated = Arms.learn(treatment, given).treated
-        return None if given is None else treated  # so that the fit says what it assumes
+        arms = learn_treatment(treatment, arguments.treatment_kind, *given)[0]
     except InputError as error:
-        if codes is None:
+        if (codes := table.codes.get(str(treatment.name))) is None:
             raise
         # Stata's labels may say nothing, where the 0 and 1 behind them do.
         codes = codes[treatment.index]
         try:
-            return treatment[codes == Arms.learn(codes, given).treated].iloc[0]
+            return None, treatment[codes == Arms.learn(codes, *given).control].iloc[0]
         except InputError:
             raise error from None
+    if arguments.propensity_score and isinstance(arms, Arms) and len(arms.labels) > 2:
+        raise InputError(
+            "--propensity-score is one column, and cannot be combined with several arms. Leave it "
+            "out, or pass each arm's chance to fit(propensity_score=) in Python."
+        )
+    for end in arguments.contrast or ():
+        arms.encode(end, 1)
+    return None if given[0] is None else arms.treated, None if given[1] is None else arms.control

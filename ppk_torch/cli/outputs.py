@@ -11,6 +11,7 @@ import tempfile
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import openpyxl
 import pandas as pd
 from openpyxl.cell import WriteOnlyCell
@@ -91,7 +92,7 @@ def write_effects(effects: pd.DataFrame, ids: pd.Series | None, path: str) -> No
         table.insert(0, name, ids.array)
     if path == "-":
         sys.stdout.flush()
-        _write_text(table, sys.stdout.buffer, ",", ids is not None)
+        _write_text(table, sys.stdout.buffer, ",")
         return
     name = path.lower()
     delimiter = "\t" if name.removesuffix(".gz").endswith((".tsv", ".tab")) else ","
@@ -103,9 +104,9 @@ def write_effects(effects: pd.DataFrame, ids: pd.Series | None, path: str) -> No
             table.astype(dict.fromkeys(mixed, "string")).to_parquet(file, index=False)
         elif name.endswith(".gz"):
             with gzip.GzipFile("", "wb", 6, file, mtime=0) as packed:
-                _write_text(table, packed, delimiter, ids is not None)
+                _write_text(table, packed, delimiter)
         else:
-            _write_text(table, file, delimiter, ids is not None)
+            _write_text(table, file, delimiter)
 
 
 def _inert(cell: Any) -> Any:
@@ -115,9 +116,10 @@ def _inert(cell: Any) -> Any:
     return cell
 
 
-def _write_text(table: pd.DataFrame, file: Any, delimiter: str, has_ids: bool) -> None:
-    if has_ids:
-        table.isetitem(0, table.iloc[:, 0].astype(object).map(_inert, na_action="ignore"))
+def _write_text(table: pd.DataFrame, file: Any, delimiter: str) -> None:
+    for j, dtype in enumerate(table.dtypes):
+        if not isinstance(dtype, np.dtype) or dtype.kind not in "fiu":
+            table.isetitem(j, table.iloc[:, j].astype(object).map(_inert, na_action="ignore"))
     text = io.TextIOWrapper(file, "utf-8", newline="", write_through=True)
     try:
         # Quotes keep an id in one cell even where the spreadsheet splits at semicolons.

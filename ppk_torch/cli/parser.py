@@ -129,7 +129,14 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_columns(group: Any) -> None:
     add = group.add_argument
     add("--outcome", required=True, metavar="COL", help="numbers, or yes and no")
-    add("--treatment", required=True, metavar="COL", help="a column with two values")
+    add("--treatment", required=True, metavar="COL", help="two arms or more, or a dose")
+    add(
+        "--treatment-kind",
+        choices=["auto", "arms", "dose"],
+        default="auto",
+        help="default: auto, which takes more than 10 numbers as a dose",
+    )
+    add("--control", metavar="VALUE", help="the arm or dose to compare the others with")
     add(
         "--treated", metavar="VALUE", help="the value that means treated, if not 1, yes or the like"
     )
@@ -138,6 +145,15 @@ def _add_columns(group: Any) -> None:
         "--propensity-score",
         metavar="COL",
         help="each row's chance of treatment, where it is known",
+    )
+    add("--weights", metavar="COL", help="sampling weights")
+    add("--cluster", metavar="COL", help="what was sampled or assigned together, such as a school")
+    add(
+        "--effect-modifiers",
+        action="append",
+        default=[],
+        metavar="A,B",
+        help="let the effect depend on these alone; every covariate is still adjusted for",
     )
 
 
@@ -153,6 +169,7 @@ def _add_effects(group: Any, default: str | None, *aliases: str) -> None:
     add = group.add_argument
     add("--effects", *aliases, type=_output, default=default, metavar="OUT.csv", help=_EFFECTS)
     add("--outcomes", action="store_true", help="add each arm's expected outcome to the effects")
+    add("--contrast", nargs=2, metavar=("FROM", "TO"), help="the two arms or doses to compare")
     _add_row_options(add)
 
 

@@ -24,8 +24,9 @@ def run(arguments: Namespace) -> None:
 
     model = load(arguments.model, device=arguments.device)
     regression = not hasattr(model, "effect")
-    if regression and arguments.outcomes:
-        raise InputError("This model is a plain regression, and has no arms. Leave out --outcomes.")
+    if regression and (arguments.outcomes or arguments.contrast):
+        flag = "--outcomes" if arguments.outcomes else "--contrast"
+        raise InputError(f"This model is a plain regression, and has no arms. Leave out {flag}.")
     resources = model.state_.resources
     if arguments.memory_budget is not None:
         resources = replace(resources, memory_budget=parse_budget(arguments.memory_budget))
@@ -33,13 +34,17 @@ def run(arguments: Namespace) -> None:
     model.state_ = replace(model.state_, resources=replace(resources, verbose=verbose))
     encoder = model.state_.sample.encoder
 
-    table = read_data(arguments, tuple(dict.fromkeys(encoder.sources)))
+    model = model.contrast(*arguments.contrast) if arguments.contrast else model
+    modifiers = None if regression or arguments.outcomes else model.state_.sample.modifiers
+    needed = modifiers or tuple(dict.fromkeys(encoder.sources))
+
+    table = read_data(arguments, needed)
     outputs.check_room(arguments.effects, len(table.cells))
     ids = None if arguments.id is None else table.cells[require_column(arguments.id, table.names)]
     for note in table.notes:
         console.tell(f"note: {note}")
 
-    X = _covariates(table, encoder)
+    X = _covariates(table, encoder, needed)
     if regression:
         effects = prediction_table(model, X, arguments.alpha)
     else:
@@ -51,11 +56,13 @@ def run(arguments: Namespace) -> None:
         console.tell(f"wrote {arguments.effects}")
 
 
-def _covariates(table: Table, encoder: Encoder) -> pd.DataFrame:
+def _covariates(table: Table, encoder: Encoder, needed: tuple[str, ...]) -> pd.DataFrame:
     """The model's columns, each read as the kind that it was in the training rows."""
     columns = {}
     for covariate, _ in encoder.blocks():
         name = find_column(covariate.name, table.names)
+        if name is None and covariate.name not in needed:
+            continue
         if name is None:
             absent = wording.no_such_column(covariate.name, table.names)
             raise InputError(f"The data lack one of the model's covariates. {absent}")

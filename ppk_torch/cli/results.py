@@ -8,11 +8,12 @@ from typing import Any
 import pandas as pd
 
 from ppk_torch.analysis import rounding
-from ppk_torch.analysis.summary import WIDTH, Findings
+from ppk_torch.analysis.findings import Findings
+from ppk_torch.analysis.summary import WIDTH
 from ppk_torch.cli.console import printable
 from ppk_torch.cli.inputs import Study
 from ppk_torch.data.text import plain
-from ppk_torch.errors import DataWarning
+from ppk_torch.errors import DataWarning, OverlapWarning
 from ppk_torch.estimator import PropensityPatchworkKriging
 from ppk_torch.runtime.warning import silenced
 
@@ -29,7 +30,7 @@ def as_text(model: PropensityPatchworkKriging, study: Study, alpha: float) -> st
         if model.family_ != "gaussian":
             ratios = _ratios(model, by=study.groups, alpha=alpha)
             columns["ratio"] = ratios.apply(rounding.ratio, axis=1)
-        table = pd.DataFrame(columns).rename_axis(None).to_string()
+        table = pd.DataFrame(columns).rename_axis([None] * groups.index.nlevels).to_string()
         parts.append(f"Average effect by {study.groups.name}\n{textwrap.indent(table, '  ')}")
     if study.notes:
         notes = (
@@ -41,23 +42,19 @@ def as_text(model: PropensityPatchworkKriging, study: Study, alpha: float) -> st
 
 
 def as_json(model: PropensityPatchworkKriging, study: Study, alpha: float) -> str:
-    state = model.state_
-    sample, findings = state.sample, Findings.of(state)
-    averages = pd.concat(
-        model.average_effect(target=target, method=findings.method, alpha=alpha)
-        for target in findings.averages.index
-    )
-    groups = None if study.groups is None else model.average_effect(by=study.groups, alpha=alpha)
-    ratios = None
-    if sample.y.min() >= 0:
-        ratios = _ratios(model, method=findings.method, alpha=alpha)
+    state, sample = model.state_, model.state_.sample
+    views = list(model._by_arm().values()) if state.has_several_effects else [model]
+    found = [Findings.of(view.state_) for view in views]
+    effects = [_comparison(*pair, study, alpha) for pair in zip(views, found, strict=True)]
     content = {
         "outcome": sample.outcome_name,
         "treatment": sample.treatment_name,
-        "treated": sample.arms.treated,
-        "control": sample.arms.control,
+        "treatment_kind": "arms" if sample.n_arms else "dose",
+        "control": state.arms.control,
         "n_rows": len(sample.y),
-        "n_treated": int(sample.t.sum()),
+        "n_clusters": sample.sampling.n_clusters,
+        "weighted": sample.sampling.weights is not None,
+        "effect_modifiers": sample.modifiers,
         "left_out": study.X.index[~study.complete].tolist(),
         "preset": state.preset,
         "family": model.family_,
@@ -66,16 +63,40 @@ def as_json(model: PropensityPatchworkKriging, study: Study, alpha: float) -> st
         "n_regions": state.n_regions,
         "n_boundary_points": state.n_boundary_points,
         "alpha": alpha,
+        **({"arms": effects} if state.has_several_effects else effects[0]),
+        "columns": _records(sample.encoder.describe().reset_index()),
+        "notes": [*study.notes, *dict.fromkeys(note for own in found for note in own.cautions)],
+    }
+    if not sample.n_arms:
+        with silenced(OverlapWarning):
+            content["dose_response"] = _records(
+                model.dose_response(alpha=alpha).reset_index(names="dose")
+            )
+    return json.dumps(content, indent=2, allow_nan=False)
+
+
+def _comparison(
+    model: PropensityPatchworkKriging, findings: Findings, study: Study, alpha: float
+) -> dict[str, Any]:
+    state = model.state_
+    averages = pd.concat(
+        model.average_effect(target=target, method=findings.method, alpha=alpha)
+        for target in findings.averages.index
+    )
+    groups = None if study.groups is None else model.average_effect(by=study.groups, alpha=alpha)
+    ratios = None
+    if state.sample.y.min() >= 0:
+        ratios = _ratios(model, method=findings.method, alpha=alpha)
+    return {
+        "treated": state.arms.treated,
+        "n_treated": int((state.side == 1).sum()),
         "method": findings.method,
         "average_effect": dict(zip(averages.index, _records(averages), strict=True)),
         "ratio": None if ratios is None else _records(ratios)[0],
         "groups": None if groups is None else _records(groups.reset_index(names="group")),
         "raw_difference": findings.raw_difference,
         "heterogeneity_p_value": _value(findings.heterogeneity_p_value),
-        "columns": _records(sample.encoder.describe().reset_index()),
-        "notes": [*study.notes, *findings.cautions],
     }
-    return json.dumps(content, indent=2, allow_nan=False)
 
 
 def _ratios(model: PropensityPatchworkKriging, **options: Any) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Which value of the treatment means treated."""
+"""A treatment's arms, and which of them is the control."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +9,12 @@ import pandas as pd
 from ppk_torch.data import wording
 from ppk_torch.data.frames import as_series
 from ppk_torch.data.text import MISSING_NUMBER, Labels, key, match, numeric_value
-from ppk_torch.data.vectors import refuse_gaps, subject
+from ppk_torch.data.vectors import is_single, refuse_gaps, subject
 from ppk_torch.errors import InputError
 
 Label = str | bool | int | float
 
+MOST_ARMS, FEWEST_ROWS = 20, 10
 _TREATED = {"true", "t", "yes", "y", "treated", "treatment", "treat", "exposed", "intervention"}
 _CONTROL = {"false", "f", "no", "n", "control", "ctrl", "untreated", "unexposed", "placebo"}
 _CONTROL |= {"not treated", "no treatment", "none"}
@@ -22,90 +23,160 @@ _NOT_FINITE = {"inf", "-inf", "+inf", "infinity", "-infinity"}
 
 @dataclass(frozen=True)
 class Arms:
-    """The treatment's two labels, as the user wrote them."""
+    """The treatment's labels as the user wrote them, the control first."""
 
-    treated: Label
-    control: Label
+    labels: tuple[Label, ...]
+
+    @property
+    def control(self) -> Label:
+        return self.labels[0]
+
+    @property
+    def treated(self) -> Label:
+        return self.labels[1]
 
     @classmethod
-    def learn(cls, column: pd.Series, treated: Any = None) -> "Arms":
-        refuse_gaps(column, missing_treatments(column), "treatment")
-        labels = _distinct(Labels(column))
-        if len(labels) != 2:
-            raise InputError(_not_two(column, labels))
-        if treated is None:
-            place = _usual_treated(labels)
-        else:
-            place = match([key(treated)], [key(label) for label in labels])[0]
-        if place < 0:
-            problem = "it is not clear which is" if treated is None else f"{treated!r} is named as"
-            raise InputError(
-                f"{subject(column, 'treatment')} has the values {wording.listing(labels)}, but "
-                f"{problem} the treated one. Name one of them with treated= (--treated)."
-            )
-        return cls(treated=labels[place], control=labels[1 - place])
+    def learn(cls, column: pd.Series, treated: Any = None, control: Any = None) -> "Arms":
+        refuse_gaps(column, missing_treatments(column, control), "treatment")
+        labels = distinct_labels(column)
+        _check_count(column, labels, treated)
+        first, second = (
+            _named(column, labels, *given) for given in ((control, "control"), (treated, "treated"))
+        )
+        if first is not None and first == second:
+            raise InputError(f"{control!r} is named as both the control and the treated value.")
+        if first is None and len(labels) > 2:
+            first = usual_control(labels) or 0
+        if first is None:
+            second = _usual_treated(labels) if second is None else second
+            if second is None:
+                raise InputError(_unclear(column, labels, "it is not clear which is", "treated"))
+            first = 1 - second
+        arms = cls((labels[first], *labels[:first], *labels[first + 1 :]))
+        if len(labels) > 2:
+            arms._require_rows(column)
+        return arms
+
+    def _require_rows(self, column: pd.Series) -> None:
+        t = self.encode(column, len(column))
+        for arm, n_rows in enumerate(np.bincount(t.astype(int))):
+            if n_rows < FEWEST_ROWS:
+                raise InputError(
+                    f"{subject(column, 'treatment')} has {len(self.labels)} values, and "
+                    f"{self.labels[arm]!r} is in only {wording.count(int(n_rows), 'row')} "
+                    f"({wording.rows(column.index, t == arm)}). Each of several arms needs "
+                    f"{FEWEST_ROWS}. Correct a slip, leave those rows out, or merge two arms."
+                )
+
+    def label(self, t: float) -> Label:
+        return self.labels[int(t)]
 
     def encode(self, treatment: Any, n_rows: int) -> np.ndarray:
-        """(n,) float64, 1 for treated and 0 for control, from a vector or from one value.
+        """(n,) float64, each row's place in ``labels``, from a vector or from one value.
 
-        Besides the two labels, 1 and 0 (or True and False) are understood, as long as neither
-        label is a number that says otherwise.
+        Of two arms, 1 and 0 (or True and False) are understood too, as long as neither label is
+        a number that says otherwise.
         """
-        if treatment is not None and (np.isscalar(treatment) or getattr(treatment, "ndim", 1) == 0):
+        if is_single(treatment):
             value = treatment.item() if hasattr(treatment, "item") else treatment
             return np.repeat(self.encode([value], 1), n_rows)
         column = as_series(treatment, "treatment", n_rows)
         found = Labels(column)
         refuse_gaps(column, found.codes < 0, "treatment")
-        own = [key(self.control), key(self.treated)]
+        own = [key(label) for label in self.labels]
         arms = np.array(match(found.keys, own), dtype=np.float64)
-        if all(numeric_value(name) in (None, arm) for arm, name in enumerate(own)):
+        two = len(own) == 2
+        if two and all(numeric_value(name) in (None, arm) for arm, name in enumerate(own)):
             arms = np.where(arms < 0, match(found.keys, ["0", "1"]), arms)
         if (arms < 0).any():
             strange = [label for label, arm in zip(found.labels, arms, strict=True) if arm < 0]
+            known = f"{self.treated!r} (treated) and {self.control!r} (control)"
             raise InputError(
                 f"{subject(column, 'treatment')} has {wording.listing(strange)}, but the model "
-                f"knows only {self.treated!r} (treated) and {self.control!r} (control)."
+                f"knows only {known if two else wording.listing(self.labels, MOST_ARMS)}."
             )
         return arms[found.codes]
 
 
-def missing_treatments(column: pd.Series) -> np.ndarray:
-    """(n,) which rows have no treatment. "None" or "-" is an arm only if it is one of two."""
-    found = Labels(column)
-    unusable = _NOT_FINITE | (MISSING_NUMBER if len(found.keys) > 2 else set())
+def missing_treatments(column: pd.Series, control: Any = None) -> np.ndarray:
+    """(n,) which rows have no treatment.
+
+    "None" or "-" is an arm if it is one of two, or is named as the ``control``. "None" is one also
+    beside words of which no other means the control.
+    """
+    if column.dtype.kind in "fiub":
+        return ~np.isfinite(column.to_numpy(np.float64, na_value=np.nan))
+    found, unusable = Labels(column), set(_NOT_FINITE)
+    if len(found.keys) > 2:
+        others = [name for name in found.keys if name not in MISSING_NUMBER]
+        words = all(numeric_value(name) is None and name not in _CONTROL for name in others)
+        arms = {key(control)} if control is not None else {"none"} if words else set()
+        unusable |= MISSING_NUMBER - arms
     return np.array([*(name in unusable for name in found.keys), True])[found.codes]
 
 
-def _distinct(found: Labels) -> list[Label]:
-    """The labels, with "1", "1.0" and "true" counted once."""
-    distinct: dict[float | str, Label] = {}
+def distinct_labels(column: pd.Series) -> list[Label]:
+    """In order, with "1", "1.0" and "true" counted once."""
+    found, distinct = Labels(column), dict[float | str, Label]()
     for name, label in zip(found.keys, found.labels, strict=True):
         value = numeric_value(name)
         distinct.setdefault(name if value is None else value, label)
     return list(distinct.values())
 
 
-def _usual_treated(labels: list[Label]) -> int:
-    """The place of the label that means treated by common use, or -1."""
+def usual_control(labels: Any) -> int | None:
+    """The place of the one label among several that means the control by common use."""
+    keys = [key(label) for label in labels]
+    places = [
+        place
+        for place, name in enumerate(keys)
+        if numeric_value(name) == 0
+        or (len(name) > 1 and name in _CONTROL)
+        or name.startswith(("no ", "control"))
+    ]
+    return places[0] if len(places) == 1 else None
+
+
+def _usual_treated(labels: list[Label]) -> int | None:
+    """Likewise of the one of two that means treated."""
     keys = [key(label) for label in labels]
     low, high = (numeric_value(name) for name in keys)
     if low is not None and high is not None:
-        return 1 if low == 0 or (low, high) in ((1, 2), (-1, 1)) else -1
+        return 1 if low == 0 or (low, high) in ((1, 2), (-1, 1)) else None
     leaning = [(name in _TREATED) - (name in _CONTROL) for name in keys]
     # A lone letter says nothing: F may be the other of M.
     telling = any(len(name) > 1 and lean for name, lean in zip(keys, leaning, strict=True))
     if leaning[0] != leaning[1] and (telling or all(leaning)):
         return int(np.argmax(leaning))
-    return -1
+    return None
 
 
-def _not_two(column: pd.Series, labels: list[Label]) -> str:
-    seen = f"{wording.count(len(labels), 'value')} ({wording.listing(labels)})"
+def _named(column: pd.Series, labels: list[Label], given: Any, role: str) -> int | None:
+    if given is None:
+        return None
+    if (place := match([key(given)], [key(label) for label in labels])[0]) < 0:
+        raise InputError(_unclear(column, labels, f"{given!r} is named as", role))
+    return place
+
+
+def _unclear(column: pd.Series, labels: list[Label], problem: str, role: str) -> str:
+    return (
+        f"{subject(column, 'treatment')} has the values {wording.listing(labels)}, but "
+        f"{problem} the {role} one. Name one of them with {role}= (--{role})."
+    )
+
+
+def _check_count(column: pd.Series, labels: list[Label], treated: Any) -> None:
     if len(labels) < 2:
-        remedy = "The data must hold both treated and untreated rows."
-    elif len(labels) > 10:
-        remedy = "Check that outcome and treatment are not swapped; split a dose at a threshold."
+        problem = "a treatment needs at least 2. The data must hold both treated and untreated rows"
+    elif len(labels) > MOST_ARMS:
+        problem = f"there can be at most {MOST_ARMS} arms. Group them, or give a dose as numbers"
+    elif len(labels) > 2 and treated is not None:
+        problem = (
+            "treated= (--treated) names one of exactly 2. Keep two of them, or name the arm to "
+            "compare the others with in control= (--control)"
+        )
     else:
-        remedy = "Keep two of them, or group them into two."
-    return f"{subject(column, 'treatment')} has {seen}, but a treatment needs exactly 2. {remedy}"
+        return
+    seen = f"{wording.count(len(labels), 'value')} ({wording.listing(labels)})"
+    raise InputError(f"{subject(column, 'treatment')} has {seen}, but {problem}.")

@@ -4,10 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch.data import wording
-from ppk_torch.data.arms import Arms
 from ppk_torch.data.encoder import Encoder
 from ppk_torch.data.ordering import row_keys
-from ppk_torch.data.text import key
 
 # A value is gross when it lies this many times farther from the median than every ordinary one.
 # Neighbouring extremes of even a very heavy tail are much closer together.
@@ -82,15 +80,6 @@ def repeated_rows(x: np.ndarray, y: np.ndarray, t: np.ndarray, index: pd.Index) 
         f"treatment and the outcome ({wording.rows(index, again)}). Each counts as a new "
         "observation, which makes intervals too short. If they are copies, as after a join, drop "
         "them."
-    )
-
-
-def assumed_arms(arms: Arms, subject: str) -> str | None:
-    if (key(arms.control), key(arms.treated)) != ("1", "2"):
-        return None
-    return (
-        f"{subject} has the values 1 and 2, and 2 was taken as treated. If 1 means yes, every "
-        "effect has the wrong sign. Name the treated value with treated= (--treated)."
     )
 
 

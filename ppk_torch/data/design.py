@@ -11,6 +11,7 @@ from ppk_torch.data.encoder import Encoder
 from ppk_torch.data.frames import as_frame, require_column
 from ppk_torch.data.learning import Learned, learn
 from ppk_torch.data.limits import check_width
+from ppk_torch.data.sampling import Sampling
 from ppk_torch.errors import InputError, ResourceError
 
 
@@ -23,17 +24,24 @@ def covariate_frame(X: Any) -> tuple[pd.DataFrame, bool]:
 
 
 def learn_columns(frame: pd.DataFrame, categorical: Any) -> tuple[list[Learned], pd.DataFrame]:
-    labelled = _categorical_names(categorical, list(frame.columns))
+    labelled = _chosen_names(categorical, list(frame.columns), "categorical")
     learned = [learn(column, name in labelled) for name, column in frame.items()]
     return learned, pd.DataFrame({each.covariate.name: each.values for each in learned})
 
 
 def design_matrix(
-    frame: pd.DataFrame, learned: list[Learned], named: bool, y: np.ndarray, t: np.ndarray | None
+    frame: pd.DataFrame,
+    learned: list[Learned],
+    named: bool,
+    y: np.ndarray,
+    t: np.ndarray | None,
+    sampling: Sampling,
 ) -> tuple[list[Learned], Encoder, np.ndarray]:
     held_out: dict[str, np.ndarray] = {}
     if any(map(levels.has_many_levels, learned)) and np.ptp(y):
-        learned, held_out = levels.summarise(learned, _encode(frame, learned, named)[1], y, t)
+        learned, held_out = levels.summarise(
+            learned, _encode(frame, learned, named)[1], y, t, sampling
+        )
     encoder, x = _encode(frame, learned, named)
     if not x.shape[1]:
         reasons = " ".join(each.notes[0] for each in learned[:5])
@@ -58,19 +66,36 @@ def wild_values(
     ]
 
 
-def _categorical_names(categorical: Any, names: list[str]) -> set[str]:
-    if categorical is None:
-        return set()
-    chosen = set()
-    for entry in categorical if pd.api.types.is_list_like(categorical) else [categorical]:
+def modifier_names(given: Any, encoder: Encoder) -> tuple[str, ...] | None:
+    """In the order given. None if the effect may depend on every covariate."""
+    names = tuple(_chosen_names(given, list(encoder.covariates), "effect_modifiers"))
+    if given is not None and not names:
+        raise InputError(
+            "effect_modifiers is empty. Name at least one column, or leave it out and use "
+            "average_effect() for one figure."
+        )
+    for name in names:
+        if name not in encoder.sources:
+            reason = encoder.describe().loc[name, "detail"]
+            raise InputError(
+                f"The effect modifier {name!r} was left out of the model ({reason}). Name another."
+            )
+    return names if names and set(names) != set(encoder.sources) else None
+
+
+def _chosen_names(given: Any, names: list[str], option: str) -> list[str]:
+    if given is None:
+        return []
+    chosen = []
+    for entry in given if pd.api.types.is_list_like(given) else [given]:
         if isinstance(entry, bool | np.bool_):
-            raise InputError("categorical= takes the names or positions of columns, not booleans.")
+            raise InputError(f"{option}= takes the names or positions of columns, not booleans.")
         by_position = isinstance(entry, int | np.integer) and str(entry) not in names
         if by_position and -len(names) <= entry < len(names):
-            chosen.add(names[entry])
+            chosen.append(names[entry])
         else:
-            chosen.add(require_column(str(entry), names))
-    return chosen
+            chosen.append(require_column(str(entry), names))
+    return list(dict.fromkeys(chosen))
 
 
 def _encode(frame: pd.DataFrame, learned: list[Learned], named: bool) -> tuple[Encoder, np.ndarray]:

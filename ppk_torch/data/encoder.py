@@ -27,11 +27,13 @@ class Design:
         x: (n, p) float64, on the training rows' scale.
         unseen: (n,) the rows with a level, or a gap, that no training row had.
         table: the covariates as read, in the user's units.
+        whole: whether every covariate was there.
     """
 
     x: np.ndarray
     unseen: np.ndarray
     table: pd.DataFrame
+    whole: bool = True
 
 
 @dataclass(frozen=True)
@@ -84,26 +86,31 @@ class Encoder:
                 yield covariate, slice(start, stop)
                 start = stop
 
-    def transform(self, X: Any) -> Design:
-        """Encode new rows: a DataFrame by its column names, an array by position."""
-        columns = self._match(X)
+    def transform(self, X: Any, enough: tuple[str, ...] | None = None) -> Design:
+        """Encode new rows: a DataFrame by its column names, an array by position.
+
+        If some covariates are ``enough``, any other may be absent, and is then at its mean.
+        """
+        columns = self._match(X, enough)
         n_rows = len(next(iter(columns.values())))
-        x = np.empty((n_rows, len(self.centre)))
+        x = np.zeros((n_rows, len(self.centre)))
         unseen = np.zeros(n_rows, dtype=bool)
         table = {
             name: columns[name].to_numpy() if name in columns else np.full(n_rows, np.nan)
             for name in self.covariates
         }
         for covariate, span in self.blocks():
-            column = columns[covariate.name]
+            if (column := columns.get(covariate.name)) is None:
+                continue
             encoded = covariate.encode(column, covariate.read(column))  # type: ignore[arg-type]
             scaled = (encoded.block - self.centre[span]) / self.scale[span]
             x[:, span] = np.nan_to_num(scaled).clip(-_FARTHEST, _FARTHEST)
-            unseen |= encoded.unseen
+            if enough is None or covariate.name in enough:
+                unseen |= encoded.unseen
             table[covariate.name] = encoded.values
             for message in encoded.warnings:
                 warn(message, DataWarning)
-        return Design(x, unseen, pd.DataFrame(table))
+        return Design(x, unseen, pd.DataFrame(table), set(self.sources) <= set(columns))
 
     def decode(self, x: np.ndarray) -> pd.DataFrame:
         """(m, p) design rows as a table of the covariates in use, each category a valid one."""
@@ -140,11 +147,11 @@ class Encoder:
             tuple(inputs), tuple(content["centre"]), tuple(content["scale"]), content["named"]
         )
 
-    def _match(self, X: Any) -> dict[str, pd.Series]:
+    def _match(self, X: Any, enough: tuple[str, ...] | None) -> dict[str, pd.Series]:
         frame, named = as_frame(X)
         if frame.shape == (0, 0):
             frame, named = pd.DataFrame(columns=list(self.covariates)), True
-        needed = [covariate.name for covariate, _ in self.blocks()]
+        needed = enough or [covariate.name for covariate, _ in self.blocks()]
         if named:
             exact = set(frame.columns)
             spare = [name for name in frame.columns if name not in set(self.covariates)]
@@ -160,6 +167,8 @@ class Encoder:
                     f"{wording.listing(absent, 8)}. The data have "
                     f"{wording.listing(frame.columns, 8)}."
                 )
+        if enough and frame.shape[1] == len(enough):
+            return {name: frame.iloc[:, j].rename(name) for j, name in enumerate(enough)}
         if frame.shape[1] != len(self.inputs):
             hint = " For a single row, pass X[[i]] or X.iloc[[i]]." if frame.shape[1] == 1 else ""
             raise InputError(

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import gammaln
 
 from ppk_torch.data.arms import Arms
+from ppk_torch.data.doses import Dose
 from ppk_torch.data.encoder import Encoder
 from ppk_torch.data.text import key
 from ppk_torch.errors import InputError
@@ -56,8 +57,15 @@ def _follows(values: np.ndarray, y: np.ndarray) -> bool:
 
 
 def refuse_treatment_among_covariates(
-    encoder: Encoder, x: np.ndarray, table: pd.DataFrame, t: np.ndarray, name: str, arms: Arms
+    encoder: Encoder,
+    x: np.ndarray,
+    table: pd.DataFrame,
+    t: np.ndarray,
+    name: str,
+    arms: Arms | Dose,
 ) -> None:
+    if isinstance(arms, Dose) or len(arms.labels) > 2:
+        return _refuse_copies(table, t, isinstance(arms, Dose))
     for covariate, span in encoder.blocks():
         above = x[:, span.start] > 0
         if not (np.array_equal(above, t) or np.array_equal(~above, t)):
@@ -67,6 +75,20 @@ def refuse_treatment_among_covariates(
         familiar = labels in ({"0", "1"}, {"false", "true"}, {key(arms.treated), key(arms.control)})
         if len(labels) == 2 and (familiar or key(covariate.name) == key(name)):
             raise InputError(_leak(covariate.name, "treatment"))
+
+
+def _refuse_copies(table: pd.DataFrame, t: np.ndarray, dose: bool) -> None:
+    """Of a treatment with more than two values."""
+    for own, column in table.items():
+        if dose and column.dtype.kind in "fiu":
+            values = column.to_numpy(np.float64)
+            copy = _follows(values[:_FIRST_ROWS], t[:_FIRST_ROWS]) and _follows(values, t)
+            copy = copy and column.nunique() >= min(_MANY_LEVELS, len(np.unique(t)))
+        else:
+            few = column.iloc[:_FIRST_ROWS].nunique() <= t.max() + 1
+            copy = not dose and few and column.nunique() == t.max() + 1 and _determines(column, t)
+        if copy:
+            raise InputError(_leak(str(own), "treatment"))
 
 
 def _determines(column: pd.Series, y: np.ndarray) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from ppk_torch.data.covariates import Category, Unused
 from ppk_torch.data.learning import FEW_LEVELS, Learned
 from ppk_torch.data.ordering import shuffled_rows
+from ppk_torch.data.sampling import Sampling
 
 SHARE, USUAL = "share treated", "usual outcome"
 _FOLDS = 5
@@ -25,7 +26,7 @@ def has_many_levels(each: Learned) -> bool:
 
 
 def summarise(
-    learned: list[Learned], x: np.ndarray, y: np.ndarray, t: np.ndarray | None
+    learned: list[Learned], x: np.ndarray, y: np.ndarray, t: np.ndarray | None, sampling: Sampling
 ) -> tuple[list[Learned], dict[str, np.ndarray]]:
     """With the summaries, and by name the design columns that training rows take in their place.
 
@@ -38,7 +39,7 @@ def summarise(
             continue
         level = each.covariate.places(each.content)  # type: ignore[union-attr, arg-type]
         share = np.bincount(level, t) / np.bincount(level)
-        if treated and np.isin(share, (0, 1)).all():
+        if treated and np.abs(share[level] - t).max() <= 1e-9 * np.ptp(t):
             learned[i] = _treated_whole(each)
         else:
             levels[i], shares[i] = level, share
@@ -50,10 +51,10 @@ def summarise(
     for i, level in levels.items():
         category = learned[i].covariate
         assert isinstance(category, Category)
-        usual, own = _usual_outcomes(level, residual, shuffled_rows(x, t, y))
+        usual, own = _usual_outcomes(level, residual, shuffled_rows(x, t, y), sampling)
         cheap = len(usual) < _CHEAP * len(t)
         found = {SHARE: shares[i]} if cheap or _differ(level, t) else {}
-        found |= {USUAL: usual} if _differ(level, residual) else {}
+        found |= {USUAL: usual} if _differ(level, residual) and np.ptp(own) > 1e-9 else {}
         summaries = {name: values.tolist() for name, values in found.items() if np.ptp(values) > 0}
         learned[i] = replace(learned[i], covariate=replace(category, summaries=summaries))
         if USUAL in summaries:
@@ -63,13 +64,9 @@ def summarise(
 
 def _treated_whole(each: Learned) -> Learned:
     name = each.covariate.name
-    note = (
-        f"Within each level of column {name!r}, either all rows are treated or none is, so the "
-        "column was left out. If whole levels were assigned together, their rows are not "
-        "independent and the intervals are too narrow. Average the rows of each level first."
-    )
+    note = f"The treatment never varies within a level of column {name!r}, so it was left out."
     unused = Unused(name, "treatment never varies within a level", each.covariate.n_missing)
-    return replace(each, covariate=unused, notes=(note,), warn=True)
+    return replace(each, covariate=unused, notes=(note,), warn=False)
 
 
 def _differ(level: np.ndarray, values: np.ndarray) -> bool:
@@ -80,7 +77,7 @@ def _differ(level: np.ndarray, values: np.ndarray) -> bool:
 
 
 def _usual_outcomes(
-    level: np.ndarray, residual: np.ndarray, order: np.ndarray
+    level: np.ndarray, residual: np.ndarray, order: np.ndarray, sampling: Sampling
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each level's mean residual, shrunk as a random intercept's, and each row's out of fold."""
     counts, sums = np.bincount(level), np.bincount(level, residual)
@@ -89,6 +86,8 @@ def _usual_outcomes(
     pooling = within / (between + 1e-12) + 1e-3
     fold = np.empty_like(level)
     fold[order[np.argsort(level[order], kind="stable")]] = np.arange(len(level)) % _FOLDS
+    if sampling.clusters is not None:
+        fold = sampling.units(order) % _FOLDS
     cell = level * _FOLDS + fold
     others = counts[level] - np.bincount(cell)[cell]
     own = (sums[level] - np.bincount(cell, residual)[cell]) / (others + pooling)

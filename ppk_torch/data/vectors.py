@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch.data import wording
-from ppk_torch.data.frames import as_series
+from ppk_torch.data.frames import as_frame, as_series
 from ppk_torch.data.parsing import Conventions, parse
+from ppk_torch.data.text import key, match
 from ppk_torch.errors import InputError
 
 
@@ -21,17 +22,47 @@ def read_weights(weights: Any, n_rows: int) -> np.ndarray:
     if weights is None:
         return np.ones(n_rows)
     column = as_series(weights, "weight", n_rows)
+    if isinstance(weights, pd.Series):
+        column.index = weights.index
     values = finite_numbers(column, "weight")
     if (values < 0).any():
         raise InputError(
-            f"Weights cannot be negative, but are in {wording.rows(column.index, values < 0)}."
+            f"Weights cannot be negative, but are in {wording.rows(column.index, values < 0)}. "
+            "Give each row the number of units that it stands for, or 0 to leave it out."
         )
     if n_rows and not values.any():
         raise InputError("Every weight is zero. At least one must be positive.")
     return values
 
 
-def read_scores(column: pd.Series) -> np.ndarray:
+def read_chances(scores: Any, labels: tuple[Any, ...], index: pd.Index) -> np.ndarray:
+    """Known propensity scores: (n,) of the second of two arms, or (n, arms) of several."""
+    n_rows = len(index)
+    if len(labels) == 2:
+        if isinstance(scores, float):  # a trial with one chance for all
+            scores = np.full(n_rows, scores)
+        return _read_scores(as_series(scores, "propensity score", n_rows).set_axis(index))
+    if isinstance(scores, dict):
+        scores = pd.DataFrame({arm: np.broadcast_to(own, n_rows) for arm, own in scores.items()})
+    table = as_frame(scores)[0] if np.ndim(scores) == 2 else pd.DataFrame()
+    places = match(
+        [key(label) for label in labels], [key(name) for name in getattr(scores, "columns", ())]
+    )
+    if table.shape != (n_rows, len(labels)) or min(places) < 0:
+        raise InputError(
+            "With several arms, propensity_score must be a table with a row for each row of X and "
+            f"a column named after each arm ({wording.listing(labels)}), or a dict of them."
+        )
+    chances = np.column_stack([_read_scores(table.iloc[:, j].set_axis(index)) for j in places])
+    if (wrong := np.abs(chances.sum(1) - 1) > 0.02).any():
+        raise InputError(
+            f"The arms' propensity scores must sum to 1, but do not in "
+            f"{wording.rows(index, wrong)}. Give the chance of every arm, the control included."
+        )
+    return chances / chances.sum(1, keepdims=True)
+
+
+def _read_scores(column: pd.Series) -> np.ndarray:
     values = finite_numbers(column, "propensity score")
     outside = (values <= 0) | (values >= 1)
     if outside.any():
@@ -41,6 +72,10 @@ def read_scores(column: pd.Series) -> np.ndarray:
             "Pass probabilities, and leave out rows that could only be in one arm."
         )
     return values
+
+
+def is_single(value: Any) -> bool:
+    return value is not None and (np.isscalar(value) or getattr(value, "ndim", 1) == 0)
 
 
 def finite_numbers(column: pd.Series, role: str) -> np.ndarray:

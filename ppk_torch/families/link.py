@@ -172,3 +172,14 @@ class Link:
         excess = (surprise.square().sum() / (2 * counts.sum())).clamp_min(0.5)
         best = (losses / excess + ((powers - 1.3) / 0.3).square() / 2).argmin()
         return replace(self, power=float(powers[best]), dispersion=float(sizes[best]))
+
+
+def merged(processes: Tensor, loads: Tensor) -> tuple[Tensor, Tensor]:
+    """f and L effects (n, 1 + L) under their ``loads`` (n, L), as a link's two processes and w.
+
+    Several effects become their sum under a w of 1, so they allow no tilt.
+    """
+    if loads.shape[1] == 1:
+        return processes, loads[:, 0]
+    total = (processes[:, 1:] * loads).sum(1)
+    return torch.stack([processes[:, 0], total], 1), torch.ones_like(total)

@@ -6,24 +6,31 @@ Any other kernel is taken whole, through its `forward`, or refused if that would
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
 
 import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
 from torch import Tensor
 
 from ppk_torch.errors import InputError
+from ppk_torch.gp.columns import InputColumns
 from ppk_torch.gp.evaluation import General, dense, evaluator
 from ppk_torch.gp.replicas import holds, replicate
 from ppk_torch.solver.components import Component
 
-Weight = Callable[[Tensor], Tensor]
+
+class Load(NamedTuple):
+    """What multiplies some components in a row. None is zero in every row."""
+
+    of: Callable[[InputColumns], Tensor | None]
+    role: Literal["effect", "further effect", "cluster"] = "effect"
 
 
 @dataclass(frozen=True)
 class View:
     """What a kernel is given: these ``columns`` of the covariates, then w.
 
-    ``weights`` collects, for each effect found so far, the map from w to that effect's load.
+    ``loads`` collects those of the effects and the clusters found so far, which count from 1.
     Load 0 is the baseline's, or the function's own where there is no treatment.
     """
 
@@ -31,7 +38,7 @@ class View:
     like: Tensor  # (..., p), for the number of covariates, the dtype and the device
     n_regions: int = 1
     inside_effect_kernel: bool = False
-    weights: list[Weight] = field(default_factory=list)
+    loads: list[Load] = field(default_factory=list)
 
     @property
     def sees_treatment(self) -> bool:
@@ -58,10 +65,15 @@ class View:
             )
         return rest
 
-    def effect(self, components: list[Component], weight: Weight) -> list[Component]:
-        """The ``components`` as an effect, under a load of their own."""
-        self.weights.append(weight)
-        return [replace(part, load=len(self.weights)) for part in components]
+    def effect(
+        self, components: list[Component], weight: Callable[[Tensor], Tensor]
+    ) -> list[Component]:
+        """The ``components`` as an effect, whose load is the ``weight`` of w."""
+        return self.under(components, Load(lambda rows: None if rows.w is None else weight(rows.w)))
+
+    def under(self, components: list[Component], load: Load) -> list[Component]:
+        self.loads.append(load)
+        return [replace(part, load=len(self.loads)) for part in components]
 
 
 def components_of(kernel: Kernel, view: View) -> list[Component]:

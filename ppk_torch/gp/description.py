@@ -1,5 +1,6 @@
 """A patchwork kernel, and its input tensor, in the solver's terms."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from ppk_torch.errors import InputError
 from ppk_torch.gp.columns import InputColumns
-from ppk_torch.gp.composition import View, Weight, components_of
+from ppk_torch.gp.composition import Load, View, components_of
 from ppk_torch.gp.replicas import holds, replicate
 from ppk_torch.regions.stitches import Stitches
 from ppk_torch.solver.components import Component
@@ -24,32 +25,61 @@ class Description:
     ) -> None:
         self._cuts, self._width = cuts, pseudo_inputs.shape[-1]
         self.has_treatment = holds(kernel, "treatment")
-        components, self.weights = self._list(kernel, pseudo_inputs)
+        components, self.loads = self._list(kernel, pseudo_inputs)
+        self.n_effects = sum(load.role != "cluster" for load in self.loads)
         precise = components
         if pseudo_inputs.numel() and cuts.dtype != torch.float64:
             precise, _ = self._list(replicate(kernel, Tensor.double), pseudo_inputs.double())
         stitches = Stitches.of(pseudo_inputs, sides, len(cuts) + 1)
         self.prior = Prior(components, pseudo_inputs.flatten(0, 1), stitches, precise)
 
-    def _list(self, kernel: Kernel, like: Tensor) -> tuple[list[Component], list[Weight]]:
+    def _list(self, kernel: Kernel, like: Tensor) -> tuple[list[Component], list[Load]]:
         view = View(tuple(range(self._width + self.has_treatment)), like, len(self._cuts) + 1)
         components = components_of(kernel, view)
-        if self.has_treatment and not view.weights:
+        if self.has_treatment and not view.loads:
             raise InputError(
                 f"The {type(kernel).__name__} hides the treatment from its TreatmentEffectKernel. "
                 f"End its active_dims with {self._width}, the number of covariates."
             )
         if self.has_treatment:
-            components = [replace(part, stitched=part.load > 0) for part in components]
-        return components, view.weights
+            stitched = [False, *(load.role == "effect" for load in view.loads)]
+            components = [replace(part, stitched=stitched[part.load]) for part in components]
+        return components, view.loads
 
     def outcomes(self, inputs: Tensor) -> Rows:
         """f + w θ, or the function itself where there is no treatment."""
         columns = self._read(inputs, self.has_treatment)
-        effects = [] if columns.w is None else [weight(columns.w) for weight in self.weights]
+        loads = [load.of(columns) for load in self.loads]
         if columns.stretch is not None:
-            effects = [load * columns.stretch for load in effects]
-        return Rows(columns.covariates, columns.region, (_ones(inputs), *effects))
+            for j, load in enumerate(loads[: self.n_effects]):
+                loads[j] = load if load is None else load * columns.stretch
+        covariates = columns.covariates
+        if len(loads) > self.n_effects and columns.cluster is not None:
+            covariates = torch.column_stack([covariates, columns.cluster])
+        return Rows(covariates, columns.region, (_ones(inputs), *loads))
+
+    def effect_loads(self, inputs: Tensor, step: Tensor | None = None) -> Tensor:
+        """(n, L), before any stretch. A ``step`` moves the rows to another treatment."""
+        columns = self._read(inputs, needs_weight=True)
+        columns = columns if step is None else columns.moved(step)
+        return torch.stack([load.of(columns) for load in self.loads[: self.n_effects]], 1)  # type: ignore[misc]
+
+    def sums(self, inputs: Tensor, baseline: Tensor | None, effects: Tensor) -> Rows:
+        """f and the L effects, times ``baseline`` (n,) and ``effects`` (n or 1, L)."""
+        columns = self._read(inputs, needs_weight=False)
+        loads = [load.expand(len(inputs)) if load.any() else None for load in effects.unbind(1)]
+        loads[0] = effects[:, 0].expand(len(inputs))
+        absent = [None] * (len(self.loads) - self.n_effects)
+        return Rows(columns.covariates, columns.region, (baseline, *loads, *absent))
+
+    def processes(self, inputs: Tensor, clusters: bool = False) -> list[Rows]:
+        """f, each effect, and with ``clusters`` each process of the rows' own clusters."""
+        if clusters:
+            rows, count = self.outcomes(inputs), 1 + len(self.loads)
+        else:
+            rows, count = Rows(*self._read(inputs, needs_weight=False)[:2], ()), 1 + self.n_effects
+        one, places = _ones(inputs), range(1 + len(self.loads))
+        return [rows.under(*(one if j == i else None for j in places)) for i in range(count)]
 
     def effects(self, inputs: Tensor) -> Rows:
         if not self.has_treatment:
@@ -57,9 +87,12 @@ class Description:
                 "This model has no effect, as its base kernel holds no TreatmentEffectKernel. "
                 "Call the model itself for the posterior of the function."
             )
-        columns = self._read(inputs, needs_weight=False)
-        loads = (None, *[_ones(inputs)] * len(self.weights))
-        return Rows(columns.covariates, columns.region, loads)
+        if any(load.role == "further effect" for load in self.loads):
+            raise InputError(
+                "This model has several arms or a dose, and so no one effect. Call the model "
+                "itself on inputs with a treatment, or use the estimator's effect_distribution."
+            )
+        return self.sums(inputs, None, inputs.new_ones(1, self.n_effects))
 
     def observations(self, inputs: Tensor, targets: Tensor, noise: Tensor) -> Observations:
         return Observations(self.outcomes(inputs), targets, noise)
@@ -67,7 +100,12 @@ class Description:
     def _read(self, inputs: Tensor, needs_weight: bool) -> InputColumns:
         least = self._width + 1 + needs_weight
         # Without a treatment, w is there only to keep the place of the counts after it.
-        allowed = range(least, self._width + 5) if self.has_treatment else (least, least + 2)
+        allowed: Sequence[int] = (
+            range(least, self._width + 5) if self.has_treatment else (least, least + 2)
+        )
+        further = sum(load.role == "further effect" for load in self.loads)
+        if any(load.role != "effect" for load in self.loads):
+            allowed = [*(() if further and needs_weight else allowed), self._width + 6 + further]
         if inputs.ndim != 2 or inputs.shape[-1] not in allowed:
             raise InputError(
                 f"The inputs have shape {tuple(inputs.shape)}, but need {least} columns: "

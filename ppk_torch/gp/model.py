@@ -11,6 +11,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ppk_torch.errors import InputError
+from ppk_torch.gp.columns import NEUTRAL
 from ppk_torch.gp.description import Description
 from ppk_torch.gp.distribution import ExactNormal, distribution_of
 from ppk_torch.gp.likelihood import PatchworkLikelihood
@@ -93,9 +94,14 @@ class PatchworkGP(ExactGP):
         self.covar_module.describe().outcomes(inputs)
         parts = self.train_inputs[0], inputs.detach()
         width = max(part.shape[1] for part in parts)
-        # Only the columns after w can be missing, and they change nothing at 1.
+        # Only the columns after w can be missing.
+        start = self.covar_module.pseudo_inputs.shape[-1] + 1
+        neutral = inputs.new_tensor((1.0, *NEUTRAL))
         padded = [
-            torch.nn.functional.pad(part, (0, width - part.shape[1]), value=1) for part in parts
+            torch.cat(
+                [part, neutral[part.shape[1] - start : width - start].expand(len(part), -1)], 1
+            )
+            for part in parts
         ]
         model = copy.deepcopy(self)
         everything = torch.cat([self.train_targets, targets.detach()])

@@ -13,33 +13,59 @@ from ppk_torch.data.covariates import Quantity
 from ppk_torch.data.warp import Warp
 from ppk_torch.presets.inputs import InputMap
 from ppk_torch.treatments.curvature import REACH, CurvedScore
+from ppk_torch.treatments.doses import DoseModel
 from ppk_torch.treatments.propensity import LogisticScore
+
+_STEP = 1e-5
 
 
 def tracked_inputs(
-    inputs: Tensor, source: Tensor, x: np.ndarray, encoder: Encoder, input_map: InputMap
+    inputs: Tensor,
+    source: Tensor,
+    x: np.ndarray,
+    encoder: Encoder,
+    input_map: InputMap,
+    modifiers: tuple[str, ...] | None,
 ) -> Tensor:
-    """``inputs`` (n, d + 2), with a gradient to the table ``source``, which ``x`` encodes."""
+    """``inputs``, with a gradient to the table ``source``, which ``x`` encodes."""
     table = source.reshape(len(x), -1).to(inputs.device, torch.float64).nan_to_num()
     slopes = np.zeros((table.shape[1], x.shape[1]))
+    names = modifiers if modifiers and len(modifiers) == table.shape[1] else encoder.covariates
     for covariate, span in encoder.blocks():
-        if isinstance(covariate, Quantity) and covariate.varies:
-            slopes[encoder.covariates.index(covariate.name), span.start] = 1
+        if isinstance(covariate, Quantity) and covariate.varies and covariate.name in names:
+            slopes[names.index(covariate.name), span.start] = 1
     design = table.new_tensor(x) + (table - table.detach()) @ table.new_tensor(
         slopes / encoder.scale
     )
     warped, score = _warp(input_map.warp, design), input_map.regions.score
     columns = [warped, *(warped @ table.new_tensor(each)[:, None] for each in input_map.directions)]
-    smooth = isinstance(score, LogisticScore | CurvedScore)
-    logit = _logit(score, warped)[:, None] if smooth else 0 * warped[:, :1]  # type: ignore[arg-type]
+    arms = torch.stack([_logit(own, warped) for own in getattr(score, "scores", [score])], 1)
+    logit = arms.logsumexp(1, keepdim=True)
     if input_map.logit_scale is not None:
         columns.append(logit / input_map.logit_scale[1])
         if isinstance(score, CurvedScore) and score.bent:
             direction = table.new_tensor(score.linear.coefficients)
             columns.append(_warp(score.tails, warped) @ direction[:, None] / direction.norm())
-    columns += [0 * logit, -logit.sigmoid() * input_map.centred]  # the region, and w
+    loads = -_mean_basis(input_map, arms, logit) * input_map.centred
+    between = inputs.shape[1] - sum(part.shape[1] for part in columns) - 1 - loads.shape[1]
+    columns += [
+        0 * logit,
+        loads[:, :1],
+        0 * logit.expand(-1, between),
+        loads[:, 1:],
+    ]  # the region first
     moving = torch.cat(columns, 1)
     return inputs + (moving - moving.detach()).to(inputs)
+
+
+def _mean_basis(input_map: InputMap, arms: Tensor, logit: Tensor) -> Tensor:
+    model = input_map.treatments
+    if isinstance(model, DoseModel):
+        index = logit.detach().cpu().numpy()[:, 0]
+        slopes = (model.mean_basis(index + _STEP) - model.mean_basis(index - _STEP)) / (2 * _STEP)
+        return logit * logit.new_tensor(slopes)
+    chance = logit.sigmoid()
+    return chance if model is None else torch.cat([chance, chance * arms.softmax(1)], 1)
 
 
 def _warp(warp: Warp, x: Tensor) -> Tensor:
@@ -50,7 +76,9 @@ def _warp(warp: Warp, x: Tensor) -> Tensor:
     return x.index_copy(1, columns, (((x[:, columns] - centre) / width).asinh() - mean) / spread)
 
 
-def _logit(score: LogisticScore | CurvedScore, x: Tensor) -> Tensor:
+def _logit(score: object, x: Tensor) -> Tensor:
+    if not isinstance(score, LogisticScore | CurvedScore):
+        return 0 * x[:, 0]
     if isinstance(score, LogisticScore):
         return score.intercept + x @ x.new_tensor(score.coefficients)
     x = _warp(score.tails, x)

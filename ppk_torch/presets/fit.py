@@ -5,19 +5,22 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 
 from ppk_torch.data import Sample
+from ppk_torch.data.wording import join
 from ppk_torch.errors import InputError, PPKWarning
 from ppk_torch.families import Link, choose_family
 from ppk_torch.optimisers.lbfgs import unsettled
 from ppk_torch.presets.default.steps import tune_default
+from ppk_torch.presets.fitted import condition
 from ppk_torch.presets.options import Options
 from ppk_torch.presets.paper import tune_paper
-from ppk_torch.presets.state import FittedState, condition
+from ppk_torch.presets.state import FittedState
 from ppk_torch.runtime.threads import thread_count
 from ppk_torch.runtime.warning import warn
 
 
 def fit_state(sample: Sample, options: Options) -> FittedState:
     thread_count()  # before any tensor work, which could catch another fit changing its own
+    _check_design(sample, options)
     _check_peers(sample, options)
     family = choose_family(sample.y, sample.outcome_name, options.family, options.preset)
     link = Link(family.name, 0.0, 1.0)
@@ -46,8 +49,29 @@ def fit_state(sample: Sample, options: Options) -> FittedState:
         hyperparameters=tuned.hyperparameters,
         notes=notes,
         resources=options.resources,
+        origins=tuned.origins,
     )
     return state.holding(posterior)
+
+
+def _check_design(sample: Sample, options: Options) -> None:
+    used = {
+        "several arms": sample.n_arms > 2,
+        "a dose": not sample.n_arms,
+        "cluster": sample.sampling.clusters is not None,
+        "sample_weight": sample.sampling.weights is not None,
+        "effect_modifiers": sample.modifiers is not None,
+    }
+    if options.preset == "paper" and (names := [name for name in used if used[name]]):
+        raise InputError(
+            f"preset='paper' cannot be combined with {join(names)}: the paper's model is for two "
+            "arms of equal, independent rows. Use the default preset."
+        )
+    if used["a dose"] and options.propensity is not None:
+        raise InputError(
+            "propensity is a classifier of arms, and cannot be combined with a dose. Leave it "
+            "out, or use treatment_kind='arms'."
+        )
 
 
 def _check_peers(sample: Sample, options: Options) -> None:
@@ -60,6 +84,8 @@ def _check_peers(sample: Sample, options: Options) -> None:
         ramp @ sample.y,
         ramp @ sample.t,
         ramp @ sample.x.sum(1),
+        ramp @ sample.weights,
+        0 if sample.sampling.clusters is None else ramp @ sample.sampling.clusters,
         options.seed,
     ]
     if not group.agree(torch.tensor(marks, dtype=torch.float64, device=options.device)):

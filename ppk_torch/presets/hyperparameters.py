@@ -1,5 +1,6 @@
 """A model's hyperparameters as a table with a row for each region, and back."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from difflib import get_close_matches
@@ -44,6 +45,8 @@ def _entries(model: PatchworkGP, labels: EntryNames) -> Iterator[Entry]:
     for module in (model.covar_module, model.likelihood):
         for path, owner in module.named_modules():
             part = next((suffix for name, suffix in _PARTS.items() if name in path), "")
+            if further := re.search(r"\bfurther\.(\d+)", path):
+                part = f"_effect{int(further[1]) + 1}"
             for raw_name, parameter in owner.named_parameters(recurse=False):
                 if not parameter.numel():
                     continue

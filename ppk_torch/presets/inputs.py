@@ -7,9 +7,12 @@ import torch
 from scipy.special import expit
 
 from ppk_torch.data.warp import Warp
+from ppk_torch.gp.columns import NEUTRAL
 from ppk_torch.regions.assignment import Regions
 from ppk_torch.regions.partition import Partition
+from ppk_torch.treatments.arms import ArmsModel
 from ppk_torch.treatments.curvature import CurvedScore
+from ppk_torch.treatments.doses import DoseModel
 from ppk_torch.treatments.propensity import ClassifierScore, row_dot
 
 # What `InputMap.covariates` may add after the design matrix, in order.
@@ -21,6 +24,8 @@ class InputMap:
     """Inputs are the warped covariates, their sums along any ``directions``, perhaps some
     SCORE_INPUTS, the region, then w.
 
+    With ``treatments``, w is the first of several loads. The others end the inputs.
+
     The region's number stands in the score's column, with cuts at ½, 1½, …, because float32 would
     not keep nearly tied scores apart.
     """
@@ -30,6 +35,7 @@ class InputMap:
     logit_scale: tuple[float, float] | None  # its mean and deviation, if the logit is an input
     centred: bool  # w is t − e(x), not t
     directions: tuple[np.ndarray, ...] = ()  # (p,) each
+    treatments: ArmsModel | DoseModel | None = None
 
     def covariates(self, warped: np.ndarray, logit: np.ndarray) -> np.ndarray:
         columns = [warped, *(row_dot(warped, weights) for weights in self.directions)]
@@ -58,11 +64,32 @@ class InputMap:
     ) -> np.ndarray:
         columns = [self.covariates(warped, logit), self.regions.of(warped, logit)]
         if treatment is not None:
-            # The baseline has to hold e θ, which it can if e is a function of the covariates.
-            built_in = not (self.regions.known or isinstance(self.regions.score, ClassifierScore))
-            scores = expit(logit) if scores is None or built_in else scores
-            columns.append(treatment - scores.clip(1e-6, 1 - 1e-6) * self.centred)
+            loads = self.basis(treatment) - self._mean_basis(warped, logit, scores) * self.centred
+            columns.append(loads[:, 0])
+            if self.treatments is not None:
+                columns += [np.tile(NEUTRAL, (len(loads), 1)), loads[:, 1:]]
         return np.column_stack(columns)
+
+    def basis(self, treatment: np.ndarray) -> np.ndarray:
+        """(n, L), the loads before their centring."""
+        return treatment[:, None] if self.treatments is None else self.treatments.basis(treatment)
+
+    def _mean_basis(
+        self, warped: np.ndarray, logit: np.ndarray, scores: np.ndarray | None
+    ) -> np.ndarray:
+        model, score = self.treatments, self.regions.score
+        if isinstance(model, DoseModel):
+            return model.mean_basis(logit)
+        # The baseline has to hold e θ, which it can if e is a function of the covariates.
+        if not (
+            self.regions.known or isinstance(model.scores[0] if model else score, ClassifierScore)
+        ):
+            scores = None
+        if model is None:
+            means = (expit(logit) if scores is None else scores)[:, None]
+        else:
+            means = model.mean_basis(model.chances(warped) if scores is None else scores)
+        return means.clip(1e-6, 1 - 1e-6)
 
     def lift(self, points: np.ndarray) -> np.ndarray:
         """Warped boundary points (K − 1, B, p) as the kernel's covariates."""

@@ -11,6 +11,7 @@ import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 
+from ppk_torch.data.doses import KINDS
 from ppk_torch.errors import InputError
 from ppk_torch.families import FAMILIES
 from ppk_torch.gp.trend_kernel import log_scale
@@ -51,6 +52,7 @@ class Options:
         for name, allowed in (
             ("preset", ("default", "paper")),
             ("family", FAMILIES),
+            ("treatment_kind", KINDS),
             ("optimizer", ("lbfgs", "grid", None)),
             ("grid", ("lengthscale", "gamma")),
             ("standardize_outcome", (None, True, False)),

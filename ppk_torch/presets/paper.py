@@ -8,7 +8,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ppk_torch.data import Sample
+from ppk_torch.data import Sample, Sampling
 from ppk_torch.data.warp import Warp
 from ppk_torch.families import Link
 from ppk_torch.gp.likelihood import PatchworkLikelihood
@@ -19,6 +19,7 @@ from ppk_torch.gp.trend_kernel import log_scale
 from ppk_torch.optimisers.grid import grid_lengthscales, search_grid
 from ppk_torch.optimisers.lbfgs import Knob, minimise, registered_priors
 from ppk_torch.optimisers.objective import Objective
+from ppk_torch.presets.assignment import fit_assignment
 from ppk_torch.presets.hyperparameters import (
     assign_table,
     read_hyperparameters,
@@ -28,12 +29,13 @@ from ppk_torch.presets.hyperparameters import (
 from ppk_torch.presets.inputs import InputMap, numbered_partition, tree_partition
 from ppk_torch.presets.options import Options, named_kernel, own_kernel
 from ppk_torch.presets.partitions import axes_on, named_columns, tree_sizes
-from ppk_torch.presets.tuned import Score, Tuned, fit_score
+from ppk_torch.presets.tuned import Tuned
 from ppk_torch.regions.assignment import Regions
 from ppk_torch.regions.cuts import choose_sizes, equal_count_cuts
 from ppk_torch.regions.partition import Partition
 from ppk_torch.runtime.threads import Workers, workers
 from ppk_torch.solver.mixture import Mixture
+from ppk_torch.treatments.arms import Score
 from ppk_torch.treatments.propensity import fit_logistic
 
 # The likelihood has several peaks, so each region starts from the best of these multiples of √p.
@@ -42,7 +44,7 @@ _STARTS = (0.3, 0.9, 2.7)
 
 def tune_paper(sample: Sample, link: Link, options: Options) -> Tuned:
     targets = (sample.y - link.centre) / link.unit
-    score, scores = fit_score(sample, sample.x, options, _in_sample_logistic)
+    score, scores, _ = fit_assignment(sample, sample.x, Sampling(), options, _in_sample_logistic)
     regions, partition = (_tree if options.may_branch else _chain)(sample, score, options)
     input_map = InputMap(Warp.identity(), regions, logit_scale=None, centred=False)
     inputs = options.tensor(input_map(sample.x, sample.t))
@@ -172,6 +174,6 @@ def _outcome_notes(sample: Sample, targets: np.ndarray) -> tuple[str, ...]:
     )
 
 
-def _in_sample_logistic(x: np.ndarray, target: np.ndarray) -> tuple[Score, np.ndarray]:
+def _in_sample_logistic(x: np.ndarray, target: np.ndarray, _: Sampling) -> tuple[Score, np.ndarray]:
     score = fit_logistic(x, target)
     return score, score(x)

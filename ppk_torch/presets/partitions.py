@@ -68,7 +68,7 @@ def axes_on(columns: tuple[int, ...], sample: Sample, x: np.ndarray) -> Axes:
     columns = columns or (width, width + 1)
     if width + 1 not in columns:
         return Axes(columns, np.zeros(width))
-    own, y = x[sample.t == 0], sample.y[sample.t == 0]
+    own, y = x[sample.exposed == 0], sample.y[sample.exposed == 0]
     own = own - own.mean(0)
     weights = np.linalg.solve(own.T @ own + np.eye(width), own.T @ (y - y.mean()))
     return Axes(columns, weights / ((x @ weights).std() or 1))

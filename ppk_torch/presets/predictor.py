@@ -1,29 +1,29 @@
-"""Effects and outcomes in the outcome's own units, from the posterior of f and θ.
+"""Effects and outcomes in the outcome's own units, from the posterior of f and the effects θ.
 
 Through a link that is not linear, a value is that at the posterior means, and its uncertainty is
 that of the tangent there. The tangent is one more row for the solver, with its slopes as loads.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from linear_operator.operators import PsdSumLinearOperator, RootLinearOperator
 from torch import Tensor
 
-from ppk_torch.families.link import Linearised, Link
-from ppk_torch.gp.columns import InputColumns
+from ppk_torch.families.link import Linearised, Link, merged
 from ppk_torch.gp.description import Description
 from ppk_torch.gp.distribution import ExactNormal, distribution_of
-from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.solver.posterior import Posterior
 from ppk_torch.solver.rows import Rows
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """Methods take the model's inputs (n, d + 2). For an effect, w is that without treatment."""
+    """Methods take the model's inputs. A ``step`` (n or 1, L) in the loads leads from their
+    treatment to another, and an effect is the change in the outcome over that step.
+    """
 
-    model: PatchworkGP
     described: Description
     posterior: Posterior
     link: Link
@@ -31,105 +31,111 @@ class Predictor:
     def unstitched(self) -> "Predictor":
         return replace(self, posterior=self.posterior.unstitched())
 
-    def _processes(self, inputs: Tensor) -> tuple[Rows, Rows]:
-        effects = self.described.effects(inputs)
-        return effects.under(effects.loads[1], None), effects
+    def means(self, inputs: Tensor) -> Tensor:
+        """(n, 1 + L), of f and each θ."""
+        return self.posterior.means(self.described.processes(inputs))
 
-    def _load(self, inputs: Tensor, treated: float = 0.0) -> Tensor:
-        kernel = self.model.covar_module
-        w = InputColumns.of(inputs, kernel.cuts, kernel.pseudo_inputs.shape[-1]).w
-        assert w is not None
-        return self.described.weights[0](w + treated).double()
+    def outcome(
+        self, means: Tensor, inputs: Tensor, step: Tensor | None = None, latent: bool = False
+    ) -> Linearised:
+        """Where f and θ have these ``means``. Its slopes in θ are (n, L)."""
+        loads = self.described.effect_loads(inputs, step).double()
+        found = (self.link.latent if latent else self.link.outcome)(*merged(means.double(), loads))
+        slopes = found.by_effect[:, None]
+        return found._replace(by_effect=slopes if loads.shape[1] == 1 else slopes * loads)
 
-    def _outcome(self, means: Tensor, inputs: Tensor, treated: float = 0.0) -> Linearised:
-        return self.link.outcome(means.double(), self._load(inputs, treated))
+    def _effect(self, means: Tensor, inputs: Tensor, step: Tensor) -> Linearised:
+        return self.outcome(means, inputs, step).less(self.outcome(means, inputs))
 
-    def _effect(self, means: Tensor, inputs: Tensor) -> Linearised:
-        return self._outcome(means, inputs, 1.0).less(self._outcome(means, inputs))
+    def _tangent(self, inputs: Tensor, found: Linearised) -> Rows:
+        return self.described.sums(inputs, found.by_baseline.to(inputs), found.by_effect.to(inputs))
 
-    def _tangent(self, inputs: Tensor, effect: bool) -> tuple[Linearised, Rows]:
-        processes = self._processes(inputs)
-        found = (self._effect if effect else self._outcome)(self.posterior.means(processes), inputs)
-        return found, processes[0].under(found.by_baseline.to(inputs), found.by_effect.to(inputs))
-
-    def effects(self, inputs: Tensor, shared: bool = False) -> tuple[Tensor, Tensor]:
-        """Means and variances. With ``shared``, every process must make the call."""
-        if self.link.kind.linear:
-            mean, variance = self.posterior.moments(self.described.effects(inputs), shared)
-            return mean.double() * self.link.unit, variance.double() * self.link.unit**2
-        means, covariance = self.posterior.joint_moments(self._processes(inputs), shared)
-        return _moments(self._effect(means, inputs), covariance)
-
-    def effect_means(self, inputs: Tensor) -> Tensor:
-        if self.link.kind.linear:
-            return (
-                self.posterior.means([self.described.effects(inputs)])[:, 0].double()
-                * self.link.unit
+    def _moments(
+        self, inputs: Tensor, of: Callable[[Tensor], Linearised], shared: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """Of a function ``of`` the means. Many effects are cheaper in two passes than jointly."""
+        if self.described.n_effects > 1:
+            found = of(self.means(inputs))
+            variance = self.posterior.moments(self._tangent(inputs, found), shared)[1].double()
+        else:
+            means, covariance = self.posterior.joint_moments(
+                self.described.processes(inputs), shared
             )
-        return self._effect(self.posterior.means(self._processes(inputs)), inputs).value
+            found = of(means)
+            slopes = _slopes(found)
+            variance = torch.einsum("ni,nij,nj->n", slopes, covariance.double(), slopes)
+        variance = variance + found.by_scale.square().sum(1)
+        return found.value, variance.clamp_min(torch.finfo(variance.dtype).tiny)
 
-    def effect_distribution(self, inputs: Tensor) -> ExactNormal:
+    def effects(self, inputs: Tensor, step: Tensor, shared: bool = False) -> tuple[Tensor, Tensor]:
+        """Means and variances. With ``shared``, every process must make the call."""
+        if not self.link.kind.linear:
+            return self._moments(inputs, lambda means: self._effect(means, inputs, step), shared)
+        mean, variance = self.posterior.moments(self.described.sums(inputs, None, step), shared)
+        return mean.double() * self.link.unit, variance.double() * self.link.unit**2
+
+    def effect_means(self, inputs: Tensor, step: Tensor) -> Tensor:
+        if not self.link.kind.linear:
+            return self._effect(self.means(inputs), inputs, step).value
+        rows = self.described.sums(inputs, None, step)
+        return self.posterior.means([rows])[:, 0].double() * self.link.unit
+
+    def effect_distribution(self, inputs: Tensor, step: Tensor) -> ExactNormal:
         """``inputs`` may have batch dimensions."""
         flat = inputs.flatten(0, -2)
         if self.link.kind.linear:
-            found = distribution_of(self.posterior, self.described.effects(flat), inputs)
+            found = distribution_of(self.posterior, self.described.sums(flat, None, step), inputs)
             unit = self.link.unit
             return ExactNormal(found.mean * unit, found.lazy_covariance_matrix.mul(unit**2))
-        tangent, rows = self._tangent(flat, effect=True)
+        tangent = self._effect(self.means(flat), flat, step)
+        rows = self._tangent(flat, tangent)
         covariance = distribution_of(self.posterior, rows, inputs).lazy_covariance_matrix
         if self.link.additive_error or self.link.tilt_error:
             root = tangent.by_scale.to(inputs).view(*inputs.shape[:-1], 2)
             covariance = PsdSumLinearOperator(covariance, RootLinearOperator(root))
         return ExactNormal(tangent.value.to(inputs).view(inputs.shape[:-1]), covariance)
 
-    def weighted_sums(self, inputs: Tensor, weights: Tensor, effect: bool) -> tuple[Tensor, Tensor]:
-        """The joint posterior of sums of effects, or of outcomes, with ``weights`` (n, q)."""
-        if effect and self.link.kind.linear:
-            mean, covariance = self.posterior.weighted_sums(self.described.effects(inputs), weights)
-            return mean * self.link.unit, covariance * self.link.unit**2
-        tangent, rows = self._tangent(inputs, effect)
-        root = weights.double().mT @ tangent.by_scale
-        covariance = self.posterior.weighted_sums(rows, weights)[1] + root @ root.mT
-        return tangent.value @ weights.double(), covariance
+    def joint_effects(self, inputs: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """Row by row, the means (n, S) and covariances (n, S, S) over ``steps`` (S, L)."""
+        means, covariance = self.posterior.joint_moments(self.described.processes(inputs))
+        found = [self._effect(means, inputs, step) for step in steps.split(1)]
+        slopes = torch.stack([_slopes(each) for each in found], 1)
+        root = torch.stack([each.by_scale for each in found], 1)
+        covariance = slopes @ covariance.double() @ slopes.mT + root @ root.mT
+        return torch.stack([each.value for each in found], 1), covariance
 
-    def outcomes(self, inputs: Tensor) -> Tensor:
-        return self._outcome(self.posterior.means(self._processes(inputs)), inputs).value
+    def weighted_sums(
+        self, inputs: Tensor, steps: Tensor, weights: Tensor, effect: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The joint posterior of S × q sums of effects, or of outcomes, with ``weights`` (n, q)
+        at each of the ``steps`` (S, L).
+        """
+        if effect and self.link.kind.linear and len(steps) == 1:
+            rows = [self.described.sums(inputs, None, steps)]
+            mean, covariance = self.posterior.weighted_sums(rows, weights[:, None])
+            return mean * self.link.unit, covariance * self.link.unit**2
+        means, of = self.means(inputs), self._effect if effect else self.outcome
+        found, exact = [of(means, inputs, step) for step in steps.split(1)], weights.double()
+        if len(found) == 1:
+            rows, loads = [self._tangent(inputs, found[0])], weights[:, None]
+        else:
+            rows = self.described.processes(inputs)
+            loads = torch.cat(
+                [_slopes(each).to(weights)[..., None] * weights[:, None] for each in found], 2
+            )
+        root = torch.cat([exact.mT @ each.by_scale for each in found])
+        covariance = self.posterior.weighted_sums(rows, loads)[1] + root @ root.mT
+        return torch.cat([each.value @ exact for each in found]), covariance
 
     def latents(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The means and variances of the outcomes on the link's standardised scale."""
-        means, covariance = self.posterior.joint_moments(self._processes(inputs))
-        return _moments(self.link.latent(means.double(), self._load(inputs)), covariance)
+        return self._moments(inputs, lambda means: self.outcome(means, inputs, latent=True))
 
     def stretch(self, inputs: Tensor) -> Tensor:
         """As the model's inputs hold it."""
-        means = self.posterior.means(self._processes(inputs))
-        return self.link.secant(means.double(), self._load(inputs)).to(inputs)
-
-    def leave_one_out(
-        self, inputs: Tensor, y: Tensor, t: Tensor, guess: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Each training row's control outcome and effect, predicted without that row.
-
-        Taking out an observation z of m with noise σ² moves the mean of any g by
-        −Cov(g, m) (z − E m) / (σ² − Var m), in posterior moments.
-        """
-        moments = self.posterior.without_doubt().joint_moments(self._processes(inputs))
-        means, covariance = (x.double() for x in moments)
-        load = self._load(inputs)
-        working = self.link.working(y, guess, load)
-        loads = torch.stack([torch.ones_like(load), load * working.stretch], 1)
-        noise = self.model.likelihood.noise_at(inputs).detach() / working.weight
-        shared = (covariance @ loads[..., None])[..., 0]
-        # One Gaussian has Var m < σ². The spread between a mixture's components can exceed it.
-        least = 1e-9 if len(self.posterior.mixture.weights) == 1 else 1 / 20
-        room = torch.maximum(noise - (shared * loads).sum(1), noise * least)
-        means = means - shared * ((working.response - (means * loads).sum(1)) / room)[:, None]
-        control, treated = (self.link.outcome(means, load - t + arm).value for arm in (0, 1))
-        return control, treated - control
+        loads = self.described.effect_loads(inputs).double()
+        return self.link.secant(*merged(self.means(inputs).double(), loads)).to(inputs)
 
 
-def _moments(found: Linearised, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    slopes = torch.stack([found.by_baseline, found.by_effect], 1)
-    variance = torch.einsum("ni,nij,nj->n", slopes, covariance.double(), slopes)
-    variance = variance + found.by_scale.square().sum(1)
-    return found.value, variance.clamp_min(torch.finfo(variance.dtype).tiny)
+def _slopes(found: Linearised) -> Tensor:
+    return torch.column_stack([found.by_baseline, found.by_effect])

@@ -1,215 +1,272 @@
-"""Everything that a fit found, frozen, and the questions that can be put to it.
+"""The questions that can be put to a fit.
 
-Questions take a design matrix, and answers are numpy float64 in the outcome's own units.
+Questions take a design matrix, and answers are numpy float64 in the outcome's own units. An effect
+is that of going from one treatment to another: the state's own ``ends``, unless others are given.
 """
 
-import copy
-import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import torch
-from scipy.linalg import block_diag
 from scipy.special import expit
 from torch import Tensor
 
-from ppk_torch.data import Sample
-from ppk_torch.families import Link
+from ppk_torch.data import Arms, Dose
+from ppk_torch.data.ordering import spread_rows
+from ppk_torch.errors import InputError
+from ppk_torch.gp.columns import with_columns
 from ppk_torch.gp.distribution import ExactNormal
-from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.presets.differentiable import tracked_inputs
-from ppk_torch.presets.inputs import InputMap
-from ppk_torch.presets.partitions import SCORES, cuts_of
+from ppk_torch.presets.fitted import Fitted, to_numpy
+from ppk_torch.presets.held_out import held_out_means
+from ppk_torch.presets.modifiers import ModifiedEffects, Smoother
 from ppk_torch.presets.predictor import Predictor
-from ppk_torch.regions.tree import cuts_between
-from ppk_torch.runtime.group import Group
-from ppk_torch.runtime.resources import Resources
-from ppk_torch.solver.mixture import Mixture
 from ppk_torch.solver.posterior import Posterior
+from ppk_torch.treatments.arms import ArmsModel
+from ppk_torch.treatments.doses import DoseModel
 
-_SPREAD_ROWS = 200
-
-
-@torch.no_grad()
-def condition(model: PatchworkGP, resources: Resources, mix: Any) -> Posterior:
-    inputs, described = model.train_inputs[0], model.covar_module.describe(frozen=True)
-    data = described.observations(inputs, model.train_targets, model.likelihood.noise_at(inputs))
-    return Posterior(described.prior, data, resources, mix)
+# Coded treatments, each one value or one for each row.
+Ends = tuple[Any, Any]
+_SPREAD_ROWS, _PROJECTED_ROWS, _MOST_CONTRASTS = 200, 20_000, 50
 
 
 @dataclass(frozen=True, eq=False)
-class FittedState:
-    """``model`` works on the ``link``'s standardised scale. ``mixture`` rescales its trend."""
+class FittedState(Fitted):
+    """With a ``pair``, this is a view of the ``whole`` fit that compares those two treatments."""
 
-    sample: Sample
-    preset: str
-    scores: np.ndarray  # (N,), the training rows' propensities for weighting
-    input_map: InputMap
-    model: PatchworkGP
-    mixture: Mixture
-    link: Link
-    family_reason: str
-    guess: np.ndarray | None  # (N, 2), the f and latent value about which the link was linear
-    hyperparameters: pd.DataFrame
-    notes: tuple[str, ...] = ()
-    resources: Resources = field(default_factory=Resources)
+    pair: tuple[float, float] | None = None
+    whole: "FittedState | None" = None
 
     @cached_property
     def posterior(self) -> Posterior:
-        """Made from the fields on first use, so that a copy or a file need not hold it."""
-        alone = replace(self.resources, group=Group())
-        return condition(self.model, alone, lambda gram: self.mixture)
+        return self.whole.posterior if self.whole else super().posterior
 
     @cached_property
     def _predictor(self) -> Predictor:
-        described = self.model.covar_module.describe(frozen=True)
-        return Predictor(self.model, described, self.posterior, self.link)
-
-    def holding(self, posterior: Posterior) -> "FittedState":
-        """This state, spared the work of conditioning again."""
-        self.__dict__["posterior"] = posterior
-        return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {item.name: getattr(self, item.name) for item in fields(self)}
-
-    def to(self, device: torch.device) -> "FittedState":
-        model = copy.deepcopy(self.model).to(device)
-        return replace(self, model=model, mixture=self.mixture.to(device))
+        return Predictor(self.model.covar_module.describe(frozen=True), self.posterior, self.link)
 
     @cached_property
-    def heaviest_model(self) -> PatchworkGP:
-        """A copy of the model with the trend of the mixture's heaviest component."""
-        model = copy.deepcopy(self.model)
-        if self.preset == "default":
-            kernel = model.covar_module.base_kernel
-            buffers = [
-                part.feature_scale for part in (kernel.effect_kernel, kernel.baseline_kernel)
-            ]
-            sizes = list(map(len, buffers))
-            scales = self.mixture.scales[self.mixture.weights.argmax(), : sum(sizes)]
-            for buffer, piece in zip(buffers, scales.split(sizes), strict=True):
-                buffer.mul_(piece)
-        return model
+    def _kept(self) -> dict[tuple[Any, ...], Any]:
+        """The regressions on the modifiers, by the treatments that they compare."""
+        return self.whole._kept if self.whole else {}
+
+    def to(self, device: torch.device) -> Self:
+        return replace(super().to(device), whole=None)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        arms = self.sample.arms
+        return self.pair or ((arms.control, arms.treated) if isinstance(arms, Dose) else (0.0, 1.0))
+
+    @property
+    def arms(self) -> Arms:
+        """The labels of the ``ends``."""
+        return Arms(tuple(map(self.sample.arms.label, self.ends)))
+
+    @property
+    def has_several_effects(self) -> bool:
+        return self.sample.n_arms > 2 and self.pair is None
+
+    def between(self, before: float, after: float) -> "FittedState":
+        return replace(self, pair=(float(before), float(after)), whole=self.whole or self)
 
     @cached_property
-    def mixed_model(self) -> PatchworkGP:
-        """A copy of the model that answers with the whole mixture."""
-        model = copy.deepcopy(self.model)
-        model._mixture = self.mixture
-        return model
+    def against_control(self) -> list["FittedState"]:
+        """A view for each of several arms."""
+        return [self.between(0, arm) for arm in range(1, self.sample.n_arms)]
 
-    @property
-    def n_regions(self) -> int:
-        return len(self.input_map.regions.cuts) + 1
+    def sides(self, t: np.ndarray) -> np.ndarray:
+        """1 for the treatment after, 0 for that before, and −1 for any other arm.
 
-    @property
-    def n_boundary_points(self) -> int:
-        branches = self.input_map.regions.branches
-        return branches.n_points if branches else self.model.covar_module.pseudo_inputs.shape[1]
-
-    @property
-    def partition(self) -> pd.DataFrame:
-        return cuts_of(self.input_map, self.sample.encoder)
-
-    @property
-    def has_map(self) -> bool:
-        return hasattr(self.model.covar_module.base_kernel, "effect_map")
-
-    @property
-    def tree_columns(self) -> list[str] | None:
-        """What a tree was to be cut on, as the ``partition`` option names it. None for a chain."""
-        if (branches := self.input_map.regions.branches) is None:
-            return None
-        names = (*self.sample.encoder.sources, *SCORES)
-        return list(dict.fromkeys(names[j] for j in branches.axes.columns))
-
-    @property
-    def cuts(self) -> np.ndarray:
-        return expit(self.input_map.regions.cuts)
+        A dose is on the side of the nearer one.
+        """
+        before, after = self.ends
+        if self.sample.n_arms:
+            return (
+                t
+                if self.sample.n_arms == 2 and not before
+                else (t == after) - 1.0 * ((t != after) & (t != before))
+            )
+        return 1.0 * (np.abs(t - after) < np.abs(t - before))
 
     @cached_property
-    def regions(self) -> np.ndarray:
-        return self.region(self.sample.x)
+    def side(self) -> np.ndarray:
+        return self.sides(self.sample.t)
+
+    def index(self, x: np.ndarray) -> np.ndarray:
+        """The logit of any treatment, or the index of the dose."""
+        return self.input_map.regions.score(self.input_map.warp(x))
+
+    def modelled_scores(self, x: np.ndarray) -> np.ndarray:
+        """As ``scores``, from the stored model."""
+        model = self.input_map.treatments
+        return (
+            model.chances(self.input_map.warp(x))
+            if isinstance(model, ArmsModel)
+            else expit(self.index(x))
+        )
+
+    def chances(
+        self, x: np.ndarray, scores: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray | float]:
+        """That of side 1 among the rows of either side, and that of either."""
+        (before, after), model = self.ends, self.input_map.treatments
+        if isinstance(model, DoseModel):
+            above = model.chance_above(self.index(x), (before + after) / 2)
+            return above if after > before else 1 - above, 1.0
+        scores = self.modelled_scores(x) if scores is None else scores
+        if scores.ndim == 1:
+            return scores if after else 1 - scores, 1.0
+        either = scores[:, int(before)] + scores[:, int(after)]
+        return scores[:, int(after)] / either, either
 
     @cached_property
-    def pseudo_inputs(self) -> list[pd.DataFrame]:
-        kernel, width = self.model.covar_module, self.sample.x.shape[1]
-        warped = to_numpy(kernel.pseudo_inputs[..., :width]).reshape(-1, width)
-        table = self.sample.encoder.decode(self.input_map.warp.invert(warped))
-        cuts = np.arange(self.n_regions - 1)
-        if kernel.sides is None:
-            owners = cuts.repeat(self.n_boundary_points)
-        else:
-            owners = cuts_between(kernel.sides.cpu().numpy(), self.n_regions)
-        starts = owners.searchsorted(np.arange(self.n_regions)).tolist()
-        return [table.iloc[a:b].reset_index(drop=True) for a, b in itertools.pairwise(starts)]
+    def propensities(self) -> np.ndarray:
+        """The training rows' chances of side 1."""
+        return self.chances(self.sample.x, self.scores)[0]
 
     def propensity_score(self, x: np.ndarray) -> np.ndarray:
-        return expit(self.input_map.regions.score(self.input_map.warp(x)))
-
-    def region(self, x: np.ndarray) -> np.ndarray:
-        return self.input_map.regions.of(self.input_map.warp(x))
+        return self.chances(x)[0]
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return self.model.train_targets.new_tensor(np.ascontiguousarray(values))
 
-    def _inputs(
-        self, x: np.ndarray, t: np.ndarray | None = None, source: Tensor | None = None
-    ) -> Tensor:
-        """Without ``t``, of untreated rows. Gradients reach the table ``source`` of ``x``."""
-        inputs = self._tensor(self.input_map(x, np.zeros(len(x)) if t is None else t))
+    def _inputs(self, x: np.ndarray, t: Any = None, source: Tensor | None = None) -> Tensor:
+        """By default before the treatment. Gradients reach the table ``source`` of ``x``."""
+        t = np.broadcast_to(self.ends[0] if t is None else t, len(x))
+        inputs = self._tensor(self.input_map(x, t))
         if source is None or not source.requires_grad:
             return inputs
-        return tracked_inputs(inputs, source, x, self.sample.encoder, self.input_map)
+        return tracked_inputs(
+            inputs, source, x, self.sample.encoder, self.input_map, self.sample.modifiers
+        )
+
+    def _steps(self, ends: Ends | None = None) -> Tensor:
+        before, after = (self.input_map.basis(np.atleast_1d(t)) for t in ends or self.ends)
+        return self._tensor(after - before)
 
     def model_inputs(self, x: np.ndarray, t: np.ndarray | None, source: Tensor | None) -> Tensor:
-        inputs = self._inputs(x, t, source)
+        inputs, width = self._inputs(x, t, source), self.model.covar_module.pseudo_inputs.shape[-1]
         if t is None:
-            return inputs[:, :-1]
+            return inputs[:, : width + 1]
         if self.link.plain:
             return inputs
         stretch = self._predictor.stretch(inputs)
-        return torch.column_stack([inputs, torch.ones_like(stretch), stretch])
+        return with_columns(inputs, width, torch.ones_like(stretch), stretch)
 
-    def _asking(self, stitched: bool) -> Predictor:
-        return self._predictor if stitched else self._predictor.unstitched()
+    @cached_property
+    def _smoother(self) -> tuple[np.ndarray, Smoother]:
+        """Some of the training rows, and the regression on their modifiers."""
+        if self.whole:
+            return self.whole._smoother
+        sample, width = self.sample, self.model.covar_module.pseudo_inputs.shape[-1]
+        rows, arms = spread_rows(sample.x, _PROJECTED_ROWS, sample.weights), sample.arms
+        usual = (
+            (arms.control, arms.treated)
+            if isinstance(arms, Dose)
+            else (0.0, np.arange(1.0, sample.n_arms))
+        )
+        weights = self._tensor(sample.weights[rows]).double()
+        return rows, Smoother.of(
+            self._predictor,
+            self._inputs(sample.x[rows], usual[0]),
+            self._steps(usual),
+            weights * weights.sum() / (weights @ weights),
+            self._tensor(np.pad(sample.modifying, (0, width - sample.x.shape[1]))).bool(),
+        )
+
+    def _modified(self, before: float, *after: float) -> ModifiedEffects:
+        if (before, *after) not in self._kept:
+            (rows, smoother), steps = self._smoother, self._steps((before, np.array(after)))
+            self._kept[before, *after] = smoother.over(
+                self._inputs(self.sample.x[rows], before), steps
+            )
+        return self._kept[before, *after]
+
+    def _effects(
+        self, x: np.ndarray, ends: Ends | None = None, stitched: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        ends = ends or self.ends
+        inputs, predictor = self._inputs(x, ends[0]), self._predictor
+        if self.sample.modifiers is None:
+            return (predictor if stitched else predictor.unstitched()).effects(
+                inputs, self._steps(ends)
+            )
+        pairs, place = np.unique(
+            np.broadcast_arrays(*ends, x[:, 0])[:2], axis=1, return_inverse=True
+        )
+        if pairs.shape[1] > _MOST_CONTRASTS:
+            raise InputError(
+                f"T0 and T1 make {pairs.shape[1]:,} different contrasts, but with effect_modifiers "
+                f"one call takes at most {_MOST_CONTRASTS}. Round the doses."
+            )
+        moments = inputs.new_zeros(2, len(x), dtype=torch.float64)
+        for number, (before, after) in enumerate(pairs.T.tolist()):
+            if before != after:
+                rows = self._tensor(place.ravel() == number).bool()
+                found = self._modified(before, after).moments(inputs[rows])
+                moments[:, rows] = torch.stack([part.flatten() for part in found])
+        return moments[0], moments[1]
 
     def effects(
-        self, x: np.ndarray, unseen: np.ndarray | None = None, stitched: bool = True
+        self,
+        x: np.ndarray,
+        unseen: np.ndarray | None = None,
+        stitched: bool = True,
+        ends: Ends | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances. Rows with an ``unseen`` level get a larger variance."""
-        mean, variance = map(to_numpy, self._asking(stitched).effects(self._inputs(x)))
-        return mean, variance + self._unseen_variance(unseen, self._predictor.effects)
+        mean, variance = map(to_numpy, self._effects(x, ends, stitched))
+        return mean, variance + self._unseen_variance(unseen, self._effects)
 
     def _unseen_variance(
-        self, unseen: np.ndarray | None, moments: Callable[[Tensor], tuple[Tensor, Tensor]]
+        self, unseen: np.ndarray | None, moments: Callable[[np.ndarray], tuple[Tensor, Tensor]]
     ) -> np.ndarray | float:
         """A new level could move a quantity as far as anything in the training rows does."""
         if unseen is None or not unseen.any():
             return 0.0
-        rows = np.argsort(self.scores, kind="stable")[:: max(1, len(self.scores) // _SPREAD_ROWS)]
-        mean, variance = map(to_numpy, moments(self._inputs(self.sample.x[rows])))
+        order = np.argsort(self.propensities, kind="stable")
+        mean, variance = map(
+            to_numpy, moments(self.sample.x[order[:: max(1, len(order) // _SPREAD_ROWS)]])
+        )
         return unseen * (mean.var() + variance.mean())
 
-    def effect_means(self, x: np.ndarray) -> np.ndarray:
-        return to_numpy(self._predictor.effect_means(self._inputs(x)))
+    def effect_means(self, x: np.ndarray, ends: Ends | None = None) -> np.ndarray:
+        if self.sample.modifiers is not None:
+            return self.effects(x, ends=ends)[0]
+        inputs = self._inputs(x, (ends or self.ends)[0])
+        return to_numpy(self._predictor.effect_means(inputs, self._steps(ends)))
+
+    def joint_effects(
+        self, x: np.ndarray, unseen: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of the J arms against the control: means (n, J) and covariances (n, J, J)."""
+        inputs, arms = self._inputs(x, 0.0), np.arange(1.0, self.sample.n_arms)
+        if self.sample.modifiers is None:
+            found = self._predictor.joint_effects(inputs, self._steps((0.0, arms)))
+        else:
+            found = self._modified(0.0, *arms).moments(inputs)
+        mean, covariance = map(to_numpy, found)
+        for j, view in enumerate(self.against_control):
+            covariance[:, j, j] += view._unseen_variance(unseen, view._effects)
+        return mean, covariance
 
     def effect_distribution(
         self, x: np.ndarray, unseen: np.ndarray, source: Tensor | None = None
     ) -> ExactNormal:
         """``source`` is the table as a tensor, (..., n, columns), if it came as one."""
         shape = torch.Size([len(x)]) if source is None else source.shape[:-1]
-        found = self._predictor.effect_distribution(
-            self._inputs(x, None, source).unflatten(0, shape)
-        )
+        inputs = self._inputs(x, None, source).unflatten(0, shape)
+        if self.sample.modifiers is None:
+            found = self._predictor.effect_distribution(inputs, self._steps())
+        else:
+            found = self._modified(*self.ends).distribution(inputs)
         if not unseen.any():
             return found
-        extra = self._tensor(np.array(self._unseen_variance(unseen, self._predictor.effects)))
+        extra = self._tensor(np.array(self._unseen_variance(unseen, self._effects)))
         return ExactNormal(found.mean, found.lazy_covariance_matrix.add_diagonal(extra.view(shape)))
 
     @cached_property
@@ -218,21 +275,32 @@ class FittedState:
 
     def share_training_effects(self) -> None:
         """Fill ``training_effects`` with each process doing its own regions. All must call it."""
-        if "training_effects" not in self.__dict__:
-            moments = self._predictor.effects(self._inputs(self.sample.x), shared=True)
+        if "training_effects" not in self.__dict__ and self.sample.modifiers is None:
+            moments = self._predictor.effects(
+                self._inputs(self.sample.x), self._steps(), shared=True
+            )
             self.__dict__["training_effects"] = tuple(map(to_numpy, moments))
 
-    def outcomes(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
-        return to_numpy(self._predictor.outcomes(self._inputs(x, t)))
+    def outcomes(self, x: np.ndarray, t: Any) -> np.ndarray:
+        inputs = self._inputs(x, t)
+        return to_numpy(self._predictor.outcome(self._predictor.means(inputs), inputs).value)
+
+    def outcomes_at(self, x: np.ndarray, treatments: np.ndarray) -> np.ndarray:
+        """(n, S), under each of the ``treatments``."""
+        inputs, steps = self._inputs(x), self._steps((self.ends[0], treatments)).split(1)
+        means = self._predictor.means(inputs)
+        return to_numpy(
+            torch.stack([self._predictor.outcome(means, inputs, s).value for s in steps], 1)
+        )
 
     def outcome_interval(
         self, x: np.ndarray, t: np.ndarray, unseen: np.ndarray, quantile: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Taken on the link's scale, so that both ends are outcomes that can occur."""
-        mean, variance = map(to_numpy, self._predictor.latents(self._inputs(x, t)))
-        reach = quantile * np.sqrt(
-            variance + self._unseen_variance(unseen, self._predictor.latents)
-        )
+        latents = self._predictor.latents
+        mean, variance = map(to_numpy, latents(self._inputs(x, t)))
+        variance = variance + self._unseen_variance(unseen, lambda x: latents(self._inputs(x)))
+        reach = quantile * np.sqrt(variance)
         lower, upper = self.link.mean(
             torch.from_numpy(np.stack([mean - reach, mean + reach]))
         ).numpy()
@@ -240,31 +308,56 @@ class FittedState:
 
     def weighted_effects(self, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The joint posterior of the sums of effects with ``weights`` (n, q)."""
-        mean, covariance = self._predictor.weighted_sums(
-            self._inputs(x), self._tensor(weights), True
-        )
+        inputs, given = self._inputs(x), self._tensor(weights)
+        if self.sample.modifiers is None:
+            mean, covariance = self._predictor.weighted_sums(inputs, self._steps(), given, True)
+        else:
+            mean, covariance = self._modified(*self.ends).weighted_sums(inputs, given)
         return to_numpy(mean), to_numpy(covariance)
 
     def weighted_outcomes(
-        self, x: np.ndarray, weights: np.ndarray
+        self, x: np.ndarray, weights: np.ndarray, treatments: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Likewise of 2q sums of outcomes: those without treatment, then those with it."""
-        inputs = torch.cat([self._inputs(x, np.full(len(x), arm)) for arm in (0.0, 1.0)])
-        both = self._tensor(block_diag(weights, weights))
-        mean, covariance = self._predictor.weighted_sums(inputs, both, False)
+        """Likewise of q sums of outcomes under each of the ``treatments``, by default the ends."""
+        steps = self._steps(
+            (self.ends[0], np.array(self.ends) if treatments is None else treatments)
+        )
+        mean, covariance = self._predictor.weighted_sums(
+            self._inputs(x), steps, self._tensor(weights), False
+        )
         return to_numpy(mean), to_numpy(covariance)
+
+    def _training_inputs(self) -> tuple[Tensor, Tensor | slice]:
+        """Inputs, and the training rows' places among them."""
+        if self.origins is None:
+            return self._tensor(self.input_map(self.sample.x, self.sample.t, self.scores)), slice(
+                None
+            )
+        inputs = self.model.train_inputs[0]
+        return inputs, torch.as_tensor(self.origins.pool, device=inputs.device)
+
+    @cached_property
+    def _held_out_means(self) -> Tensor:
+        if self.whole:
+            return self.whole._held_out_means
+        (inputs, pool), y = self._training_inputs(), self.sample.y
+        guess = np.zeros((len(y), 2)) if self.guess is None else self.guess
+        counts = np.ones(len(y)) if self.origins is None else self.origins.counts
+        given = (inputs.new_tensor(part, dtype=torch.float64) for part in (y, guess, counts))
+        return held_out_means(self.model, self._predictor, inputs, pool, *given)
+
+    def held_out_outcomes(self, *treatments: Any) -> list[np.ndarray]:
+        """Each training row's outcome under these, predicted without the row or its cluster."""
+        means, (inputs, pool) = self._held_out_means, self._training_inputs()
+        inputs = inputs[pool]
+        steps = (self._steps((self.sample.t, t)) for t in treatments)
+        return [to_numpy(self._predictor.outcome(means, inputs, step).value) for step in steps]
 
     @cached_property
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each training row's control outcome and effect, predicted without that row."""
-        sample = self.sample
-        inputs = self._tensor(self.input_map(sample.x, sample.t, self.scores))
-        guess = np.zeros((len(inputs), 2)) if self.guess is None else self.guess
-        given = (
-            inputs.new_tensor(part, dtype=torch.float64) for part in (sample.y, sample.t, guess)
-        )
-        control, effect = self._predictor.leave_one_out(inputs, *given)
-        return to_numpy(control), to_numpy(effect)
+        """So predicted, the outcome before and the effect."""
+        before, after = self.held_out_outcomes(*self.ends)
+        return before, after - before
 
     def jumps(self, n_points: int = 20, stitched: bool = True) -> np.ndarray:
         """The effect below each boundary minus that above, at fresh points.
@@ -283,12 +376,11 @@ class FittedState:
         else:
             (points, sides), n_points = regions.seams(warped, continuous, fresh=True), 1
         logit = regions.score(points)
-        inputs = np.tile(self.input_map.of_warped(points, logit, 0 * logit, None), (2, 1))
-        inputs[:, -2] = sides.T.ravel()
-        means = to_numpy(self._asking(stitched).effect_means(self._tensor(inputs)))
+        inputs = np.tile(
+            self.input_map.of_warped(points, logit, 0 * logit + self.ends[0], None), (2, 1)
+        )
+        inputs[:, self.model.covar_module.pseudo_inputs.shape[-1]] = sides.T.ravel()
+        predictor = self._predictor if stitched else self._predictor.unstitched()
+        means = to_numpy(predictor.effect_means(self._tensor(inputs), self._steps()))
         lower, upper = means.reshape(2, -1, n_points)
         return lower - upper
-
-
-def to_numpy(values: Tensor) -> np.ndarray:
-    return values.detach().to("cpu", torch.float64).numpy()

@@ -1,6 +1,7 @@
 """Plots and a self-contained HTML page, as functions of a fitted estimator.
 
-Each plot draws on `ax`, or on a new figure, and returns the axes.
+Each plot draws on `ax`, or on a new figure, and returns the axes. With several arms, a plot of
+one effect has a panel for each.
 """
 
 from ppk_torch.report.check_plots import (
@@ -11,6 +12,7 @@ from ppk_torch.report.check_plots import (
     plot_targeting,
 )
 from ppk_torch.report.effect_plots import (
+    plot_dose_response,
     plot_effect_curve,
     plot_effects,
     plot_groups,
@@ -23,6 +25,7 @@ from ppk_torch.report.page import render_report, write_report
 __all__ = [
     "plot_balance",
     "plot_calibration",
+    "plot_dose_response",
     "plot_effect_curve",
     "plot_effects",
     "plot_groups",

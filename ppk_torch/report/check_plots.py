@@ -26,25 +26,30 @@ _SENSITIVITY_LABELS = {
 }
 
 
+@drawing.panel_for_each_arm
 def plot_overlap(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
     """Histograms of the propensity score: treated rows above the axis, control rows below."""
     state, ax = model._state(), drawing.axes(ax)
     edges = np.linspace(0, 1, 41 if len(state.scores) > 2000 else 21)
-    arms = state.sample.arms
+    arms, names = (
+        state.arms,
+        ("treated ({})", "control ({})") if state.sample.n_arms else ("nearer {}",) * 2,
+    )
     for arm, sign, colour, name in (
-        (1, 1, BLUE, f"treated ({drawing.plain(arms.treated, 12)})"),
-        (0, -1, ORANGE, f"control ({drawing.plain(arms.control, 12)})"),
+        (1, 1, BLUE, names[0].format(drawing.plain(arms.treated, 12))),
+        (0, -1, ORANGE, names[1].format(drawing.plain(arms.control, 12))),
     ):
-        counts, _ = np.histogram(state.scores[state.sample.t == arm], edges)
+        counts, _ = np.histogram(state.propensities[state.side == arm], edges)
         ax.stairs(sign * counts, edges, fill=True, color=colour, alpha=0.85, label=name)
     ax.axhline(0, color="white", linewidth=0.8)
     ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):,.0f}")
-    ax.set(xlim=(0, 1), xlabel="Chance of treatment (propensity score)", ylabel="Rows")
+    ax.set(xlim=(0, 1), xlabel=drawing.score_label(state), ylabel="Rows")
     drawing.legend(ax)
     return ax
 
 
+@drawing.panel_for_each_arm
 def plot_balance(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
     """The 12 least balanced covariates, before and after adjustment. The band marks ±0.1."""
     table = model.balance()
@@ -64,6 +69,7 @@ def plot_balance(model: "PropensityPatchworkKriging", *, ax: Axes | None = None)
     return ax
 
 
+@drawing.panel_for_each_arm
 def plot_calibration(
     model: "PropensityPatchworkKriging", *, ax: Axes | None = None, **options: Any
 ) -> Axes:
@@ -79,6 +85,7 @@ def plot_calibration(
     return ax
 
 
+@drawing.panel_for_each_arm
 def plot_targeting(
     model: "PropensityPatchworkKriging", *, ax: Axes | None = None, **options: Any
 ) -> Axes:

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 from ppk_torch.analysis import rounding
 from ppk_torch.analysis.balance import BALANCED
+from ppk_torch.analysis.findings import Findings
 from ppk_torch.analysis.overlap import EXTREME, overlap_problem
-from ppk_torch.analysis.summary import Findings
 from ppk_torch.data.wording import count
 from ppk_torch.errors import PPKError
 from ppk_torch.report import check_plots
@@ -26,6 +26,8 @@ def checks(model: "PropensityPatchworkKriging", findings: Findings) -> list[Chec
 
 def _overlap(model: "PropensityPatchworkKriging") -> Check:
     table, poor = model.overlap(), overlap_problem(model._state()) is not None
+    if not model.arms_:
+        return _dose_overlap(model)
     treated, control = table.loc["treated"], table.loc["control"]
     extreme = (table["share_extreme"] * table["n_rows"]).sum()
     share = f"{count(round(extreme), 'row')} of {table['n_rows'].sum():,}" if extreme else "No row"
@@ -37,6 +39,22 @@ def _overlap(model: "PropensityPatchworkKriging") -> Check:
         f"{1 - EXTREME:.0%}. After weighting, the {treated['n_rows']:,.0f} treated rows are worth "
         f"about {treated['effective_rows']:,.0f}, and the {control['n_rows']:,.0f} control rows "
         f"about {control['effective_rows']:,.0f}.",
+        picture(
+            lambda ax: check_plots.plot_overlap(model, ax=ax),
+            "Overlap",
+            "Effects are best known where both colours are present.",
+        ),
+    )
+
+
+def _dose_overlap(model: "PropensityPatchworkKriging") -> Check:
+    problem = overlap_problem(model._state())
+    return Check(
+        "Do similar rows get both doses?",
+        "Not everywhere" if problem else "Yes",
+        "doubt" if problem else "good",
+        (problem or "Nearly every kind of row got doses as low and as high as the two compared.")
+        + " Here and in the next check, the arms are the rows nearer to one dose and to the other.",
         picture(
             lambda ax: check_plots.plot_overlap(model, ax=ax),
             "Overlap",

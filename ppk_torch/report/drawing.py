@@ -1,8 +1,10 @@
 """What the plots share: colours, plain text, and the drawing of intervals."""
 
+import functools
 import re
 import textwrap
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -10,12 +12,15 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
+from ppk_torch.errors import InputError
+
 if TYPE_CHECKING:
     from ppk_torch.presets.state import FittedState
 
 # Blue and orange stay distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREY, PALE = "#1d5fa7", "#d56f0c", "#66707c", "#d9dee4"
 SIZE = (6.0, 4.0)
+Plot = TypeVar("Plot", bound=Callable[..., Any])
 
 
 class _Thousands(ScalarFormatter):
@@ -44,6 +49,33 @@ def axes(ax: Axes | None, n_lines: int = 0) -> Axes:
     return ax
 
 
+def panel_for_each_arm(plot: Plot) -> Plot:
+    """With several arms, a plot of one effect draws a panel for each, and returns them all."""
+
+    @functools.wraps(plot)
+    def wrapped(model: Any, *args: Any, ax: Any = None, **options: Any) -> Any:
+        if not model._state().has_several_effects:
+            return plot(model, *args, ax=ax, **options)
+        views = model._by_arm()
+        if ax is None:
+            from matplotlib import pyplot
+
+            n_rows = -(-len(views) // 2)
+            figure = pyplot.figure(figsize=(1.7 * SIZE[0], SIZE[1] * n_rows), layout="constrained")
+            ax = [figure.add_subplot(n_rows, 2, 1 + i) for i in range(len(views))]
+        if np.size(ax) != len(views):
+            raise InputError(
+                f"There are {len(views)} effects to draw. Pass that many axes, or none, or draw "
+                "one from model.contrast(T1=...)."
+            )
+        for panel, (arm, view) in zip(np.ravel(ax), views.items(), strict=True):
+            plot(view, *args, ax=panel, **options)
+            panel.set_title(plain(arm, 30), loc="left", pad=22 if panel.get_legend() else None)
+        return np.ravel(ax)
+
+    return cast(Plot, wrapped)
+
+
 def height_for(n_lines: int) -> float:
     return 1.0 + 0.3 * max(n_lines, 3)
 
@@ -66,6 +98,17 @@ def label(value: Any) -> str:
 
 def effect_label(state: "FittedState") -> str:
     return f"Effect on {plain(state.sample.outcome_name, 26)}"
+
+
+def score_label(state: "FittedState") -> str:
+    if state.sample.n_arms == 2:
+        return "Chance of treatment (propensity score)"
+    treated, control = (plain(label(arm), 14) for arm in state.arms.labels[::-1])
+    return (
+        f"Chance of {treated}, not {control}"
+        if state.sample.n_arms
+        else f"Chance of a dose nearer {treated} than {control}"
+    )
 
 
 def few_ticks(axis: Axis) -> None:

@@ -9,10 +9,13 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.ticker import PercentFormatter
 
 from ppk_torch.analysis.columns import is_quantity
+from ppk_torch.analysis.overlap import unusual_doses
 from ppk_torch.analysis.subjects import training_effects_at
 from ppk_torch.data.ordering import spread_rows
+from ppk_torch.errors import OverlapWarning
 from ppk_torch.report import drawing
 from ppk_torch.report.drawing import BLUE, GREY, ORANGE, PALE
+from ppk_torch.runtime.warning import silenced
 
 if TYPE_CHECKING:
     from ppk_torch.estimator import PropensityPatchworkKriging
@@ -23,6 +26,7 @@ MOST_CUTS = 60
 MOST_COVARIATES = 12
 
 
+@drawing.panel_for_each_arm
 def plot_effects(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
     """Each training row's effect against its propensity score, with the regions marked.
 
@@ -33,6 +37,7 @@ def plot_effects(model: "PropensityPatchworkKriging", *, ax: Axes | None = None)
     return draw_effects(state, rows, training_effects_at(state, rows)[0], ax)
 
 
+@drawing.panel_for_each_arm
 def plot_stitching(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
     """As `plot_effects`, over the effects that the same regions give when not stitched."""
     state = model._state()
@@ -47,12 +52,16 @@ def plot_stitching(model: "PropensityPatchworkKriging", *, ax: Axes | None = Non
 
 
 def plot_groups(
-    model: "PropensityPatchworkKriging", by: Any, *, ax: Axes | None = None, **options: Any
+    model: "PropensityPatchworkKriging", by: Any = None, *, ax: Axes | None = None, **options: Any
 ) -> Axes:
-    """The average effect in each group, with its interval. `options` go to `average_effect`."""
+    """The average effect in each group, or of each arm, with its interval.
+
+    `options` go to `average_effect`.
+    """
     return draw_groups(model._state(), model.average_effect(by=by, **options), ax)
 
 
+@drawing.panel_for_each_arm
 def plot_effect_curve(
     model: "PropensityPatchworkKriging", covariate: Any, *, ax: Axes | None = None, **options: Any
 ) -> Axes:
@@ -60,9 +69,48 @@ def plot_effect_curve(
     return draw_curve(model._state(), model.effect_curve(covariate, **options), ax)
 
 
+@drawing.panel_for_each_arm
 def plot_importance(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
     """The 12 largest shares of `covariate_importance`."""
     return draw_importance(model.covariate_importance(), ax)
+
+
+def plot_dose_response(
+    model: "PropensityPatchworkKriging",
+    doses: Any = None,
+    *,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """The mean outcome at each dose, with its interval. `options` go to `dose_response`.
+
+    The line is dashed at doses that many kinds of row never get. Ticks mark doses in the data.
+    """
+    state, ax = model._state(), drawing.axes(ax)
+    with silenced(OverlapWarning):
+        curve = model.dose_response(doses, **options).sort_index()
+    x, along = state.sample.x[_drawn(state.sample.x)], curve.index.to_numpy()
+    usual = [unusual_doses(state, x, [dose]) is None for dose in along]
+    ax.fill_between(along, curve["lower"], curve["upper"], color=BLUE, alpha=0.16, linewidth=0)
+    ax.plot(along, curve["estimate"].where(usual), color=BLUE, linewidth=2)
+    if not all(usual):
+        ax.plot(
+            along,
+            curve["estimate"],
+            "--",
+            color=BLUE,
+            linewidth=1,
+            label="extrapolated for some rows",
+        )
+        drawing.legend(ax)
+    seen = np.quantile(state.sample.t, np.linspace(0, 1, 101), method="nearest")
+    seen = seen[(seen >= along[0]) & (seen <= along[-1])]
+    ax.vlines(seen, 0, 0.03, color=GREY, linewidth=0.7, transform=ax.get_xaxis_transform())
+    drawing.few_ticks(ax.xaxis)
+    ax.set(
+        xlabel=_names(curve.index), ylabel=f"Mean {drawing.plain(state.sample.outcome_name, 26)}"
+    )
+    return ax
 
 
 def draw_effects(
@@ -144,8 +192,8 @@ def _dots(
 
 
 def _mark_regions(ax: Axes, state: "FittedState") -> None:
-    # In a tree, a cut on the score holds for some rows only.
-    cuts = state.cuts[: 0 if state.tree_columns else None]
+    # In a tree, a cut on the score holds for some rows only. Only two arms are cut on this score.
+    cuts = state.cuts[: 0 if state.tree_columns or state.sample.n_arms != 2 else None]
     for cut in cuts[:: 1 + len(cuts) // (MOST_CUTS + 1)]:
         ax.axvline(cut, color=PALE, linewidth=0.7, zorder=1)
-    ax.set(xlabel="Chance of treatment (propensity score)", ylabel=drawing.effect_label(state))
+    ax.set(xlabel=drawing.score_label(state), ylabel=drawing.effect_label(state))

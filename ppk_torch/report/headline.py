@@ -7,10 +7,11 @@ import pandas as pd
 
 from ppk_torch.analysis import rounding
 from ppk_torch.analysis.estimates import critical_value
+from ppk_torch.analysis.findings import Findings
 from ppk_torch.analysis.overlap import overlap_problem
-from ppk_torch.analysis.summary import Findings
 from ppk_torch.data.wording import join
 from ppk_torch.report.blocks import typeset, with_interval
+from ppk_torch.report.drawing import label
 
 if TYPE_CHECKING:
     from ppk_torch.presets.state import FittedState
@@ -21,10 +22,14 @@ NOTABLE_SHARE = 0.1
 
 def headline(state: "FittedState", findings: Findings, importance: pd.DataFrame) -> dict[str, Any]:
     sample, overall = state.sample, findings.averages.loc["all"]
+    before, after = map(label, state.arms.labels)
+    cause = {0: f"a dose of {after} in place of {before}", 2: "the treatment"}.get(
+        sample.n_arms, after
+    )
     if overall["lower"] > 0 or overall["upper"] < 0:
-        claim = f"On average, the treatment {'raises' if overall['lower'] > 0 else 'lowers'}"
+        claim = f"On average, {cause} {'raises' if overall['lower'] > 0 else 'lowers'}"
     else:
-        claim = "Over all rows, the data do not show whether the treatment raises or lowers"
+        claim = f"Over all rows, the data do not show whether {cause} raises or lowers"
     raw = typeset(findings.amount(findings.raw_difference))
     points = [
         (
@@ -33,12 +38,12 @@ def headline(state: "FittedState", findings: Findings, importance: pd.DataFrame)
             "That figure mixes the effect with whatever else sets the two apart.",
         ),
         _variation(findings, importance),
-    ]
+    ][0 if sample.n_arms else 1 :]
     if findings.ratio is not None:
         what = "the chance of a yes" if state.link.family == "binary" else "the mean outcome"
         times = typeset(rounding.ratio(findings.ratio))
-        points.insert(0, ("As a ratio,", f"the treatment multiplies {what} by {times}."))
-    if overlap_problem(state):
+        points.insert(0, ("As a ratio,", f"{cause} multiplies {what} by {times}."))
+    if sample.n_arms and overlap_problem(state):
         comparable = with_interval(findings.averages.loc["overlap"], findings.precision)
         opening = "Among rows that could have been in either arm,"
         points.insert(0, (opening, f"the effect is {comparable}. This is the safer figure here."))

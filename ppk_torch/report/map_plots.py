@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm
 from matplotlib.dates import ConciseDateFormatter
 
+from ppk_torch.analysis.contrasts import read_ends
 from ppk_torch.data import Encoder, wording
 from ppk_torch.errors import InputError
 from ppk_torch.presets.partitions import named_columns
@@ -74,6 +75,7 @@ class Layers:
 
         centres = rows_at(_grid(_CELLS))
         if isinstance(state, FittedState):
+            read_ends(state, None, None, 1)
             (estimate, variance), quantity = state.effects(centres), drawing.effect_label(state)
         else:
             estimate, variance = state.moments(centres, np.zeros(len(centres)))

@@ -8,7 +8,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ppk_torch import __version__
-from ppk_torch.analysis.summary import HIDDEN_CONFOUNDING, Findings
+from ppk_torch.analysis.findings import HIDDEN_CONFOUNDING, Findings, design_sentences
 from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.report import sections
 from ppk_torch.report.blocks import PageTable, estimates_table
@@ -56,10 +56,11 @@ def render_report(
     sensitivity : DataFrame, optional
         The result of `ppk_torch.sensitivity.sensitivity`, for a section on K and B.
     """
-    state = model._state()
-    groups = None if by is None else sections.groups(model, by)
-    findings, importance = Findings.of(state), model.covariate_importance()
-    notes = [notes] if isinstance(notes, str) else notes
+    state, notes = model._state(), [notes] if isinstance(notes, str) else notes
+    views = list(model._by_arm().values()) if state.has_several_effects else [model]
+    effects = [_effect(view, by) for view in views]
+    found = [effect["findings"] for effect in effects]
+    cautions = list(dict.fromkeys(caution for findings in found for caution in findings.cautions))
     environment = Environment(
         loader=PackageLoader("ppk_torch.report", "."),
         autoescape=True,
@@ -70,22 +71,37 @@ def render_report(
     return environment.get_template("page.html").render(
         sample=state.sample,
         n_rows=f"{len(state.scores):,}",
-        n_treated=f"{int(state.sample.t.sum()):,}",
-        findings=findings,
+        n_treated=f"{int((state.side == 1).sum()):,}",
+        design=design_sentences(state),
         hidden_confounding=HIDDEN_CONFOUNDING,
-        headline=headline(state, findings, importance),
-        averages=sections.averages(findings),
-        groups=groups,
-        map=sections.map_of_effects(state),
-        drivers=sections.drivers(state, importance),
-        projection=_projection(model, importance, findings.method),
-        checks=checks(model, findings),
+        cautions=cautions,
+        effects=effects,
+        arms=sections.arms(model, found) if state.has_several_effects else None,
+        dose=None if state.sample.n_arms else sections.dose(model),
         refits=None if sensitivity is None else sections.refits(sensitivity),
         columns=sections.columns(state),
-        notes=[note for note in dict.fromkeys(notes) if note not in findings.cautions],
-        method=sections.method(state, findings),
+        notes=[note for note in dict.fromkeys(notes) if note not in cautions],
+        method=sections.method(views[0]._state(), found[0]),
         version=__version__,
     )
+
+
+def _effect(model: "PropensityPatchworkKriging", by: Any) -> sections.Section:
+    """All that the page says of one comparison."""
+    state = model._state()
+    groups = None if by is None else sections.groups(model, by)
+    findings, importance = Findings.of(state), model.covariate_importance()
+    return {
+        "arms": state.arms,
+        "findings": findings,
+        "headline": headline(state, findings, importance),
+        "averages": sections.averages(findings),
+        "groups": groups,
+        "map": sections.map_of_effects(state),
+        "drivers": sections.drivers(state, importance),
+        "projection": _projection(model, importance, findings.method),
+        "checks": checks(model, findings),
+    }
 
 
 def _projection(

@@ -12,9 +12,10 @@ from ppk_torch.analysis import rounding
 from ppk_torch.analysis.averages import FEW_IN_ARM
 from ppk_torch.analysis.curves import effect_curves
 from ppk_torch.analysis.doubly_robust import CLIP
+from ppk_torch.analysis.findings import Findings, best_shares, usual_response
 from ppk_torch.analysis.overlap import overlap_problem
 from ppk_torch.analysis.subjects import Subjects
-from ppk_torch.analysis.summary import Findings, cut_on
+from ppk_torch.analysis.summary import cut_on
 from ppk_torch.data.wording import count, join
 from ppk_torch.report import check_plots, drawing, effect_plots, map_plots
 from ppk_torch.report.blocks import PageTable, Picture, estimates_table, picture, with_interval
@@ -49,7 +50,7 @@ def averages(findings: Findings) -> Section:
     if findings.method == "aipw":
         method = (
             "The estimates are doubly robust: they combine a model of the outcome with a model of "
-            "the chance of treatment, and hold up in large samples if either is right."
+            "the treatment, and hold up in large samples if either is right."
         )
     if findings.n_clipped:
         method += (
@@ -63,7 +64,7 @@ def averages(findings: Findings) -> Section:
 def groups(model: "PropensityPatchworkKriging", by: Any) -> Section:
     state = model._state()
     parts = Subjects.read(state).groups(by, "all")
-    thin = min(parts.totals(state.sample.t == arm).min() for arm in (0, 1)) < FEW_IN_ARM
+    thin = min(parts.totals(state.side == arm).min() for arm in (0, 1)) < FEW_IN_ARM
     method = "posterior" if thin else "aipw"
     table = model.average_effect(by=by, method=method)
     name = ", ".join(str(name) for name in table.index.names if name is not None) or "group"
@@ -99,6 +100,45 @@ def groups(model: "PropensityPatchworkKriging", by: Any) -> Section:
         section["reference"] = drawing.label(reference)
         section["differences"] = estimates_table(differences, name, "Difference")
     return section
+
+
+def arms(model: "PropensityPatchworkKriging", found: list[Findings]) -> Section:
+    """Several arms side by side."""
+    state = model._state()
+    shares, sizes = best_shares(state), np.bincount(state.sample.t.astype(int))
+    table = pd.DataFrame([own.averages.loc["all"] for own in found], shares.index[1:].rename("arm"))
+    cells = estimates_table(table, "Arm")
+    rows = [[drawing.label(state.arms.control), "control", ""], *cells.rows]
+    top = table.iloc[table["estimate"].argmax()]
+    return {
+        "sentence": f"On average, {drawing.label(top.name)} has the highest effect against "
+        f"{drawing.label(state.arms.control)}: {with_interval(top)}.",
+        "table": PageTable(
+            [*cells.header, "Rows", "Best for"],
+            [
+                [*row, f"{n:,}", f"{share:.0%}"]
+                for row, n, share in zip(rows, sizes, shares, strict=True)
+            ],
+        ),
+        "picture": picture(
+            partial(_without_side_label, effect_plots.draw_groups, state, table),
+            "Average effect of each arm",
+            "Each bar is a 95% interval.",
+            len(table),
+        ),
+    }
+
+
+def dose(model: "PropensityPatchworkKriging") -> Section:
+    response = usual_response(model._state()).rename(model._state().sample.arms.label)
+    return {
+        "table": estimates_table(response, "Dose", "Mean outcome"),
+        "picture": picture(
+            lambda ax: effect_plots.plot_dose_response(model, ax=ax),
+            "Dose response",
+            "The band holds each point with 95% probability. Ticks mark doses in the data.",
+        ),
+    }
 
 
 def drivers(state: "FittedState", importance: pd.DataFrame) -> list[Picture]:
@@ -195,8 +235,9 @@ def method(state: "FittedState", findings: Findings) -> Section:
             "agree at points along the boundary that they share."
         )
     else:
+        order = "chance of treatment" if state.sample.n_arms else "expected dose"
         text += (
-            f"It sorts the rows by their chance of treatment into {state.n_regions:,} regions, and "
+            f"It sorts the rows by their {order} into {state.n_regions:,} regions, and "
             "fits a Gaussian process, a flexible regression, in each. Neighbouring regions are "
             f"made to agree at {count(state.n_boundary_points, 'point')} on each boundary."
         )
@@ -204,7 +245,7 @@ def method(state: "FittedState", findings: Findings) -> Section:
     if state.sample.known_score is not None:
         text += " The chances of treatment used for weighting were supplied with the data."
     caption = f"Each dot is a row, up to {effect_plots.MOST_DOTS:,} of them."
-    if state.n_regions > 1 and not state.tree_columns:
+    if state.n_regions > 1 and not state.tree_columns and state.sample.n_arms == 2:
         every = len(state.cuts) <= effect_plots.MOST_CUTS
         caption += f" Grey lines mark {'the' if every else 'some of the'} cuts between regions."
     draw = partial(effect_plots.draw_effects, state, findings.rows, findings.effect)

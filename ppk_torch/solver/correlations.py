@@ -46,6 +46,19 @@ class Correlation(Protocol):
     def diagonal(self, points: Points) -> Tensor: ...
 
 
+class Same:
+    """1 between equal points, and 0 between all others."""
+
+    def select(self, regions: Tensor) -> "Same":
+        return self
+
+    def matrix(self, left: Points, right: Points) -> Tensor:
+        return (left.x[..., :, None, :] == right.x[..., None, :, :]).all(-1).to(left.x.dtype)
+
+    def diagonal(self, points: Points) -> Tensor:
+        return points.x.new_ones(points.x.shape[:-1])
+
+
 def squared_distances(left: Tensor, right: Tensor) -> Tensor:
     """(..., n, p), (..., m, p) → (..., n, m) in one product. Rounding can leave it below 0."""
     centre = right.detach()[..., :1, :]

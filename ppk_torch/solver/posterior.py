@@ -142,8 +142,23 @@ class Posterior:
         """(n, q), of q quantities at the same points."""
 
         def work(factors: Factors, batch: Batch) -> list[Tensor]:
-            evaluated = _evaluate(factors, batch, queries)
-            return [self._project(factors, batch, rows).mean for rows in evaluated]
+            prior, whitened, coefficients = factors.prior, factors.whitened, self._coefficients
+            jumps = whitened.cross.new_zeros(len(batch.regions), self.prior.stitches.width, 1)
+            if self._stitched:
+                solved = self.prior.stitches.to_regions(self._system.solved, batch.regions)
+                jumps = solved @ coefficients.double()[:, None]
+            left = whitened.shared @ coefficients[:, None] + (whitened.cross @ jumps).to(
+                coefficients
+            )
+            pulls = torch.linalg.solve_triangular(whitened.factor.mT, left, upper=True)
+            return [
+                prior.features(rows) @ coefficients[:-1]
+                + (
+                    (prior.cross(rows) @ jumps).to(pulls)
+                    - prior.covariance(rows, factors.rows) @ pulls
+                )[..., 0]
+                for rows in _evaluate(factors, batch, queries)
+            ]
 
         return self._by_row(queries[0], len(queries), work, shared=False)
 
@@ -178,27 +193,32 @@ class Posterior:
         mean, variance = self.joint_moments([rows], shared)
         return mean[:, 0], variance[:, 0, 0].clamp_min(torch.finfo(variance.dtype).tiny)
 
-    def weighted_sums(self, rows: Rows, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean (q,) and covariance (q, q) of the sums of ``rows`` with ``weights`` (n, q)."""
+    def weighted_sums(self, queries: Sequence[Rows], weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean (q,) and covariance (q, q) of sums, with ``weights`` (n, P, q), of P quantities
+        at the same points.
+        """
 
         def work(factors: Factors, batch: Batch) -> tuple[Batch, Tensor, Projection]:
-            prior, tiles = factors.prior, batch.tiles(_TILE_ROWS)
-            parts = [(prior.evaluate(rows, tile), tile.gather(weights)) for tile in tiles]
-            projections = [
-                self._project(factors, tile, *part) for tile, part in zip(tiles, parts, strict=True)
-            ]
+            prior, parts, projections = factors.prior, [], []
+            for tile in batch.tiles(_TILE_ROWS):
+                for own in zip(
+                    _evaluate(factors, tile, queries), tile.gather(weights).unbind(2), strict=True
+                ):
+                    parts.append(own)
+                    projections.append(self._project(factors, tile, *own))
             total = Projection(*(torch.stack(x).sum(0) for x in zip(*projections, strict=True)))
             within = -total.local.mT @ total.local
             for one, left in parts:
                 for other, right in parts:
-                    within += left.mT @ prior.covariance(one, other) @ right
+                    if any(a and b for a, b in zip(one.values, other.values, strict=True)):
+                        within += left.mT @ prior.covariance(one, other) @ right
             return batch, within.double().sum(0), total
 
-        size, system = weights.shape[1], self._system
+        size, system = weights.shape[2], self._system
         zeros = system.gram.new_zeros
         mean, covariance, trend = zeros(size), zeros(size, size), zeros(size, self.prior.rank)
         boundary = zeros(*system.shares.shape[:2], size)
-        for batch, within, total in self._each_chunk(rows, work):
+        for batch, within, total in self._each_chunk(queries[0], work):
             mean += total.mean.sum(0)
             covariance += within
             trend += total.trend.sum(0)

@@ -58,7 +58,7 @@ def _covariance(
 ) -> Tensor:
     total: Any = None
     for component, one, other in zip(components, left, right, strict=True):
-        if one is None or other is None:
+        if one is None or other is None or not component.columns:  # a constant has no remainder
             continue
         matrix = component.correlation.matrix(one.seen, other.seen)
         if one.nystrom is not None and other.nystrom is not None:
@@ -127,7 +127,10 @@ class RegionalPrior:
 
     def covariance(self, left: Evaluated, right: Evaluated) -> Tensor:
         """Of the remainders, (k, m, n)."""
-        return _covariance(self._components, left.values, right.values)
+        total = _covariance(self._components, left.values, right.values)
+        return (
+            left.mask.new_zeros(*left.mask.shape, right.mask.shape[1]) if total is None else total
+        )
 
     def paired_covariance(self, left: Evaluated, right: Evaluated) -> Tensor:
         """The diagonal of that, (k, m), where both stand at the same points."""

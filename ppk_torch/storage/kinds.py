@@ -14,7 +14,7 @@ from ppk_torch.gp.sheared_kernel import ShearedKernel
 from ppk_torch.gp.treatment_kernel import TreatmentEffectKernel
 from ppk_torch.gp.trend_kernel import BasisWeights, TrendKernel
 from ppk_torch.presets.default.basis import AdditiveBasis, RampFeatures
-from ppk_torch.presets.default.centred_kernel import CentredEffectKernel, MappedEffectKernel
+from ppk_torch.presets.default.centred_kernel import CentredEffectKernel, ClusterEffects, DoseCurve
 from ppk_torch.storage.migration import UnsharedKernel
 
 
@@ -25,7 +25,7 @@ class Kind:
     Attributes:
         arguments: attributes that the constructor takes under the same name.
         priors: the hyperparameters for which the constructor takes a prior.
-        attached: submodules to set afterwards.
+        attached: submodules to set afterwards. One that a file lacks keeps its default.
     """
 
     cls: type[nn.Module]
@@ -36,6 +36,7 @@ class Kind:
 
 _ARD, _LENGTH = ("ard_num_dims",), ("lengthscale",)
 _PAIR = ("effect_kernel", "baseline_kernel")
+_PARTS = ("further", "curve", "effect_map", "baseline_map", "clusters")
 
 MODULES = {
     "rbf": Kind(kernels.RBFKernel, _ARD, _LENGTH),
@@ -52,8 +53,9 @@ MODULES = {
     "sum": Kind(kernels.AdditiveKernel, attached=("kernels",)),
     "product": Kind(kernels.ProductKernel, attached=("kernels",)),
     "treatment_effect": Kind(TreatmentEffectKernel, _PAIR),
-    "centred_effect": Kind(CentredEffectKernel, _PAIR),
-    "mapped_effect": Kind(MappedEffectKernel, (*_PAIR, "effect_map", "baseline_map")),
+    "centred_effect": Kind(CentredEffectKernel, _PAIR, attached=_PARTS),
+    "dose_curve": Kind(DoseCurve, ("n_shapes",)),
+    "cluster_effects": Kind(ClusterEffects, ("large", "n_processes")),
     "trend": Kind(TrendKernel, ("base_kernel", "inducing_points"), attached=("basis",)),
     "sheared": Kind(ShearedKernel, ("base_kernel", "shear")),
     "unshared": Kind(UnsharedKernel, ("base_kernel",)),

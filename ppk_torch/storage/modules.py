@@ -60,7 +60,7 @@ def unpack_module(node: Node, arrays: Arrays) -> nn.Module:
         if name in node["priors"]:
             arguments[name] = _unpack_arguments(node["priors"][name], PRIORS, arrays)
     module = kind.cls(**{name: value for name, value in arguments.items() if value is not None})
-    for name in kind.attached:
+    for name in (name for name in kind.attached if name in node["attached"]):
         setattr(module, name, _unpack_value(node["attached"][name], arrays))
     return restore_state(module, node, arrays)
 

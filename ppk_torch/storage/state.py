@@ -10,6 +10,7 @@ from ppk_torch import __version__
 from ppk_torch.errors import ModelFileError
 from ppk_torch.families import Link
 from ppk_torch.families.kinds import KINDS
+from ppk_torch.presets.held_out import Origins
 from ppk_torch.presets.state import FittedState
 from ppk_torch.presets.surface.state import Surface
 from ppk_torch.runtime.device import resolve_device
@@ -60,6 +61,8 @@ def _pack_state(state: FittedState, arrays: Arrays) -> Node:
         "guess": None if state.guess is None else arrays.add("guess", state.guess),
         "hyperparameters": tables.pack_table(state.hyperparameters, "hyperparameters", arrays),
         "notes": state.notes,
+        "origins": state.origins and inputs.pack_arrays(state.origins._asdict(), "origins", arrays),
+        "pair": state.pair,
     }
 
 
@@ -90,7 +93,7 @@ def _unpack_state(manifest: Node, arrays: Arrays, verbose: Any) -> FittedState |
     resources = Resources(int(manifest["memory_budget"]), verbose=verbose)
     if "regression" in manifest:
         return unpack_surface(manifest["regression"], arrays, model, resources)
-    mixture = manifest["mixture"]
+    mixture, origins, pair = manifest["mixture"], manifest.get("origins"), manifest.get("pair")
     return FittedState(
         sample=inputs.unpack_sample(manifest["sample"], arrays),
         preset=manifest["preset"],
@@ -104,6 +107,8 @@ def _unpack_state(manifest: Node, arrays: Arrays, verbose: Any) -> FittedState |
         hyperparameters=tables.unpack_table(manifest["hyperparameters"], arrays),
         notes=tuple(manifest["notes"]),
         resources=resources,
+        origins=origins and Origins(**inputs.unpack_arrays(origins, arrays)),
+        pair=pair and (float(pair[0]), float(pair[1])),
     )
 
 

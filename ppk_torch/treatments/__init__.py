@@ -1,1 +1,1 @@
-"""How treatment was assigned: the models of the propensity score."""
+"""How treatment was assigned: the models of the propensity score, and each row's loads."""

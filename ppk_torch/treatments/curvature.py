@@ -9,10 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+from ppk_torch.data import Sampling
+from ppk_torch.data.ordering import row_keys
 from ppk_torch.data.warp import Warp
 from ppk_torch.treatments.leverage import held_out_logits, slope_deviations
 from ppk_torch.treatments.margins import log_probabilities, with_margins
 from ppk_torch.treatments.propensity import LogisticScore, fit_logistic, row_dot
+from ppk_torch.treatments.weighting import counts_for
 
 _CURVED_COVARIATES, _MOST_ROWS = 10, 100_000
 # Beyond this many deviations a covariate's curvature stops, so that far rows get no wild score.
@@ -50,44 +53,55 @@ class CurvedScore:
 
 
 def fit_curved(
-    x: np.ndarray, target: np.ndarray, order_key: np.ndarray, tails: Warp, bend: bool = True
+    x: np.ndarray,
+    target: np.ndarray,
+    sampling: Sampling,
+    tails: Warp,
+    bend: bool = True,
+    dispersion: float | None = None,
 ) -> tuple[LogisticScore | CurvedScore, np.ndarray]:
-    """The model, and each row's logit without that row, for a ``target`` of treatments or scores.
+    """The model, and each row's logit without that row.
 
-    The straight logistic fit stands unless the gain from more is clear. A large table is thinned
-    evenly along ``order_key``, and no row of it moves its own score.
+    The ``target`` is treatments, known scores, or doses between 0 and 1, whose variance is
+    ``dispersion`` times a treatment's. The straight logistic fit stands unless the gain from more
+    is clear. A large table is thinned evenly, and no row of it moves its own score.
     """
     if len(x) > _MOST_ROWS:
-        rows = np.lexsort((target, order_key))[np.arange(_MOST_ROWS) * len(x) // _MOST_ROWS]
-        score, _ = fit_curved(x[rows], target[rows], order_key[rows], tails, bend)
+        rows = np.lexsort((target, row_keys(x)))[np.arange(_MOST_ROWS) * len(x) // _MOST_ROWS]
+        score, _ = fit_curved(x[rows], target[rows], sampling.at(rows), tails, bend, dispersion)
         return score, score(x)
-    x = tails(x)
-    deviation = (
-        slope_deviations(x, target) if np.isin(target, (0, 1)).all() else np.ones(x.shape[1])
-    )
-    model = fit_logistic(x * deviation, target, penalty=1.0)
+    x, noisy = tails(x), dispersion is not None or np.isin(target, (0, 1)).all()
+    counts = counts_for(target, sampling) / (dispersion or 1) if noisy else np.ones(len(x))
+    sampling = Sampling(counts, sampling.clusters)
+    deviation = slope_deviations(x, target, sampling) if noisy else np.ones(x.shape[1])
+    model = fit_logistic(x * deviation, target, 1.0, counts)
     straight = LogisticScore(model.intercept, model.coefficients * deviation)
     if not straight.coefficients.any():
         return straight, straight(x)
     columns, scales, unshrunk = np.arange(0), np.ones(0), np.flatnonzero(deviation == 1)
     if bend := bend and len(unshrunk) > 0:
-        columns, scales = _curvature_prior(x, target, straight, unshrunk)
+        columns, scales = _curvature_prior(x, target, counts, straight, unshrunk)
     i, j = np.triu_indices(len(columns))
     clipped = x[:, columns].clip(-REACH, REACH)
     features = np.hstack([x * deviation, clipped[:, i] * clipped[:, j] * scales])
-    model = fit_logistic(features, target, penalty=1.0) if len(columns) else model
-    model, margins = with_margins(features, target, model) if bend else (model, np.zeros(2))
+    model = fit_logistic(features, target, 1.0, counts) if len(columns) else model
+    model, margins = with_margins(features, target, model, counts) if bend else (model, np.zeros(2))
     width, curvature = x.shape[1], np.zeros((len(columns), len(columns)))
     curvature[i, j] = model.coefficients[width:] * scales
     linear = LogisticScore(model.intercept, model.coefficients[:width] * deviation)
     curved = CurvedScore(linear, columns, curvature, margins, tails)
-    index = held_out_logits(features, target, model(features))
+    # Leaving out one of a few clusters would make the weights noisy, and averages a quarter worse.
+    index = held_out_logits(features, target, model(features), Sampling(counts))
     score = curved if curved.bent or len(tails.columns) else straight
     return score, np.subtract(*log_probabilities(index, margins))
 
 
 def _curvature_prior(
-    x: np.ndarray, target: np.ndarray, straight: LogisticScore, candidates: np.ndarray
+    x: np.ndarray,
+    target: np.ndarray,
+    counts: np.ndarray,
+    straight: LogisticScore,
+    candidates: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ``candidates`` that matter most, and a prior deviation for each product of two of them.
 
@@ -95,7 +109,7 @@ def _curvature_prior(
     straight fit. Both are empty if that gains too little.
     """
     probability = expit(straight(x))
-    residual, weight = target - probability, probability * (1 - probability)
+    residual, weight = counts * (target - probability), counts * probability * (1 - probability)
     clipped = x.clip(-REACH, REACH)
     squares = np.square(clipped) - np.square(clipped).mean(0)
     relevance = 1 + np.square(straight.coefficients) * weight.sum()

@@ -24,7 +24,7 @@ def log_probabilities(index: np.ndarray, margins: np.ndarray) -> tuple[np.ndarra
 
 
 def with_margins(
-    features: np.ndarray, target: np.ndarray, model: LogisticScore
+    features: np.ndarray, target: np.ndarray, model: LogisticScore, counts: np.ndarray
 ) -> tuple[LogisticScore, np.ndarray]:
     """Refit with a floor and a ceiling, if they improve the fit of the present index clearly."""
     index = model(features)
@@ -33,32 +33,37 @@ def with_margins(
     # numpy and scipy each bring a pool of BLAS threads, and taking turns they block one another.
     with process_settings(), threadpool_limits(1, "blas"):
         unchanged = LogisticScore(0.0, np.ones(1))
-        if _refit(index[:, None], target, unchanged, penalty=0.0)[2] < _LEAST_GAIN:
+        if _refit(index[:, None], target, unchanged, counts, penalty=0.0)[2] < _LEAST_GAIN:
             return model, np.zeros(2)
-        return _refit(features, target, model, penalty=1.0)[:2]
+        return _refit(features, target, model, counts, penalty=1.0)[:2]
 
 
 def _refit(
-    features: np.ndarray, target: np.ndarray, model: LogisticScore, penalty: float
+    features: np.ndarray,
+    target: np.ndarray,
+    model: LogisticScore,
+    counts: np.ndarray,
+    penalty: float,
 ) -> tuple[LogisticScore, np.ndarray, float]:
     """The index, the margins, and the gain in penalised log likelihood over ``model``."""
     columns = np.column_stack([np.ones(len(features)), features])
     start = np.r_[model.intercept, model.coefficients]
     ridge = np.r_[0, np.full(features.shape[1], penalty)]
     # The search moves in units of the logistic fit's standard errors, where the problem is round.
-    weight = expit(columns @ start) * expit(-columns @ start)
+    weight = counts * expit(columns @ start) * expit(-columns @ start)
     information = (columns * weight[:, None]).T @ columns + np.eye(len(start))
-    root, unit = np.linalg.inv(np.linalg.cholesky(information)).T, 0.5 / np.sqrt(len(target))
+    root, unit = np.linalg.inv(np.linalg.cholesky(information)).T, 0.5 / np.sqrt(counts.sum())
+    yes, no = counts * target, counts * (1 - target)
 
     def loss(steps: np.ndarray) -> tuple[float, np.ndarray]:
         margins, slopes = unit * steps[:2], start + root @ steps[2:]
         index = columns @ slopes
         treated, untreated = log_probabilities(index, margins)
-        d_score = (1 - target) * np.exp(-untreated.clip(-30)) - target * np.exp(-treated.clip(-30))
+        d_score = no * np.exp(-untreated.clip(-30)) - yes * np.exp(-treated.clip(-30))
         inner = expit(index)
         d_index = d_score * (1 - margins.sum()) * inner * (1 - inner)
         d_margins = unit * np.array([d_score @ (1 - inner), -d_score @ inner])
-        value = ridge @ np.square(slopes) / 2 - target @ treated - (1 - target) @ untreated
+        value = ridge @ np.square(slopes) / 2 - yes @ treated - no @ untreated
         return value, np.r_[d_margins, (d_index @ columns + ridge * slopes) @ root]
 
     still = np.zeros(len(start))

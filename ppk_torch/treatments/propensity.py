@@ -1,17 +1,22 @@
 """Models of the propensity score. Each maps covariates to a logit."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.linalg import LinAlgWarning
 from scipy.special import logit
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import StratifiedKFold, cross_val_predict
+from sklearn.model_selection import StratifiedKFold
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import has_fit_parameter
 
+from ppk_torch.data import Sampling
 from ppk_torch.data.ordering import row_keys, shuffled_rows
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.warning import process_settings
@@ -61,14 +66,19 @@ class ClassifierScore:
         return np.where(self.keys[places] == keys, self.held_out[places], logits)
 
 
-def fit_logistic(x: np.ndarray, target: np.ndarray, penalty: float = UNPENALISED) -> LogisticScore:
-    """Ridge logistic regression on a 0/1 treatment, or on known scores as soft labels."""
+def fit_logistic(
+    x: np.ndarray,
+    target: np.ndarray,
+    penalty: float = UNPENALISED,
+    counts: np.ndarray | None = None,
+) -> LogisticScore:
+    """Ridge logistic regression on a 0/1 treatment, or on soft labels such as known scores."""
     if np.ptp(target) < 1e-12:
         return LogisticScore(float(logit(target.mean())), np.zeros(x.shape[1]))
-    labels, weights = target, None
+    labels, weights = target, counts
     if not np.isin(target, (0, 1)).all():
         x, labels = np.vstack([x, x]), np.repeat([1.0, 0.0], len(x))
-        weights = np.concatenate([target, 1 - target])
+        weights = (np.stack([target, 1 - target]) * (1 if counts is None else counts)).ravel()
     model = LogisticRegression(C=1 / penalty, solver="newton-cholesky", tol=1e-9, max_iter=50)
     with process_settings(), warnings.catch_warnings():
         # Only separated arms trouble Newton's method here, and the overlap check reports those.
@@ -80,7 +90,7 @@ def fit_logistic(x: np.ndarray, target: np.ndarray, penalty: float = UNPENALISED
 
 @process_settings()
 def fit_classifier(
-    classifier: Any, x: np.ndarray, treatment: np.ndarray, seed: int
+    classifier: Any, x: np.ndarray, treatment: np.ndarray, seed: int, sampling: Sampling
 ) -> tuple[ClassifierScore, np.ndarray]:
     """A fitted copy, and out-of-fold scores: a flexible model's own would echo the treatment."""
     if not (hasattr(classifier, "fit") and hasattr(classifier, "predict_proba")):
@@ -98,17 +108,53 @@ def fit_classifier(
     template.set_params(**dict.fromkeys(unseeded, seed))
     order = shuffled_rows(x, treatment)
     x, labels = x[order], treatment[order].astype(int)
-    fitted = clone(template).fit(x, labels)
-    n_folds = min(5, np.bincount(labels).min())
+    weights = _weight_argument(template, sampling, order)
+
+    def fit(rows: np.ndarray | slice) -> Any:
+        own = {name: values[rows] for name, values in weights.items()}
+        with config_context(enable_metadata_routing=False):
+            return clone(template).fit(x[rows], labels[rows], **own)
+
+    fitted = fit(slice(None))
+    units = sampling.units(order)[order]
+    n_folds = min(5, *(len(np.unique(units[labels == arm])) for arm in (0, 1)))
     if n_folds < 2:
         scores = fitted.predict_proba(x)
     else:
-        folds = StratifiedKFold(n_folds, shuffle=True, random_state=seed)
-        scores = cross_val_predict(template, x, labels, cv=folds, method="predict_proba")
+        scores = np.empty((len(x), 2))
+        for learn, judge in _folds(
+            labels, None if sampling.clusters is None else units, n_folds, seed
+        ):
+            scores[judge] = fit(learn).predict_proba(x[judge])
     scores = _inside_unit_interval(scores[:, 1])
     keys, row = np.unique(row_keys(x), return_inverse=True)
     held_out = logit(np.bincount(row, scores) / np.bincount(row))
     return ClassifierScore(fitted, keys, held_out), scores[order.argsort()]
+
+
+def _folds(
+    labels: np.ndarray, clusters: np.ndarray | None, n_folds: int, seed: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    if clusters is None:
+        yield from StratifiedKFold(n_folds, shuffle=True, random_state=seed).split(labels, labels)
+        return
+    shares = np.bincount(clusters, labels) / np.bincount(clusters)
+    fold = (shares.argsort(kind="stable").argsort() % n_folds)[clusters]
+    yield from ((fold != k, fold == k) for k in range(n_folds))
+
+
+def _weight_argument(
+    classifier: Any, sampling: Sampling, order: np.ndarray
+) -> dict[str, np.ndarray]:
+    if sampling.weights is None:
+        return {}
+    name, last = classifier.steps[-1] if isinstance(classifier, Pipeline) else (None, classifier)
+    if not has_fit_parameter(last, "sample_weight"):
+        raise InputError(
+            f"propensity is a {type(last).__name__}, which takes no sample_weight, so it cannot be "
+            "combined with weights. Use a classifier that does, or the built-in model."
+        )
+    return {"sample_weight" if name is None else f"{name}__sample_weight": sampling.weights[order]}
 
 
 def _inside_unit_interval(probability: np.ndarray) -> np.ndarray:

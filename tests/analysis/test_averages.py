@@ -97,7 +97,7 @@ def test_either_right_nuisance_is_enough(target, wrong):
     e, used = right.propensity, evidence.propensity
     tilt = {"all": None, "treated": e, "control": 1 - e, "overlap": used * (1 - used)}[target]
     everyone = Groups(np.zeros(n, dtype=int), pd.Index([target]))
-    result = group_means(evidence.scores(target), everyone, np.ones(n))
+    result = group_means(evidence.scores(target), everyone, np.ones(n), evidence.sampling)
     assert result.mean[0] == pytest.approx(np.average(effect, weights=tilt), abs=0.03)
 
 

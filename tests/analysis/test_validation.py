@@ -1,6 +1,6 @@
 """Calibration, targeting and the value of a rule, which are all judged on held-out rows."""
 
-from types import SimpleNamespace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -140,7 +140,8 @@ def test_rows_with_the_same_true_effect_are_not_ranked_by_their_own_noise():
 
 def test_a_large_sample_is_judged_on_a_bounded_number_of_rows():
     rows = np.arange(130_000.0)
-    learning, judging = validation._halves(SimpleNamespace(x=rows[:, None], y=rows, t=rows % 2))
+    sample = replace(fitted().state_.sample, x=rows[:, None], y=rows, t=rows % 2)
+    learning, judging = validation._halves(sample)
     assert validation.MOST_ROWS / 2 < len(judging) <= len(learning) <= validation.MOST_ROWS
     assert not set(learning) & set(judging)
 

@@ -34,7 +34,7 @@ def test_help_has_examples_and_needs_neither_torch_nor_pandas(command):
         (f"{FIT} --by ctiy", "Did you mean 'city'?"),
         (f"{FIT} --covariates age,y", "both --outcome and --covariates"),
         (f"{FIT} --exclude age,income,city", "No column is left"),
-        ("fit trial.csv --outcome t --treatment y", "swapped"),
+        ("fit trial.csv --outcome t --treatment y --treated 1", "swapped"),
         ("fit trial.csv --outcome city --treatment t", "'city' should hold numbers"),
         (f"{FIT} --treated 2", "'2' is named as"),
         (f"{FIT} --encoding klingon", "not a text encoding"),

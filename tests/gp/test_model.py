@@ -110,7 +110,7 @@ def test_streamed_answers_match_dense_at_any_budget(budget, tree, monkeypatch):
     assert_close(posterior.means([rows])[:, 0], mean)
     assert_close(posterior.moments(rows)[1], covariance.diagonal())
     weights = queries[:, :3].cos()
-    sums = posterior.weighted_sums(rows, weights)
+    sums = posterior.weighted_sums([rows], weights[:, None])
     assert_close(sums[0], weights.T @ mean)
     assert_close(sums[1], weights.T @ covariance @ weights)
 

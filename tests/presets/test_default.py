@@ -11,7 +11,7 @@ from benchmarks.cases import CASES
 from ppk_torch.datasets import Simulation, make_setup
 from ppk_torch.presets.default.averaging import SHIFT_DEVIATION, Averaging
 from ppk_torch.presets.default.structure import trends_of
-from ppk_torch.presets.state import condition
+from ppk_torch.presets.fitted import condition
 from ppk_torch.solver.mixture import Mixture
 from tests.dense import DenseModel, assert_close
 from tests.estimators import components, dense_effects, fit, largest_gap, unpooled_rows

@@ -146,7 +146,7 @@ def test_its_own_hyperparameters_give_the_map_again(mapped):
 
 def test_refits_over_k_and_b_keep_the_tree():
     model = fit(PLAIN, partition=[1, 2], n_regions=4)
-    table = sensitivity(model, n_regions=4, n_boundary_points=[0, 5])
+    table = sensitivity(model, n_regions=4, n_boundary_points=[0, 8])
     assert table["is_fitted"].tolist() == [False, True]
     assert table["effect_change"].iloc[0] < 0.5 * table["effect_std_error"].iloc[0]
 

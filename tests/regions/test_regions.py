@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 from ppk_torch import Partition
+from ppk_torch.data import Sampling
 from ppk_torch.data.warp import Warp
 from ppk_torch.errors import InputError
 from ppk_torch.regions.cuts import choose_sizes, equal_count_cuts, region_of
@@ -99,7 +100,7 @@ def test_curvature_is_added_only_where_the_data_show_it(curved):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(3000, 5))
     truth = expit(x[:, 0] + curved * 0.8 * x[:, 0] * x[:, 1])
-    model, _ = fit_curved(x, rng.binomial(1, truth).astype(float), x[:, 0], Warp.identity())
+    model, _ = fit_curved(x, rng.binomial(1, truth).astype(float), Sampling(), Warp.identity())
     assert isinstance(model, CurvedScore) == curved
     assert np.abs(expit(model(x)) - truth).mean() < 0.03
     np.testing.assert_array_equal(model(x[7:8]), model(x)[7:8])

@@ -77,7 +77,7 @@ def test_the_file_is_the_same_page_whatever_the_matplotlib_settings(html, tmp_pa
 
 
 def test_a_large_table_takes_shortcuts_that_keep_the_findings(html, monkeypatch):
-    monkeypatch.setattr(summary, "DESCRIBED_ROWS", 100)
+    monkeypatch.setattr("ppk_torch.analysis.findings.DESCRIBED_ROWS", 100)
     monkeypatch.setattr(sections, "ROBUST_CURVE_ROWS", 100)
     findings, text = summary.Findings.of(fitted().state_), Page(render_report(fitted())).text
     assert len(findings.rows) == 100

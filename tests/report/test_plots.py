@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 from ppk_torch import report
 from tests.analysis.studies import draw, fitted
+from tests.designs import studies as designs
 
 X, y, t = draw()
 
@@ -61,3 +62,14 @@ def test_each_group_is_drawn_beside_its_label_with_the_interval_asked_for():
 def test_the_overlap_plot_counts_treated_rows_up_and_control_rows_down():
     treated, control = (p.get_data().values.sum() for p in report.plot_overlap(fitted()).patches)
     assert (treated, control) == (t.sum(), t.sum() - len(t))
+
+
+def test_several_arms_get_a_panel_each_and_a_dose_its_curve():
+    panels = report.plot_effect_curve(designs.fitted("arms"), "age")
+    assert [panel.get_title("left") for panel in panels] == ["<b>call", "=letter"]
+    curve = designs.fitted("arms").effect_curve("age").loc["=letter", "estimate"]
+    assert panels[1].lines[-1].get_ydata() == pytest.approx(curve.to_numpy())
+    solid, dashed = report.plot_dose_response(designs.fitted("dose"), [0.5, 1, 3]).lines
+    expected = designs.fitted("dose").dose_response([0.5, 1])["estimate"].tolist()
+    assert dashed.get_ydata()[:2].tolist() == pytest.approx(expected)
+    assert np.isnan(solid.get_ydata()).tolist() == [False, False, True]

@@ -8,10 +8,12 @@ import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
+from sklearn.exceptions import ConvergenceWarning
 from torch.overrides import TorchFunctionMode
 
 from ppk_torch import PatchworkKriging, load
 from ppk_torch.datasets import Simulation, make_setup
+from tests.designs import studies as designs
 from tests.estimators import fit, largest_gap
 
 DATA = make_setup("D", 300)
@@ -88,6 +90,22 @@ def test_nor_does_any_of_a_map_or_a_regression():
     expected = both()
     with torch.device("meta"), default_dtype(torch.bfloat16):
         assert abs(both() - expected).max() < 1e-9
+
+
+@pytest.mark.parametrize("design", ["everything", "clustered dose"])
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.usefixtures("_stock_constructors_on_the_cpu")
+def test_nor_does_any_of_the_other_designs(design, dtype):
+    def found():
+        model = designs.fit(
+            *designs.draw(designs.DESIGNS[design], "binary"), dtype=dtype, max_iter=3
+        )
+        return np.r_[np.ravel(model.effect_interval(designs.NEW)), model.average_effect()["upper"]]
+
+    with pytest.warns(ConvergenceWarning):
+        expected = found()
+    with torch.device("meta"), default_dtype(torch.bfloat16), pytest.warns(ConvergenceWarning):
+        assert abs(found() - expected).max() < 1e-9
 
 
 class Transfers(TorchFunctionMode):

@@ -109,7 +109,7 @@ def test_given_hyperparameters_are_kept(saved, tmp_path):
 def test_every_field_of_the_state_has_a_place_in_the_file(saved):
     manifest, _ = container.read(saved[0] / "default.ppk")
     fields = {field.name for field in dataclasses.fields(saved[1]["default"].state_)}
-    assert fields - set(manifest) == {"resources"}
+    assert fields - set(manifest) == {"resources", "whole"}
     assert set(manifest["parameters"]) == parameters.OPTIONS
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ppk_torch.gp.trend_kernel import TrendKernel
-from ppk_torch.presets.default.terms import CERTAIN, Term
+from ppk_torch.presets.default.terms import BASELINE, CERTAIN, Term
 from ppk_torch.solver.density import Density
 from ppk_torch.solver.mixture import Mixture
 
@@ -19,13 +19,15 @@ _USUAL_SHIFT, _LINKED_SHIFT = -0.3, -1.5
 _MOST_DOUBTFUL, _MAX_COMPONENTS, _LIGHTEST = 9, 200, 1e-4
 
 
-def varying_features(trends: Sequence[TrendKernel]) -> Tensor:
-    """(r,), true for the effect's features other than its constant and its searched terms."""
-    effect, baseline = trends
-    assert effect.basis is not None
-    kernel = torch.ones_like(effect.inducing_points[:, 0], dtype=torch.bool)
-    rest = torch.zeros_like(baseline.feature_scale, dtype=torch.bool)
-    return torch.cat([kernel, ~kernel[:1], effect.basis.groups >= 0, rest])
+def varying_features(trends: Sequence[TrendKernel], size: int = 0) -> Tensor:
+    """(r,) or (``size``,), true for the effects' features but their constants and terms."""
+    parts = []
+    for load, trend in enumerate(trends):
+        assert trend.basis is not None
+        kernel = torch.ones_like(trend.inducing_points[:, 0], dtype=torch.bool)
+        parts.append(torch.cat([kernel, ~kernel[:1], trend.basis.groups >= 0]) & (load != BASELINE))
+    varying = torch.cat(parts)
+    return torch.nn.functional.pad(varying, (0, max(0, size - len(varying))))
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Averaging:
     def of(
         cls, trends: Sequence[TrendKernel], terms: Sequence[Term], linked: bool = False
     ) -> "Averaging":
-        """For the effect's and the baseline's trends, whose last features are their ``terms``."""
+        """For trends whose last features are their ``terms``."""
         sizes = [len(trend.feature_scale) for trend in trends]
         device = trends[0].inducing_points.device
         places: list[tuple[int, Term]] = []

@@ -6,7 +6,7 @@ Screening only orders the candidates, so it runs in float32.
 import torch
 from torch import Tensor
 
-from ppk_torch.presets.default.basis import HIGH, SHIFT, UNIT_FACTOR, ramp_products
+from ppk_torch.presets.default.basis import COLUMN, HIGH, SHIFT, UNIT_FACTOR, ramp_products
 from ppk_torch.presets.default.dictionary import Dictionary
 from ppk_torch.presets.default.residual import Residual, supported
 
@@ -45,7 +45,10 @@ class Candidates:
 
 
 class Screen:
-    """Proposes terms for one of the ``loads`` (n, L). With ``few_pairs``, for a cheaper screen."""
+    """Proposes terms for one of the ``loads`` (n, L). With ``few_pairs``, for a cheaper screen.
+
+    Products are only of the ``allowed`` covariates.
+    """
 
     def __init__(
         self,
@@ -55,19 +58,21 @@ class Screen:
         load: int,
         targets: Tensor,
         few_pairs: bool,
+        allowed: Tensor,
     ) -> None:
         self._x, self._dictionary, self._loads, self._load = x.float(), dictionary, loads, load
         values, self._weight = dictionary.values, loads[:, load, None].square().float()
-        self._squares = values.square()
+        self._squares, self._usable = values.square(), allowed[dictionary.factors[:, COLUMN].long()]
         # Pairs grow as the square, so they are drawn from the factors nearest the outcome itself.
         pull = (targets * loads[:, load]).float()
         strength = (pull @ values).square() / (self._weight[:, 0] @ self._squares + 1e-12)
+        strength = strength.where(self._usable, -1)
         paired = strength.topk(min(_PAIRED_FACTORS, len(strength))).indices
         if few_pairs:
             # An interaction need not show in either covariate alone, so the lines join in.
             lines = dictionary.lines[strength[dictionary.lines].argsort(descending=True)]
             paired = torch.cat([paired[:_FEW_FACTORS], lines[:_FEW_FACTORS]]).unique()
-        self.paired = paired
+        self.paired = paired = paired[self._usable[paired]]
         self._paired_factors, self._paired = dictionary.factors[paired], values[:, paired]
         self._pair_sizes = (self._squares[:, paired] * self._weight).mT @ self._squares[:, paired]
 
@@ -90,7 +95,7 @@ class Screen:
         if len(parents):
             own, n_used = ramp_products(self._x, parents), parents[..., HIGH].isfinite().sum(1)
             scores = (own * pull).mT @ dictionary.values + beyond[:, 1:]
-            scores *= (n_used < MAX_FACTORS)[:, None]
+            scores *= (n_used < MAX_FACTORS)[:, None] * self._usable
             i, j = _best(scores, (own.square() * self._weight).mT @ self._squares)
             children = parents[i]
             children[torch.arange(len(i), device=i.device), n_used[i]] = dictionary.factors[j]

@@ -5,12 +5,14 @@ them as known. What the choice may have missed widens the intervals, and moves n
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ppk_torch.gp.trend_kernel import TrendKernel
+from ppk_torch.presets.default.averaging import varying_features
 from ppk_torch.presets.default.learner import Learned
 from ppk_torch.solver.mixture import Mixture
 
@@ -29,38 +31,43 @@ _FAINTEST = 1e-4
 
 @dataclass(frozen=True)
 class Doubt:
-    """What the searches have spent on the effect, beyond the coefficients that they chose."""
+    """What the searches have spent on one effect, beyond the coefficients that they chose."""
 
+    load: int
     n_terms: int  # the first of the effect's terms, which were searched for
     width: int  # of the design matrix
     signals: Tensor  # for each outcome direction, the signal to noise of the effect along it
 
     @classmethod
-    def of(cls, learned: Learned, slopes: Tensor, n_directions: int) -> "Doubt":
-        n_terms = sum(term.load == 0 for term in learned.terms)
+    def of(cls, learned: Learned, slopes: Tensor, n_directions: int, load: int) -> "Doubt":
+        n_terms = sum(term.load == load for term in learned.terms)
         width = learned.structure.n_design_columns
-        signals = slopes[width : width + n_directions].square() * learned.information
-        return cls(n_terms, width, signals)
+        signals = slopes[width : width + n_directions].square() * learned.information(load)
+        return cls(load, n_terms, width, signals)
 
     def root(
-        self, gram: Tensor, mixture: Mixture, effect: TrendKernel, n_lines: int, varying: Tensor
+        self, gram: Tensor, mixture: Mixture, trends: Sequence[TrendKernel], allowed: Tensor
     ) -> Tensor:
         """A root (r, k) of the covariance to add, given the Gram matrix of [Φ y]."""
+        effect = trends[self.load]
         assert effect.basis is not None
         scales = (mixture.weights @ mixture.scales.square()).sqrt()
         mean, root = Mixture(scales.new_ones(1), scales[None]).moments(gram)
-        constant, size = len(effect.inducing_points), len(effect.feature_scale)
-        level, own = gram[constant, :size], gram[:size, :size]
-        centred = own - level.outer(level) / level[constant]
-        lines = constant + 1 + torch.arange(n_lines, device=gram.device)
-        deviations = effect.basis.deviations()[:n_lines].to(gram)
+        start = sum(len(trend.feature_scale) for trend in trends[: self.load])
+        own, constant = slice(start, start + len(effect.feature_scale)), len(effect.inducing_points)
+        level = gram[start + constant, own]
+        centred = gram[own, own] - level.outer(level) / level[constant]
+        columns = allowed.nonzero()[:, 0]
+        lines, deviations = constant + 1 + columns, effect.basis.deviations()[columns].to(gram)
         # A line has variance 1 over the rows, and less over those whose arm could be either.
         unit = level[constant] / effect.feature_scale[constant].square()
         apart = (1 - centred[lines, lines] / deviations.square() / unit).clamp_min(0)
-        slopes = _steep_slopes(gram, mean, root, lines, deviations, apart)
-        first = int((effect.basis.groups >= 0).sum()) + constant + 1
+        slopes = _steep_slopes(gram, mean, root, start + lines, deviations, apart)
+        first = start + int((effect.basis.groups >= 0).sum()) + constant + 1
         taken = mixture.weights @ (mixture.scales[:, first : first + self.n_terms] > 0).double()
-        freedom = self._freedom(n_lines, float(taken.sum()), mean[:size] @ centred @ mean[:size])
+        freedom = self._freedom(len(lines), float(taken.sum()), mean[own] @ centred @ mean[own])
+        varying = torch.zeros_like(mean, dtype=torch.bool)
+        varying[own] = varying_features([effect]) & (effect.feature_scale > 0)
         return torch.cat([slopes, _spread(gram, varying, freedom)], 1)
 
     def _freedom(self, n_lines: int, n_terms: float, heterogeneity: Tensor) -> float:

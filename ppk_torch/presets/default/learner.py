@@ -29,7 +29,7 @@ from ppk_torch.runtime.progress import progress_bar
 from ppk_torch.runtime.threads import Workers
 
 _PASSES, _MOST_RAMPS, _UNSEEN_ROWS = 4, 24, 4.0
-_LEAST_GAIN = 1.0
+_LEAST_GAIN, _CLUSTER_STEPS = 1.0, 3
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,12 @@ class Learned:
     terms: list[Term]
     leftover: Leftover | None = None
 
-    @property
-    def information(self) -> float:
-        """About the precision of a constant effect."""
-        inputs, w = self.rows.data()[0], self.rows.given[:, -1]
+    def information(self, load: int = 0) -> float:
+        """About the precision of a constant in the effect with this place among the trends."""
+        inputs, w = (
+            self.rows.data()[0],
+            self.rows.extra[:, load] if load else self.rows.given[:, -1],
+        )
         return float((w.square() / self.model.likelihood.noise_at(inputs)).sum())
 
     def model_on(
@@ -65,8 +67,10 @@ class Learner:
     ) -> None:
         self._structure, self._tuner, self._table, self._chosen = structure, tuner, table, chosen
         self._options, self._recipe = structure.options, structure.options.recipe
-        self.gaussian = structure.gaussian
-        self._search = TermSearch(structure.sample)
+        self.gaussian, self.clustered = structure.gaussian, bool(structure.n_cluster_processes)
+        self._search = TermSearch(
+            structure.sample, torch.stack([*map(structure.allowed, range(structure.n_trends))])
+        )
         self._partition = unstitched_partition(len(tuner.block_of_region), structure.x)
 
     def _sketch(self, learned: Learned, regions: Tensor | slice = slice(None)) -> Sketch:
@@ -76,11 +80,23 @@ class Learner:
     def _start(self) -> tuple[Sketch, WorkingRows]:
         start = Learned(self._structure, self._tuner.model, self._table[self._chosen], [])
         sketch = self._sketch(start, self._tuner.block_of_region)
-        return sketch, newton.settle(sketch, start.rows)
+        rows = newton.settle(sketch, start.rows)
+        if self._judges_clusters:
+            for _ in range(_CLUSTER_STEPS):
+                sketch.judge_clusters(rows)
+                sketch.observe(*rows.data())
+            self._tuner.take_clusters(sketch.model)
+        return sketch, rows
+
+    @property
+    def _judges_clusters(self) -> bool:
+        return self.clustered and bool(self._options.optimizer)
 
     def guess_rows(self) -> WorkingRows:
         """The sample, about a first guess at the fit."""
-        return self._table[self._chosen] if self.gaussian else self._start()[1]
+        return (
+            self._start()[1] if self.clustered or not self.gaussian else self._table[self._chosen]
+        )
 
     def from_sample(self, last: bool) -> Learned:
         """Starts from no terms and no guess, so that the hyperparameters alone fix the result."""
@@ -119,9 +135,12 @@ class Learner:
 
         Shapes that were tuned to imitate a step leave too little of it for the search to find.
         """
-        varying = varying_features(trends_of(sketch.model)).double()
+        varying = varying_features(trends_of(sketch.model), len(sketch.scales)).double()
         scales = sketch.scales * (SHIFTS[0] * varying).exp()
-        slopes = usual_slopes(self._structure, sketch.model, terms)
+        slopes = {
+            load: usual_slopes(self._structure, sketch.model, terms, load)
+            for load in self._structure.effects
+        }
         return self._search.rivals(*_search_space(sketch, 1.0, scales), terms, slopes)
 
     @property
@@ -129,7 +148,7 @@ class Learner:
         return self._recipe.additive_scale and not self.gaussian
 
     def from_all_rows(self, sampled: Learned) -> tuple[Learned, Tensor]:
-        """And each load's information (2,), the sum of load² / noise over the rows."""
+        """And each load's information, the sum of load² / noise over the rows."""
         terms = [term for term in sampled.terms if term.log_odds > CERTAIN]
         learned = replace(sampled, model=self._tuner.model, terms=terms)
         learned = replace(learned, model=self._sketch(learned, self._tuner.block_of_region).model)
@@ -148,12 +167,15 @@ class Learner:
         if self.gaussian:
             return table
         small, large = self._sketch(sampled), self._sketch(replace(sampled, rows=table))
-        fitted = large.fitted(small.coefficients(small.scales)[0]).flip(1)
-        return table.about(fitted, large.model.covar_module.base_kernel.weight)
+        fitted = large.fitted(small.coefficients(small.scales)[0])
+        return table.about(large.processes(fitted), large.effect_loads)
 
     def _pass(self, learned: Learned, bins: Bins, number: int) -> tuple[Learned, Tensor, bool]:
         sure = [term for term in learned.terms if term.log_odds > 0]
         sketch, rows = self._sketch(replace(learned, terms=sure)), learned.rows
+        if self._judges_clusters and number == 0:  # the sample may hold one row of each
+            sketch.judge_clusters(rows)
+            sketch.observe(*rows.data())
         if self._weighs_scales and number == 1:
             rows = newton.weigh_scales(sketch, rows, any_tilt=False)
         if self._options.optimizer:
@@ -164,14 +186,18 @@ class Learner:
         loads = sketch.loads * sketch.sums[1].sqrt()[:, None]
         information = loads.square().sum(0)
         # The first search looks beneath the faint shapes, and the next pass weighs the two.
-        damping = faint_shapes(sketch, information[0]) if number == 0 else scales[:0]
+        damping = faint_shapes(sketch, information) if number == 0 else scales[:0]
         both = [sketch.coefficients(s)[0] for s in (scales, damped(scales, damping))]
         fitted, plain = sketch.fitted(torch.stack(both))
         residual = sketch.residual(fitted)
-        whole = AllRows(bins, sketch.residual(plain).float(), loads.float())
+        whole = AllRows(
+            bins, sketch.residual(plain).float(), loads[:, : self._structure.n_trends].float()
+        )
         own = [float(both[1][i]) * deviation for i, deviation in places]
-        if self._options.optimizer and self.gaussian:
-            sketch.model.likelihood.noise *= rows.excess(residual, sketch.noise).clamp(0.25, 4)
+        if self._judges_clusters:
+            sketch.judge_clusters(rows)
+        elif self._options.optimizer and self.gaussian:
+            sketch.judge_noise(rows.excess(residual, sketch.noise))
 
         stepped, leftover = newton.step(sketch, rows, fitted), Leftover(residual, loads)
         learned = Learned(learned.structure, sketch.model, stepped, terms, leftover)
@@ -181,7 +207,7 @@ class Learner:
             share = information / (sample.loads.square() * sample.sums[1][:, None]).sum(0)
             space, basis, _ = _search_space(sample, share.sqrt(), damped(sample.scales, damping))
             unchanged = Residual(basis.basis, torch.zeros_like(basis.values), _UNSEEN_ROWS)
-            targets = (fitted - fitted.mean(0))[self._chosen] * space
+            targets = (fitted - fitted.mean(0))[self._chosen, : space.shape[1]] * space
             doubtful = number > 0 and self._recipe.averaging
             found = self._search.run(space, unchanged, targets, terms, whole, doubtful)
             moved = [
@@ -198,7 +224,7 @@ class Learner:
         """With the effect's kernel on the covariates that matter, if all the rows prefer that."""
         if isinstance(self._options.kernels[0], Kernel) or not self._recipe.focus:
             return sketch
-        if (lengthscale := focused_lengthscale(sketch, self._structure.sample)) is None:
+        if (lengthscale := focused_lengthscale(sketch, self._structure)) is None:
             return sketch
         model = self._sketch(learned).model
         trends_of(model)[0].base_kernel.base_kernel.lengthscale = lengthscale
@@ -215,11 +241,11 @@ class Learner:
             loss = -density.absorb(sketch.scales).log_value(0)
             return loss.detach(), flat_gradient([loss], parameters)
 
-        knobs = variance_knobs(model, options)
+        knobs = variance_knobs(model, self._structure)
         minimise(
             objective,
             knobs,
-            lambda: variance_penalty(model, options),
+            lambda: variance_penalty(model, self._structure),
             Workers(),
             options.max_iter,
             tolerance=1.0,
@@ -230,17 +256,22 @@ def _search_space(
     sketch: Sketch, growth: Tensor | float, scales: Tensor
 ) -> tuple[Tensor, Residual, Tensor]:
     """The loads, residual and targets of a search. ``growth`` multiplies each load."""
-    growths, whitened = sketch.loads.new_ones(2) * growth, sketch.whitened()
+    growths, whitened = sketch.loads.new_ones(len(sketch.sizes)) * growth, sketch.whitened()
     sizes = torch.tensor(sketch.sizes, device=growths.device)
     features = whitened[:, :-1] * (scales * growths.repeat_interleave(sizes))
-    loads = sketch.loads * sketch.sums[1].sqrt()[:, None] * growths
-    return loads, Residual.of(features, whitened[:, -1]), whitened[:, -1:].expand_as(loads)
+    loads = (sketch.loads * sketch.sums[1].sqrt()[:, None] * growths)[
+        :, : len(trends_of(sketch.model))
+    ]
+    targets, alone = whitened[:, -1:], None
+    if sketch.clusters is not None:
+        alone = sketch.without_clusters(torch.cat([features, targets], 1))
+    return loads, Residual.of(features, targets[:, 0], alone), targets.expand_as(loads)
 
 
 def _with_earned_ramps(learned: Learned, information: Tensor) -> Structure:
     """A random walk's kth wave has about 1 / (1.6 k²) of its variance. Keep those that show."""
     counts, width = [], learned.structure.x.shape[1]
-    for trend, total in zip(trends_of(learned.model), information, strict=True):
+    for trend, total in zip(trends_of(learned.model), information, strict=False):
         assert trend.basis is not None
         signal = (2 * trend.basis.log_deviation[width:]).exp() * total
         counts.append([min(_MOST_RAMPS, max(2, round(math.sqrt(s)))) for s in signal.tolist()])

@@ -16,17 +16,18 @@ from ppk_torch.data import Sample
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.gp.trend_kernel import TrendKernel
 from ppk_torch.presets.default.basis import COLUMN, HIGH
+from ppk_torch.presets.default.clusters import anchors
 from ppk_torch.presets.default.inducing import inducing_points
 from ppk_torch.presets.default.learner import Learned, Learner
 from ppk_torch.presets.default.map_search import find_map
 from ppk_torch.presets.default.map_tuner import MapTuner
-from ppk_torch.presets.default.structure import trends_of
-from ppk_torch.presets.default.terms import Term
+from ppk_torch.presets.default.structure import ENDLESS, trends_of
+from ppk_torch.presets.default.terms import BASELINE, Term
 from ppk_torch.presets.default.training_rows import TrainingRows
+from ppk_torch.presets.fitted import condition
 from ppk_torch.presets.inputs import InputMap, tree_partition
 from ppk_torch.presets.options import Options
 from ppk_torch.presets.partitions import axes_on, named_columns, tree_sizes
-from ppk_torch.presets.state import condition
 from ppk_torch.presets.surface.shrinkage import stitching_shortfall
 from ppk_torch.regions.partition import Partition
 from ppk_torch.solver.mixture import Mixture
@@ -99,7 +100,7 @@ class Mapper:
         if known or not self.options.optimizer or (asked == "auto" and self.given is not None):
             return known
         assert learned.leftover is not None
-        pulls = learned.leftover.loads * learned.leftover.residual[:, None]
+        pulls = learned.leftover.loads[:, :2] * learned.leftover.residual[:, None]
         strength, columns = find_map(self._x.cpu().numpy(), pulls.cpu().numpy())
         return columns if strength > (_CLEAR if asked == "auto" else _LIKELY) else ()
 
@@ -123,7 +124,8 @@ class Mapper:
         points, sides = regions.seams(x, self.sample.encoder.continuous)
         lifted = options.tensor(input_map.lift(points[:, None])[:, 0])
         given = learned.rows.given.clone()
-        given[:, -2] = given.new_tensor(regions.of(x))
+        clusters = learned.rows.clusters
+        given[:, -2] = given.new_tensor(regions.of(x if clusters is None else x[anchors(clusters)]))
         learned = replace(learned, rows=replace(learned.rows, given=given))
         return Mapped(learned, input_map, tree_partition(lifted, sides, len(regions.cuts) + 1))
 
@@ -133,6 +135,8 @@ class Mapper:
             _MOST_RANK, 16 + mapped.partition.n_regions // 2
         )
         x = self._x[learned.rows.given[:, -2].argsort(stable=True)][:, columns]
+        barred = ~learned.structure.modifying[list(columns)]
+        tuner.kernels[0].base_kernel.raw_lengthscale[:, barred] = ENDLESS
         for kernel in tuner.kernels:
             points = inducing_points(x, rank, kernel.base_kernel.lengthscale)
             maps.append(TrendKernel(kernel, points, active_dims=columns))
@@ -151,7 +155,7 @@ def map_columns(table: pd.DataFrame | None, names: list[str]) -> tuple[int, ...]
 
 def _lies_on(term: Term, columns: tuple[int, ...]) -> bool:
     used = term.factors[term.factors[:, HIGH].isfinite(), COLUMN]
-    return set(used.long().tolist()) <= set(columns)
+    return term.load <= BASELINE and set(used.long().tolist()) <= set(columns)
 
 
 def at_mode(mapped: Mapped, ranks: Sequence[int]) -> Mapped:
@@ -160,9 +164,9 @@ def at_mode(mapped: Mapped, ranks: Sequence[int]) -> Mapped:
     for _ in range(0 if structure.gaussian or structure.maps is None else _NEWTON_STEPS):
         model, before = mapped.model(ranks), mapped.learned.rows
         posterior = condition(model, structure.options.resources, Mixture.single)
-        effects = model.covar_module.describe(stitched=False).effects(model.train_inputs[0])
-        processes = posterior.means([effects.under(effects.loads[1], None), effects]).double()
-        rows = before.stepped(processes, model.covar_module.base_kernel.weight)
+        described, inputs = model.covar_module.describe(stitched=False), model.train_inputs[0]
+        processes = posterior.means(described.processes(inputs)).double()
+        rows = before.stepped(processes, described.effect_loads(inputs).double())
         mapped = replace(mapped, learned=replace(mapped.learned, rows=rows))
         if (rows.latent - before.latent).square().mean() < _SETTLED**2:
             break

@@ -22,8 +22,8 @@ _SHRINKAGES = (0.03, 0.1, 0.3, 1.0)
 
 
 def step(sketch: Sketch, rows: WorkingRows, fitted: Tensor) -> WorkingRows:
-    """The rows about the sketch's ``fitted`` θ and f."""
-    return rows.stepped(fitted.flip(1), sketch.model.covar_module.base_kernel.weight)
+    """The rows about the sketch's ``fitted`` blocks."""
+    return rows.stepped(sketch.processes(fitted), sketch.effect_loads)
 
 
 def settle(sketch: Sketch, rows: WorkingRows, most_steps: int = 15) -> WorkingRows:
@@ -45,10 +45,14 @@ def weigh_scales(sketch: Sketch, rows: WorkingRows, any_tilt: bool = True) -> Wo
     All the scales get the same working response. The effect's variation is averaged over sizes
     down to almost none, since with enough of it any scale can imitate the others.
     """
-    scales, varying = sketch.scales, varying_features(trends_of(sketch.model)).double()
+    scales, varying = (
+        sketch.scales,
+        varying_features(trends_of(sketch.model), len(sketch.scales)).double(),
+    )
     sizes = torch.stack([scales * shrinkage**varying for shrinkage in _SHRINKAGES])
     present = rows.link.tilt
     tilts = [t for t in _TILTS if any_tilt or (present and abs(t - present) < 1)]
+    tilts = tilts if sketch.effect_loads.shape[1] == 1 else []
     options = scales.new_tensor([(0, 0), (1, 0), *((0, tilt) for tilt in tilts)])
     prior = [_MULTIPLIES, _ADDS, *[_TILTED / len(_TILTS)] * len(tilts)]
     evidence, residuals = [], []

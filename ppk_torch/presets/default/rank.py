@@ -7,6 +7,7 @@ from ppk_torch.gp.trend_kernel import TrendKernel
 from ppk_torch.presets.default.inducing import automatic_rank, evenly_spaced
 from ppk_torch.presets.default.learner import Learned
 from ppk_torch.presets.default.structure import trends_of
+from ppk_torch.presets.default.terms import BASELINE
 from ppk_torch.solver.correlations import Points
 
 # A further feature must explain this much of the noise over all rows.
@@ -17,13 +18,13 @@ _PROBES = 500
 
 
 def earned_ranks(learned: Learned, information: Tensor) -> list[int]:
-    """For the effect and the baseline: doubled for as long as the added features would show."""
+    """For each trend: doubled for as long as the added features would show."""
     n_rows, ranks = len(learned.rows), []
     most = automatic_rank(n_rows)
     for load, trend in enumerate(trends_of(learned.model)):
         rank = len(trend.inducing_points)
         left = _left_out(learned, load, rank) * float(information[load])
-        while rank < most and (load == 0 or left > _FREE_SHARE * n_rows):
+        while rank < most and (load != BASELINE or left > _FREE_SHARE * n_rows):
             larger = min(2 * rank, most)
             still_left = _left_out(learned, load, larger) * float(information[load])
             if left - still_left < _LEAST_SIGNAL * (larger - rank):

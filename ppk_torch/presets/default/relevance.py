@@ -1,5 +1,7 @@
 """How much the effect depends on each covariate."""
 
+import math
+
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -8,7 +10,7 @@ from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.presets.default.basis import COLUMN, HIGH, ramp_products
 from ppk_torch.presets.default.inducing import evenly_spaced
 from ppk_torch.presets.default.sketch import Sketch
-from ppk_torch.presets.default.structure import Structure, trends_of
+from ppk_torch.presets.default.structure import ENDLESS, Structure, trends_of
 from ppk_torch.presets.default.terms import Term
 
 _PROBES = 400
@@ -19,13 +21,13 @@ _VISIBLE = 100.0
 _FAINTEST = 15.0
 
 
-def focused_lengthscale(sketch: Sketch, sample: Tensor) -> Tensor | None:
+def focused_lengthscale(sketch: Sketch, structure: Structure) -> Tensor | None:
     """Length scales for a faint effect, from the covariates that all the rows show it to depend on.
 
-    None if the effect's variation shows in the ``sample`` already, or not even in all rows.
+    None if the effect's variation shows in the sample already, or not even in all rows.
     A covariate's relevance is how far the fitted effect moves when its values are exchanged.
     """
-    coefficients = sketch.coefficients(sketch.scales)[0]
+    coefficients, sample = sketch.coefficients(sketch.scales)[0], structure.sample
     x = sample[evenly_spaced(len(sample), _PROBES, sample.device)]
     effect = sketch.effect_at(x, coefficients)
     signal = effect.var() * (sketch.loads[:, 0].square() @ sketch.sums[1])
@@ -36,21 +38,24 @@ def focused_lengthscale(sketch: Sketch, sample: Tensor) -> Tensor | None:
     relevance = (sketch.effect_at(moved, coefficients).view(-1, len(x)) - effect).square().mean(1)
     relevance = relevance / relevance.max() + _FLOOR
     lengthscale = (_ROUGHNESS * relevance / relevance.sum()).rsqrt()
+    lengthscale[~structure.modifying] = math.exp(ENDLESS)
     return lengthscale.view_as(trends_of(sketch.model)[0].base_kernel.base_kernel.lengthscale)
 
 
-def usual_slopes(structure: Structure, model: PatchworkGP, terms: list[Term]) -> Tensor:
-    """(d,): how much the prior lets the effect vary with each standardised covariate."""
-    trend = trends_of(model)[0]
+def usual_slopes(
+    structure: Structure, model: PatchworkGP, terms: list[Term], load: int = 0
+) -> Tensor:
+    """(d,): how much the prior lets an effect vary with each standardised covariate."""
+    trend = trends_of(model)[load]
     assert trend.basis is not None
     x, width = structure.sample, structure.x.shape[1]
     variances, ramps = (2 * trend.basis.log_deviation).exp().to(x).tensor_split([width])
-    variances[list(structure.knots)] += ramps
+    variances[list(structure.knots)[: len(ramps)]] += ramps
     if not isinstance(structure.options.kernels[0], Kernel):
         kernel = trend.base_kernel
         variances += kernel.outputscale / kernel.base_kernel.lengthscale[0].square()
     for term in terms:
-        if term.load == 0 and term.log_odds > 0:
+        if term.load == load and term.log_odds > 0:
             columns = term.factors[term.factors[:, HIGH].isfinite(), COLUMN].long()
             variances[columns] += ramp_products(x, term.factors[None]).var() * term.deviation**2
-    return variances.sqrt()
+    return variances.sqrt() * structure.modifying

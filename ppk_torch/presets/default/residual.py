@@ -33,11 +33,17 @@ class Residual:
         return self.unseen * float(load.square().mean())
 
     @classmethod
-    def of(cls, features: Tensor, targets: Tensor) -> "Residual":
-        strengths, directions = torch.linalg.eigh(gram_matrix(features))
+    def of(cls, features: Tensor, targets: Tensor, alone: Tensor | None = None) -> "Residual":
+        """With clusters, ``alone`` is [Φ y] less their share. Scores are then exact, but the
+        information takes no account of them, so a term that they could imitate is underrated.
+        """
+        own, left = (features, targets) if alone is None else (alone[:, :-1], alone[:, -1])
+        strengths, directions = torch.linalg.eigh(
+            gram_matrix(features) if alone is None else features.mT @ own
+        )
         kept = strengths > _FAINTEST
-        basis = features @ (directions[:, kept] * (1 + strengths[kept]).rsqrt())
-        return cls(basis, targets - basis @ (basis.mT @ targets))
+        basis = own @ (directions[:, kept] * (1 + strengths[kept]).rsqrt())
+        return cls(basis, left - basis @ (basis.mT @ targets))
 
     def solve(self, columns: Tensor) -> Tensor:
         return columns - self.basis @ (self.basis.mT @ columns)

@@ -1,12 +1,14 @@
 """Which of a sketch's features should explain what: its terms, or its smooth shapes."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
 from ppk_torch.presets.default.residual import log_bayes_factor
 from ppk_torch.presets.default.sketch import Sketch
 from ppk_torch.presets.default.structure import trends_of
-from ppk_torch.presets.default.terms import Term, bonus_beside
+from ppk_torch.presets.default.terms import BASELINE, Term, bonus_beside
 
 # From this signal to noise on, a step shows through the ramps that imitate it.
 _PLAIN = 400.0
@@ -19,7 +21,7 @@ def review(sketch: Sketch, terms: list[Term]) -> tuple[list[Term], Tensor, list[
     """
     scales = sketch.scales.clone()
     places: dict[int, Term] = {}
-    for load, end in enumerate((sketch.sizes[0], sum(sketch.sizes))):
+    for load, end in enumerate(itertools.accumulate(sketch.sizes)):
         own = [term for term in terms if term.load == load]
         places |= dict(zip(range(end - len(own), end), own, strict=True))
     # A term's feature carries its prior deviation. A wide prior lets the rows speak.
@@ -46,15 +48,20 @@ def review(sketch: Sketch, terms: list[Term]) -> tuple[list[Term], Tensor, list[
 
 
 def faint_shapes(sketch: Sketch, information: Tensor) -> Tensor:
-    """Factors for the effect's scales, its terms aside, that all but switch off its faint shapes.
+    """Factors for the scales that all but switch off the effects' faint shapes.
 
     Ramps whose variance has grown to fit a faint step leave too little of it for a search to find.
     """
-    trend = trends_of(sketch.model)[0]
-    assert trend.basis is not None
-    kernel = sketch.scales[: len(trend.inducing_points)] / 2  # about half of it is not constant
-    additive = trend.basis.deviations()[trend.basis.groups >= 0]
-    signals = torch.cat([kernel, kernel.new_zeros(1), additive]).square() * information
+    parts = []
+    for load, trend in enumerate(trends_of(sketch.model)):
+        assert trend.basis is not None
+        kernel = (
+            trend.scales()[: len(trend.inducing_points)] / 2
+        )  # about half of it is not constant
+        additive = trend.basis.deviations() * (trend.basis.groups >= 0)
+        sizes = torch.cat([kernel, kernel.new_zeros(1), additive])
+        parts.append(sizes.square() * information[load] * (load != BASELINE))
+    signals = torch.cat(parts)
     return torch.where((signals > 1) & (signals < _PLAIN), signals.rsqrt(), 1.0)
 
 

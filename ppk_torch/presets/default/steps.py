@@ -35,6 +35,7 @@ from ppk_torch.presets.recipe import Recipe
 from ppk_torch.presets.tuned import Tuned
 from ppk_torch.solver.density import Density
 from ppk_torch.solver.mixture import Mixture
+from ppk_torch.treatments.doses import DoseModel
 
 # A function with steps in it would keep a smooth model busy, so the search for them comes early.
 _FIRST_STEPS = 20
@@ -51,7 +52,9 @@ def tune_default(sample: Sample, link: Link, options: Options) -> Tuned:
         table = _usable(read_hyperparameters(options.hyperparameters), rows.names)
         tuner.start_from(table_by_region(_for_chain(table, rows.names, options), n_regions))
     learner = Learner(structure, tuner, rows.working, chosen)
-    whole, ranks = n_rows == len(chosen), [automatic_rank(n_rows)] * 2
+    whole, ranks = n_rows == len(chosen), [automatic_rank(n_rows)] * structure.n_trends
+    if structure.n_curved_shapes:
+        ranks[2:] = tuner.ranks[2:]
     if options.optimizer:
         learned, settled = _tune(tuner, learner, options.max_iter, whole)
     else:
@@ -61,7 +64,7 @@ def tune_default(sample: Sample, link: Link, options: Options) -> Tuned:
     mapped = Mapper(sample, rows, learner, options, table)(learned) if options.may_branch else None
     learned = mapped.learned if mapped else learned
     if options.n_inducing_points:
-        ranks = [options.n_inducing_points] * 2
+        ranks = [options.n_inducing_points] * structure.n_trends
     elif not whole:
         ranks = earned_ranks(learned, information)
     learned, doubt = _with_allowances(learned, len(rows.input_map.directions))
@@ -83,18 +86,20 @@ def tune_default(sample: Sample, link: Link, options: Options) -> Tuned:
         settled,
         learned.rows.link,
         guess=None if structure.gaussian else rows.pools.spread(learned.rows.guess.cpu().numpy()),
+        origins=rows.origins,
     )
 
 
-def _with_allowances(learned: Learned, n_directions: int) -> tuple[Learned, Doubt]:
-    """The tails among the terms, and the doubt."""
-    structure = learned.structure
-    slopes = usual_slopes(structure, learned.model, learned.terms)
-    doubt = Doubt.of(learned, slopes, n_directions)
-    # A link bends the effect as it is, and would blow up a hinge's noise.
-    if structure.options.recipe.tails and structure.gaussian:
-        learned = replace(learned, terms=[*learned.terms, *tail_terms(learned, slopes)])
-    return learned, doubt
+def _with_allowances(learned: Learned, n_directions: int) -> tuple[Learned, list[Doubt]]:
+    """The tails among the terms, and each effect's doubt."""
+    structure, terms, doubts = learned.structure, list(learned.terms), []
+    for load in structure.effects:
+        slopes = usual_slopes(structure, learned.model, learned.terms, load)
+        doubts.append(Doubt.of(learned, slopes, n_directions, load))
+        # A link bends the effect as it is, and would blow up a hinge's noise.
+        if structure.options.recipe.tails and structure.gaussian:
+            terms += tail_terms(learned, slopes, load)
+    return replace(learned, terms=terms), doubts
 
 
 def _for_chain(table: pd.DataFrame, names: list[str], options: Options) -> pd.DataFrame:
@@ -108,6 +113,8 @@ def _for_chain(table: pd.DataFrame, names: list[str], options: Options) -> pd.Da
 
 def _safe_recipe(recipe: Recipe, rows: TrainingRows, y: np.ndarray) -> Recipe:
     """Without the parts that these data would mislead."""
+    if isinstance(rows.input_map.treatments, DoseModel):
+        recipe = replace(recipe, learned_centring=False)  # a dose has no arm to lean to
     if rows.scores_know_more:
         # Only w = t − e is then free of whatever else the scores depend on.
         recipe = replace(recipe, learned_centring=False)
@@ -125,9 +132,9 @@ def _usable(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
 
 def _tune(tuner: Tuner, learner: Learner, max_iter: int, whole: bool) -> tuple[Learned, bool]:
     """``whole`` says that the sample is the whole table, so no later search follows."""
-    if tuner.large or not learner.gaussian:
+    if tuner.large or learner.clustered or not learner.gaussian:
         tuner.rebuild(learner.guess_rows(), rough=True)
-    settled = tuner.tune(min(_FIRST_STEPS, max_iter)) and not tuner.large
+    settled = tuner.tune(min(_FIRST_STEPS, max_iter)) and not (tuner.large or learner.clustered)
     learned = learner.from_sample(last=settled)
     if settled and all(term.log_odds < 1 for term in learned.terms):
         return learned, True
@@ -136,8 +143,8 @@ def _tune(tuner: Tuner, learner: Learner, max_iter: int, whole: bool) -> tuple[L
     return learner.from_sample(last=True) if whole else learned, settled
 
 
-def _mix(model: PatchworkGP, learned: Learned, doubt: Doubt, gram: Tensor) -> Mixture:
-    """Every component gives a map's features their own prior, so those are absorbed first."""
+def _mix(model: PatchworkGP, learned: Learned, doubt: list[Doubt], gram: Tensor) -> Mixture:
+    """Every component gives the other features their own prior, so those are absorbed first."""
     own = sum(len(trend.feature_scale) for trend in trends_of(model))
     extra = len(gram) - 1 - own
     order = torch.tensor([*range(own, own + extra), *range(own), own + extra], device=gram.device)
@@ -145,11 +152,13 @@ def _mix(model: PatchworkGP, learned: Learned, doubt: Doubt, gram: Tensor) -> Mi
     return _trend_mixture(model, learned, doubt, density.gram).extended(extra)
 
 
-def _trend_mixture(model: PatchworkGP, learned: Learned, doubt: Doubt, gram: Tensor) -> Mixture:
+def _trend_mixture(
+    model: PatchworkGP, learned: Learned, doubt: list[Doubt], gram: Tensor
+) -> Mixture:
     structure, trends = learned.structure, trends_of(model)
     averaging = Averaging.of(trends, learned.terms, linked=not structure.gaussian)
     mixture = averaging(gram) if structure.options.recipe.averaging else Mixture.single(gram)
     if not structure.options.recipe.doubt:
         return mixture
-    more = doubt.root(gram, mixture, trends[0], structure.x.shape[1], averaging.varying)
-    return replace(mixture, doubt=more)
+    roots = [each.root(gram, mixture, trends, structure.modifying) for each in doubt]
+    return replace(mixture, doubt=torch.cat(roots, 1))

@@ -9,6 +9,7 @@ import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
+from ppk_torch.gp.columns import InputColumns
 from ppk_torch.gp.likelihood import PatchworkLikelihood
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.gp.patchwork_kernel import PatchworkKernel
@@ -16,7 +17,8 @@ from ppk_torch.gp.replicas import is_regional
 from ppk_torch.gp.trend_kernel import TrendKernel, log_scale
 from ppk_torch.presets.default.basis import COLUMN, AdditiveBasis, RampFeatures
 from ppk_torch.presets.default.candidates import MAX_FACTORS
-from ppk_torch.presets.default.centred_kernel import CentredEffectKernel, MappedEffectKernel
+from ppk_torch.presets.default.centred_kernel import CentredEffectKernel, ClusterEffects, DoseCurve
+from ppk_torch.presets.default.clusters import large_clusters
 from ppk_torch.presets.default.dictionary import (
     N_RAMPS,
     normal_knots,
@@ -24,21 +26,24 @@ from ppk_torch.presets.default.dictionary import (
     ramps_between,
 )
 from ppk_torch.presets.default.inducing import evenly_spaced, inducing_points
-from ppk_torch.presets.default.terms import Term
+from ppk_torch.presets.default.terms import BASELINE, Term
 from ppk_torch.presets.default.training_rows import TrainingRows
 from ppk_torch.presets.hyperparameters import EntryNames
 from ppk_torch.presets.options import Options, named_kernel, own_kernel
 from ppk_torch.regions.partition import Partition
+from ppk_torch.treatments.doses import DoseModel
 
 DEFAULT_KERNEL = "matern32"
 _KNOT_ROWS = 50_000
 # The log of a length scale over which a kernel does not change.
-_ENDLESS = 7.0
+ENDLESS = 7.0
+# How many of a dose's shapes vary by row. The constants of the curved ones are the `DoseCurve`'s.
+_VARYING_SHAPES, _NO_CONSTANT = 3, 1e-3
 
 
 @dataclass(frozen=True)
 class Structure:
-    """What the tuning model and the final one have in common. Pairs are (effect, baseline)."""
+    """What the tuning model and the final one have in common."""
 
     options: Options
     gaussian: bool
@@ -48,7 +53,10 @@ class Structure:
     knots: dict[int, np.ndarray]  # by covariate
     ramps: tuple[RampFeatures, ...]
     labels: EntryNames
-    unseen: tuple[int, ...] = ()  # the covariates that the two kernels leave to a map
+    modifying: Tensor  # (d,), the covariates that effects may depend on
+    n_curved_shapes: int = 0  # of a dose
+    n_cluster_processes: int = 0
+    unseen: tuple[int, ...] = ()  # the covariates that the kernels leave to a map
     maps: tuple[TrendKernel, ...] | None = None  # the short-range parts, on a tree
 
     @classmethod
@@ -63,22 +71,49 @@ class Structure:
             "log_deviation": [*lines, *(f"{names[j]}, ramps" for j in ramped)],
             "noise_slope": [*names, "treatment"],
             "centring": ["propensity", "offset"],
+            "dose_curve": ["level", "decay"],
+            "cluster_deviation": ["baseline", "effect"],
         }
-        ramps = ramps_between(ramped, x[rows])
-        return cls(options, gaussian, x, n_design_columns, x[rows], ramped, (ramps, ramps), labels)
+        n_further, n_curved = max(0, table.working.extra.shape[1] - 2), 0
+        if isinstance(table.input_map.treatments, DoseModel):
+            n_further, n_curved = min(n_further, _VARYING_SHAPES - 1), n_further
+        # How a curve's bend varies is hard to learn, so it gets no ramps.
+        knots = [ramped, ramped, *[{} if n_curved else ramped] * n_further]
+        ramps = tuple(ramps_between(own, x[rows]) for own in knots)
+        design = (
+            torch.as_tensor(table.modifying, device=x.device),
+            n_curved,
+            table.n_cluster_processes,
+        )
+        return cls(options, gaussian, x, n_design_columns, x[rows], ramped, ramps, labels, *design)
 
     @property
-    def seen(self) -> Tensor:
-        """(d,), false at the ``unseen`` covariates."""
-        width = self.x.shape[1]
-        return torch.tensor([j not in self.unseen for j in range(width)], device=self.x.device)
+    def n_trends(self) -> int:
+        return len(self.ramps)
+
+    @property
+    def effects(self) -> list[int]:
+        """Their places among the trends."""
+        return [load for load in range(self.n_trends) if load != BASELINE]
+
+    def given_kernel(self, load: int) -> str | Kernel | None:
+        return self.options.kernels[load == BASELINE]
+
+    def allowed(self, load: int) -> Tensor:
+        """(d,), the covariates that a trend may depend on."""
+        return self.modifying | (load == BASELINE)
+
+    def seen(self, load: int) -> Tensor:
+        """(d,), those of them that its kernel sees."""
+        mapped = [j in self.unseen for j in range(self.x.shape[1])]
+        return self.allowed(load) & ~torch.tensor(mapped, device=self.x.device)
 
     def with_ramps(self, counts: Sequence[Sequence[int]]) -> "Structure":
         """With about this many ramps for each load and each covariate that has any."""
         rows, ramps = self.x[evenly_spaced(len(self.x), _KNOT_ROWS, self.x.device)], []
         for own in counts:
             knots = {}
-            for (j, usual), count in zip(self.knots.items(), own, strict=True):
+            for (j, usual), count in zip(self.knots.items(), own, strict=False):
                 finer = normal_knots(rows[:, j], count)
                 knots[j] = finer if len(finer) > 2 else usual
             ramps.append(ramps_between(knots, self.sample))
@@ -93,26 +128,26 @@ class Structure:
 
     def _given_to(self, load: int) -> Tensor:
         """A kernel of the user's was made for the design matrix alone."""
-        own = isinstance(self.options.kernels[load], Kernel)
+        own = isinstance(self.given_kernel(load), Kernel)
         return self.x[:, : self.n_design_columns] if own else self.x
 
     def starting_kernels(self) -> list[Kernel]:
         kernels = []
-        for load, log_deviation in enumerate((-1.0, -0.3)):
-            given, width = self.options.kernels[load], self._given_to(load).shape[1]
+        for load in range(self.n_trends):
+            given, width = self.given_kernel(load), self._given_to(load).shape[1]
             if isinstance(given, Kernel):
                 kernels.append(own_kernel(given, self._given_to(load)))
                 continue
             base = named_kernel(given or DEFAULT_KERNEL, width)
             kernel = ScaleKernel(base, outputscale_constraint=log_scale()).to(self.x)
-            base.raw_lengthscale.data.fill_(math.log(width) / 2 + 0.7)
-            base.raw_lengthscale.data[:, self.unseen] = _ENDLESS
-            kernel.raw_outputscale.data.fill_(2 * log_deviation)
+            base.raw_lengthscale.data.fill_(math.log(int(self.allowed(load).sum())) / 2 + 0.7)
+            base.raw_lengthscale.data[:, ~self.seen(load)] = ENDLESS
+            kernel.raw_outputscale.data.fill_({0: -2.0, BASELINE: -0.6}.get(load, -3.0))
             kernels.append(kernel)
         return kernels
 
     def inducing_points(self, load: int, kernel: Kernel, rank: int) -> Tensor:
-        own = isinstance(self.options.kernels[load], Kernel)
+        own = isinstance(self.given_kernel(load), Kernel)
         metric = 1.0 if own else kernel.base_kernel.lengthscale.double()
         return inducing_points(self._given_to(load), rank, metric)
 
@@ -157,18 +192,31 @@ class Structure:
             trends.append(TrendKernel(kernel, points, basis, self._groups(load, len(own))))
             assert trends[-1].basis is not None
             trends[-1].basis.log_deviation.data.fill_(-3)
+            self._restrict(trends[-1], load)
         likelihood = PatchworkLikelihood(
             partition, heteroscedastic=True, noise_constraint=log_scale()
         )
         # The other families' rows come with variances of their own.
         likelihood.noise = math.exp(-1.5) if self.gaussian else 1.0
-        covariance = PatchworkKernel(
-            CentredEffectKernel(*trends)
-            if self.maps is None
-            else MappedEffectKernel(*trends, *self.maps),
-            partition,
-        )
-        return PatchworkGP(inputs, targets, likelihood, covariance)
+        kernel = CentredEffectKernel(*trends[:2])
+        kernel.further.extend(trends[2:])
+        kernel.effect_map, kernel.baseline_map = self.maps or (None, None)
+        if self.n_curved_shapes:
+            kernel.curve = DoseCurve(self.n_curved_shapes)
+        if self.n_cluster_processes:
+            numbers = InputColumns.of(inputs, partition.cuts, self.x.shape[1]).cluster
+            assert numbers is not None
+            large = inputs.new_tensor(large_clusters(numbers.long().cpu().numpy()))
+            kernel.clusters = ClusterEffects(large, self.n_cluster_processes)
+            kernel.clusters.cluster_deviation.data.fill_(0.3)
+        return PatchworkGP(inputs, targets, likelihood, PatchworkKernel(kernel, partition))
+
+    def _restrict(self, trend: TrendKernel, load: int) -> None:
+        constant, allowed = len(trend.inducing_points), self.allowed(load)
+        shapes = torch.cat([allowed, allowed[self.ramps[load].terms[:, 0, COLUMN].long()]])
+        trend.feature_scale[constant + 1 :][: len(shapes)] = shapes
+        if self.n_curved_shapes and load > BASELINE:
+            trend.feature_scale[constant] = _NO_CONSTANT
 
 
 def _term_features(terms: Sequence[Term], like: Tensor) -> RampFeatures:
@@ -179,6 +227,6 @@ def _term_features(terms: Sequence[Term], like: Tensor) -> RampFeatures:
     )
 
 
-def trends_of(model: PatchworkGP) -> tuple[TrendKernel, TrendKernel]:
+def trends_of(model: PatchworkGP) -> list[TrendKernel]:
     kernel = model.covar_module.base_kernel
-    return kernel.effect_kernel, kernel.baseline_kernel
+    return [kernel.effect_kernel, kernel.baseline_kernel, *kernel.further]

@@ -21,9 +21,9 @@ _LARGE = 10_000
 _VISIBLE = 4.0
 
 
-def tail_terms(learned: Learned, slopes: Tensor) -> list[Term]:
+def tail_terms(learned: Learned, slopes: Tensor, load: int) -> list[Term]:
     """Hinges in each tail of the covariates with the largest ``slopes``, about as steep."""
-    x, information = learned.structure.sample, learned.information
+    x, information = learned.structure.sample, learned.information(load)
     reach, found = min(1.0, _LARGE / len(learned.rows)), []
     for j in slopes.argsort(descending=True, stable=True)[:_MOST_COVARIATES].tolist():
         if slopes[j].square() * information < _VISIBLE or j not in learned.structure.knots:
@@ -31,7 +31,7 @@ def tail_terms(learned: Learned, slopes: Tensor) -> list[Term]:
         for (start, stop, shift), steepness in _hinges(x[:, j], reach).items():
             factors = x.new_tensor([(j, start, stop, shift), *[UNIT_FACTOR] * (MAX_FACTORS - 1)])
             deviation = steepness * float(slopes[j]) * (stop - start)
-            found.append(Term(factors, 0, 0.0, deviation, 0.0, math.inf))
+            found.append(Term(factors, load, 0.0, deviation, 0.0, math.inf))
     return found
 
 

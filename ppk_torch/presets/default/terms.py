@@ -1,6 +1,6 @@
 """A search for the steps, hinges and interactions that a smooth trend misses.
 
-A term is a product of up to three factors, times a load: w for the effect, 1 for the baseline.
+A term is a product of up to three factors, times a load: w for an effect, 1 for the baseline.
 It is taken when its Bayes factor outweighs the number of terms of its kind that were tried.
 """
 
@@ -19,6 +19,8 @@ from ppk_torch.presets.default.histograms import AllRows
 from ppk_torch.presets.default.refiner import Refiner
 from ppk_torch.presets.default.residual import Residual, log_bayes_factor, prior_deviation
 
+# Loads, and the trends that go with them, are the effect's, the baseline's, then further effects'.
+BASELINE = 1
 MAX_TERMS, N_DOUBTFUL, _N_RIVALS = 48, 5, 6
 # Log odds above which a term is beyond doubt, and down to which it is kept for the mixture.
 CERTAIN, DOUBTFUL = 10.0, -3.0
@@ -56,13 +58,13 @@ def is_last(found: Sequence[Term]) -> bool:
 
 
 class TermSearch:
-    """Forward selection on the rows ``x`` (n, p)."""
+    """Forward selection on the rows ``x`` (n, p), with covariates ``allowed`` (L, p) by load."""
 
-    def __init__(self, x: Tensor) -> None:
+    def __init__(self, x: Tensor, allowed: Tensor) -> None:
         self._x, self._dictionary = x, Dictionary.of(x)
         self._refiner = Refiner(x, self._dictionary)
         self._whole: AllRows | None = None
-        self._chances = x.new_full((2, x.shape[1]), 1 / x.shape[1])  # by load and covariate
+        self._chances = allowed.to(x) / allowed.sum(1, keepdim=True)
         self._most = MAX_TERMS
 
     def rivals(
@@ -71,12 +73,13 @@ class TermSearch:
         residual: Residual,
         targets: Tensor,
         known: Sequence[Term],
-        slopes: Tensor,
+        slopes: dict[int, Tensor],
     ) -> list[Term]:
         """A few more terms, all doubtful, mostly in the covariates with the largest ``slopes``."""
         search = copy(self)
         search._chances, search._most = self._chances.clone(), _N_RIVALS
-        search._chances[0].lerp_(slopes.square() / slopes.square().sum(), _FOLLOWING)
+        for load, own in slopes.items():
+            search._chances[load].lerp_(own.square() / own.square().sum(), _FOLLOWING)
         found = search.run(loads, residual, targets, known, doubtful=True)[len(known) :]
         return [replace(term, log_odds=DOUBTFUL) for term in found]
 
@@ -98,8 +101,16 @@ class TermSearch:
         if not len(self._dictionary.factors):
             return terms
         screens = [
-            Screen(self._x, self._dictionary, loads, load, targets[:, load], whole is not None)
-            for load in range(loads.shape[1])
+            Screen(
+                self._x,
+                self._dictionary,
+                loads,
+                load,
+                targets[:, load],
+                whole is not None,
+                chances > 0,
+            )
+            for load, chances in enumerate(self._chances)
         ]
         limit, singles, start = len(known) + self._most, None, residual
         for _ in range(_ROUNDS if whole is None else _ROUNDS_ON_ALL_ROWS):
@@ -127,14 +138,16 @@ class TermSearch:
         found = terms[len(known) :]
         if doubtful and (whole is None or is_last(found)):
             self._take(loads, residual, pools, terms, DOUBTFUL, min(limit, len(terms) + N_DOUBTFUL))
-        elif whole is not None and any(term.load == 0 for term in found):
+        elif whole is not None and any(term.load != BASELINE for term in found):
             # A step and its product may be one corner, which forward selection reaches in two
             # moves. So choose again, with the corners there from the start.
             choices = [
                 [term.factors for term in found if term.load == load]
                 for load in range(len(screens))
             ]
-            choices[0] += corners([*choices[0], *pools[1].best(residual, _CORNERED)])
+            for load, own in enumerate(choices):
+                if own and load != BASELINE:
+                    own += corners([*own, *pools[2 * load + 1].best(residual, _CORNERED)])
             pools = [self._pool(own, load, loads, whole) for load, own in enumerate(choices) if own]
             terms = list(known)
             self._take(loads, start, pools, terms, 0.0, limit)
@@ -150,15 +163,21 @@ class TermSearch:
         if self._whole is not None:
             return self._whole.screen(self._dictionary.factors, paired, parents)
         zeros, size = self._dictionary.values.new_zeros, len(self._dictionary.factors)
-        return zeros(2, 1 + len(parents), 1 + size), [zeros(len(i), len(i)) for i in paired]
+        return zeros(len(self._chances), 1 + len(parents), 1 + size), [
+            zeros(len(i), len(i)) for i in paired
+        ]
 
     def _cost(self, factors: Tensor, load: int) -> Tensor:
         """−log prior odds: the log of how many terms of each one's kind there are."""
         columns = factors[..., COLUMN].long()
         shaped = self._dictionary.many_valued[columns].double()
         each = shaped * math.log(_SHAPES) - self._chances[load, columns].log()
-        worth = 0 if self._whole is None else load * _LEAST_SHARE * len(self._whole.residual) / 2
-        return (each * factors[..., HIGH].isfinite()).sum(-1) + 1 + worth
+        worth = (
+            0
+            if self._whole is None
+            else (load == BASELINE) * _LEAST_SHARE * len(self._whole.residual) / 2
+        )
+        return each.where(factors[..., HIGH].isfinite(), 0).sum(-1) + 1 + worth
 
     def _take(
         self,

@@ -15,6 +15,7 @@ from ppk_torch.errors import NumericalError
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.optimisers.lbfgs import minimise
 from ppk_torch.optimisers.objective import Objective
+from ppk_torch.presets.default.clusters import anchors
 from ppk_torch.presets.default.hyperpriors import knobs, penalty
 from ppk_torch.presets.default.inducing import evenly_spaced
 from ppk_torch.presets.default.pooling import scatter_loss
@@ -27,6 +28,7 @@ from ppk_torch.regions.partition import Partition
 from ppk_torch.runtime.threads import workers
 
 TUNING_ROWS, TUNING_RANK, BLOCK_ROWS = 4000, 48, 50
+_FURTHER_RANK = 24
 # Beyond this many regions, neighbours form a band that shares its regional hyperparameters.
 MOST_BANDS = 25
 # Rows × features² that one step may take, and the rows that it takes whatever they cost.
@@ -42,7 +44,8 @@ class Tuner:
         self._structure, self._options = structure, structure.options
         self._band_of_region = np.arange(n_regions) * min(n_regions, MOST_BANDS) // n_regions
         rank = min(TUNING_RANK, self._options.n_inducing_points or TUNING_RANK, -(-len(rows) // 2))
-        self.ranks, self.large = (rank, rank), len(rows) > _FEWEST_ROWS
+        self.ranks = (rank, rank, *[min(rank, _FURTHER_RANK)] * (structure.n_trends - 2))
+        self.large = len(rows) > _FEWEST_ROWS
         self._coarse = True
         self._terms: Sequence[Term] = ()
         self.model: PatchworkGP = structure.build(
@@ -57,6 +60,8 @@ class Tuner:
         first_block = n_blocks.cumsum() - n_blocks
         bands = zip(first_block, sizes, n_blocks, strict=True)
         blocks = np.concatenate([first + np.arange(n) * k // max(n, 1) for first, n, k in bands])
+        if (clusters := rows.clusters) is not None:
+            blocks = blocks[anchors(clusters)]
         band_of_block = np.repeat(np.arange(len(sizes)), n_blocks)
         self._region_of_block = np.searchsorted(band_of_region, band_of_block)
 
@@ -87,6 +92,12 @@ class Tuner:
         self.model = self._structure.rebuild(
             self.model, before[self._bands], (inputs, targets), blocks, self.ranks, terms
         )
+
+    def take_clusters(self, source: PatchworkGP) -> None:
+        """Their deviations, which are not tuned here, and the noise that goes with them."""
+        own, other = (model.covar_module.base_kernel.clusters for model in (self.model, source))
+        own.cluster_deviation.copy_(other.cluster_deviation)
+        self.model.likelihood.noise *= source.likelihood.noise[0] / self.model.likelihood.noise[0]
 
     def start_from(self, table: pd.DataFrame) -> None:
         assign_table(self.model, table.iloc[self._region_of_block], self._structure.labels)

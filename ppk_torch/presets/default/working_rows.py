@@ -1,12 +1,14 @@
 """The training rows as the Gaussian solver takes them, about a present guess at the fit."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ppk_torch.families import Link
+from ppk_torch.families.link import merged
 
 # The farthest that one Newton step may move a row on the link's standardised scale.
 _LONGEST_STEP = 1.5
@@ -23,12 +25,16 @@ class WorkingRows:
     scatter: Tensor  # (n,), each pool's sum of squares about its mean
     guess: Tensor  # (n, 2), f and the latent value
     load: Tensor  # (n,), what multiplies θ in the guess, before any stretch
+    extra: Tensor  # (n, 0), or the inputs' columns from the cluster's number on
+    weighted: bool = False  # whether the counts are sums of sampling weights
 
     def __len__(self) -> int:
         return len(self.outcome)
 
     def __getitem__(self, index: Tensor) -> "WorkingRows":
-        tensors = {name: part[index] for name, part in vars(self).items() if name != "link"}
+        tensors: dict[str, Any] = {
+            name: part[index] for name, part in vars(self).items() if torch.is_tensor(part)
+        }
         return replace(self, **tensors)
 
     @property
@@ -38,6 +44,12 @@ class WorkingRows:
     @property
     def latent(self) -> Tensor:
         return self.guess[:, 1]
+
+    @property
+    def clusters(self) -> np.ndarray | None:
+        if not self.extra.shape[1] or self.extra[0, 0] < 0:
+            return None
+        return self.extra[:, 0].long().cpu().numpy()
 
     def heaviest(self) -> Tensor:
         """The most that any pool's noise is divided by."""
@@ -49,36 +61,43 @@ class WorkingRows:
         None if pools never differ within: those are copies of a row, and say nothing of the noise.
         """
         scatter = self.scatter / self.link.unit**2
-        return scatter if scatter.sum() > 1e-12 else None
+        return scatter if self.weighted or scatter.sum() > 1e-12 else None
 
     def excess(self, residual: Tensor, noise: Tensor) -> Tensor:
         """How far a Gaussian outcome's variance exceeds each pool's ``noise``, as a factor.
 
         ``residual`` is over the pools' deviations.
         """
+        squares, counts = self.squares(residual.square(), noise)
+        return squares.sum() / counts.sum()
+
+    def squares(self, own: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Each pool's ``own`` squared residual with its scatter, and how many rows that is of."""
         if (scatter := self.within()) is None:
-            return residual.square().mean()
-        return (residual.square() + scatter / (noise * self.counts)).sum() / self.counts.sum()
+            return own, torch.ones_like(own)
+        return own + scatter / (noise * self.counts), self.counts
 
     def data(self) -> tuple[Tensor, Tensor]:
         """A model's inputs and targets."""
         working = self.link.working(self.outcome, self.guess, self.load)
-        if self.link.kind.linear and self.counts.max() == 1:
-            return self.given, working.response
-        columns = [self.counts * working.weight, working.stretch][: 2 - self.link.plain]
+        columns = [self.counts * working.weight, working.stretch, self.extra]
+        if not self.extra.shape[1]:
+            if self.link.kind.linear and (self.counts == 1).all():
+                return self.given, working.response
+            columns = columns[: 2 - self.link.plain]
         return torch.column_stack([self.given, *columns]), working.response
 
-    def about(self, processes: Tensor, weight: Callable[[Tensor], Tensor]) -> "WorkingRows":
-        """About f and θ (n, 2), from a kernel that takes w to a load by ``weight``."""
-        load = weight(self.given[:, -1])
+    def about(self, processes: Tensor, loads: Tensor) -> "WorkingRows":
+        """About f and the effects (n, 1 + L), under the kernel's ``loads`` (n, L)."""
+        processes, load = merged(processes, loads)
         guess = torch.stack([processes[:, 0], self.link.latent(processes, load).value], 1)
         return replace(self, guess=guess, load=load)
 
-    def stepped(self, processes: Tensor, weight: Callable[[Tensor], Tensor]) -> "WorkingRows":
+    def stepped(self, processes: Tensor, loads: Tensor) -> "WorkingRows":
         """A bounded step towards that, with the noise judged again."""
         if self.link.kind.linear:
             return self
-        moved = self.about(processes, weight)
+        moved = self.about(processes, loads)
         share = (_LONGEST_STEP / (moved.latent - self.latent).abs()).clamp_max(1)
         guess = torch.lerp(self.guess, moved.guess, share[:, None])
         latent = guess[:, 1]

@@ -14,6 +14,7 @@ from gpytorch.kernels import AdditiveKernel, Kernel
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor, nn
 
+from ppk_torch.data import Sampling
 from ppk_torch.data.ordering import row_keys
 from ppk_torch.data.sample import RegressionSample
 from ppk_torch.data.warp import Warp, crushed
@@ -67,7 +68,7 @@ def fit_surface(sample: RegressionSample, options: SurfaceOptions) -> Surface:
     warp = Warp.fit(sample.x, crushed(sample.x, sample.encoder.continuous))
     x, centre, unit = warp(sample.x), float(sample.y.mean()), float(sample.y.std()) or 1.0
     y = (sample.y - centre) / unit
-    pools = Pools.of(x, 0 * y, row_keys(x))
+    pools = Pools.of(x, 0 * y, row_keys(x), Sampling())
     rows = _Rows(x[pools.first], pools.mean(y), pools.counts, pools.scatter(y))
     n_regions, n_points = tree_sizes(len(rows.y), options.n_regions, options.n_boundary_points)
     with torch.inference_mode(False), torch.no_grad():
@@ -173,6 +174,8 @@ class _Tuner:
         value = kernels.penalty(self._parts) + registered_priors(model)
         value = value + (self._lines + 2).square().sum() / 8
         value = value + sum((shear / _SHEAR_SPREAD).square().sum() / 2 for shear in self._shears)
+        if rows.scatter.sum() <= 1e-12:  # copies of a row say nothing of the noise
+            return value
         counts, scatter = (self._tensor(part) for part in (rows.counts, rows.scatter))
         return value + scatter_loss(counts, scatter, model.likelihood.noise[0])
 

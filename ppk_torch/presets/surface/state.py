@@ -12,8 +12,8 @@ import torch
 from ppk_torch.data.sample import RegressionSample
 from ppk_torch.data.warp import Warp
 from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.presets.fitted import condition, to_numpy
 from ppk_torch.presets.partitions import column_cuts, cut_table
-from ppk_torch.presets.state import condition, to_numpy
 from ppk_torch.regions.assignment import untied
 from ppk_torch.regions.seams import place_seams
 from ppk_torch.regions.tree import Tree

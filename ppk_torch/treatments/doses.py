@@ -1,0 +1,120 @@
+"""A dose: the shapes that a response may take, and the doses that rows of each kind get.
+
+A response is a sum of shapes: a line, then ever more wavy curves. A row loads on each shape at its
+own dose, less what that is on average for rows with its index, the logit of its expected dose.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.linalg import eigh
+from scipy.special import ndtr
+
+from ppk_torch.data import Sampling
+from ppk_torch.data.ordering import row_keys
+from ppk_torch.treatments.arms import Score
+
+# Each shape has the deviation of a treatment that half the rows get.
+_KNOTS, _DEVIATION, _NEAREST = 9, 0.5, 2e-3
+_MOST_ROWS, _BAND_ROWS, _MOST_BANDS = 100_000, 100, 20
+_LEVELS = np.linspace(0.0025, 0.9975, 41)
+
+
+@dataclass(frozen=True)
+class Spline:
+    """Natural cubic splines through ``values`` (k, L) at ``knots`` (k,), straight beyond them."""
+
+    knots: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def spanning(cls, points: np.ndarray, n_knots: int) -> "Spline":
+        """One for each knot, which is 1 there and 0 at the others."""
+        levels = np.r_[0, ndtr(np.linspace(-1, 1, n_knots - 2) * (0.5 + n_knots / 8)), 1]
+        knots = np.quantile(points, levels, method="nearest")
+        if len(distinct := np.unique(points)) <= n_knots:
+            knots = distinct
+        knots = knots[
+            np.diff(knots, prepend=-np.inf)
+            > max(_NEAREST * np.ptp(knots), 1e-9 * np.abs(knots).max())
+        ]
+        return cls(knots, np.eye(len(knots)))
+
+    def curve(self) -> CubicSpline:
+        return CubicSpline(self.knots, self.values, bc_type="natural")
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        if len(self.knots) == 1:
+            return self.values.repeat(len(points), 0)
+        curve, inside = self.curve(), points.clip(self.knots[0], self.knots[-1])
+        return curve(inside) + curve(inside, 1) * (points - inside)[:, None]
+
+
+@dataclass(frozen=True)
+class DoseModel:
+    basis: Spline  # the L shapes, of the dose
+    mean_basis: Spline  # their expectations, of the index
+    edges: np.ndarray  # (G − 1,), between bands of the index
+    quantiles: np.ndarray  # (G, 41), of the doses in each band
+
+    @classmethod
+    def fit(
+        cls,
+        x: np.ndarray,
+        doses: np.ndarray,
+        sampling: Sampling,
+        fit: Callable[[np.ndarray, float], tuple[Score, np.ndarray]],
+    ) -> tuple["DoseModel", Score]:
+        """And the model of the index, which ``fit`` makes from targets and their dispersion."""
+        rows = np.lexsort((row_keys(x), doses))[:: 1 + len(x) // _MOST_ROWS]
+        low, high = np.quantile(doses, [0.005, 0.995])
+        low, high = (low, high) if high > low else (doses.min(), doses.max())
+        target = 0.1 + 0.8 * (doses.clip(low, high) - low) / (high - low)
+        score, index = fit(target, _dispersion(x[rows], target[rows]))
+        basis, doses, index = _shapes(doses[rows]), doses[rows], index[rows]
+        if np.ptp(score(x[rows])) < 1e-9:
+            index = 0 * index
+        spans = Spline.spanning(index, int(np.clip(len(rows) ** 0.25, 3, 10)))
+        root = np.sqrt(sampling.row_weights(len(x))[rows, None])
+        means = np.linalg.lstsq(root * spans(index), root * basis(doses), rcond=1e-6)[0]
+        n_bands = np.clip(len(rows) // _BAND_ROWS, 1, _MOST_BANDS)
+        edges = np.unique(np.quantile(index, np.arange(1, n_bands) / n_bands, method="lower"))
+        edges = edges[edges < index.max()]
+        band = edges.searchsorted(index)
+        quantiles = [
+            np.quantile(doses[band == b], _LEVELS, method="nearest") for b in range(len(edges) + 1)
+        ]
+        return cls(basis, Spline(spans.knots, means), edges, np.array(quantiles)), score
+
+    def is_unusual(self, index: np.ndarray, doses: np.ndarray | float) -> np.ndarray:
+        """(n,) whether rows of each kind (almost) never get that dose."""
+        least, most = self.quantiles[:, [0, -1]][self.edges.searchsorted(index)].T
+        return (doses < least) | (doses > most)
+
+    def chance_above(self, index: np.ndarray, dose: float) -> np.ndarray:
+        shares = [np.interp(dose, own, _LEVELS) for own in self.quantiles]
+        return 1 - np.array(shares)[self.edges.searchsorted(index)]
+
+
+def _shapes(doses: np.ndarray) -> Spline:
+    """Uncorrelated over the ``doses``, and in the order of their roughness, ∫ b″²."""
+    spans = Spline.spanning(doses, _KNOTS)
+    unit = Spline((spans.knots - spans.knots[0]) / np.ptp(spans.knots), spans.values[:, 1:])
+    bends, gaps = unit.curve()(unit.knots, 2), np.diff(unit.knots)[:, None]
+    left, right = bends[:-1], bends[1:]  # b″ is straight between knots
+    roughness = sum(part.T @ (gaps * part) for part in (left, right, left + right)) / 6
+    spread = np.atleast_2d(np.cov(spans(doses)[:, 1:].T))
+    values = spans.values[:, 1:] @ eigh(roughness, spread + 1e-10 * np.eye(len(spread)))[1]
+    return Spline(spans.knots, _DEVIATION * values * np.where(values[-1] < 0, -1, 1))
+
+
+def _dispersion(x: np.ndarray, target: np.ndarray) -> float:
+    """The variance that a line in the covariates leaves, over a treatment's with this mean."""
+    centred, variance = target - target.mean(), target.var()
+    if len(x) > 2 * x.shape[1]:
+        x = x - x.mean(0)
+        left = centred - x @ np.linalg.solve(x.T @ x + np.eye(x.shape[1]), x.T @ centred)
+        variance = max(left @ left / (len(x) - x.shape[1]), 0.01 * variance)
+    return float(variance / (target.mean() * (1 - target.mean())))

@@ -1,0 +1,46 @@
+"""How much each row counts in a fit, given how the rows were sampled."""
+
+import warnings
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import PoissonRegressor
+
+from ppk_torch.data import Sampling
+from ppk_torch.data.ordering import spread_rows
+from ppk_torch.runtime.warning import process_settings
+
+_MOST_ROWS, _REACH, _LEAST_COUNT = 50_000, 3.0, 1e-6
+
+
+def effective_sampling(sampling: Sampling, x: np.ndarray) -> Sampling:
+    """With weights that sum, around any x, to the number of equal rows that would be as precise.
+
+    Those are w E[w | x] / E[w² | x]. A factor that depends on x alone changes no conditional mean,
+    so only the weights' variation among like rows costs precision.
+    """
+    if sampling.weights is None:
+        return sampling
+    # Rounding removes the last trace of the unit that the weights came in.
+    weights = sampling.weights.astype(np.float32).astype(np.float64)
+    rows = spread_rows(x, _MOST_ROWS, weights)
+    rows = rows[weights[rows] > 0] if weights[rows].any() else np.flatnonzero(weights)
+    own, squares = weights[rows], np.square(weights[rows])
+    n_effective = squares.sum() ** 2 / (squares @ squares)
+    ridge = 4 * x.shape[1] / n_effective * own.sum() / squares.sum()
+    model = PoissonRegressor(alpha=ridge, solver="newton-cholesky", tol=1e-8)
+    with process_settings(), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        model.fit(x[rows].clip(-_REACH, _REACH), 1 / own, sample_weight=squares)
+    counts = weights * np.exp(x.clip(-_REACH, _REACH) @ model.coef_)
+    return Sampling(
+        (counts * counts.sum() / (counts @ counts)).clip(_LEAST_COUNT), sampling.clusters
+    )
+
+
+def counts_for(target: np.ndarray, sampling: Sampling) -> np.ndarray:
+    """(n,), for a model that takes rows as independent: less where a cluster's targets agree."""
+    counts = sampling.row_weights(len(target))
+    if sampling.clusters is None or not np.ptp(target):
+        return counts
+    pulls = counts * (target - np.average(target, weights=counts))
+    return counts / max(1.0, np.square(sampling.totals(pulls)).sum() / (pulls @ pulls))
