@@ -1,4 +1,4 @@
-"""Draw the picture at the top of the README.
+"""Draw the picture at the top of the README, or with --map the one of a map.
 
 python -m benchmarks.picture docs/figures/stitching.png
 """
@@ -12,9 +12,11 @@ import pandas as pd
 from scipy.special import expit
 
 from benchmarks.cases import Draw
+from benchmarks.field_cases import on_a_map
 from benchmarks.paper import fits
 from benchmarks.plotting import panels, save
 from ppk_torch import PropensityPatchworkKriging
+from ppk_torch.report import plot_map
 
 N_REGIONS, N_BOUNDARY_POINTS = 6, 10
 
@@ -23,11 +25,23 @@ def true_effect(X: np.ndarray) -> np.ndarray:
     return np.sin(1.3 * X[:, 0]) + 0.5 * X[:, 1]
 
 
+def draw_map(path: Path, n_rows: int) -> None:
+    data = on_a_map(n_rows, np.random.default_rng(0))
+    X = pd.DataFrame(data.X, columns=["east", "north", "a", "b", "c"])
+    model = PropensityPatchworkKriging().fit(X, data.y, treatment=data.treatment)
+    figure, axes = panels(1, 2, size=(4.4, 3.0))
+    plot_map(model, "east", "north", ax=axes[0])
+    save(figure, path)
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     options = argparse.ArgumentParser(description="Draw the README's picture.")
     options.add_argument("path", type=Path)
     options.add_argument("--quick", action="store_true", help="few rows, and a coarse picture")
+    options.add_argument("--map", action="store_true", help="the effect in the case `map`")
     args = options.parse_args(argv)
+    if args.map:
+        return draw_map(args.path, 600 if args.quick else 20_000)
     n_rows, pixels = (240, 20) if args.quick else (1200, 220)
 
     rng = np.random.default_rng(0)

@@ -44,9 +44,14 @@ def test_links_lead_to_a_file_and_a_heading(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
 
 
-def test_every_export_option_and_method_is_in_the_manual():
-    manual = "".join(text(ROOT / f"docs/{page}.md") for page in ("api", "analysis", "gpytorch"))
-    estimator = ppk_torch.PropensityPatchworkKriging
+@pytest.mark.parametrize(
+    "estimator", [ppk_torch.PropensityPatchworkKriging, ppk_torch.PatchworkKriging]
+)
+def test_every_export_option_and_method_is_in_the_manual(estimator):
+    manual = "".join(
+        text(ROOT / f"docs/{page}.md")
+        for page in ("api", "analysis", "gpytorch", "maps", "designs")
+    )
     own = [vars(kind) for kind in estimator.__mro__ if kind.__module__.startswith("ppk_torch")]
     members = [key for names in own for key in names if not key.startswith(("_", "set_"))]
     names = [*ppk_torch.__all__, *inspect.signature(estimator).parameters, *members]

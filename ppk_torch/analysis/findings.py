@@ -12,6 +12,7 @@ from ppk_torch.analysis.dose_response import dose_response
 from ppk_torch.analysis.doubly_robust import TARGETS
 from ppk_torch.analysis.overlap import overlap_problem
 from ppk_torch.analysis.subjects import Subjects, training_effects_at
+from ppk_torch.data.doses import round_quantiles
 from ppk_torch.data.wording import count, join
 from ppk_torch.errors import DataWarning, OverlapWarning
 from ppk_torch.runtime.warning import silenced
@@ -126,7 +127,7 @@ def best_shares(state: "FittedState") -> pd.Series:
 
 def usual_response(state: "FittedState", alpha: float = 0.05) -> pd.DataFrame:
     """The mean outcome at a few of the doses that rows got."""
-    doses = np.unique(np.quantile(state.sample.t, [0.05, 0.25, 0.5, 0.75, 0.95], method="nearest"))
+    doses = np.unique(round_quantiles(state.sample.t, (0.05, 0.25, 0.5, 0.75, 0.95)))
     with silenced(OverlapWarning):
         return dose_response(Subjects.read(state), doses).table(alpha)
 

@@ -29,7 +29,7 @@ class Dose:
     def learn(cls, column: pd.Series, control: Any = None) -> "Dose":
         """The quartiles, or the ends where those coincide."""
         doses = finite_numbers(column, "treatment")
-        low = np.quantile(doses, 0.25, method="lower")
+        low, high = round_quantiles(doses, (0.25, 0.75))
         if control is not None:
             low = finite_numbers(as_series([control], "control", 1), "control")[0]
             if not doses.min() <= low <= doses.max():
@@ -37,14 +37,13 @@ class Dose:
                     f"control is {control!r}, but the doses run from {doses.min():.4g} to "
                     f"{doses.max():.4g}. Name a dose in that range."
                 )
-        high = np.quantile(doses, 0.75, method="higher")
         if high == low:
             above = doses[doses > low]
             high = np.quantile(above if len(above) else doses[doses < low], 0.5, method="higher")
         return cls(float(low), float(high))
 
     def label(self, t: float) -> float:
-        return float(f"{t:.6g}")
+        return int(t) if t == int(t) else float(f"{t:.6g}")
 
     def encode(self, treatment: Any, n_rows: int) -> np.ndarray:
         """(n,) float64, from a vector or from one value."""
@@ -52,6 +51,15 @@ class Dose:
             value = treatment.item() if hasattr(treatment, "item") else treatment
             return np.repeat(self.encode([value], 1), n_rows)
         return finite_numbers(as_series(treatment, "treatment", n_rows), "treatment")
+
+
+def round_quantiles(doses: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
+    """Doses that rows got, or round numbers near them where there are many."""
+    found = np.quantile(doses, levels, method="nearest")
+    if np.isin(doses, found).mean() > 0.1:
+        return found
+    rounded = found.round(1 - int(np.floor(np.log10(np.ptp(found)))))
+    return np.where((rounded < doses.min()) | (rounded > doses.max()), found, rounded)
 
 
 def is_dose(column: pd.Series, kind: str) -> bool:

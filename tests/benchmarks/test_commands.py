@@ -10,6 +10,7 @@ from benchmarks import (
     ablation,
     accuracy,
     contest,
+    designs,
     inference,
     kriging,
     likelihood,
@@ -17,6 +18,7 @@ from benchmarks import (
     placebo,
     speed,
     spend,
+    studies,
 )
 from benchmarks.cases import CASES
 from benchmarks.paper import consistency, fits, intervals, k_and_b, nmes, simulation
@@ -140,8 +142,9 @@ def test_the_dense_model_of_the_readings_is_the_packages_model():
     np.testing.assert_allclose(DenseModel.of(model, draw).estimate(), expected, atol=1e-6)
 
 
-def test_the_readmes_picture_is_drawn(tmp_path):
-    picture.main([str(tmp_path / "picture.png"), "--quick"])
+@pytest.mark.parametrize("which", [[], ["--map"]])
+def test_the_pictures_of_the_docs_are_drawn(tmp_path, which):
+    picture.main([str(tmp_path / "picture.png"), "--quick", *which])
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -153,3 +156,21 @@ def test_kriging_sets_the_regressor_beside_the_true_kernel(tmp_path, folders):
     }
     assert records["ppk-torch"]["RMSE"] < 1.1 * records["true kernel"]["RMSE"]
     assert records["ppk-torch"]["jump"] < records["unstitched"]["jump"]
+
+
+def test_designs_score_the_rows_and_the_average(tmp_path, folders):
+    designs.main(["--quick", *folders])
+    [path] = tmp_path.glob("cache/**/*.json")
+    record = json.loads(path.read_text())
+    assert record["row error"] < 0.3
+    assert record["average's error"] < 0.1
+
+
+def test_the_clustered_regression_counts_a_household_of_copies_once():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((500, 9)), columns=[*studies.VOTER, "primary_06"])
+    table = table.assign(
+        treatment=rng.choice([*studies.TURNOUT, "none"], 500), household=range(500)
+    )
+    once, twice = map(studies.clustered_regression, (table, pd.concat([table, table])))
+    pd.testing.assert_frame_equal(once, twice)

@@ -46,8 +46,9 @@ def test_arms_are_read_with_the_control_first_and_guesses_are_told(values, optio
 
 
 def test_many_numbers_are_a_dose_between_its_quartiles_unless_told_otherwise():
-    assert read(range(40)) == (Dose(9, 30), "")
-    assert read(range(40), control=0)[0] == Dose(0, 30)
+    assert read(range(40)) == (Dose(10, 29), "")
+    assert read(range(40), control=0)[0] == Dose(0, 29)
+    assert read(np.arange(360) / 7.1)[0] == Dose(13, 38)
     assert read([0] * 8 + [1, 3], treatment_kind="dose") == (Dose(0, 3), "")
     assert "12 numbers (0, 1, 2, 3, 4, ...), which were taken as a dose" in read(range(12))[1]
 
