@@ -150,7 +150,9 @@ class DoseEvidence(Evidence):
         usual, (before, after) = model.mean_basis(state.index(x)), model.basis(np.array(state.ends))
         shapes = model.basis(doses) - usual
         spread = shapes.T @ (shapes * given.weights[:, None]) / len(x)
-        pulls = shapes @ np.linalg.inv(spread + 1e-6 * np.eye(len(spread)))
+        pulls = shapes @ np.linalg.inv(
+            spread + 1e-6 * np.eye(len(spread))
+        )  # mixtures make C singular
         return cls(
             **vars(given),
             own_outcome=own,

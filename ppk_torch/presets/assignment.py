@@ -47,6 +47,10 @@ def fit_assignment(
         score, logits = fit(slice(None), sample.t if known is None else known)
         return Assignment(score, expit(logits).clip(1e-12, 1 - 1e-12) if known is None else known)
     doses, score = DoseModel.fit(
-        x, sample.t, sampling, lambda target, size: built_in(x, target, sampling, dispersion=size)
+        x,
+        sample.t,
+        sample.y,
+        sampling,
+        lambda target, size: built_in(x, target, sampling, dispersion=size),
     )
     return Assignment(score, expit(score(x)), doses)

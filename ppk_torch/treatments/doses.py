@@ -2,6 +2,9 @@
 
 A response is a sum of shapes: a line, then ever more wavy curves. A row loads on each shape at its
 own dose, less what that is on average for rows with its index, the logit of its expected dose.
+
+The line's coefficient varies by row. So do those of two mixtures of the curves, which stand after
+the line, and are the shapes in which the response is largest and differs most between rows.
 """
 
 from collections.abc import Callable
@@ -19,6 +22,10 @@ from ppk_torch.treatments.arms import Score
 # Each shape has the deviation of a treatment that half the rows get.
 _KNOTS, _DEVIATION, _NEAREST = 9, 0.5, 2e-3
 _MOST_ROWS, _BAND_ROWS, _MOST_BANDS = 100_000, 100, 20
+_MIXTURES = 2
+# In squared standard errors: what the smoothest curve counts for beforehand, and what a covariate
+# must show beyond chance to count at all.
+_SMOOTHNESS, _CLEAR = 12.0, 12.0
 _LEVELS = np.linspace(0.0025, 0.9975, 41)
 
 
@@ -64,6 +71,7 @@ class DoseModel:
         cls,
         x: np.ndarray,
         doses: np.ndarray,
+        y: np.ndarray,
         sampling: Sampling,
         fit: Callable[[np.ndarray, float], tuple[Score, np.ndarray]],
     ) -> tuple["DoseModel", Score]:
@@ -79,6 +87,11 @@ class DoseModel:
         spans = Spline.spanning(index, int(np.clip(len(rows) ** 0.25, 3, 10)))
         root = np.sqrt(sampling.row_weights(len(x))[rows, None])
         means = np.linalg.lstsq(root * spans(index), root * basis(doses), rcond=1e-6)[0]
+        loads = basis(doses) - spans(index) @ means
+        mixing = _mixing(
+            root * loads, root * np.hstack([spans(index), x[rows]]), root[:, 0] * y[rows], x[rows]
+        )
+        basis, means = Spline(basis.knots, basis.values @ mixing), means @ mixing
         n_bands = np.clip(len(rows) // _BAND_ROWS, 1, _MOST_BANDS)
         edges = np.unique(np.quantile(index, np.arange(1, n_bands) / n_bands, method="lower"))
         edges = edges[edges < index.max()]
@@ -87,6 +100,10 @@ class DoseModel:
             np.quantile(doses[band == b], _LEVELS, method="nearest") for b in range(len(edges) + 1)
         ]
         return cls(basis, Spline(spans.knots, means), edges, np.array(quantiles)), score
+
+    @property
+    def n_mixtures(self) -> int:
+        return min(_MIXTURES, (self.basis.values.shape[1] - 1) // 2)
 
     def is_unusual(self, index: np.ndarray, doses: np.ndarray | float) -> np.ndarray:
         """(n,) whether rows of each kind (almost) never get that dose."""
@@ -108,6 +125,35 @@ def _shapes(doses: np.ndarray) -> Spline:
     spread = np.atleast_2d(np.cov(spans(doses)[:, 1:].T))
     values = spans.values[:, 1:] @ eigh(roughness, spread + 1e-10 * np.eye(len(spread)))[1]
     return Spline(spans.knots, _DEVIATION * values * np.where(values[-1] < 0, -1, 1))
+
+
+def _mixing(loads: np.ndarray, adjusted: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The matrix that takes the shapes to the line, the mixtures, then the curves.
+
+    A linear fit on the ``loads`` and the ``adjusted`` columns gives the average response, and its
+    residuals tell how the response changes along each covariate ``x``.
+    """
+    identity = np.eye(loads.shape[1])
+    if not (n_curves := len(identity) - 1):
+        return identity
+    design = np.hstack([loads, adjusted])
+    fit = np.linalg.solve(design.T @ design + np.eye(design.shape[1]), design.T @ (y - y.mean()))
+    residual = y - y.mean() - design @ fit
+    curves = loads[:, 1:] - np.outer(loads[:, 0], loads[:, 0] @ loads[:, 1:]) / (
+        loads[:, 0] @ loads[:, 0]
+    )
+    root = np.linalg.cholesky(curves.T @ curves + np.eye(n_curves))
+    unit = np.linalg.solve(root, curves.T).T
+    pulls = unit * residual[:, None]
+    changes = x.T @ pulls / np.sqrt(np.square(x).T @ np.square(pulls).mean(1) + 1e-300)[:, None]
+    clear = np.square(changes).sum(1) > n_curves + 2 * np.log(x.shape[1]) + _CLEAR
+    shown = np.vstack([root.T @ fit[1 : 1 + n_curves] / (residual.std() + 1e-300), changes[clear]])
+    weight = shown.T @ shown + np.diag(_SMOOTHNESS / np.arange(1, 1 + n_curves))
+    mixtures = np.linalg.solve(root.T, np.linalg.eigh(weight)[1][:, ::-1][:, :_MIXTURES])
+    mixtures /= np.linalg.norm(mixtures, axis=0) * np.sign(
+        mixtures[np.abs(mixtures).argmax(0), range(mixtures.shape[1])]
+    )
+    return np.hstack([identity[:, :1], identity[:, 1:] @ mixtures, identity[:, 1:]])
 
 
 def _dispersion(x: np.ndarray, target: np.ndarray) -> float:

@@ -361,3 +361,14 @@ def test_a_file_of_format_version_2_gives_the_answers_that_it_gave(name):
     model, expected = load(folder / f"{name}.ppk"), pd.read_csv(folder / f"{name}.csv")
     found = model.effect_table(expected).assign(average=model.average_effect()["upper"].iloc[0])
     assert_frame_equal(found, expected[found.columns], atol=1e-6, check_dtype=False)
+
+
+def test_a_wavy_response_varies_by_row_in_its_own_shape():
+    rng = np.random.default_rng(0)
+    X, dose = rng.normal(size=(1000, 3)), rng.uniform(0, 6, 1000)
+    y = X[:, 1] + np.sin(1.5 * dose) * (1 + X[:, 0] / 2) + rng.normal(size=1000) / 2
+    model = fit({"X": X, "y": y, "treatment": dose})
+    truth = (np.sin(4.5) - np.sin(1.5)) * (1 + X[:, 0] / 2)
+    lower, upper = model.effect_interval(X, T0=1, T1=3)
+    assert np.std(model.effect(X, T0=1, T1=3) - truth) < 0.2
+    assert np.mean((lower < truth) & (truth < upper)) > 0.8

@@ -81,7 +81,7 @@ class CentredEffectKernel(TreatmentEffectKernel):
 
     These parts may be attached, and their features follow θ's and f's in this order:
 
-        further: a kernel for each arm's own effect, or each shape of a dose that varies by row
+        further: a kernel for each arm's own effect, or each mixture of a dose's curves
         curve: a `DoseCurve`
         effect_map, baseline_map: short-range processes, on a tree
         clusters: `ClusterEffects`
@@ -109,11 +109,12 @@ class CentredEffectKernel(TreatmentEffectKernel):
     def list_components(self, view: View) -> list[Component]:
         found, inner = super().list_components(view), view.without_treatment(self)
         main, constants = len(view.loads), self.curve.components() if self.curve else []
-        for column in range(max(len(self.further), len(constants))):
-            view.loads.append(Load(partial(self._further_load, column), "further effect"))
-        varying = [part for kernel in self.further for part in components_of(kernel, inner)]
-        for parts in (varying, constants):
-            found += [replace(part, load=main + 1 + j) for j, part in enumerate(parts)]
+        further = [
+            *(components_of(kernel, inner) for kernel in self.further),
+            *([part] for part in constants),
+        ]
+        for column, parts in enumerate(further):
+            found += view.under(parts, Load(partial(self._further_load, column), "further effect"))
         for kernel, load in ((self.effect_map, main), (self.baseline_map, 0)):
             if kernel is not None:
                 found += [replace(part, load=load) for part in components_of(kernel, inner)]

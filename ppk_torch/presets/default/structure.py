@@ -37,8 +37,8 @@ DEFAULT_KERNEL = "matern32"
 _KNOT_ROWS = 50_000
 # The log of a length scale over which a kernel does not change.
 ENDLESS = 7.0
-# How many of a dose's shapes vary by row. The constants of the curved ones are the `DoseCurve`'s.
-_VARYING_SHAPES, _NO_CONSTANT = 3, 1e-3
+# The constants of a dose's curves are the `DoseCurve`'s, and not its mixtures'.
+_NO_CONSTANT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,8 @@ class Structure:
             "cluster_deviation": ["baseline", "effect"],
         }
         n_further, n_curved = max(0, table.working.extra.shape[1] - 2), 0
-        if isinstance(table.input_map.treatments, DoseModel):
-            n_further, n_curved = min(n_further, _VARYING_SHAPES - 1), n_further
+        if isinstance(doses := table.input_map.treatments, DoseModel):
+            n_further, n_curved = doses.n_mixtures, n_further - doses.n_mixtures
         # How a curve's bend varies is hard to learn, so it gets no ramps.
         knots = [ramped, ramped, *[{} if n_curved else ramped] * n_further]
         ramps = tuple(ramps_between(own, x[rows]) for own in knots)
