@@ -24,6 +24,7 @@ from ppk_torch.presets.recipe import Recipe
 from ppk_torch.presets.state import Ends, FittedState
 from ppk_torch.regressor import PatchworkKriging
 from ppk_torch.runtime.device import resolve_device
+from ppk_torch.runtime.group import Group
 from ppk_torch.runtime.progress import Verbosity
 
 if TYPE_CHECKING:
@@ -190,15 +191,16 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         Give ``propensity_score`` if it is known, ``sample_weight`` if rows stand for unequal
         numbers of units, and each row's ``cluster`` if rows were sampled or assigned together.
         """
-        options = self._options()
-        _require_treatment(treatment, "fit(X, y, treatment=t)")
-        reading = {name: getattr(self, name) for name in _READING}
         beside = {
             "propensity_score": propensity_score,
             "sample_weight": sample_weight,
             "cluster": cluster,
         }
-        return self._fit_sample(prepare(X, y, treatment, **beside, **reading), options)
+        reading = {name: getattr(self, name) for name in _READING}
+        with (Group.join() if self.distributed in (True,) else Group()).together("fit"):
+            options = self._options()
+            _require_treatment(treatment, "fit(X, y, treatment=t)")
+            return self._fit_sample(prepare(X, y, treatment, **beside, **reading), options)
 
     def _fit_sample(self, sample: Sample, options: Options | None = None) -> Self:
         self.state_ = fit_state(sample, options or self._options())
@@ -274,7 +276,9 @@ class PropensityPatchworkKriging(AnalysisMixin, BaseEstimator):
         work, so all of them must make the call.
         """
         model = self if T0 is None and T1 is None else self.contrast(T0, T1)
-        return effect_table(model._state(), X, alpha)
+        group = model._state().resources.group if X is None else Group()
+        with group.together("effect_table"):
+            return effect_table(model.state_, X, alpha)
 
     def effect_distribution(self, X: Any) -> "MultivariateNormal":
         """The joint posterior of the effects, over a linear operator.

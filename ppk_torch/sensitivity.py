@@ -100,7 +100,7 @@ def _refit(
     model: "PropensityPatchworkKriging", n_regions: int, n_boundary_points: int
 ) -> "PropensityPatchworkKriging":
     copy = clone(model).set_params(
-        n_regions=n_regions, n_boundary_points=n_boundary_points, verbose=False
+        n_regions=n_regions, n_boundary_points=n_boundary_points, verbose=False, distributed=False
     )
     copy.set_params(family=model.family_, partition=model._state().tree_columns or "propensity")
     # Overlap does not depend on K or B, and the first fit has already warned about it.

@@ -164,7 +164,7 @@ class ChecksMixin(ContrastMixin):
 
     def _refit(self, sample: "Sample") -> "FittedState":
         """The state of a copy of this model, fitted to some of its rows."""
-        copy = clone(self).set_params(family=self._state().link.family)
+        copy = clone(self).set_params(family=self._state().link.family, distributed=False)
         # Regions keep their size, unless hyperparameters were given for each of them.
         if isinstance(copy.n_regions, Integral) and copy.hyperparameters is None:
             share = len(sample.y) / len(self._state().sample.y)

@@ -14,9 +14,14 @@ from typing import Any
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
+def launched() -> bool:
+    """Whether ``torchrun``, or a launcher like it, started this process as one of several."""
+    return "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", "1")) > 1
+
+
 def leads() -> bool:
     """Whether this process speaks for the run: under torchrun, only rank 0 does."""
-    return os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1"
+    return not launched() or os.environ["RANK"] == "0"
 
 
 def printable(text: str) -> str:

@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,18 +23,18 @@ def run(arguments: Namespace) -> None:
     if arguments.outcomes and not arguments.effects:
         raise InputError("--outcomes adds columns to the effects file. Name one with --effects.")
     written = {f"--{name}": getattr(arguments, name) for name in ("effects", "model", "report")}
-    if console.leads():
-        outputs.check_paths(written, {"the data": arguments.data})
-    study = read_study(arguments)
-    outputs.check_room(arguments.effects, len(study.X))
+    with _together(arguments):
+        if console.leads():
+            outputs.check_paths(written, {"the data": arguments.data})
+        study = read_study(arguments)
+        outputs.check_room(arguments.effects, len(study.X))
 
-    whole = _fit(study, arguments)
-    if arguments.model and console.leads():
-        # The fit is what took the time, so it is saved before anything else can fail.
-        whole.save(arguments.model)
-    model = whole.contrast(*arguments.contrast) if arguments.contrast else whole
-    # Every rank takes part in this call, each for its own regions.
-    fitted = model.effect_table(alpha=arguments.alpha) if arguments.effects else None
+        whole = _fit(study, arguments)
+        if arguments.model and console.leads():
+            # The fit is what took the time, so it is saved before anything else can fail.
+            whole.save(arguments.model)
+        model = whole.contrast(*arguments.contrast) if arguments.contrast else whole
+        fitted = model.effect_table(alpha=arguments.alpha) if arguments.effects else None
     if not console.leads():
         return
 
@@ -56,10 +57,17 @@ def run(arguments: Namespace) -> None:
             console.tell(f"wrote {path}")
 
 
+def _together(arguments: Namespace) -> AbstractContextManager[None]:
+    if not (arguments.distributed or console.launched()):
+        return nullcontext()
+    from ppk_torch.runtime.group import Group
+
+    return Group.join(arguments.timeout).together("ppk fit")
+
+
 def _fit(study: Study, arguments: Namespace) -> "PropensityPatchworkKriging":
     # Imported late, so that a mistake in the file or the options is reported at once.
     from ppk_torch.estimator import PropensityPatchworkKriging
-    from ppk_torch.runtime.group import launched
 
     options: dict[str, Any] = {
         "preset": "paper" if arguments.paper else "default",
@@ -81,7 +89,7 @@ def _fit(study: Study, arguments: Namespace) -> "PropensityPatchworkKriging":
         "dtype": arguments.dtype,
         "device": arguments.device,
         "memory_budget": arguments.memory_budget,
-        "distributed": arguments.distributed or launched(),
+        "distributed": arguments.distributed or console.launched(),
         "verbose": arguments.verbose if console.leads() else False,
     }
     model = PropensityPatchworkKriging(**{k: v for k, v in options.items() if v is not None})

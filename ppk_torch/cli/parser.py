@@ -92,6 +92,12 @@ def build_parser() -> argparse.ArgumentParser:
         action="store_true",
         help="share the fit among processes; implied under torchrun",
     )
+    running.add_argument(
+        "--timeout",
+        type=_at_least(1),
+        metavar="SECONDS",
+        help="how long a process waits for the others; default: 1800",
+    )
 
     usage = "ppk regress DATA --outcome COL [options]"
     purpose = "fit a plain regression, without a treatment"

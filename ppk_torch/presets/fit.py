@@ -1,6 +1,5 @@
 """One fit, from a checked sample to a frozen state."""
 
-import numpy as np
 import torch
 from sklearn.exceptions import ConvergenceWarning
 
@@ -9,6 +8,7 @@ from ppk_torch.data.wording import join
 from ppk_torch.errors import InputError, PPKWarning
 from ppk_torch.families import Link, choose_family
 from ppk_torch.optimisers.lbfgs import unsettled
+from ppk_torch.presets.agreement import require_agreement
 from ppk_torch.presets.default.steps import tune_default
 from ppk_torch.presets.fitted import condition
 from ppk_torch.presets.options import Options
@@ -21,7 +21,7 @@ from ppk_torch.runtime.warning import warn
 def fit_state(sample: Sample, options: Options) -> FittedState:
     thread_count()  # before any tensor work, which could catch another fit changing its own
     _check_design(sample, options)
-    _check_peers(sample, options)
+    require_agreement(sample, options)
     family = choose_family(sample.y, sample.outcome_name, options.family, options.preset)
     link = Link(family.name, 0.0, 1.0)
     if options.standardize_outcome:
@@ -71,25 +71,4 @@ def _check_design(sample: Sample, options: Options) -> None:
         raise InputError(
             "propensity is a classifier of arms, and cannot be combined with a dose. Leave it "
             "out, or use treatment_kind='arms'."
-        )
-
-
-def _check_peers(sample: Sample, options: Options) -> None:
-    group = options.resources.group
-    if group.size == 1:
-        return
-    ramp = np.linspace(1, 2, len(sample.y))
-    marks = [
-        *sample.x.shape,
-        ramp @ sample.y,
-        ramp @ sample.t,
-        ramp @ sample.x.sum(1),
-        ramp @ sample.weights,
-        0 if sample.sampling.clusters is None else ramp @ sample.sampling.clusters,
-        options.seed,
-    ]
-    if not group.agree(torch.tensor(marks, dtype=torch.float64, device=options.device)):
-        raise InputError(
-            "The processes of this distributed fit hold different data or seeds. Give each the "
-            "whole table and the same random_state: they divide the regions among themselves."
         )

@@ -62,7 +62,9 @@ class Fitted:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return {item.name: getattr(self, item.name) for item in fields(self)}
+        """A copy may be opened where the other processes are not."""
+        found = {item.name: getattr(self, item.name) for item in fields(self)}
+        return found | {"resources": replace(self.resources, group=Group())}
 
     def to(self, device: torch.device) -> Self:
         model = copy.deepcopy(self.model).to(device)

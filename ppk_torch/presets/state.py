@@ -275,7 +275,9 @@ class FittedState(Fitted):
 
     def share_training_effects(self) -> None:
         """Fill ``training_effects`` with each process doing its own regions. All must call it."""
-        if "training_effects" not in self.__dict__ and self.sample.modifiers is None:
+        # One process may have them already, from a summary, and the others still need its share.
+        wanted = self.resources.group.size > 1 or "training_effects" not in self.__dict__
+        if wanted and self.sample.modifiers is None:
             moments = self._predictor.effects(
                 self._inputs(self.sample.x), self._steps(), shared=True
             )

@@ -1,18 +1,31 @@
-"""The processes that share one fit. Each holds a run of regions, and only sums travel."""
+"""The processes that share one fit. Each holds a run of regions, and only sums travel.
+
+All traffic is by all_reduce, which gloo and NCCL both have for every device that they serve.
+Before each sum the processes compare notes, so that one that has failed, or is at another step,
+stops them all.
+"""
 
 import atexit
+import json
 import os
+import re
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
+from datetime import timedelta
+from typing import NoReturn
 
 import torch
 import torch.distributed as dist
 
-from ppk_torch.errors import ResourceError
+from ppk_torch import errors
+from ppk_torch.errors import InputError, PPKError, ResourceError
 
-
-def launched() -> bool:
-    """Whether ``torchrun``, or a launcher like it, started this process as one of several."""
-    return "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", "1")) > 1
+_CALL = ContextVar("call", default="a shared call")
+_NETWORK = re.compile(r"connection|timed out|timeout|socket|broken pipe|remote process", re.I)
+_LONGEST_MESSAGE = 2000
 
 
 @dataclass(frozen=True)
@@ -23,15 +36,20 @@ class Group:
     size: int = 1
 
     @classmethod
-    def join(cls) -> "Group":
-        """The default process group, started from the launcher's variables if need be."""
+    def join(cls, timeout: float | None = None) -> "Group":
+        """The default process group, started from the launcher's variables if need be.
+
+        ``timeout`` is then the seconds for which a process waits for the others.
+        """
         if not dist.is_initialized():
             if "RANK" not in os.environ:
                 raise ResourceError(
                     "distributed=True, but this process has no peers. Start the program with "
                     "torchrun, or call torch.distributed.init_process_group first."
                 )
-            dist.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
+            both = torch.cuda.is_available() and dist.is_nccl_available()
+            limit = None if timeout is None else timedelta(seconds=timeout)
+            dist.init_process_group("cpu:gloo,cuda:nccl" if both else "gloo", timeout=limit)
             atexit.register(_leave)
         return cls(dist.get_rank(), dist.get_world_size())
 
@@ -46,26 +64,92 @@ class Group:
         rank = self.rank if rank is None else rank
         return range(rank * n_items // self.size, (rank + 1) * n_items // self.size)
 
+    @contextmanager
+    def together(self, call: str) -> Iterator[None]:
+        """Around a ``call`` that every process makes. An error in one is raised in all."""
+        token = _CALL.set(call)
+        try:
+            yield
+            self._meet("its end")
+        except Exception as error:
+            if not hasattr(error, "known_to_all"):
+                with suppress(PPKError):
+                    self._meet("an error", error)
+            _known_to_all(error)
+            raise
+        finally:
+            _CALL.reset(token)
+
     def sum(self, *tensors: torch.Tensor) -> None:
         """Replace each tensor by its sum over the processes."""
+        if self.size > 1:
+            self._meet(f"a sum of shape {', '.join(str(list(part.shape)) for part in tensors)}")
+            for tensor in tensors:
+                self._add(tensor)
+
+    def differing(self, values: Mapping[str, float]) -> list[str]:
+        """The names of the values that are not the same in every process, up to rounding."""
+        self._meet("a comparison")
+        table = self._gather(torch.tensor([*values.values()], dtype=torch.float64, device="cpu"))
+        same = torch.isclose(table, table[:1], rtol=1e-11, atol=1e-9).all(0)
+        return [name for name, agreed in zip(values, same.tolist(), strict=True) if not agreed]
+
+    def _meet(self, step: str, error: Exception | None = None) -> None:
         if self.size == 1:
             return
-        try:
-            for tensor in tensors:
-                if tensor.numel():
-                    dist.all_reduce(tensor)
-        except RuntimeError as error:
-            raise ResourceError(
-                f"Rank {self.rank} lost contact with the other processes of this fit, so one of "
-                "them has probably died. Look at their logs, and start the fit again."
-            ) from error
+        failure = error and [type(error).__name__, str(error)[:_LONGEST_MESSAGE]]
+        note = json.dumps([f"{_CALL.get()}, at {step}", failure]).encode()
+        marks = self._gather(torch.tensor([zlib.crc32(note), len(note)], device="cpu"))
+        if (marks != marks[:1]).any():
+            padded = torch.tensor([*note.ljust(int(marks[:, 1].max()))], device="cpu")
+            self._stop([json.loads(bytes(own)) for own in self._gather(padded).tolist()])
 
-    def agree(self, values: torch.Tensor) -> bool:
-        """Whether every process holds the same ``values``, up to rounding."""
+    def _stop(self, notes: list[tuple[str, tuple[str, str] | None]]) -> NoReturn:
+        for rank, (_, failure) in enumerate(notes):
+            if failure:
+                name, message = failure
+                kind = getattr(errors, name, None)
+                cause = message if kind else f"{name}: {message}"
+                raise _known_to_all((kind or ResourceError)(f"Rank {rank} failed. {cause}"))
+        other = next(rank for rank, note in enumerate(notes) if note != notes[self.rank])
+        raise _known_to_all(
+            InputError(
+                f"Rank {self.rank} is in {notes[self.rank][0]}, but rank {other} is in "
+                f"{notes[other][0]}. Every rank must call fit, and effect_table without X, in the "
+                "same order."
+            )
+        )
+
+    def _gather(self, values: torch.Tensor) -> torch.Tensor:
         table = values.new_zeros(self.size, *values.shape)
         table[self.rank] = values
-        self.sum(table)
-        return torch.allclose(table, table[:1], rtol=1e-9, atol=1e-9)
+        self._add(table)
+        return table
+
+    def _add(self, tensor: torch.Tensor) -> None:
+        if not tensor.numel():
+            return
+        sent = tensor.contiguous()
+        if not tensor.is_cuda and "cpu" not in dist.get_backend_config():  # NCCL alone
+            sent = sent.to(self.own_device(torch.device("cuda")))
+        try:
+            dist.all_reduce(sent)
+        except RuntimeError as error:
+            problem = "could not add up with the other processes"
+            if isinstance(error, dist.DistNetworkError) or _NETWORK.search(str(error)):
+                problem = (
+                    "lost contact with the other processes. One has died, is cut off, or did not "
+                    "make this call in time. Look at their logs, and start again"
+                )
+            message = f"In {_CALL.get()}, rank {self.rank} {problem}. torch said: {error}"
+            raise _known_to_all(ResourceError(message)) from error
+        if sent is not tensor:
+            tensor.copy_(sent)
+
+
+def _known_to_all(error: Exception) -> Exception:
+    error.known_to_all = True  # type: ignore[attr-defined]
+    return error
 
 
 def _leave() -> None:

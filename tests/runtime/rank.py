@@ -3,13 +3,19 @@
 import json
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
+import numpy as np
 import torch.distributed as dist
+from gpytorch.kernels import MaternKernel
 
 from ppk_torch.datasets import make_setup
-from ppk_torch.errors import InputError
+from ppk_torch.errors import PPKError
+from ppk_torch.report import render_report
 from ppk_torch.solver.factors import FactorStore
+from tests.designs import studies as designs
 from tests.estimators import fit
 
 DATA = make_setup("D", 400)
@@ -22,6 +28,38 @@ SETTINGS = {
 }
 
 
+def arms(**options):
+    model = designs.fit(*designs.draw({"arms", "whole"}, "binary"), optimizer=None, **options)
+    return model.effect_table(T1="=letter")["effect"]
+
+
+def shared(data=DATA, **options):
+    return fit(data, distributed=True, **SETTINGS["fixed"] | options)
+
+
+def with_a_bug(rank, _):
+    with patch.object(FactorStore, "offer", lambda *args: 1 / (1 - rank)):
+        shared()
+
+
+def with_a_refused_sum(rank, _):
+    with patch.object(dist, "all_reduce", side_effect=RuntimeError("unsupported dtype")):
+        shared()
+
+
+MISTAKES = {
+    "data": lambda rank, _: shared(make_setup("D", 400, random_state=rank)),
+    "scores": lambda rank, _: shared(propensity_score=0.5 + rank / 100),
+    "options": lambda rank, _: shared(n_regions=4 + rank, max_iter=9 + rank),
+    "kernel": lambda rank, _: shared(effect_kernel=MaternKernel(1.5 + rank)),
+    "input": lambda rank, _: shared(family="binary" if rank else "auto"),
+    "order": lambda rank, model: shared() if rank else model.effect_table(),
+    "table": lambda rank, _: shared(replace(DATA, y=DATA.y + (np.nan if rank else 0))),
+    "bug": with_a_bug,
+    "refused": with_a_refused_sum,
+}
+
+
 def main(rank, folder):
     dist.init_process_group("gloo", (folder / "store").as_uri(), rank=rank, world_size=2)
     factorise, factorised, found = FactorStore.factorise, [], {}
@@ -30,10 +68,19 @@ def main(rank, folder):
         factorised.clear()
         model = fit(DATA, distributed=True, **options)
         found[name] = {"table": model.effect_table().to_dict("list"), "regions": factorised.copy()}
-    try:
-        fit(make_setup("D", 400, random_state=rank), distributed=True)
-    except InputError as error:
-        found["different data"] = str(error)
+    FactorStore.factorise = factorise
+    model = fit(DATA, distributed=True, **SETTINGS["fixed"])
+    if rank == 0:
+        found["report"] = render_report(model)
+    found["after a report"] = model.effect_table()["effect"].tolist()
+    found["arms"] = arms(distributed=True).tolist()
+    for name, mistake in MISTAKES.items():
+        try:
+            mistake(rank, model)
+        except PPKError as error:
+            found[name] = f"{type(error).__name__}: {error}"
+        except ZeroDivisionError:
+            found[name] = "its own error"
     (folder / f"{rank}.json").write_text(json.dumps(found))
 
     if rank == 1:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +13,7 @@ import pytest
 
 from ppk_torch.errors import ResourceError
 from tests.estimators import fit
-from tests.runtime.rank import DATA, SETTINGS
+from tests.runtime.rank import DATA, SETTINGS, arms
 
 
 @pytest.fixture(scope="module")
@@ -52,8 +53,34 @@ def test_each_rank_factorises_only_its_own_regions(run):
     assert [found["tuned"]["regions"] for found in run.found] == [[0, 1], [2, 3, 4]]
 
 
-def test_ranks_with_different_data_are_refused(run):
-    assert all("different data" in found["different data"] for found in run.found)
+def test_arms_and_clusters_are_shared_too(run):
+    assert run.found[0]["arms"] == run.found[1]["arms"] == pytest.approx(arms().tolist(), abs=1e-6)
+
+
+def test_one_rank_alone_writes_a_report_with_its_checks_and_all_go_on(run):
+    assert "Not checked" not in run.found[0]["report"]
+    assert "Qini area" in run.found[0]["report"]
+    for found in run.found:
+        assert found["after a report"] == pytest.approx(found["fixed"]["table"]["effect"])
+
+
+@pytest.mark.parametrize(
+    ("mistake", "messages"),
+    [
+        ("data", ["different data or options: X, y and treatment"] * 2),
+        ("scores", ["options: propensity_score."] * 2),
+        ("options", ["options: n_regions and max_iter."] * 2),
+        ("kernel", ["options: kernels."] * 2),
+        ("input", ["options: family."] * 2),
+        ("order", ["Rank 0 is in effect_table.*rank 1 is in fit", "Rank 1 is in fit"]),
+        ("bug", ["Rank 1 failed. ZeroDivisionError", "its own error"]),
+        ("refused", ["could not add up.*unsupported dtype"] * 2),
+        ("table", ["InputError: Rank 1 failed. The outcome is missing", "InputError: The outcome"]),
+    ],
+)
+def test_a_mistake_stops_every_rank_with_its_true_cause(mistake, messages, run):
+    for found, message in zip(run.found, messages, strict=True):
+        assert re.search(message, found[mistake])
 
 
 def test_when_a_rank_dies_the_other_fails_and_leaves_no_file(run):
