@@ -116,7 +116,7 @@ def _draws(case: str) -> dict[str, int]:
     if case in SAMPLED:
         return {OURS: 200, "ignoring": 20, "forest": 5}
     if case.endswith("constant"):
-        return {OURS: 60}
+        return {OURS: 200}
     if case.startswith("dose"):
         return {OURS: 60, "forest": 3} if case == "dose-1000" else {OURS: 25}
     return {OURS: 20, "ignoring" if case == "modifier" else "pairs": 20, "forest": 5}

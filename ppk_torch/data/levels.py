@@ -30,15 +30,16 @@ def summarise(
 ) -> tuple[list[Learned], dict[str, np.ndarray]]:
     """With the summaries, and by name the design columns that training rows take in their place.
 
-    A training row's usual outcome comes from other rows. ``x`` is the design without summaries.
+    A training row's usual outcome comes from other rows. ``x`` is the design without summaries,
+    and ``t`` is the dose, or has a column for each arm but the control.
     """
     learned, levels, shares = list(learned), {}, {}
-    treated, t = t is not None, np.zeros(len(y)) if t is None else t
+    treated, t = t is not None, np.zeros((len(y), 1)) if t is None else t
     for i, each in enumerate(learned):
         if not has_many_levels(each):
             continue
         level = each.covariate.places(each.content)  # type: ignore[union-attr, arg-type]
-        share = np.bincount(level, t) / np.bincount(level)
+        share = np.column_stack([np.bincount(level, own) / np.bincount(level) for own in t.T])
         if treated and np.abs(share[level] - t).max() <= 1e-9 * np.ptp(t):
             learned[i] = _treated_whole(each)
         else:
@@ -51,9 +52,11 @@ def summarise(
     for i, level in levels.items():
         category = learned[i].covariate
         assert isinstance(category, Category)
-        usual, own = _usual_outcomes(level, residual, shuffled_rows(x, t, y), sampling)
+        usual, own = _usual_outcomes(level, residual, shuffled_rows(x, *t.T, y), sampling)
         cheap = len(usual) < _CHEAP * len(t)
-        found = {SHARE: shares[i]} if cheap or _differ(level, t) else {}
+        names = [SHARE] if t.shape[1] == 1 else [f"{SHARE} {1 + j}" for j in range(t.shape[1])]
+        arms = zip(names, shares[i].T, t.T, strict=True)
+        found = {name: share for name, share, had in arms if cheap or _differ(level, had)}
         found |= {USUAL: usual} if _differ(level, residual) and np.ptp(own) > 1e-9 else {}
         summaries = {name: values.tolist() for name, values in found.items() if np.ptp(values) > 0}
         learned[i] = replace(learned[i], covariate=replace(category, summaries=summaries))

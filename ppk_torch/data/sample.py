@@ -134,7 +134,10 @@ def prepare(
 
     learned, table = learn_columns(frame, categorical)
     banded = leaks.outcome_among_covariates(table, outcomes, str(outcome.name))
-    learned, encoder, x = design_matrix(frame, learned, named, outcomes, t, sampling)
+    had = t[:, None]
+    if isinstance(arms, Arms) and len(arms.labels) > 2:
+        had = 1.0 * (had == np.arange(1, len(arms.labels)))
+    learned, encoder, x = design_matrix(frame, learned, named, outcomes, had, sampling)
     leaks.refuse_treatment_among_covariates(encoder, x, table, t, str(assigned.name), arms)
     modifiers = modifier_names(effect_modifiers, encoder)
 

@@ -15,8 +15,9 @@ from ppk_torch.storage.parameters import classifier_kind
 from ppk_torch.storage.tables import pack_table, unpack_table
 from ppk_torch.treatments.arms import ArmsModel
 from ppk_torch.treatments.curvature import CurvedScore
-from ppk_torch.treatments.doses import DoseModel, Spline
+from ppk_torch.treatments.doses import DoseModel
 from ppk_torch.treatments.propensity import ClassifierScore, LogisticScore
+from ppk_torch.treatments.splines import Spline
 
 Node = dict[str, Any]
 

@@ -11,52 +11,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.linalg import eigh
-from scipy.special import ndtr
 
 from ppk_torch.data import Sampling
 from ppk_torch.data.ordering import row_keys
 from ppk_torch.treatments.arms import Score
+from ppk_torch.treatments.splines import Spline, smooth_shapes
 
-# Each shape has the deviation of a treatment that half the rows get.
-_KNOTS, _DEVIATION, _NEAREST = 9, 0.5, 2e-3
 _MOST_ROWS, _BAND_ROWS, _MOST_BANDS = 100_000, 100, 20
 _MIXTURES = 2
 # In squared standard errors: what the smoothest curve counts for beforehand, and what a covariate
 # must show beyond chance to count at all.
 _SMOOTHNESS, _CLEAR = 12.0, 12.0
 _LEVELS = np.linspace(0.0025, 0.9975, 41)
-
-
-@dataclass(frozen=True)
-class Spline:
-    """Natural cubic splines through ``values`` (k, L) at ``knots`` (k,), straight beyond them."""
-
-    knots: np.ndarray
-    values: np.ndarray
-
-    @classmethod
-    def spanning(cls, points: np.ndarray, n_knots: int) -> "Spline":
-        """One for each knot, which is 1 there and 0 at the others."""
-        levels = np.r_[0, ndtr(np.linspace(-1, 1, n_knots - 2) * (0.5 + n_knots / 8)), 1]
-        knots = np.quantile(points, levels, method="nearest")
-        if len(distinct := np.unique(points)) <= n_knots:
-            knots = distinct
-        knots = knots[
-            np.diff(knots, prepend=-np.inf)
-            > max(_NEAREST * np.ptp(knots), 1e-9 * np.abs(knots).max())
-        ]
-        return cls(knots, np.eye(len(knots)))
-
-    def curve(self) -> CubicSpline:
-        return CubicSpline(self.knots, self.values, bc_type="natural")
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        if len(self.knots) == 1:
-            return self.values.repeat(len(points), 0)
-        curve, inside = self.curve(), points.clip(self.knots[0], self.knots[-1])
-        return curve(inside) + curve(inside, 1) * (points - inside)[:, None]
 
 
 @dataclass(frozen=True)
@@ -81,7 +47,7 @@ class DoseModel:
         low, high = (low, high) if high > low else (doses.min(), doses.max())
         target = 0.1 + 0.8 * (doses.clip(low, high) - low) / (high - low)
         score, index = fit(target, _dispersion(x[rows], target[rows]))
-        basis, doses, index = _shapes(doses[rows]), doses[rows], index[rows]
+        basis, doses, index = smooth_shapes(doses[rows]), doses[rows], index[rows]
         if np.ptp(score(x[rows])) < 1e-9:
             index = 0 * index
         spans = Spline.spanning(index, int(np.clip(len(rows) ** 0.25, 3, 10)))
@@ -113,18 +79,6 @@ class DoseModel:
     def chance_above(self, index: np.ndarray, dose: float) -> np.ndarray:
         shares = [np.interp(dose, own, _LEVELS) for own in self.quantiles]
         return 1 - np.array(shares)[self.edges.searchsorted(index)]
-
-
-def _shapes(doses: np.ndarray) -> Spline:
-    """Uncorrelated over the ``doses``, and in the order of their roughness, ∫ b″²."""
-    spans = Spline.spanning(doses, _KNOTS)
-    unit = Spline((spans.knots - spans.knots[0]) / np.ptp(spans.knots), spans.values[:, 1:])
-    bends, gaps = unit.curve()(unit.knots, 2), np.diff(unit.knots)[:, None]
-    left, right = bends[:-1], bends[1:]  # b″ is straight between knots
-    roughness = sum(part.T @ (gaps * part) for part in (left, right, left + right)) / 6
-    spread = np.atleast_2d(np.cov(spans(doses)[:, 1:].T))
-    values = spans.values[:, 1:] @ eigh(roughness, spread + 1e-10 * np.eye(len(spread)))[1]
-    return Spline(spans.knots, _DEVIATION * values * np.where(values[-1] < 0, -1, 1))
 
 
 def _mixing(loads: np.ndarray, adjusted: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -372,3 +372,32 @@ def test_a_wavy_response_varies_by_row_in_its_own_shape():
     lower, upper = model.effect_interval(X, T0=1, T1=3)
     assert np.std(model.effect(X, T0=1, T1=3) - truth) < 0.2
     assert np.mean((lower < truth) & (truth < upper)) > 0.8
+
+
+def test_a_category_of_many_levels_adjusts_each_of_several_arms():
+    rng = np.random.default_rng(0)
+    shop, wealth = np.arange(2400) % 120, rng.normal(size=120)
+    t = rng.integers(0, 3, 2400).clip(max=1) * (1 + (rng.random(2400) < expit(2 * wealth[shop])))
+    X = pd.DataFrame({"age": rng.normal(size=2400), "shop": [f"shop {i}" for i in shop]})
+    model = fit({"X": X, "y": 2 * wealth[shop] + rng.normal(size=2400), "treatment": t})
+    assert {"shop, share treated 1", "shop, share treated 2"} <= set(
+        model.balance().index.unique(1)
+    )
+    assert abs(model.average_effect(T0=1, T1=2, target="overlap")["estimate"].item()) < 0.2
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_tiny_odd_study_of_any_design_gives_finite_answers(seed):
+    rng = np.random.default_rng(seed)
+    n_rows = int(rng.integers(33, 70))
+    X = rng.normal(size=(n_rows, rng.integers(1, 4))).round(rng.choice([0, 3]))
+    kinds = [rng.permutation(n_rows) % 3, rng.lognormal(size=n_rows), rng.permutation(n_rows) % 2]
+    outcomes = [rng.normal(size=n_rows), rng.integers(0, 2, n_rows), rng.poisson(0.7, n_rows)]
+    data = {"X": X, "y": outcomes[rng.integers(3)], "treatment": kinds[seed % 3]}
+    data["cluster"] = rng.integers(0, rng.choice([5, 30]), n_rows)
+    data["sample_weight"] = rng.integers(0, 4, n_rows)
+    options = {"effect_modifiers": [0]} if rng.random() < 0.5 else {}
+    model = fit(data, options, n_regions="auto", n_inducing_points="auto")
+    assert np.isfinite(model.effect_interval(X)).all()
+    assert np.isfinite(model.average_effect()["upper"]).all()
+    assert "nan" not in model.summary()
