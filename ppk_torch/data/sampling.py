@@ -79,10 +79,6 @@ class Sampling:
         return numbers
 
 
-def missing_clusters(column: pd.Series) -> np.ndarray:
-    return _codes(column) < 0
-
-
 def _codes(column: pd.Series) -> np.ndarray:
     return pd.factorize(column)[0] if column.dtype.kind in "fiubM" else Labels(column).codes
 
@@ -126,9 +122,12 @@ def assigned_together(frame: pd.DataFrame, t: np.ndarray) -> list[str]:
     shares = np.bincount(arms) / len(t)
     found = []
     for name, column in frame.items():
-        if not all(_constant_within(column.iloc[:n], t[:n]) for n in (_FIRST_ROWS, len(t))):
+        head = column.iloc[:_FIRST_ROWS]
+        measured = column.dtype.kind == "f" and head.is_unique and (head % 1).any()
+        if measured or not _constant_within(_levels(head), t[:_FIRST_ROWS]):
             continue
-        codes = _codes(column)
+        if not _constant_within(codes := _levels(column), t):
+            continue
         repeats = pd.Series(codes).duplicated().to_numpy() & (codes >= 0)
         many = codes.max() + 1 >= _FEWEST_LEVELS and repeats.mean() > 0.2
         # A threshold in a number is poor overlap, which has its own warning.
@@ -139,8 +138,15 @@ def assigned_together(frame: pd.DataFrame, t: np.ndarray) -> list[str]:
     return found
 
 
-def _constant_within(column: pd.Series, t: np.ndarray) -> bool:
-    codes = _codes(column)
+def _levels(column: pd.Series) -> np.ndarray:
+    """As spelt, which is faster than matching a million ids."""
+    try:
+        return pd.factorize(column)[0]
+    except TypeError:  # cells that hold lists or dicts
+        return _codes(column)
+
+
+def _constant_within(codes: np.ndarray, t: np.ndarray) -> bool:
     some = np.empty(codes.max() + 2)
     some[codes] = t
     return bool(((some[codes] == t) | (codes < 0)).all())

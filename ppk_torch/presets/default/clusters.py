@@ -105,7 +105,7 @@ def cluster_deviations(
             expectation over the trend, so that the trend cannot explain clusters away for free.
         weights: (n,), how much each row's cluster counts.
     """
-    stride, width = 1 + int(clusters.max()) // _MOST_JUDGED, loads.shape[1]
+    stride, width = 1 + min(int(clusters.max()), len(clusters)) // _MOST_JUDGED, loads.shape[1]
     rows = clusters % stride == 0
     found = ClusterSums.of(clusters[rows], loads[rows], residuals[rows])
     shared, own = (part.cpu().numpy() for part in found.sums.tensor_split([-width], 2))
