@@ -84,7 +84,7 @@ def forest(study: Study) -> Record:
     trees = partial(HistGradientBoostingRegressor, max_depth=3, random_state=0)
     kind: dict[str, Any] = {"model_t": LogisticRegression(), "discrete_treatment": True}
     if _is_dose(study):
-        square = PolynomialFeatures(include_bias=False)
+        square, study = PolynomialFeatures(include_bias=False), replace(study, t=study.t[:, None])
         kind = {"model_t": MultiOutputRegressor(trees()), "treatment_featurizer": square}
     model = CausalForestDML(
         model_y=trees(), n_estimators=1000, cv=5, n_jobs=1, random_state=0, **kind

@@ -2,7 +2,6 @@
 
 import pickle
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -353,14 +352,6 @@ def test_a_large_table_of_households_learns_their_variance_from_all_rows():
     deviation = model.hyperparameters_["cluster_deviation[baseline]"].iloc[0] * study.y.std()
     assert deviation == pytest.approx(0.73, abs=0.05)
     assert np.std(model.effect(study.X_test) - study.effect) < 0.15
-
-
-@pytest.mark.parametrize("name", ["arms", "dose"])
-def test_a_file_of_format_version_2_gives_the_answers_that_it_gave(name):
-    folder = Path(__file__).parents[1] / "storage/version_2_designs"
-    model, expected = load(folder / f"{name}.ppk"), pd.read_csv(folder / f"{name}.csv")
-    found = model.effect_table(expected).assign(average=model.average_effect()["upper"].iloc[0])
-    assert_frame_equal(found, expected[found.columns], atol=1e-6, check_dtype=False)
 
 
 def test_a_wavy_response_varies_by_row_in_its_own_shape():

@@ -42,7 +42,11 @@ def test_a_model_of_any_format_still_gives_its_answers(name, saved_again, path):
     if saved_again:
         model.save(path)
         model = load(path)
-    table = model.effect_table(expected).assign(outcome=model.predict(expected, treatment=1))
+    table = model.effect_table(expected).select_dtypes("number")
+    if "average" in expected:
+        table["average"] = model.average_effect()["upper"].iloc[0]
+    else:
+        table["outcome"] = model.predict(expected, treatment=1)
     assert_allclose(table, expected[table.columns], rtol=1e-7)
 
 
