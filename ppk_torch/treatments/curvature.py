@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import expit
 
 from ppk_torch.data import Sampling
-from ppk_torch.data.ordering import row_keys
 from ppk_torch.data.warp import Warp
 from ppk_torch.treatments.leverage import held_out_logits, slope_deviations
 from ppk_torch.treatments.margins import log_probabilities, with_margins
@@ -57,6 +56,7 @@ def fit_curved(
     target: np.ndarray,
     sampling: Sampling,
     tails: Warp,
+    order: np.ndarray,
     bend: bool = True,
     dispersion: float | None = None,
 ) -> tuple[LogisticScore | CurvedScore, np.ndarray]:
@@ -64,11 +64,14 @@ def fit_curved(
 
     The ``target`` is treatments, known scores, or doses between 0 and 1, whose variance is
     ``dispersion`` times a treatment's. The straight logistic fit stands unless the gain from more
-    is clear. A large table is thinned evenly, and no row of it moves its own score.
+    is clear. A large table is thinned evenly along the direction ``order``, and no row of it
+    moves its own score.
     """
     if len(x) > _MOST_ROWS:
-        rows = np.lexsort((target, row_keys(x)))[np.arange(_MOST_ROWS) * len(x) // _MOST_ROWS]
-        score, _ = fit_curved(x[rows], target[rows], sampling.at(rows), tails, bend, dispersion)
+        rows = np.lexsort((target, row_dot(x, order)))[np.arange(_MOST_ROWS) * len(x) // _MOST_ROWS]
+        score, _ = fit_curved(
+            x[rows], target[rows], sampling.at(rows), tails, order, bend, dispersion
+        )
         return score, score(x)
     x, noisy = tails(x), dispersion is not None or np.isin(target, (0, 1)).all()
     counts = counts_for(target, sampling) / (dispersion or 1) if noisy else np.ones(len(x))

@@ -100,7 +100,9 @@ def test_curvature_is_added_only_where_the_data_show_it(curved):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(3000, 5))
     truth = expit(x[:, 0] + curved * 0.8 * x[:, 0] * x[:, 1])
-    model, _ = fit_curved(x, rng.binomial(1, truth).astype(float), Sampling(), Warp.identity())
+    model, _ = fit_curved(
+        x, rng.binomial(1, truth).astype(float), Sampling(), Warp.identity(), x[0]
+    )
     assert isinstance(model, CurvedScore) == curved
     assert np.abs(expit(model(x)) - truth).mean() < 0.03
     np.testing.assert_array_equal(model(x[7:8]), model(x)[7:8])

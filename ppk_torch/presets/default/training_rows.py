@@ -59,7 +59,7 @@ class TrainingRows:
         warped, tie_break = warp(sample.x), tie_break_direction(sample.x.shape[1])
         nudge = row_dot(warped, tie_break)
         tails = Warp.fit(warped, long_tailed(warped, continuous))
-        built_in = partial(fit_curved, tails=tails, bend=options.recipe.bent_score)
+        built_in = partial(fit_curved, tails=tails, order=tie_break, bend=options.recipe.bent_score)
         sampling = effective_sampling(sample.sampling, warped)
         if sampling.clusters is not None:
             clusters = renumbered(
