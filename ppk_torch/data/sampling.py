@@ -123,7 +123,7 @@ def assigned_together(frame: pd.DataFrame, t: np.ndarray) -> list[str]:
     found = []
     for name, column in frame.items():
         head = column.iloc[:_FIRST_ROWS]
-        measured = column.dtype.kind == "f" and head.is_unique and (head % 1).any()
+        measured = column.dtype.kind == "f" and head.is_unique and not head.equals(head.round())
         if measured or not _constant_within(_levels(head), t[:_FIRST_ROWS]):
             continue
         if not _constant_within(codes := _levels(column), t):
