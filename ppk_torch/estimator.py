@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 import torch
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ppk_torch.analysis import AnalysisMixin, warn_about_overlap
@@ -17,8 +16,7 @@ from ppk_torch.presets.fit import fit_state
 from ppk_torch.presets.options import Options
 from ppk_torch.presets.recipe import Recipe
 from ppk_torch.presets.state import FittedState
-from ppk_torch.regressor import PatchworkKriging
-from ppk_torch.runtime.device import resolve_device
+from ppk_torch.regressor import PatchworkKriging, Portable
 from ppk_torch.runtime.group import Group
 from ppk_torch.runtime.progress import Verbosity
 
@@ -28,7 +26,7 @@ if TYPE_CHECKING:
 _READING = ("categorical", "treated", "control", "treatment_kind", "effect_modifiers")
 
 
-class PropensityPatchworkKriging(RowsMixin, AnalysisMixin, BaseEstimator):
+class PropensityPatchworkKriging(RowsMixin, AnalysisMixin, Portable):
     """For whom does a treatment work, and how sure can one be?
 
     Cuts the rows into regions by propensity score, fits a Gaussian process in each, and stitches
@@ -208,19 +206,6 @@ class PropensityPatchworkKriging(RowsMixin, AnalysisMixin, BaseEstimator):
     def _state(self) -> FittedState:
         check_is_fitted(self, "state_")
         return self.state_
-
-    def to(self, device: str | torch.device) -> Self:
-        """Move the fitted model, and any later fit, to ``device``."""
-        resolved = resolve_device(device)
-        if hasattr(self, "state_"):
-            self.state_ = self.state_.to(resolved)
-        return self.set_params(device=device)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to one file, which holds the training rows too."""
-        from ppk_torch.storage import save_state
-
-        save_state(self._state(), self.get_params(deep=False), path)
 
     @property
     def family_(self) -> str:

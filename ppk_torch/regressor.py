@@ -24,7 +24,29 @@ if TYPE_CHECKING:
     from gpytorch.kernels import Kernel
 
 
-class PatchworkKriging(RegressorMixin, BaseEstimator):
+class Portable(BaseEstimator):
+    """An estimator whose fitted ``state_`` can move to a device or a file."""
+
+    state_: Any
+
+    def _state(self) -> Any:
+        raise NotImplementedError
+
+    def to(self, device: str | torch.device) -> Self:
+        """Move the fitted model, and any later fit, to ``device``."""
+        resolved = resolve_device(device)
+        if hasattr(self, "state_"):
+            self.state_ = self.state_.to(resolved)
+        return self.set_params(device=device)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one file, which holds the training rows too."""
+        from ppk_torch.storage import save_state
+
+        save_state(self._state(), self.get_params(deep=False), path)
+
+
+class PatchworkKriging(RegressorMixin, Portable):
     """Gaussian process regression on more rows than an exact one can take (Park and Apley, 2018).
 
     Cuts the rows into a tree of regions, fits a Gaussian process in each, and stitches neighbours
@@ -130,19 +152,6 @@ class PatchworkKriging(RegressorMixin, BaseEstimator):
     def region(self, X: Any) -> np.ndarray:
         """Each row's region, (n,)."""
         return self._state().region(self._design(X).x)
-
-    def to(self, device: str | torch.device) -> Self:
-        """Move the fitted model, and any later fit, to ``device``."""
-        resolved = resolve_device(device)
-        if hasattr(self, "state_"):
-            self.state_ = self.state_.to(resolved)
-        return self.set_params(device=device)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to one file, which holds the training rows too."""
-        from ppk_torch.storage import save_state
-
-        save_state(self._state(), self.get_params(deep=False), path)
 
     @property
     def model_(self) -> PatchworkGP:

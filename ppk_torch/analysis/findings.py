@@ -118,8 +118,9 @@ class Findings:
 def best_shares(state: "FittedState") -> pd.Series:
     """For each arm, the share of rows for which it is estimated to be the best."""
     some = Subjects.read(state).typical(DESCRIBED_ROWS)
-    best = state.outcomes_at(state.sample.x[some], np.arange(float(state.sample.n_arms)))
-    if state.sample.modifiers is not None:
+    if state.sample.modifiers is None:
+        best = state.outcomes_at(state.sample.x[some], np.arange(float(state.sample.n_arms)))
+    else:
         best = np.pad(state.joint_effects(state.sample.x[some], None)[0], [(0, 0), (1, 0)])
     shares = np.bincount(best.argmax(1), minlength=state.sample.n_arms) / len(some)
     return pd.Series(shares, [state.sample.arms.label(arm) for arm in range(len(shares))])
