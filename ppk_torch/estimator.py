@@ -47,6 +47,9 @@ class PropensityPatchworkKriging(RowsMixin, AnalysisMixin, Portable):
         What the other arms or doses are compared with, where that is not plain.
     effect_modifiers : list of columns or None
         The covariates on which the effect may depend. All of them are adjusted for.
+    lower_is_better : bool
+        Whether a fall in the outcome is the benefit, for targeting, policies and the best arm.
+        Effects keep their sign.
     partition : "auto", "propensity", "tree" or list of columns
         What the regions are cut on. "auto" takes a tree where the outcome varies over a map of a
         few covariates, and otherwise the propensity score. A list may hold "propensity" and
@@ -113,6 +116,7 @@ class PropensityPatchworkKriging(RowsMixin, AnalysisMixin, Portable):
         treatment_kind: str = "auto",
         control: Any = None,
         effect_modifiers: Any = None,
+        lower_is_better: bool = False,
         partition: Any = "auto",
         n_regions: int | str = "auto",
         n_boundary_points: int | str = "auto",
@@ -139,6 +143,7 @@ class PropensityPatchworkKriging(RowsMixin, AnalysisMixin, Portable):
         self.treatment_kind = treatment_kind
         self.control = control
         self.effect_modifiers = effect_modifiers
+        self.lower_is_better = lower_is_better
         self.partition = partition
         self.n_regions = n_regions
         self.n_boundary_points = n_boundary_points

@@ -85,6 +85,7 @@ def _fit(study: Study, arguments: Namespace) -> "PropensityPatchworkKriging":
         "control": study.control,
         "treatment_kind": study.treatment_kind,
         "effect_modifiers": study.modifiers or None,
+        "lower_is_better": arguments.lower_is_better,
         "random_state": arguments.seed,
         "dtype": arguments.dtype,
         "device": arguments.device,

@@ -152,6 +152,7 @@ def _add_columns(group: Any) -> None:
         metavar="COL",
         help="each row's chance of treatment, where it is known",
     )
+    add("--lower-is-better", action="store_true", help="a fall in the outcome is the benefit")
     add("--weights", metavar="COL", help="sampling weights")
     add("--cluster", metavar="COL", help="what was sampled or assigned together, such as a school")
     add(

@@ -50,6 +50,7 @@ def fit_state(sample: Sample, options: Options) -> FittedState:
         notes=notes,
         resources=options.resources,
         origins=tuned.origins,
+        lower_is_better=options.lower_is_better,
     )
     return state.holding(posterior)
 

@@ -49,6 +49,12 @@ class Fitted:
     notes: tuple[str, ...] = ()
     resources: Resources = field(default_factory=Resources)
     origins: Origins | None = None
+    lower_is_better: bool = False
+
+    @property
+    def sign(self) -> float:
+        """An effect times this is a benefit."""
+        return -1.0 if self.lower_is_better else 1.0
 
     @cached_property
     def posterior(self) -> Posterior:

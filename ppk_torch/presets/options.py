@@ -30,6 +30,7 @@ KERNELS = {"rbf": None, "matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "mate
 class Options:
     preset: str
     family: str
+    lower_is_better: bool
     partition: str | tuple[str | int, ...]
     n_regions: int | str
     n_boundary_points: int | str
@@ -56,6 +57,7 @@ class Options:
             ("optimizer", ("lbfgs", "grid", None)),
             ("grid", ("lengthscale", "gamma")),
             ("standardize_outcome", (None, True, False)),
+            ("lower_is_better", (True, False)),
             ("distributed", (True, False)),
             ("verbose", ("auto", True, False)),
         ):
@@ -82,6 +84,7 @@ class Options:
         return cls(
             preset=given["preset"],
             family=given["family"],
+            lower_is_better=bool(given["lower_is_better"]),
             partition=read_partition(given["partition"]),
             n_regions=given["n_regions"],
             n_boundary_points=given["n_boundary_points"],

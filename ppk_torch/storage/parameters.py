@@ -21,7 +21,7 @@ OPTIONS = frozenset(
         *("baseline_kernel", "optimizer", "grid", "max_iter", "hyperparameters", "propensity"),
         *("standardize_outcome", "categorical", "treated", "device", "dtype", "memory_budget"),
         *("distributed", "random_state", "verbose", "family", "partition"),
-        *("treatment_kind", "control", "effect_modifiers"),
+        *("treatment_kind", "control", "effect_modifiers", "lower_is_better"),
     }
 )
 REGRESSOR_OPTIONS = frozenset(

@@ -63,6 +63,7 @@ def _pack_state(state: FittedState, arrays: Arrays) -> Node:
         "notes": state.notes,
         "origins": state.origins and inputs.pack_arrays(state.origins._asdict(), "origins", arrays),
         "pair": state.pair,
+        "lower_is_better": state.lower_is_better,
     }
 
 
@@ -109,6 +110,7 @@ def _unpack_state(manifest: Node, arrays: Arrays, verbose: Any) -> FittedState |
         resources=resources,
         origins=origins and Origins(**inputs.unpack_arrays(origins, arrays)),
         pair=pair and (float(pair[0]), float(pair[1])),
+        lower_is_better=bool(manifest.get("lower_is_better")),
     )
 
 
