@@ -12,8 +12,10 @@ from ppk_torch.analysis import AnalysisMixin, warn_about_overlap
 from ppk_torch.analysis.rows_mixin import RowsMixin, require_treatment
 from ppk_torch.data import Arms, Sample, prepare
 from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.presets.agreement import require_same_options
 from ppk_torch.presets.fit import fit_state
-from ppk_torch.presets.options import Options
+from ppk_torch.presets.hyperparameters import for_every_region
+from ppk_torch.presets.options import Options, check_choice
 from ppk_torch.presets.recipe import Recipe
 from ppk_torch.presets.state import FittedState
 from ppk_torch.regressor import PatchworkKriging, Portable
@@ -80,9 +82,9 @@ class PropensityPatchworkKriging(RowsMixin, AnalysisMixin, Portable):
         "cpu" or "cuda", and "float64" or "float32". By default the first of each.
     memory_budget : bytes, text such as "2GB", or None
         For the regions' matrices; 1.5 GB by default.
-    distributed : bool
-        Share the regions among the processes of ``torch.distributed``. All of them call ``fit``
-        with the same data.
+    distributed : bool or "shards"
+        Share the work among the processes of ``torch.distributed``. With True, all of them call
+        ``fit`` with the same data. With "shards", each passes its own rows, to every method.
     random_state : int or None
         Seeds a ``propensity`` classifier and its folds. All else is deterministic.
     verbose : bool or "auto"
@@ -134,7 +136,7 @@ class PropensityPatchworkKriging(RowsMixin, AnalysisMixin, Portable):
         device: str | torch.device | None = None,
         dtype: Any = None,
         memory_budget: float | str | None = None,
-        distributed: bool = False,
+        distributed: bool | str = False,
         random_state: Any = 0,
         verbose: Verbosity = "auto",
     ) -> None:
@@ -194,10 +196,12 @@ class PropensityPatchworkKriging(RowsMixin, AnalysisMixin, Portable):
             "cluster": cluster,
         }
         reading = {name: getattr(self, name) for name in _READING}
-        with (Group.join() if self.distributed in (True,) else Group()).together("fit"):
+        with (Group.join() if self.distributed in (True, "shards") else Group()).together("fit"):
             options = self._options()
             require_treatment(treatment, "fit(X, y, treatment=t)")
-            return self._fit_sample(prepare(X, y, treatment, **beside, **reading), options)
+            require_same_options(options, reading | {k: v is None for k, v in beside.items()})
+            sample = prepare(X, y, treatment, **beside, **reading, shards=options.resources.shards)
+            return self._fit_sample(sample, options)
 
     def _fit_sample(self, sample: Sample, options: Options | None = None) -> Self:
         self.state_ = fit_state(sample, options or self._options())
@@ -239,7 +243,7 @@ class PropensityPatchworkKriging(RowsMixin, AnalysisMixin, Portable):
 
     @property
     def hyperparameters_(self) -> pd.DataFrame:
-        return self._state().hyperparameters.copy()
+        return for_every_region(self._state().hyperparameters, self.state_.n_regions)
 
     @property
     def model_(self) -> PatchworkGP:
@@ -265,17 +269,28 @@ class PropensityPatchworkKriging(RowsMixin, AnalysisMixin, Portable):
         return len(self._state().sample.encoder.covariates)
 
 
-def load(path: str | os.PathLike[str], device: str | torch.device | None = None) -> Any:
+def load(
+    path: str | os.PathLike[str],
+    device: str | torch.device | None = None,
+    *,
+    distributed: bool | str = False,
+) -> Any:
     """Read a model that ``save`` wrote, onto the CPU or ``device``. No code in the file is run.
 
     Returns a :class:`PropensityPatchworkKriging` or a :class:`PatchworkKriging`, as was saved.
+    With ``distributed="shards"`` every rank makes the call, and a model that was saved in parts is
+    divided among them. Otherwise each process gets the whole.
     """
     from ppk_torch.storage import load_state
 
-    state, parameters = load_state(path, device)
+    check_choice("distributed", distributed, (False, "shards"))
+    with (group := Group.join() if distributed else Group()).together("load"):
+        state, parameters = load_state(path, device, group)
     model: Any
     if isinstance(state, FittedState):
-        model = PropensityPatchworkKriging(**{**parameters, "device": device, "distributed": False})
+        model = PropensityPatchworkKriging(
+            **{**parameters, "device": device, "distributed": state.is_sharded and "shards"}
+        )
     else:
         model = PatchworkKriging(**{**parameters, "device": device})
     model.state_ = state

@@ -40,10 +40,14 @@ class Portable(BaseEstimator):
         return self.set_params(device=device)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to one file, which holds the training rows too."""
+        """Write the model to one file, which holds the training rows too.
+
+        The rows of a sharded model go in a folder beside it, and every rank must make the call.
+        """
         from ppk_torch.storage import save_state
 
-        save_state(self._state(), self.get_params(deep=False), path)
+        with self._state().resources.shards.together("save"):
+            save_state(self.state_, self.get_params(deep=False), path)
 
 
 class PatchworkKriging(RegressorMixin, Portable):

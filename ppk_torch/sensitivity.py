@@ -58,6 +58,7 @@ def sensitivity(
         and `is_fitted`, which marks the given model's own settings.
     """
     state = model._state()
+    state.require_whole("sensitivity")
     read_ends(state, None, None, 1)
     own = state.n_regions, state.n_boundary_points
     most = max(own[0], len(state.scores) // _FEWEST_ROWS_IN_REGION)

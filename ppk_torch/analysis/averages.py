@@ -32,7 +32,10 @@ def average_effect(
     clip: float = CLIP,
     scale: str = "difference",
 ) -> pd.DataFrame:
-    groups, ratio = rows.groups(by, target), is_ratio(scale, rows.state.sample.y)
+    groups, ratio = (
+        rows.groups(by, target),
+        is_ratio(scale, rows.shards.ends(rows.state.sample.y)[0]),
+    )
     estimates, clipped = _averages(rows, groups, target, weights, method, clip, ratio)
     table = from_logs(estimates.table(alpha)) if ratio else estimates.table(alpha)
     return table.assign(n_rows=groups.totals(), n_clipped=clipped)
@@ -122,6 +125,7 @@ def _in_one_cluster(evidence: Evidence, groups: Groups, used: np.ndarray) -> np.
     lone = np.zeros(len(groups.labels), dtype=bool)
     for rows in (used & (evidence.t == arm) for arm in (0, 1)):
         ends = pd.Series(clusters[rows]).groupby(groups.codes[rows]).agg(["min", "max"])
+        ends = groups.shards.joined(ends).groupby(level=0).agg({"min": "min", "max": "max"})
         lone[ends.index[ends["min"] == ends["max"]]] = True
     if lone.any():
         warn(

@@ -9,6 +9,7 @@ from sklearn.base import clone
 from ppk_torch.analysis import balance, calibration, heterogeneity, overlap, targeting
 from ppk_torch.analysis.contrasts import ContrastMixin, for_each_arm
 from ppk_torch.analysis.doubly_robust import CLIP
+from ppk_torch.analysis.ranks import from_a_sample, on_every_rank
 from ppk_torch.analysis.validation import Validation, held_out_validation, split_validation
 from ppk_torch.errors import PPKWarning
 from ppk_torch.runtime.warning import silenced
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 class ChecksMixin(ContrastMixin):
     """Diagnostics of a fitted model. None of them can rule out hidden confounding."""
 
+    @on_every_rank
     @for_each_arm
     def overlap(self) -> pd.DataFrame:
         """The propensity scores of each arm.
@@ -30,6 +32,7 @@ class ChecksMixin(ContrastMixin):
         """
         return overlap.overlap(self._state())
 
+    @from_a_sample
     @for_each_arm
     def balance(self, *, by_region: bool = False) -> pd.DataFrame:
         """Treated minus control means of each encoded covariate, in pooled standard deviations.
@@ -41,6 +44,7 @@ class ChecksMixin(ContrastMixin):
         state = self._state()
         return balance.balance_by_region(state) if by_region else balance.balance(state)
 
+    @from_a_sample
     def heterogeneity_test(self) -> pd.DataFrame:
         """Test the hypothesis that the effect is the same at all values of the covariates.
 
@@ -55,6 +59,7 @@ class ChecksMixin(ContrastMixin):
             "p_value"
         )
 
+    @from_a_sample
     @for_each_arm
     def calibration(
         self,
@@ -90,6 +95,7 @@ class ChecksMixin(ContrastMixin):
             self._validation(X, y, treatment, propensity_score, sample_weight, cluster), alpha
         )
 
+    @from_a_sample
     @for_each_arm
     def calibration_curve(
         self,
@@ -112,6 +118,7 @@ class ChecksMixin(ContrastMixin):
         validation = self._validation(X, y, treatment, propensity_score, sample_weight, cluster)
         return calibration.calibration_curve(validation, n_groups, alpha, clip)
 
+    @from_a_sample
     @for_each_arm
     def targeting_curve(
         self,
@@ -135,6 +142,7 @@ class ChecksMixin(ContrastMixin):
         validation = self._validation(X, y, treatment, propensity_score, sample_weight, cluster)
         return targeting.targeting_curve(validation, shares, alpha, clip)
 
+    @from_a_sample
     @for_each_arm
     def targeting_area(
         self,

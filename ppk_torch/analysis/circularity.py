@@ -27,8 +27,12 @@ def warn_if_circular(rows: Subjects, groups: Groups) -> None:
         or None not in map(rows.name, groups.labels.names)
     ):
         return
-    chosen = spread_rows(rows.x, _MOST_ROWS)
-    (effect, variance), codes = training_effects_at(rows.state, chosen), groups.codes[chosen]
+    state = rows.state.sampled
+    chosen = spread_rows(state.sample.x, _MOST_ROWS)
+    (effect, variance), codes = (
+        training_effects_at(state, chosen),
+        rows.state.pick(groups.codes)[chosen],
+    )
     error, n_groups = np.sqrt(variance), len(np.unique(codes))
     if n_groups < 2 or len(np.unique(effect)) < 10 * n_groups:
         return

@@ -8,6 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from ppk_torch.errors import InputError
+from ppk_torch.runtime.shards import ALONE, Shards
 
 MISSING = "(missing)"
 MAX_LEVELS = 12
@@ -21,9 +22,10 @@ class Groups:
 
     codes: np.ndarray
     labels: pd.Index
+    shards: Shards = ALONE
 
     def totals(self, values: np.ndarray | None = None) -> np.ndarray:
-        return np.bincount(self.codes, values, minlength=len(self.labels))
+        return self.shards.bincount(self.codes, values, len(self.labels))
 
     def indicators(self) -> np.ndarray:
         return self.codes[:, None] == np.arange(len(self.labels))
@@ -43,9 +45,15 @@ def is_quantity(column: pd.Series) -> bool:
     return types.is_numeric_dtype(column) or types.is_datetime64_any_dtype(column)
 
 
-def is_continuous(column: pd.Series) -> bool:
+def is_continuous(column: pd.Series, shards: Shards = ALONE) -> bool:
     """Whether the column is a quantity with too many values to treat each as a group."""
-    return is_quantity(column) and column.nunique() > MAX_LEVELS
+    values = _distinct(column, shards, MAX_LEVELS + 1)
+    return is_quantity(values) and values.nunique() > MAX_LEVELS
+
+
+def _distinct(column: pd.Series, shards: Shards, most: int | None = None) -> pd.Series:
+    """The values that every shard has, some perhaps twice."""
+    return column if shards.alone else shards.joined(column.dropna().drop_duplicates().iloc[:most])
 
 
 def as_numbers(column: pd.Series) -> np.ndarray:
@@ -57,36 +65,46 @@ def as_numbers(column: pd.Series) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def level_groups(column: pd.Series) -> Groups:
+def level_groups(column: pd.Series, shards: Shards = ALONE) -> Groups:
     """A group for each value, in order, then one for the rows without a value."""
+    known = _distinct(column, shards)
     try:
-        codes, values = pd.factorize(column, sort=True)
+        codes, values = pd.factorize(known, sort=True)
     except TypeError:
-        codes, values = pd.factorize(column.astype("string"), sort=True)
-    return _with_missing(codes, list(values), column.name)
+        column = column.astype("string")
+        codes, values = pd.factorize(known.astype("string"), sort=True)
+    if not shards.alone:
+        codes = pd.Index(list(values), dtype=object).get_indexer(column.astype(object))
+    return _with_missing(codes, list(values), column.name, shards)
 
 
-def quartile_groups(column: pd.Series) -> Groups:
+def quartile_groups(column: pd.Series, shards: Shards = ALONE) -> Groups:
     """Up to four groups of about equal size, each labelled by the range that it holds."""
     values = as_numbers(column)
     seen = ~np.isnan(values)
-    edges = np.unique(np.quantile(values[seen], [0.25, 0.5, 0.75], method="lower"))
+    edges = np.unique(
+        [shards.quantile(values[seen], level, "lower") for level in (0.25, 0.5, 0.75)]
+    )
     # A value that fills the top quartiles has nothing above it, so it is cut from below.
-    if edges[-1] == values[seen].max():
-        edges[-1] = values[values < edges[-1]].max()
-    codes = np.full(len(values), -1)
-    codes[seen] = np.unique(np.searchsorted(edges, values[seen]), return_inverse=True)[1]
-    ranges = column[seen].groupby(codes[seen]).agg(["min", "max"]).to_numpy()
+    if edges[-1] == shards.ends(values[seen])[1]:
+        edges[-1] = shards.ends(values[values < edges[-1]])[1]
+    codes = np.where(seen, np.unique(edges).searchsorted(values), -1)
+    own = column[seen].groupby(codes[seen]).agg(["min", "max"])
+    ranges = shards.joined(own).groupby(level=0).agg({"min": "min", "max": "max"}).to_numpy()
     for digits in range(3, 18):
         ends = [[_short(value, digits) for value in pair] for pair in ranges]
         labels = [low if low == high else f"{low} to {high}" for low, high in ends]
         if len(set(labels)) == len(labels):
             break
-    return _with_missing(codes, labels, column.name)
+    return _with_missing(codes, labels, column.name, shards)
 
 
-def make_groups(column: pd.Series) -> Groups:
-    groups = quartile_groups(column) if is_continuous(column) else level_groups(column)
+def make_groups(column: pd.Series, shards: Shards = ALONE) -> Groups:
+    if is_continuous(column, shards):
+        return quartile_groups(column, shards)
+    if not shards.alone:  # before a list of ids could be sent round
+        _check_count(column.nunique())
+    groups = level_groups(column, shards)
     _check_count(len(groups.labels))
     return groups
 
@@ -95,26 +113,30 @@ def cross(parts: list[Groups]) -> Groups:
     """A group for each combination that occurs."""
     if len(parts) == 1:
         return parts[0]
-    stacked = np.column_stack([part.codes for part in parts])
-    combinations, codes = np.unique(stacked, axis=0, return_inverse=True)
+    stacked, shards = np.column_stack([part.codes for part in parts]), parts[0].shards
+    own, codes = np.unique(stacked, axis=0, return_inverse=True)
+    _check_count(len(own))
+    combinations, place = np.unique(
+        np.vstack([own, shards.joined(own)]), axis=0, return_inverse=True
+    )
     _check_count(len(combinations))
     levels = [part.labels[used] for part, used in zip(parts, combinations.T, strict=True)]
-    return Groups(codes.reshape(-1), pd.MultiIndex.from_arrays(levels))
+    return Groups(place.ravel()[codes.ravel()], pd.MultiIndex.from_arrays(levels), shards)
 
 
-def regression_terms(table: pd.DataFrame) -> pd.DataFrame:
+def regression_terms(table: pd.DataFrame, shards: Shards = ALONE) -> pd.DataFrame:
     """Quantities in their own units, and an indicator for each level but the most common."""
     terms: dict[str, np.ndarray] = {}
     for name, column in table.items():
-        if is_quantity(column):
+        if is_quantity(_distinct(column, shards, 1)):
             values = as_numbers(column)
             missing = np.isnan(values)
-            if not missing.all():
-                terms[str(name)] = np.where(missing, np.nanmean(values), values)
-            if missing.any():
+            if not shards.all(missing):
+                terms[str(name)] = np.where(missing, shards.mean(values[~missing]), values)
+            if shards.any(missing):
                 terms[f"{name}: {MISSING}"] = missing
             continue
-        groups = level_groups(column)
+        groups = level_groups(column, shards)
         reference, *others = np.argsort(-groups.totals(), kind="stable")
         for code in sorted(others[:MAX_INDICATORS]):
             label = f"{name}: {groups.labels[code]} vs {groups.labels[reference]}"
@@ -125,10 +147,10 @@ def regression_terms(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(terms, index=pd.RangeIndex(len(table)), dtype=float)
 
 
-def _with_missing(codes: np.ndarray, labels: list[Any], name: Any) -> Groups:
-    if (codes < 0).any():
+def _with_missing(codes: np.ndarray, labels: list[Any], name: Any, shards: Shards) -> Groups:
+    if shards.any(codes < 0):
         codes, labels = np.where(codes < 0, len(labels), codes), [*labels, MISSING]
-    return Groups(codes, pd.Index(labels, name=name, tupleize_cols=False))
+    return Groups(codes, pd.Index(labels, name=name, tupleize_cols=False), shards)
 
 
 def _check_count(n_groups: int) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch.analysis.overlap import warn_about_doses
+from ppk_torch.analysis.ranks import on_every_rank
 from ppk_torch.data.vectors import is_single
 from ppk_torch.errors import InputError
 
@@ -24,6 +25,7 @@ class ContrastMixin:
     def _state(self) -> "FittedState":
         raise NotImplementedError
 
+    @on_every_rank
     def contrast(self, T0: Any = None, T1: Any = None) -> Self:
         """This fit as a comparison of two arms or doses, for every method, plot and report.
 
@@ -41,7 +43,7 @@ class ContrastMixin:
                 f"T0 and T1 are both {state.sample.arms.label(before)!r}. Name two treatments."
             )
         view = state.between(before, after)
-        if not 0 < np.mean(view.side == 1) < 1:
+        if not 0 < state.sample.shards.mean(view.side == 1) < 1:
             raise InputError(
                 f"Every dose in the data is nearer to the same one of {before:g} and {after:g}. "
                 "Compare doses within their range, or extrapolate with effect(X, T0=, T1=)."
@@ -53,6 +55,9 @@ class ContrastMixin:
         other = copy.copy(self)
         other.state_ = state
         return other
+
+    def _sampled(self) -> Self:
+        return self._viewing(self._state().sampled)
 
     def _by_arm(self) -> dict[Any, Self]:
         """Each of several arms against the control."""

@@ -17,7 +17,7 @@ _DOUBT_CELLS, _CHUNK_CELLS = 250_000, 5_000_000
 
 def dose_response(rows: Subjects, doses: Any = None) -> Estimates:
     """The posterior of the mean over these rows. Training rows add their sampling error."""
-    state, sample = rows.state, rows.state.sample
+    state, sample, shards = rows.state, rows.state.sample, rows.shards
     if sample.n_arms:
         raise InputError(
             f"The treatment {sample.treatment_name!r} was taken as arms, so there is no dose "
@@ -25,21 +25,22 @@ def dose_response(rows: Subjects, doses: Any = None) -> Estimates:
         )
     rows.require_every_covariate("A dose response")
     if doses is None:
-        low, high = np.quantile(sample.t, _USUAL_RANGE).tolist()
+        low, high = (shards.quantile(sample.t, level) for level in _USUAL_RANGE)
         doses = np.unique(np.linspace(low, high, _USUAL_POINTS))
     if not 1 <= np.size(doses) <= _MOST_DOSES:
         raise InputError(f"doses has {np.size(doses):,} values. Give from 1 to {_MOST_DOSES:,}.")
     doses = sample.arms.encode(doses, np.size(doses))
     warn_about_doses(state, rows.x, doses)
     weights = rows.weights(None)
-    shares = (weights / weights.sum())[:, None]
-    parts = np.array_split(rows.x, 1 + len(rows) * len(doses) // _CHUNK_CELLS)
+    shares = (weights / shards.sum(weights.sum()))[:, None]
+    parts = np.array_split(rows.x, 1 + max(shards.gather(len(rows))) * len(doses) // _CHUNK_CELLS)
     outcomes = np.concatenate([state.outcomes_at(part, doses) for part in parts])
-    mean, some = (shares * outcomes).sum(0), np.arange(len(rows))
-    if len(rows) * len(doses) > _DOUBT_CELLS:
-        some = rows.typical(_DOUBT_CELLS // len(doses))
-    own = shares if len(some) == len(rows) else np.full((len(some), 1), 1 / len(some))
-    doubt = state.weighted_outcomes(rows.x[some], own, doses)[1]
+    mean, x, own = shards.sum((shares * outcomes).sum(0)), rows.x, shares
+    if shards.count(x) * len(doses) > _DOUBT_CELLS:
+        some = rows.sampled()
+        state, x = some.state, some.x[some.typical(_DOUBT_CELLS // len(doses))]
+        own = np.full((len(x), 1), 1 / len(x))
+    doubt = state.weighted_outcomes(x, own, doses)[1]
     index = pd.Index(doses, name=sample.treatment_name)
     if not rows.is_training:
         return Estimates(index, mean, doubt)

@@ -149,7 +149,8 @@ class DoseEvidence(Evidence):
         assert isinstance(model, DoseModel)
         usual, (before, after) = model.mean_basis(state.index(x)), model.basis(np.array(state.ends))
         shapes = model.basis(doses) - usual
-        spread = shapes.T @ (shapes * given.weights[:, None]) / len(x)
+        shards = given.sampling.shards
+        spread = shards.sum(shapes.T @ (shapes * given.weights[:, None])) / shards.count(x)
         pulls = shapes @ np.linalg.inv(
             spread + 1e-6 * np.eye(len(spread))
         )  # mixtures make C singular
@@ -166,7 +167,7 @@ class DoseEvidence(Evidence):
 
     @property
     def centred_treatment(self) -> np.ndarray:
-        return self.effect_weight / np.average(self.effect_weight**2, weights=self.weights)
+        return self.effect_weight / self.sampling.shards.mean(self.effect_weight**2 * self.weights)
 
     def scores(self, target: str = "all", clip: float = CLIP) -> Scores:
         check_target(target, dose=True)

@@ -32,10 +32,11 @@ def sandwich(influence: Any, sampling: Sampling) -> tuple[np.ndarray, np.ndarray
     An estimate rests on fewer clusters than there are if they weigh unequally in it. That number,
     G, is Satterthwaite's. The variance is raised by G / (G − 1), with G − 1 degrees of freedom.
     """
+    total = sampling.shards.sum
 
     def gram(columns: Any) -> np.ndarray:
         product = columns.T @ columns
-        return product.toarray() if sparse.issparse(product) else product
+        return total(product.toarray() if sparse.issparse(product) else product)
 
     covariance = gram(sampling.totals(influence))
     if sampling.clusters is None:
@@ -45,7 +46,9 @@ def sandwich(influence: Any, sampling: Sampling) -> tuple[np.ndarray, np.ndarray
     squares = sizes * sizes
     with np.errstate(divide="ignore", invalid="ignore"):
         count = np.nan_to_num(
-            squares.sum(0) ** 2 / (squares * squares).sum(0), nan=np.inf, posinf=np.inf
+            total(squares.sum(0)) ** 2 / total((squares * squares).sum(0)),
+            nan=np.inf,
+            posinf=np.inf,
         )
         freedom = np.where(count > 1 + 1e-9, np.maximum(count - 1, 1), np.nan)
     factor = np.sqrt(1 + 1 / freedom)

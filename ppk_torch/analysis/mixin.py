@@ -11,6 +11,7 @@ from ppk_torch.analysis.decisions_mixin import DecisionsMixin
 from ppk_torch.analysis.dose_response import dose_response
 from ppk_torch.analysis.doubly_robust import CLIP, Evidence
 from ppk_torch.analysis.r_loss import r_loss
+from ppk_torch.analysis.ranks import from_a_sample, on_every_rank
 from ppk_torch.analysis.subjects import Subjects
 from ppk_torch.analysis.summary import summarise
 
@@ -18,10 +19,12 @@ from ppk_torch.analysis.summary import summarise
 class AnalysisMixin(DecisionsMixin):
     """Questions that an analyst asks of a fitted model. `X=None` means the training rows."""
 
+    @on_every_rank
     def summary(self) -> str:
         """The average effects, the evidence of variation, and any warnings, as short text."""
         return summarise(self._state())
 
+    @on_every_rank
     def average_effect(
         self,
         X: Any = None,
@@ -79,6 +82,7 @@ class AnalysisMixin(DecisionsMixin):
         table = for_each_arm(average)(model)
         return table.droplevel(1) if by is None and model._state().has_several_effects else table
 
+    @on_every_rank
     def dose_response(
         self, doses: Any = None, X: Any = None, *, alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -89,6 +93,7 @@ class AnalysisMixin(DecisionsMixin):
         """
         return dose_response(Subjects.read(self._state(), X), doses).table(alpha)
 
+    @on_every_rank
     @for_each_arm
     def compare_groups(
         self,
@@ -110,6 +115,7 @@ class AnalysisMixin(DecisionsMixin):
         rows = Subjects.read(self._state(), X)
         return averages.compare_groups(rows, by, reference, target, weights, method, alpha, clip)
 
+    @on_every_rank
     @for_each_arm
     def best_linear_projection(
         self,
@@ -134,6 +140,7 @@ class AnalysisMixin(DecisionsMixin):
             rows, covariates, target, weights, method, alpha, clip
         )
 
+    @from_a_sample
     @for_each_arm
     def effect_curve(
         self,
@@ -161,6 +168,7 @@ class AnalysisMixin(DecisionsMixin):
             return curves.partial_dependence(rows, covariate, n_points, method, alpha)
         return curves.effect_curves(rows, [covariate], n_points, method, alpha, clip)[0]
 
+    @from_a_sample
     @for_each_arm
     def covariate_importance(self, X: Any = None) -> pd.DataFrame:
         """How much the estimated effect depends on each covariate, largest first.
@@ -171,11 +179,24 @@ class AnalysisMixin(DecisionsMixin):
         """
         return importance.covariate_importance(Subjects.read(self._state(), X))
 
-    @for_each_arm
-    def doubly_robust_scores(self, *, clip: float = CLIP) -> np.ndarray:
-        """Each training row's AIPW score, of shape (n,). Their mean is the average effect."""
-        return Evidence.leave_one_out(self._state()).scores("all", clip).signal
+    @on_every_rank
+    def doubly_robust_scores(self, *, clip: float = CLIP) -> np.ndarray | pd.Series | pd.DataFrame:
+        """Each training row's AIPW score, of shape (n,). Their mean is the average effect.
 
+        If the training rows had an index of their own, the result is a Series under it. Several
+        arms give a column for each.
+        """
+        state, index = self._state(), self._state().sample.index
+        views = state.against_control if state.has_several_effects else [state]
+        scores = {
+            view.arms.treated: Evidence.leave_one_out(view).scores("all", clip).signal
+            for view in views
+        }
+        table = pd.DataFrame(scores, index).rename_axis(columns="arm")
+        found = table if state.has_several_effects else table.iloc[:, 0].rename("score")
+        return found.to_numpy(copy=True) if index is None else found
+
+    @from_a_sample
     def score(self, X: Any, y: Any, treatment: Any = None, sample_weight: Any = None) -> float:
         """Minus the R-loss of the estimated effects on these rows, so that higher is better.
 

@@ -9,7 +9,7 @@ from scipy.special import logit
 from scipy.stats import rankdata
 
 from ppk_torch.analysis.doubly_robust import CLIP
-from ppk_torch.data.ordering import spread_rows
+from ppk_torch.data.ordering import spread
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import OverlapWarning
 from ppk_torch.runtime.warning import warn
@@ -36,18 +36,19 @@ def inverse_propensity_weights(state: "FittedState") -> np.ndarray:
 
 
 def overlap(state: "FittedState") -> pd.DataFrame:
-    weights, records = inverse_propensity_weights(state), []
+    weights, records, shards = inverse_propensity_weights(state), [], state.sample.shards
     for arm in (0, 1):
         member = state.side == arm
-        scores = state.propensities[member]
+        scores, own = state.propensities[member], weights[member]
+        least, most = shards.ends(scores)
         records.append(
             {
-                "n_rows": len(scores),
-                "effective_rows": weights[member].sum() ** 2 / (weights[member] ** 2).sum(),
-                "min_score": scores.min(),
-                "median_score": np.median(scores),
-                "max_score": scores.max(),
-                "share_extreme": _beyond(scores, EXTREME).mean(),
+                "n_rows": shards.count(scores),
+                "effective_rows": shards.sum(own.sum()) ** 2 / shards.sum(own @ own),
+                "min_score": least,
+                "median_score": shards.quantile(scores, 0.5),
+                "max_score": most,
+                "share_extreme": shards.mean(_beyond(scores, EXTREME)),
             }
         )
     return pd.DataFrame(records, index=pd.Index(ARMS, name="arm"))
@@ -59,18 +60,18 @@ def overlap_problem(state: "FittedState") -> str | None:
         return next(filter(None, map(overlap_problem, state.against_control)), None)
     if not state.sample.n_arms:
         return unusual_doses(state, state.sample.x, state.ends)
-    scores, what = state.propensities, "treatment"
+    scores, what, shards = state.propensities, "treatment", state.sample.shards
     if state.sample.n_arms > 2:
         what = f"{state.arms.treated!r} rather than {state.arms.control!r}"
     # A small arm makes every score extreme. The arms are alike all the same if the scores are.
-    unusual = np.abs(logit(scores) - logit(scores.mean())) > np.log(_UNUSUAL_ODDS)
+    unusual = np.abs(logit(scores) - logit(shards.mean(scores))) > np.log(_UNUSUAL_ODDS)
     for limit, tolerated in TOLERATED_SHARES.items():
         extreme = _beyond(scores, limit) & unusual
-        if extreme.mean() > tolerated:
+        if (share := shards.mean(extreme)) > tolerated:
             return (
-                f"Overlap is poor: {extreme.sum():,} rows ({extreme.mean():.0%}) have a chance of "
-                f"{what} below {limit:.0%} or above {1 - limit:.0%}, so few rows in the other "
-                f"arm resemble them and their effects are extrapolated.{_culprit(state)}"
+                f"Overlap is poor: {shards.sum(extreme.sum()):,} rows ({share:.0%}) have a "
+                f"chance of {what} below {limit:.0%} or above {1 - limit:.0%}, so few rows in the "
+                f"other arm resemble them and their effects are extrapolated.{_culprit(state)}"
             )
     return None
 
@@ -83,8 +84,8 @@ def arms_fall_short(state: "FittedState") -> bool:
     """
     if not state.sample.n_arms:
         return overlap_problem(state) is not None
-    totals = np.bincount(state.side == 1, inverse_propensity_weights(state))
-    return totals.min() < LEAST_REACH * len(state.scores) and overlap_problem(state) is not None
+    totals = state.sample.shards.bincount(state.side == 1, inverse_propensity_weights(state), 2)
+    return totals.min() < LEAST_REACH * state.sample.n_rows and overlap_problem(state) is not None
 
 
 def warn_about_overlap(state: "FittedState") -> None:
@@ -102,13 +103,15 @@ def warn_about_overlap(state: "FittedState") -> None:
 def unusual_doses(state: "FittedState", x: np.ndarray, doses: Iterable[Any]) -> str | None:
     """In words, which of the doses many of the rows could not have had. Each may vary by row."""
     model, found, worst = state.input_map.treatments, [], 0.0
-    if not isinstance(model, DoseModel) or not len(x):
+    shards = state.sample.shards
+    if not isinstance(model, DoseModel) or not shards.count(x):
         return None
     index = state.index(x)
     for dose in doses:
-        if (unusual := model.is_unusual(index, dose)).mean() > UNUSUAL_SHARE:
-            found.append(state.sample.arms.label(np.broadcast_to(dose, len(x))[unusual][0]))
-            worst = max(worst, unusual.mean())
+        if (share := shards.mean(unusual := model.is_unusual(index, dose))) > UNUSUAL_SHARE:
+            first = shards.joined(np.broadcast_to(dose, len(x))[unusual][:1])[0]
+            found.append(state.sample.arms.label(first))
+            worst = max(worst, share)
     if not found:
         return None
     return (
@@ -128,9 +131,9 @@ def _beyond(scores: np.ndarray, limit: float) -> np.ndarray:
 
 def _culprit(state: "FittedState") -> str:
     """A sentence on the covariate that best tells the arms apart, if one clearly does."""
-    rows = spread_rows(state.sample.x, 20_000, state.sample.t)
-    rows = rows[state.side[rows] >= 0]
-    x, treated = state.sample.x[rows], state.side[rows] == 1
+    some = spread(state.sample.x, 20_000, state.sample.t, shards=state.sample.shards)
+    x, side = some(state.sample.x), some(state.side)
+    x, treated = x[side >= 0], side[side >= 0] == 1
     if treated.all() or not treated.any():
         return ""
     ranks = rankdata(x, axis=0)

@@ -13,6 +13,7 @@ from ppk_torch.analysis.subjects import Subjects
 from ppk_torch.data import Sampling
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import DataWarning, InputError
+from ppk_torch.runtime.shards import Shards
 from ppk_torch.runtime.warning import warn
 
 INTERCEPT = "(intercept)"
@@ -28,12 +29,12 @@ def best_linear_projection(
     clip: float = CLIP,
 ) -> pd.DataFrame:
     method, weights = rows.method(method), rows.weights(weights)
-    terms = regression_terms(_chosen(rows, covariates))
+    terms, shards = regression_terms(_chosen(rows, covariates), rows.shards), rows.shards
     tilted = weights * rows.membership(target)
-    terms = _independent(terms, tilted > 0)
+    terms = _independent(terms, tilted > 0, shards)
 
     # Regress on standardised terms, then map back, so that units and offsets cost no digits.
-    centre, scale = terms.mean().to_numpy(), terms.std(ddof=0).to_numpy()
+    centre, scale = shards.mean(terms.to_numpy()), shards.std(terms.to_numpy())
     z = np.column_stack([np.ones(len(rows)), (terms.to_numpy() - centre) / scale])
     to_units = np.diag(np.r_[1, 1 / scale])
     to_units[0, 1:] = -centre / scale
@@ -41,7 +42,7 @@ def best_linear_projection(
 
     def posterior() -> Estimates:
         weighted = z * tilted[:, None]
-        solve = weighted @ np.linalg.inv(z.T @ weighted)
+        solve = weighted @ np.linalg.inv(shards.sum(z.T @ weighted))
         return Estimates(index, *rows.state.weighted_effects(rows.x, solve))
 
     if method == "posterior":
@@ -63,11 +64,11 @@ def robust_regression(
     A cluster's leverage is that of its mean row.
     """
     weighted = z * weight[:, None]
-    inverse = np.linalg.inv(z.T @ weighted)
+    inverse = np.linalg.inv(sampling.shards.sum(z.T @ weighted))
     pull, sums = z @ inverse, sampling.totals(weighted)
-    coefficients = pull.T @ signal
+    coefficients = sampling.shards.sum(pull.T @ signal)
     leverage = np.einsum("ij,ij->i", sums @ inverse, sums) / sampling.totals(weight).clip(1e-300)
-    leverage = leverage if sampling.clusters is None else leverage[sampling.clusters]
+    leverage = leverage if sampling.clusters is None else sampling.by_cluster.spread(leverage)
     # A row that alone decides a term has no residual. Its whole signal then counts as noise.
     alone = leverage > 1 - 1e-8
     residual = (signal - weight * (z @ coefficients)) / np.where(alone, 1, 1 - leverage)
@@ -84,17 +85,17 @@ def _chosen(rows: Subjects, covariates: Any) -> pd.DataFrame:
     return pd.DataFrame(named, index=pd.RangeIndex(len(rows)))
 
 
-def _independent(terms: pd.DataFrame, used: np.ndarray) -> pd.DataFrame:
+def _independent(terms: pd.DataFrame, used: np.ndarray, shards: Shards) -> pd.DataFrame:
     """Leave out each term that the intercept and the terms before it determine."""
-    if used.sum() <= terms.shape[1] + 1:
+    if (n_used := shards.sum(used.sum())) <= terms.shape[1] + 1:
         raise InputError(
-            f"The projection has {terms.shape[1] + 1:,} terms, but only {used.sum():,} rows "
+            f"The projection has {terms.shape[1] + 1:,} terms, but only {n_used:,} rows "
             "count towards it. Choose fewer with covariates=."
         )
     values = terms.to_numpy()[used]
-    values = values - values[0]
-    values -= values.mean(axis=0)
-    gram = values.T @ values
+    values = values - shards.joined(values[:1])[0]
+    values -= shards.mean(values)
+    gram = shards.sum(values.T @ values)
     start, keep = np.diag(gram).copy(), np.zeros(len(gram), dtype=bool)
     for j in range(len(gram)):
         keep[j] = gram[j, j] > 1e-9 * start[j]

@@ -9,12 +9,13 @@ from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.runtime.warning import warn
 
 
-def is_ratio(scale: str, y: np.ndarray) -> bool:
+def is_ratio(scale: str, least: float) -> bool:
+    """For an outcome whose lowest value is ``least``."""
     if not isinstance(scale, str) or scale not in ("difference", "ratio"):
         raise InputError(f"scale is {scale!r}, but it must be 'difference' or 'ratio'.")
-    if scale == "ratio" and y.min() < 0:
+    if scale == "ratio" and least < 0:
         raise InputError(
-            f"scale is 'ratio', but the outcome goes down to {y.min():.4g}, and a ratio means "
+            f"scale is 'ratio', but the outcome goes down to {least:.4g}, and a ratio means "
             "nothing where it can be below 0. Use scale='difference'."
         )
     return scale == "ratio"

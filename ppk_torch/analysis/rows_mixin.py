@@ -11,6 +11,7 @@ from ppk_torch.analysis.contrasts import ContrastMixin, read_ends
 from ppk_torch.analysis.effect_table import effect_table, interval_columns
 from ppk_torch.analysis.estimates import critical_value
 from ppk_torch.analysis.overlap import warn_about_doses
+from ppk_torch.analysis.ranks import on_every_rank
 from ppk_torch.data import Design
 from ppk_torch.errors import InputError
 from ppk_torch.presets.state import Ends
@@ -35,9 +36,10 @@ class RowsMixin(ContrastMixin):
         if design.whole:
             warn_about_doses(state, design.x, asked)
         else:
-            warn_about_doses(state, sample.x, np.quantile(np.hstack(ends), [0, 1]))
+            warn_about_doses(state, sample.x, sample.shards.ends(np.hstack(ends)))
         return design, [ends]
 
+    @on_every_rank
     def effect(self, X: Any, *, T0: Any = None, T1: Any = None) -> np.ndarray:
         """The expected effect of treatment for each row, (n,).
 
@@ -51,6 +53,7 @@ class RowsMixin(ContrastMixin):
         """:meth:`effect` as EconML's tools expect it, with a column for each arm."""
         return np.column_stack([self.effect(X)])
 
+    @on_every_rank
     def effect_interval(
         self, X: Any, alpha: float = 0.05, *, T0: Any = None, T1: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -72,6 +75,7 @@ class RowsMixin(ContrastMixin):
             return [self.contrast(T0, T1)]
         return list(self._by_arm().values()) if self._state().has_several_effects else [self]
 
+    @on_every_rank
     def effect_table(
         self, X: Any = None, alpha: float = 0.05, *, T0: Any = None, T1: Any = None
     ) -> pd.DataFrame:
@@ -100,6 +104,7 @@ class RowsMixin(ContrastMixin):
 
         A tensor ``X`` keeps its batch dimensions and its gradient.
         """
+        self._state().require_whole("model_inputs")
         design, source = self._design_and_source(X)
         arms = self.state_.sample.arms
         t = None if treatment is None else arms.encode(treatment, len(design.x))
@@ -113,6 +118,7 @@ class RowsMixin(ContrastMixin):
         table = X if source is None else source.flatten(0, -2)
         return self._state().sample.encoder.transform(table, enough), source
 
+    @on_every_rank
     def predict(self, X: Any, *, treatment: ArrayLike | None = None) -> np.ndarray:
         """The expected outcome under ``treatment``: one value for all rows, or one for each."""
         x = self._design_matrix(X)
@@ -121,6 +127,7 @@ class RowsMixin(ContrastMixin):
         warn_about_doses(self.state_, x, [t])
         return self.state_.outcomes(x, t)
 
+    @on_every_rank
     def predict_interval(
         self, X: Any, *, treatment: ArrayLike | None = None, alpha: float = 0.05
     ) -> tuple[np.ndarray, np.ndarray]:

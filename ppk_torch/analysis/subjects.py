@@ -14,6 +14,8 @@ from ppk_torch.data import read_weights
 from ppk_torch.data.ordering import shuffled_rows, spread_rows
 from ppk_torch.data.wording import no_such_column
 from ppk_torch.errors import InputError
+from ppk_torch.presets.state import SAMPLED_ROWS
+from ppk_torch.runtime.shards import Shards
 
 if TYPE_CHECKING:
     from ppk_torch.presets.state import FittedState
@@ -38,12 +40,16 @@ class Subjects:
         if X is None:
             return cls(state, state.sample.x, state.sample.table)
         design = state.sample.encoder.transform(X, state.sample.modifiers)
-        if len(design.x) == 0:
+        if not state.sample.shards.count(design.x):
             raise InputError("X has no rows. Pass at least one, or None for the training rows.")
         return cls(state, design.x, design.table, design.unseen, X, design.whole)
 
     def __len__(self) -> int:
         return len(self.x)
+
+    @property
+    def shards(self) -> Shards:
+        return self.state.sample.shards
 
     @property
     def is_training(self) -> bool:
@@ -65,6 +71,18 @@ class Subjects:
                 f"{purpose} needs every covariate, and X has only some. Pass all the columns that "
                 "the model was fitted on."
             )
+
+    def sampled(self) -> "Subjects":
+        """These rows, or a sample of sharded ones that every process has."""
+        if self.shards.alone:
+            return self
+        if self.is_training:
+            return Subjects.read(self.state.sampled)
+        some = self.shards.every(len(self), SAMPLED_ROWS)
+        table = some(self.table).reset_index(drop=True)
+        return Subjects(
+            self.state.sampled, some(self.x), table, some(self.unseen), table, self.whole
+        )
 
     def typical(self, at_most: int) -> np.ndarray:
         """A reproducible choice of row numbers, in which rows come as often as they weigh."""
@@ -99,14 +117,15 @@ class Subjects:
         if weights is None:
             return self.state.sample.weights if self.is_training else np.ones(len(self))
         self.check_index(weights, "weights")
-        return read_weights(weights, len(self))
+        return read_weights(weights, len(self), self.shards)
 
     def numbers(self, values: Any, argument: str) -> np.ndarray:
         """One finite number for each row, from a single number or a column."""
         if isinstance(values, Real):
             values = np.full(len(self), values)
         column = self.column(values, argument)
-        if not types.is_numeric_dtype(column) or np.isnan(numbers := as_numbers(column)).any():
+        numeric = types.is_numeric_dtype(column) or not len(column)
+        if not numeric or np.isnan(numbers := as_numbers(column)).any():
             raise InputError(f"{argument} must be a finite number, or one for each row.")
         return numbers
 
@@ -157,7 +176,9 @@ class Subjects:
         """Several columns: a list of names, a table, or anything that `column` takes."""
         if hasattr(columns, "columns"):
             return [self.column(columns[name], argument) for name in columns.columns]
-        if isinstance(columns, list | tuple | pd.Index) and len(columns) != len(self):
+        if isinstance(columns, list | tuple | pd.Index) and not self.shards.all(
+            len(columns) == len(self)
+        ):
             names = all(isinstance(name, str) or self.name(name) is not None for name in columns)
             if names and len(columns) <= self.table.shape[1] + 10:
                 return [self.column(name, argument) for name in columns]
@@ -167,11 +188,12 @@ class Subjects:
         """The groups that `by` describes, or one group labelled `whole`."""
         columns = [] if by is None else self.columns(by, "by")
         if not columns:
-            return Groups(np.zeros(len(self), dtype=int), pd.Index([whole]))
+            return Groups(np.zeros(len(self), dtype=int), pd.Index([whole]), self.shards)
         # Integers that the caller passes, such as region numbers, are labels already.
         if not np.isscalar(by) and len(columns) == 1 and self.name(columns[0].name) is None:
-            columns = [c.astype("category") if types.is_integer_dtype(c) else c for c in columns]
-        return cross([make_groups(column) for column in columns])
+            whole_numbers = self.shards.all(types.is_integer_dtype(columns[0]) or not len(self))
+            columns = [columns[0].astype(object)] if whole_numbers else columns
+        return cross([make_groups(column, self.shards) for column in columns])
 
     def check_index(self, values: Any, argument: str) -> None:
         both = isinstance(values, pd.Series) and isinstance(self.source, pd.DataFrame)

@@ -136,7 +136,7 @@ class Category:
     def places(self, found: Labels) -> np.ndarray:
         """(n,): each row's place among the labels, the pooled ones and "missing", or −1."""
         of_missing = len(self.labels) + len(self.pooled) if self.n_missing else -1
-        return np.array([*self._matches(found), of_missing])[found.codes]
+        return np.array([*self._matches(found), of_missing], dtype=np.int64)[found.codes]
 
     def encode(self, column: pd.Series, found: Labels) -> Encoded:
         known, places, place = (

@@ -12,20 +12,24 @@ from ppk_torch.data.frames import as_frame, require_column
 from ppk_torch.data.learning import Learned, learn
 from ppk_torch.data.limits import check_width
 from ppk_torch.data.sampling import Sampling
+from ppk_torch.data.sharing import same_columns
 from ppk_torch.errors import InputError, ResourceError
+from ppk_torch.runtime.shards import ALONE, Shards
 
 
-def covariate_frame(X: Any) -> tuple[pd.DataFrame, bool]:
-    frame, named = as_frame(X)
-    if 0 in frame.shape:
+def covariate_frame(X: Any, shards: Shards = ALONE) -> tuple[pd.DataFrame, bool]:
+    frame, named = same_columns(*as_frame(X), shards)
+    if not shards.count(frame) or not frame.shape[1]:
         raise InputError(f"X has shape {frame.shape}, but a fit needs both rows and covariates.")
     check_width(frame.shape[1])
     return frame, named
 
 
-def learn_columns(frame: pd.DataFrame, categorical: Any) -> tuple[list[Learned], pd.DataFrame]:
+def learn_columns(
+    frame: pd.DataFrame, categorical: Any, shards: Shards = ALONE
+) -> tuple[list[Learned], pd.DataFrame]:
     labelled = _chosen_names(categorical, list(frame.columns), "categorical")
-    learned = [learn(column, name in labelled) for name, column in frame.items()]
+    learned = [learn(column, name in labelled, shards) for name, column in frame.items()]
     return learned, pd.DataFrame({each.covariate.name: each.values for each in learned})
 
 
@@ -38,11 +42,12 @@ def design_matrix(
     sampling: Sampling,
 ) -> tuple[list[Learned], Encoder, np.ndarray]:
     held_out: dict[str, np.ndarray] = {}
-    if any(map(levels.has_many_levels, learned)) and np.ptp(y):
+    shards = sampling.shards
+    if any(map(levels.has_many_levels, learned)) and shards.varies(y):
         learned, held_out = levels.summarise(
-            learned, _encode(frame, learned, named)[1], y, t, sampling
+            learned, _encode(frame, learned, named, shards)[1], y, t, sampling
         )
-    encoder, x = _encode(frame, learned, named)
+    encoder, x = _encode(frame, learned, named, shards)
     if not x.shape[1]:
         reasons = " ".join(each.notes[0] for each in learned[:5])
         raise InputError(f"No covariate is left to fit on. {reasons} Add one that varies.")
@@ -98,7 +103,9 @@ def _chosen_names(given: Any, names: list[str], option: str) -> list[str]:
     return list(dict.fromkeys(chosen))
 
 
-def _encode(frame: pd.DataFrame, learned: list[Learned], named: bool) -> tuple[Encoder, np.ndarray]:
+def _encode(
+    frame: pd.DataFrame, learned: list[Learned], named: bool, shards: Shards
+) -> tuple[Encoder, np.ndarray]:
     inputs = tuple(each.covariate for each in learned)
     width = sum(len(c.columns) for c in inputs if not isinstance(c, Unused))
     check_width(width)
@@ -117,7 +124,7 @@ def _encode(frame: pd.DataFrame, learned: list[Learned], named: bool) -> tuple[E
             continue
         column = frame[each.covariate.name]
         block = each.covariate.encode(column, each.content).block  # type: ignore[arg-type]
-        mean, spread = block.mean(axis=0), block.std(axis=0)
+        mean, spread = shards.mean(block), shards.std(block)
         x[:, len(centre) : len(centre) + len(mean)] = (block - mean) / spread
         centre += mean.tolist()
         scale += spread.tolist()

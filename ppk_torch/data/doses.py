@@ -9,9 +9,11 @@ import pandas as pd
 from ppk_torch.data import wording
 from ppk_torch.data.arms import MOST_ARMS, Arms, distinct_labels, usual_control
 from ppk_torch.data.frames import as_series
+from ppk_torch.data.sharing import examples
 from ppk_torch.data.text import MISSING_NUMBER, key, numeric_value
 from ppk_torch.data.vectors import finite_numbers, is_single, subject
 from ppk_torch.errors import InputError
+from ppk_torch.runtime.shards import ALONE, Shards
 
 KINDS = ("auto", "arms", "dose")
 # Up to this many numbers are taken for arms.
@@ -26,20 +28,22 @@ class Dose:
     treated: float
 
     @classmethod
-    def learn(cls, column: pd.Series, control: Any = None) -> "Dose":
+    def learn(cls, column: pd.Series, control: Any = None, shards: Shards = ALONE) -> "Dose":
         """The quartiles, or the ends where those coincide."""
-        doses = finite_numbers(column, "treatment")
-        low, high = round_quantiles(doses, (0.25, 0.75))
+        doses = finite_numbers(column, "treatment", shards)
+        (low, high), (least, most) = (
+            round_quantiles(doses, (0.25, 0.75), shards),
+            shards.ends(doses),
+        )
         if control is not None:
             low = finite_numbers(as_series([control], "control", 1), "control")[0]
-            if not doses.min() <= low <= doses.max():
+            if not least <= low <= most:
                 raise InputError(
-                    f"control is {control!r}, but the doses run from {doses.min():.4g} to "
-                    f"{doses.max():.4g}. Name a dose in that range."
+                    f"control is {control!r}, but the doses run from {least:.4g} to "
+                    f"{most:.4g}. Name a dose in that range."
                 )
         if high == low:
-            above = doses[doses > low]
-            high = np.quantile(above if len(above) else doses[doses < low], 0.5, method="higher")
+            high = shards.quantile(doses[doses > low if most > low else doses < low], 0.5, "higher")
         return cls(float(low), float(high))
 
     def label(self, t: float) -> float:
@@ -53,13 +57,16 @@ class Dose:
         return finite_numbers(as_series(treatment, "treatment", n_rows), "treatment")
 
 
-def round_quantiles(doses: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
+def round_quantiles(
+    doses: np.ndarray, levels: tuple[float, ...], shards: Shards = ALONE
+) -> np.ndarray:
     """Doses that rows got, or round numbers near them where there are many."""
-    found = np.quantile(doses, levels, method="nearest")
-    if np.isin(doses, found).mean() > 0.1:
+    found = np.array([shards.quantile(doses, level, "nearest") for level in levels])
+    if shards.mean(np.isin(doses, found)) > 0.1:
         return found
     rounded = found.round(1 - int(np.floor(np.log10(np.ptp(found)))))
-    return np.where((rounded < doses.min()) | (rounded > doses.max()), found, rounded)
+    least, most = shards.ends(doses)
+    return np.where((rounded < least) | (rounded > most), found, rounded)
 
 
 def is_dose(column: pd.Series, kind: str) -> bool:
@@ -67,9 +74,14 @@ def is_dose(column: pd.Series, kind: str) -> bool:
 
 
 def learn_treatment(
-    column: pd.Series, kind: str = "auto", treated: Any = None, control: Any = None
+    own: pd.Series,
+    kind: str = "auto",
+    treated: Any = None,
+    control: Any = None,
+    shards: Shards = ALONE,
 ) -> tuple[Arms | Dose, list[str]]:
     """Arms or a dose, and a warning for each thing that had to be assumed."""
+    column = examples(own, shards)
     who, n_values = subject(column, "treatment"), _count_numbers(column)
     dose = is_dose(column, kind)
     if dose and treated is not None:
@@ -80,7 +92,7 @@ def learn_treatment(
     # A dose with two values is two arms, the higher one treated.
     if dose and len(levels := np.unique(finite_numbers(column, "treatment"))) <= 2:
         dose, control = False, levels[0] if control is None else control
-    found = Dose.learn(column, control) if dose else Arms.learn(column, treated, control)
+    found = Dose.learn(own, control, shards) if dose else Arms.learn(column, treated, control)
     assumed = []
     if kind == "auto" and 2 < n_values <= MOST_ARMS:
         assumed.append(

@@ -9,8 +9,11 @@ import pandas as pd
 from ppk_torch.data import wording
 from ppk_torch.data.covariates import Category, Quantity, Unused, magnitudes, readable
 from ppk_torch.data.limits import MAX_LEVELS
-from ppk_torch.data.parsing import Conventions, Parsed, parse
+from ppk_torch.data.parsing import Conventions, Parsed
+from ppk_torch.data.sharing import label_groups, parse_alike
 from ppk_torch.data.text import Labels
+from ppk_torch.runtime.grouping import Grouping
+from ppk_torch.runtime.shards import Shards
 
 # Up to this many levels are all kept, however rare. Beyond it, a level needs _MIN_ROWS rows.
 FEW_LEVELS = 12
@@ -30,43 +33,41 @@ class Learned:
     warn: bool = False
 
 
-def learn(column: pd.Series, categorical: bool) -> Learned:
-    parsed = Parsed("category") if categorical else parse(column, Conventions())
+def learn(column: pd.Series, categorical: bool, shards: Shards) -> Learned:
+    parsed = Parsed("category") if categorical else parse_alike(column, Conventions(), None, shards)
     if parsed.kind == "category":
-        return _learn_category(column, parsed.remark)
-    return _learn_quantity(column, parsed)
+        return _learn_category(column, parsed.remark, shards)
+    return _learn_quantity(column, parsed, shards)
 
 
 def _unused(
-    name: str, reason: str, content: Parsed | Labels, values: np.ndarray, warn: bool = False
+    name: str, reason: str, n_missing: int, content: Parsed | Labels, values: np.ndarray
 ) -> Learned:
-    covariate = Unused(name, reason, int(pd.isna(values).sum()))
-    return Learned(covariate, content, values, (f"Column {name!r} was left out: {reason}.",), warn)
+    note = f"Column {name!r} was left out: {reason}."
+    return Learned(Unused(name, reason, n_missing), content, values, (note,), reason == _ID_REASON)
 
 
-def _learn_quantity(column: pd.Series, parsed: Parsed) -> Learned:
+def _learn_quantity(column: pd.Series, parsed: Parsed, shards: Shards) -> Learned:
     name, shown = str(column.name), readable(column, parsed)
     values = magnitudes(column, parsed)
     present = values[~np.isnan(values)]
-    n_missing = len(values) - len(present)
-    if not len(present):
-        return _unused(name, "it is empty", parsed, shown)
-    low, high = float(present.min()), float(present.max())
+    n_missing, (low, high) = int(shards.sum(len(values) - len(present))), shards.ends(present)
+    if low > high:
+        return _unused(name, "it is empty", n_missing, parsed, shown)
     if high - low <= max(4 * np.spacing(max(-low, high)), 1e-150):  # rounding, not variation
         high = low
     if high == low and not n_missing:
-        return _unused(name, "it is constant", parsed, shown)
-    if _ID_NAME.search(name) and _are_serial_numbers(values):
-        return _unused(name, _ID_REASON, parsed, shown, warn=True)
-
+        return _unused(name, "it is constant", n_missing, parsed, shown)
+    if _ID_NAME.search(name) and _are_serial_numbers(values, shards):
+        return _unused(name, _ID_REASON, n_missing, parsed, shown)
     covariate = Quantity(
         name,
         parsed.kind,
         low,
         high,
-        fill=float(np.quantile(present, 0.5, method="lower")),
+        fill=shards.quantile(present, 0.5, "lower"),
         n_missing=n_missing,
-        continuous=bool(((present > low) & (present < high)).any()),
+        continuous=shards.any((present > low) & (present < high)),
         remark=parsed.remark,
         decimal=parsed.conventions.decimal,
         date_order=parsed.conventions.date_order,
@@ -77,20 +78,31 @@ def _learn_quantity(column: pd.Series, parsed: Parsed) -> Learned:
     return Learned(covariate, parsed, shown, notes)
 
 
-def _are_serial_numbers(values: np.ndarray) -> bool:
-    return bool((values == np.round(values)).all()) and len(np.unique(values)) == len(values)
+def _are_serial_numbers(values: np.ndarray, shards: Shards) -> bool:
+    whole = shards.all(values == np.round(values))
+    return whole and shards.count(Grouping.of(shards, values)) == shards.count(values)
 
 
-def _learn_category(column: pd.Series, remark: str) -> Learned:
-    name, found = str(column.name), Labels(column)
+def _identify_rows(n_labels: int, n_rows: int) -> bool:
+    return n_labels > FEW_LEVELS and n_labels >= 0.95 * n_rows
+
+
+def _learn_category(column: pd.Series, remark: str, shards: Shards) -> Learned:
+    name, n_rows = str(column.name), shards.count(column)
+    if not shards.alone:  # ids are counted where they lie, since a list would grow with the table
+        groups, gaps = label_groups(column, shards)
+        n_missing = int(shards.sum(gaps.sum()))
+        if _identify_rows(shards.count(groups) - bool(n_missing), n_rows - n_missing):
+            return _unused(name, _ID_REASON, n_missing, own := Labels(column), own.values())
+    found = Labels(column, shards)
     values, counts = found.values(), found.counts
-    n_missing = len(values) - int(counts.sum())
+    n_missing = n_rows - int(counts.sum())
     if not len(counts):
-        return _unused(name, "it is empty", found, values)
+        return _unused(name, "it is empty", n_missing, found, values)
     if len(counts) == 1 and not n_missing:
-        return _unused(name, "it is constant", found, values)
-    if len(counts) > FEW_LEVELS and len(counts) >= 0.95 * counts.sum():
-        return _unused(name, _ID_REASON, found, values, warn=True)
+        return _unused(name, "it is constant", n_missing, found, values)
+    if _identify_rows(len(counts), counts.sum()):
+        return _unused(name, _ID_REASON, n_missing, found, values)
 
     common = counts >= (_MIN_ROWS if len(counts) > FEW_LEVELS else 1)
     if common.sum() > MAX_LEVELS:

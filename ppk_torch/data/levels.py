@@ -11,8 +11,10 @@ import numpy as np
 
 from ppk_torch.data.covariates import Category, Unused
 from ppk_torch.data.learning import FEW_LEVELS, Learned
-from ppk_torch.data.ordering import shuffled_rows
+from ppk_torch.data.ordering import shuffled_places
 from ppk_torch.data.sampling import Sampling
+from ppk_torch.runtime.routes import places
+from ppk_torch.runtime.shards import Shards
 
 SHARE, USUAL = "share treated", "usual outcome"
 _FOLDS = 5
@@ -33,31 +35,38 @@ def summarise(
     A training row's usual outcome comes from other rows. ``x`` is the design without summaries,
     and ``t`` is the dose, or has a column for each arm but the control.
     """
-    learned, levels, shares = list(learned), {}, {}
+    learned, levels, shares, shards = list(learned), {}, {}, sampling.shards
     treated, t = t is not None, np.zeros((len(y), 1)) if t is None else t
     for i, each in enumerate(learned):
         if not has_many_levels(each):
             continue
         level = each.covariate.places(each.content)  # type: ignore[union-attr, arg-type]
-        share = np.column_stack([np.bincount(level, own) / np.bincount(level) for own in t.T])
-        if treated and np.abs(share[level] - t).max() <= 1e-9 * np.ptp(t):
+        share = np.column_stack([shards.bincount(level, own) for own in t.T])
+        share /= shards.bincount(level)[:, None]
+        if treated and shards.all(np.abs(share[level] - t) <= 1e-9 * np.ptp(shards.ends(t))):
             learned[i] = _treated_whole(each)
         else:
             levels[i], shares[i] = level, share
     design = np.column_stack([np.ones(len(t)), x, t, *(shares[i][levels[i]] for i in levels)])
-    outcome = (y - y.mean()) / y.std()
+    outcome = (y - shards.mean(y)) / shards.std(y)
     ridge = 1e-3 * np.eye(design.shape[1])
-    residual = outcome - design @ np.linalg.solve(design.T @ design + ridge, design.T @ outcome)
+    gram, pull = shards.sum(design.T @ design), shards.sum(design.T @ outcome)
+    residual = outcome - design @ np.linalg.solve(gram + ridge, pull)
     held_out = {}
     for i, level in levels.items():
         category = learned[i].covariate
         assert isinstance(category, Category)
-        usual, own = _usual_outcomes(level, residual, shuffled_rows(x, *t.T, y), sampling)
-        cheap = len(usual) < _CHEAP * len(t)
+        order = shuffled_places(x, *t.T, y, shards=shards)
+        usual, own = _usual_outcomes(level, residual, order, sampling)
+        cheap = len(usual) < _CHEAP * shards.count(t)
         names = [SHARE] if t.shape[1] == 1 else [f"{SHARE} {1 + j}" for j in range(t.shape[1])]
         arms = zip(names, shares[i].T, t.T, strict=True)
-        found = {name: share for name, share, had in arms if cheap or _differ(level, had)}
-        found |= {USUAL: usual} if _differ(level, residual) and np.ptp(own) > 1e-9 else {}
+        found = {name: share for name, share, had in arms if cheap or _differ(level, had, shards)}
+        found |= (
+            {USUAL: usual}
+            if _differ(level, residual, shards) and np.ptp(shards.ends(own)) > 1e-9
+            else {}
+        )
         summaries = {name: values.tolist() for name, values in found.items() if np.ptp(values) > 0}
         learned[i] = replace(learned[i], covariate=replace(category, summaries=summaries))
         if USUAL in summaries:
@@ -72,26 +81,29 @@ def _treated_whole(each: Learned) -> Learned:
     return replace(each, covariate=unused, notes=(note,), warn=False)
 
 
-def _differ(level: np.ndarray, values: np.ndarray) -> bool:
-    counts, centred = np.bincount(level), (values - values.mean()) / (values.std() + 1e-300)
+def _differ(level: np.ndarray, values: np.ndarray, shards: Shards) -> bool:
+    counts = shards.bincount(level)
+    centred = (values - shards.mean(values)) / (shards.std(values) + 1e-300)
     # The sum over pairs of rows that share a level, and its variance if levels do not matter.
-    agreement = (np.square(np.bincount(level, centred)).sum() - len(level)) / 2
-    return bool(agreement > _CLEAR * np.sqrt(counts @ (counts - 1) / 2))
+    agreement = (np.square(shards.bincount(level, centred)).sum() - counts.sum()) / 2
+    return bool(agreement > _CLEAR * np.sqrt(counts @ (counts - 1.0) / 2))
 
 
 def _usual_outcomes(
     level: np.ndarray, residual: np.ndarray, order: np.ndarray, sampling: Sampling
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each level's mean residual, shrunk as a random intercept's, and each row's out of fold."""
-    counts, sums = np.bincount(level), np.bincount(level, residual)
-    within = np.square(residual - (sums / counts)[level]).sum() / (len(level) - len(counts))
-    between = max(residual.var() - within, 0.01 * residual.var())
-    pooling = within / (between + 1e-12) + 1e-3
-    fold = np.empty_like(level)
-    fold[order[np.argsort(level[order], kind="stable")]] = np.arange(len(level)) % _FOLDS
-    if sampling.clusters is not None:
-        fold = sampling.units(order) % _FOLDS
-    cell = level * _FOLDS + fold
-    others = counts[level] - np.bincount(cell)[cell]
-    own = (sums[level] - np.bincount(cell, residual)[cell]) / (others + pooling)
+    """Each level's mean residual, shrunk as a random intercept's, and each row's out of fold.
+
+    ``order`` is each row's place in a shuffle.
+    """
+    shards = sampling.shards
+    counts, sums = shards.bincount(level), shards.bincount(level, residual)
+    scatter, variance = np.square(residual - (sums / counts)[level]), shards.std(residual) ** 2
+    within = shards.sum(scatter.sum()) / (counts.sum() - len(counts))
+    pooling = within / (max(variance - within, 0.01 * variance) + 1e-12) + 1e-3
+
+    turn = places(shards, order, level) if sampling.clusters is None else sampling.units_by(order)
+    cell = level * _FOLDS + turn % _FOLDS
+    others = counts[level] - shards.bincount(cell)[cell]
+    own = (sums[level] - shards.bincount(cell, residual)[cell]) / (others + pooling)
     return sums / (counts + pooling), own

@@ -1,6 +1,14 @@
 """Orders and samples of rows that follow from their values, and not from where they stand."""
 
+import math
+
 import numpy as np
+
+from ppk_torch.runtime.routes import places
+from ppk_torch.runtime.shards import ALONE, Picked, Shards
+
+# Beyond this many, a shuffle is a formula and not a table.
+_MOST_LISTED, _GOLDEN = 2**20, 0.6180339887
 
 
 def row_keys(x: np.ndarray) -> np.ndarray:
@@ -9,12 +17,33 @@ def row_keys(x: np.ndarray) -> np.ndarray:
     return np.einsum("ij,j->i", np.ascontiguousarray(x), direction)
 
 
+def shuffled(numbers: np.ndarray, total: int, undo: bool = False) -> np.ndarray:
+    """Under a fixed permutation of 0 to ``total`` − 1, or its inverse."""
+    if total <= _MOST_LISTED:
+        table = np.random.default_rng(0).permutation(total)
+        return (table.argsort() if undo else table)[numbers]
+    step = next(s for s in range(int(_GOLDEN * total), total) if math.gcd(s, total) == 1)
+    high, low = divmod(pow(step, -1, total) if undo else step, 2**20)  # so as not to overflow
+    return (numbers * high % total * 2**20 + numbers * low) % total
+
+
 def shuffled_rows(x: np.ndarray, *others: np.ndarray) -> np.ndarray:
     """Row numbers in a reproducible random order. ``others`` tell rows with equal ``x`` apart."""
-    order = np.lexsort((*others, row_keys(x)))
-    return order[np.random.default_rng(0).permutation(len(order))]
+    return np.lexsort((*others, row_keys(x)))[shuffled(np.arange(len(x)), len(x))]
+
+
+def shuffled_places(x: np.ndarray, *others: np.ndarray, shards: Shards = ALONE) -> np.ndarray:
+    """Each row's place in that order."""
+    return shuffled(places(shards, *others, row_keys(x)), shards.count(x), undo=True)
+
+
+def spread(x: np.ndarray, at_most: int, *others: np.ndarray, shards: Shards = ALONE) -> Picked:
+    """The first rows of that order."""
+    total = shards.count(x)
+    wanted = shuffled(np.arange(min(at_most, total)), total)
+    return shards.placed(places(shards, *others, row_keys(x)), wanted)
 
 
 def spread_rows(x: np.ndarray, at_most: int, *others: np.ndarray) -> np.ndarray:
-    """A reproducible random choice of row numbers."""
-    return shuffled_rows(x, *others)[:at_most]
+    """Their numbers, where one process has them all."""
+    return spread(x, at_most, *others).own

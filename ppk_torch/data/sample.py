@@ -1,6 +1,7 @@
 """The one path from what a user passes to what the model is fitted on."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,10 @@ from ppk_torch.data.doses import Dose, learn_treatment
 from ppk_torch.data.encoder import Encoder
 from ppk_torch.data.frames import as_series, shared_index
 from ppk_torch.data.sampling import Sampling, assigned_together, require_each_arm
+from ppk_torch.data.sharing import checked_rows, row_names
 from ppk_torch.data.vectors import finite_numbers, read_chances, subject
 from ppk_torch.errors import DataWarning, InputError, OverlapWarning
+from ppk_torch.runtime.shards import ALONE, Picked, Shards
 from ppk_torch.runtime.warning import process_settings, warn
 
 
@@ -38,6 +41,7 @@ class Sample:
         arms: the treatment's labels, or that it is a dose.
         notes: sentences on what was left out or changed.
         modifiers: the covariates on which the effect may depend, if not all.
+        index: the caller's labels of the rows, unless those only count from 0.
     """
 
     encoder: Encoder
@@ -52,6 +56,16 @@ class Sample:
     notes: tuple[str, ...]
     sampling: Sampling = field(default_factory=Sampling)
     modifiers: tuple[str, ...] | None = None
+    index: pd.Index | None = None
+
+    @property
+    def shards(self) -> Shards:
+        return self.sampling.shards
+
+    @cached_property
+    def n_rows(self) -> int:
+        """Of all the shards."""
+        return self.shards.count(self.y)
 
     @property
     def n_arms(self) -> int:
@@ -64,7 +78,11 @@ class Sample:
 
     @property
     def exposed(self) -> np.ndarray:
-        return _exposed(self.arms, self.t)
+        """The treatment as 0 and 1: any arm but the control, or a dose in the upper half."""
+        if self.n_arms:
+            return self.t if self.n_arms == 2 else self.t.clip(max=1)
+        middle, most = self.shards.quantile(self.t, 0.5), self.shards.ends(self.t)[1]
+        return (self.t > middle if most > middle else self.t == most).astype(float)
 
     @property
     def modifying(self) -> np.ndarray:
@@ -72,23 +90,20 @@ class Sample:
         return np.isin(self.encoder.sources, self.modifiers or self.encoder.sources)
 
     def take(self, rows: np.ndarray) -> "Sample":
+        return self.gathered(Picked(ALONE, rows, slice(None)))
+
+    def gathered(self, picked: Picked) -> "Sample":
+        """The same few rows in every process."""
         return replace(
             self,
-            x=self.x[rows],
-            y=self.y[rows],
-            t=self.t[rows],
-            table=self.table.iloc[rows].reset_index(drop=True),
-            known_score=None if self.known_score is None else self.known_score[rows],
-            sampling=self.sampling.take(rows),
+            x=picked(self.x),
+            y=picked(self.y),
+            t=picked(self.t),
+            table=picked(self.table).reset_index(drop=True),
+            known_score=picked(self.known_score),
+            sampling=Sampling.of(*map(picked, self.sampling.arrays.values())),
+            index=None,
         )
-
-
-def _exposed(arms: Arms | Dose, t: np.ndarray) -> np.ndarray:
-    """The treatment as 0 and 1: any arm but the control, or a dose in the upper half."""
-    if isinstance(arms, Arms):
-        return t if len(arms.labels) == 2 else t.clip(max=1)
-    upper = t > np.median(t)
-    return (upper if upper.any() else t == t.max()).astype(float)
 
 
 @process_settings()
@@ -105,9 +120,10 @@ def prepare(
     control: Any = None,
     treatment_kind: str = "auto",
     effect_modifiers: Any = None,
+    shards: Shards = ALONE,
 ) -> Sample:
     """Check and encode training data. The estimator's arguments are left as they were."""
-    frame, named = covariate_frame(X)
+    frame, named = covariate_frame(X, shards)
     n_rows = len(frame)
     outcome = as_series(y, "outcome", n_rows)
     assigned = as_series(treatment, "treatment", n_rows)
@@ -119,9 +135,12 @@ def prepare(
     index = shared_index(n_rows, X=X, y=y, treatment=treatment, **beside)
     frame.index = outcome.index = assigned.index = index
 
-    arms, assumed = learn_treatment(assigned, treatment_kind, treated, control)
-    t, sampling = arms.encode(assigned, n_rows), Sampling.read(sample_weight, cluster, index)
-    outcomes, known_score = _varying_outcome(outcome, t), None
+    _, outcome.name, assigned.name = max(shards.gather((n_rows, outcome.name, assigned.name)))
+    names = str(outcome.name), str(assigned.name)
+    arms, assumed = learn_treatment(assigned, treatment_kind, treated, control, shards)
+    t = arms.encode(assigned, n_rows)
+    sampling = Sampling.read(sample_weight, cluster, index, shards)
+    outcomes, known_score = _varying_outcome(outcome, t, shards), None
     if isinstance(arms, Arms):
         require_each_arm(sampling, t, arms.labels)
         if propensity_score is not None:
@@ -132,39 +151,67 @@ def prepare(
             "it out, or use treatment_kind='arms'."
         )
 
-    learned, table = learn_columns(frame, categorical)
-    banded = leaks.outcome_among_covariates(table, outcomes, str(outcome.name))
+    learned, table = learn_columns(frame, categorical, shards)
     had = t[:, None]
     if isinstance(arms, Arms) and len(arms.labels) > 2:
         had = 1.0 * (had == np.arange(1, len(arms.labels)))
     learned, encoder, x = design_matrix(frame, learned, named, outcomes, had, sampling)
-    leaks.refuse_treatment_among_covariates(encoder, x, table, t, str(assigned.name), arms)
+    sample = Sample(encoder, x, outcomes, t, known_score, table, arms, *names, (), sampling)
+    slips, separated = _slips(sample, frame, independent=cluster is None)
     modifiers = modifier_names(effect_modifiers, encoder)
 
-    doubts = [each.notes[0] for each in learned if each.warn]
-    found = wild_values(encoder, table, outcomes, subject(outcome, "outcome"), index)
-    if isinstance(arms, Dose):
-        who = subject(assigned, "treatment")
-        found.append(checks.gross_outliers(t, index, who) or checks.missing_codes(t, index, who))
-        if treatment_kind == "auto" and np.isin(outcomes, (0, 1)).all():
-            assumed.append(
-                f"{who} was taken as a dose, and the outcome is yes or no. Check that the two are "
-                "not swapped, and confirm with treatment_kind='dose' (--treatment-kind dose)."
-            )
-    if cluster is None:
-        found.append(checks.repeated_rows(x, outcomes, t, index) or _unnamed_clusters(frame, t))
-    slips = [*banded, *filter(None, found), *assumed]
-    separated = checks.separation(encoder, x, _exposed(arms, t))
-    for message in doubts + slips:
+    if (
+        isinstance(arms, Dose)
+        and treatment_kind == "auto"
+        and shards.all(np.isin(outcomes, (0, 1)))
+    ):
+        assumed.append(
+            f"{subject(assigned, 'treatment')} was taken as a dose, and the outcome is yes or no. "
+            "Check that the two are not swapped, and confirm with treatment_kind='dose' "
+            "(--treatment-kind dose)."
+        )
+    for message in [each.notes[0] for each in learned if each.warn] + slips + assumed:
         warn(message, DataWarning)
     for message in separated:
         warn(message, OverlapWarning)
+    notes = (*separated, *slips, *assumed, *(note for each in learned for note in each.notes))
+    labels = None if index.equals(pd.RangeIndex(n_rows)) else index
+    return replace(sample, notes=notes, modifiers=modifiers, index=labels)
 
-    notes = (*separated, *slips, *(note for each in learned for note in each.notes))
-    names = str(outcome.name), str(assigned.name)
-    return Sample(
-        encoder, x, outcomes, t, known_score, table, arms, *names, notes, sampling, modifiers
+
+def _slips(sample: Sample, frame: pd.DataFrame, independent: bool) -> tuple[list[str], list[str]]:
+    """Warnings about the values, and about overlap. A leak is refused."""
+    shards, encoder, where = sample.shards, sample.encoder, ""
+    if not shards.alone:
+        columns = [
+            sample.y,
+            sample.t,
+            *(sample.x[:, j] for j in np.flatnonzero(encoder.continuous)),
+        ]
+        picked, n_rows = checked_rows(columns, shards), sample.n_rows
+        own = frame.iloc[picked.own]
+        frame = shards.joined(own.set_axis(row_names(own.index, shards)))
+        sample = sample.gathered(picked)
+        where = f"In a sample of {len(frame):,} rows: " * (len(frame) < n_rows)
+
+    x, y, t, table, index = sample.x, sample.y, sample.t, sample.table, frame.index
+    outcome, treatment = (
+        subject(pd.Series(name=name), role)
+        for name, role in ((sample.outcome_name, "outcome"), (sample.treatment_name, "treatment"))
     )
+    found = [*leaks.outcome_among_covariates(table, y, sample.outcome_name), None]
+    leaks.refuse_treatment_among_covariates(
+        encoder, x, table, t, sample.treatment_name, sample.arms
+    )
+    found += wild_values(encoder, table, y, outcome, index)
+    if not sample.n_arms:
+        found.append(
+            checks.gross_outliers(t, index, treatment) or checks.missing_codes(t, index, treatment)
+        )
+    if independent:
+        found.append(checks.repeated_rows(x, y, t, index) or _unnamed_clusters(frame, t))
+    separated = checks.separation(encoder, x, sample.exposed)
+    return [where + slip for slip in found if slip], [where + message for message in separated]
 
 
 def _unnamed_clusters(frame: pd.DataFrame, t: np.ndarray) -> str | None:
@@ -195,7 +242,7 @@ def prepare_regression(X: Any, y: Any, *, categorical: Any = None) -> Regression
     frame.index = outcome.index = shared_index(len(frame), X=X, y=y)
     outcomes, who = finite_numbers(outcome, "outcome"), subject(outcome, "outcome")
     if np.ptp(outcomes):
-        _check_scale(outcomes, who)
+        _check_scale(outcomes.min(), outcomes.max(), who)
     learned, table = learn_columns(frame, categorical)
     learned, encoder, x = design_matrix(frame, learned, named, outcomes, None, Sampling())
     slips = list(filter(None, wild_values(encoder, table, outcomes, who, frame.index)))
@@ -205,23 +252,23 @@ def prepare_regression(X: Any, y: Any, *, categorical: Any = None) -> Regression
     return RegressionSample(encoder, x, outcomes, str(outcome.name), notes)
 
 
-def _varying_outcome(outcome: pd.Series, t: np.ndarray) -> np.ndarray:
-    values = finite_numbers(outcome, "outcome")
-    who = subject(outcome, "outcome")
-    if values.min() == values.max():
+def _varying_outcome(outcome: pd.Series, t: np.ndarray, shards: Shards) -> np.ndarray:
+    values = finite_numbers(outcome, "outcome", shards)
+    who, (least, most) = subject(outcome, "outcome"), shards.ends(values)
+    if least == most:
         raise InputError(
-            f"{who} is {wording.show(values[0])} in every row, so there is no effect to estimate. "
+            f"{who} is {wording.show(least)} in every row, so there is no effect to estimate. "
             "Check that it is the right column."
         )
-    _check_scale(values, who)
-    if len(t) > 20 and np.array_equal(values, t):
+    _check_scale(least, most, who)
+    if shards.count(t) > 20 and shards.all(values == t):
         raise InputError(f"{who} equals the treatment in every row. Pass two different columns.")
     return values
 
 
-def _check_scale(values: np.ndarray, who: str) -> None:
-    if np.abs(values).max() > 1e100 or np.ptp(values) < 1e-100:
+def _check_scale(least: float, most: float, who: str) -> None:
+    if max(-least, most) > 1e100 or most - least < 1e-100:
         raise InputError(
-            f"{who} runs from {values.min():.3g} to {values.max():.3g}, too extreme a scale to "
+            f"{who} runs from {least:.3g} to {most:.3g}, too extreme a scale to "
             "compute variances on. Express it in another unit."
         )

@@ -2,10 +2,13 @@
 
 import numbers
 import unicodedata
+from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from ppk_torch.runtime.shards import ALONE, Shards
 
 MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "\\n"})
 
@@ -80,14 +83,16 @@ class Labels:
         respelt: the spellings that were taken for another.
     """
 
-    def __init__(self, column: pd.Series) -> None:
+    def __init__(self, column: pd.Series, shards: Shards = ALONE) -> None:
         try:
             codes, distinct = pd.factorize(column)
         except TypeError:  # cells that hold lists or dicts
             codes, distinct = pd.factorize(column.map(str, na_action="ignore"))
         spellings = [plain(value) for value in np.asarray(distinct, dtype=object)]
+        uses = np.bincount(codes + 1, minlength=len(spellings) + 1)[1:].tolist()
+        if not shards.alone:
+            spellings, uses = _with_those_of_others(spellings, uses, shards)
         keys = [key(value) for value in spellings]
-        uses = np.bincount(codes + 1, minlength=len(keys) + 1)[1:].tolist()
 
         commonest: dict[str, tuple[int, str, int]] = {}
         for i, (name, spelling) in enumerate(zip(keys, spellings, strict=True)):
@@ -100,7 +105,7 @@ class Labels:
         place = {name: i for i, name in enumerate(self.keys)}
         places = [place.get(name, -1) for name in keys]
         self.codes = np.array([*places, -1])[codes]
-        self.counts = np.bincount(self.codes + 1, minlength=len(place) + 1)[1:]
+        self.counts = shards.bincount(self.codes + 1, size=len(place) + 1)[1:]
         self.respelt = sorted(
             {
                 str(s)
@@ -112,6 +117,18 @@ class Labels:
     def values(self) -> np.ndarray:
         """(n,) each row's label, or None."""
         return np.array([*self.labels, None], dtype=object)[self.codes]
+
+
+def _with_those_of_others(
+    spellings: list[Any], uses: list[int], shards: Shards
+) -> tuple[list[Any], list[int]]:
+    """This process's spellings first, each with its uses in the whole table."""
+    own, totals = [(repr(value), value) for value in spellings], Counter[tuple[str, Any]]()
+    for entries in shards.gather(list(zip(own, uses, strict=True))):
+        for entry, count in entries:
+            totals[entry] += count
+    listed = own + sorted(set(totals) - set(own))
+    return [value for _, value in listed], [totals[entry] for entry in listed]
 
 
 def match(keys: list[str], known: list[str]) -> list[int]:

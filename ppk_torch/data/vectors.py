@@ -7,9 +7,11 @@ import pandas as pd
 
 from ppk_torch.data import wording
 from ppk_torch.data.frames import as_frame, as_series
-from ppk_torch.data.parsing import Conventions, parse
+from ppk_torch.data.parsing import Conventions
+from ppk_torch.data.sharing import parse_alike
 from ppk_torch.data.text import key, match
 from ppk_torch.errors import InputError
+from ppk_torch.runtime.shards import ALONE, Shards
 
 
 def read_outcome(y: Any, n_rows: int) -> np.ndarray:
@@ -17,20 +19,20 @@ def read_outcome(y: Any, n_rows: int) -> np.ndarray:
     return finite_numbers(as_series(y, "outcome", n_rows), "outcome")
 
 
-def read_weights(weights: Any, n_rows: int) -> np.ndarray:
+def read_weights(weights: Any, n_rows: int, shards: Shards = ALONE) -> np.ndarray:
     """(n,) finite, non-negative float64 weights; all ones for None."""
     if weights is None:
         return np.ones(n_rows)
     column = as_series(weights, "weight", n_rows)
     if isinstance(weights, pd.Series):
         column.index = weights.index
-    values = finite_numbers(column, "weight")
+    values = finite_numbers(column, "weight", shards)
     if (values < 0).any():
         raise InputError(
             f"Weights cannot be negative, but are in {wording.rows(column.index, values < 0)}. "
             "Give each row the number of units that it stands for, or 0 to leave it out."
         )
-    if n_rows and not values.any():
+    if shards.count(values) and not shards.any(values):
         raise InputError("Every weight is zero. At least one must be positive.")
     return values
 
@@ -78,8 +80,8 @@ def is_single(value: Any) -> bool:
     return value is not None and (np.isscalar(value) or getattr(value, "ndim", 1) == 0)
 
 
-def finite_numbers(column: pd.Series, role: str) -> np.ndarray:
-    values = parse(column, Conventions(), expect="number").values
+def finite_numbers(column: pd.Series, role: str, shards: Shards = ALONE) -> np.ndarray:
+    values = parse_alike(column, Conventions(), "number", shards).values
     refuse_gaps(column, ~np.isfinite(values), role)
     return values
 

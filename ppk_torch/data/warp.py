@@ -4,29 +4,32 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ppk_torch.runtime.shards import ALONE, Shards
+
 _SKEWNESS, _KURTOSIS = 1.0, 8.0
 # The typical row's distance from the median, in standard deviations.
 _CRUSHED = 1e-3
 
 
-def long_tailed(x: np.ndarray, continuous: np.ndarray) -> list[int]:
+def long_tailed(x: np.ndarray, continuous: np.ndarray, shards: Shards = ALONE) -> list[int]:
     """The skewed or heavy-tailed columns of the standardised ``x``."""
 
     def is_long(column: np.ndarray) -> bool:
         squares = np.square(column)
-        return abs(np.mean(squares * column)) > _SKEWNESS or np.mean(squares**2) > _KURTOSIS
+        return abs(shards.mean(squares * column)) > _SKEWNESS or shards.mean(squares**2) > _KURTOSIS
 
     return [int(j) for j in np.flatnonzero(continuous) if is_long(x[:, j])]
 
 
-def crushed(x: np.ndarray, continuous: np.ndarray) -> list[int]:
+def crushed(x: np.ndarray, continuous: np.ndarray, shards: Shards = ALONE) -> list[int]:
     """The columns whose deviation a few wild values have set, so that the other rows look alike."""
-    return [j for j in long_tailed(x, continuous) if _typical_distance(x[:, j]) < _CRUSHED]
+    columns = long_tailed(x, continuous, shards)
+    return [j for j in columns if _typical_distance(x[:, j], shards) < _CRUSHED]
 
 
-def _typical_distance(column: np.ndarray) -> float:
-    distances = np.abs(column - np.median(column))
-    return float(np.median(distances[distances > 0]))
+def _typical_distance(column: np.ndarray, shards: Shards) -> float:
+    distances = np.abs(column - shards.quantile(column, 0.5))
+    return shards.quantile(distances[distances > 0], 0.5)
 
 
 @dataclass(frozen=True)
@@ -44,13 +47,13 @@ class Warp:
         return cls(np.empty(0, dtype=np.int64), *(np.empty(0) for _ in range(4)))
 
     @classmethod
-    def fit(cls, x: np.ndarray, columns: list[int]) -> "Warp":
+    def fit(cls, x: np.ndarray, columns: list[int], shards: Shards = ALONE) -> "Warp":
         """The squeeze starts about one typical deviation from the median."""
-        centre = np.array([np.median(x[:, j]) for j in columns])
-        width = np.array([1.5 * _typical_distance(x[:, j]) for j in columns])
+        centre = np.array([shards.quantile(x[:, j], 0.5) for j in columns])
+        width = np.array([1.5 * _typical_distance(x[:, j], shards) for j in columns])
         squeezed = np.arcsinh((x[:, columns] - centre) / width)
         chosen = np.array(columns, dtype=np.int64)
-        return cls(chosen, centre, width, squeezed.mean(0), squeezed.std(0))
+        return cls(chosen, centre, width, shards.mean(squeezed), shards.std(squeezed))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         if not len(self.columns):

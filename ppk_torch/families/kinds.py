@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ppk_torch.runtime.shards import ALONE, Shards
+
 # Beyond this, a probability rounds to 0 or 1, and an amount is no longer of the data's kind.
 _REACH = 30.0
 
@@ -17,9 +19,9 @@ class Family:
     # The least and the greatest effect that there can be.
     effect_range = (-math.inf, math.inf)
 
-    def standardise(self, y: np.ndarray) -> tuple[float, float]:
+    def standardise(self, y: np.ndarray, shards: Shards = ALONE) -> tuple[float, float]:
         """The centre and the unit of η in which the priors are stated."""
-        return float(y.mean()), float(y.std()) or 1.0
+        return float(shards.mean(y)), float(shards.std(y)) or 1.0
 
     def mean(self, eta: Tensor, centre: float) -> Tensor:
         return eta
@@ -39,9 +41,9 @@ class Binary(Family):
     name, linear = "binary", False
     effect_range = (-1.0, 1.0)
 
-    def standardise(self, y: np.ndarray) -> tuple[float, float]:
-        yes = float(y.sum()) + 0.5
-        return math.log(yes / (len(y) + 1 - yes)), 2.0
+    def standardise(self, y: np.ndarray, shards: Shards = ALONE) -> tuple[float, float]:
+        yes = float(shards.sum(y.sum())) + 0.5
+        return math.log(yes / (shards.count(y) + 1 - yes)), 2.0
 
     def mean(self, eta: Tensor, centre: float) -> Tensor:
         return eta.clamp(-_REACH, _REACH).sigmoid()
@@ -58,8 +60,8 @@ class Nonnegative(Family):
 
     name, linear = "nonnegative", False
 
-    def standardise(self, y: np.ndarray) -> tuple[float, float]:
-        return math.log(float(y.mean()) or 1.0), 1.5
+    def standardise(self, y: np.ndarray, shards: Shards = ALONE) -> tuple[float, float]:
+        return math.log(float(shards.mean(y)) or 1.0), 1.5
 
     def mean(self, eta: Tensor, centre: float) -> Tensor:
         return eta.clamp(centre - _REACH, centre + _REACH).exp()

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ppk_torch.families.kinds import KINDS, Family
+from ppk_torch.runtime.shards import ALONE, Shards
 
 # Bounds the stretch at 1 + 1/this, where the outcome hardly ever happens.
 _FLATTEST = 0.1
@@ -150,7 +151,9 @@ class Link:
             self._stretch(baseline, w) / curled.cosh(),
         )
 
-    def with_noise_of(self, squares: Tensor, counts: Tensor, latent: Tensor) -> "Link":
+    def with_noise_of(
+        self, squares: Tensor, counts: Tensor, latent: Tensor, shards: Shards = ALONE
+    ) -> "Link":
         """The variance function that suits pools of rows with these sums of squared residuals.
 
         The power is 0 for even noise, 1 for counts, and 2 for amounts that scale. A row that is
@@ -160,16 +163,17 @@ class Link:
             return self
         mean, central = self.mean(latent), self._central_slope
         log_slope = (mean / central).clamp_min(_LEAST_SLOPE).log()
-        weights = mean / (mean + squares.sum() / (counts @ mean))
+        weights = mean / (mean + shards.sum(squares.sum()) / shards.sum(counts @ mean))
         squares, counts = weights * squares, weights * counts
         powers = torch.arange(21, dtype=torch.float64, device="cpu") / 10
         sizes = torch.stack([squares @ (-p * log_slope).exp() for p in powers.tolist()])
-        sizes, powers = (sizes / counts.sum()).clamp_min(1e-8 * central**2), powers.to(sizes)
-        losses = (sizes.log() * counts.sum() + powers * (counts @ log_slope)) / 2
+        total, powers = shards.sum(counts.sum()), powers.to(sizes)
+        sizes = (shards.sum(sizes) / total).clamp_min(1e-8 * central**2)
+        losses = (sizes.log() * total + powers * shards.sum(counts @ log_slope)) / 2
         # A Gaussian likelihood of squares is surer than they warrant, by their own spread.
         best = losses.argmin()
         surprise = squares * (-powers[best] * log_slope).exp() / sizes[best] - counts
-        excess = (surprise.square().sum() / (2 * counts.sum())).clamp_min(0.5)
+        excess = (shards.sum(surprise.square().sum()) / (2 * total)).clamp_min(0.5)
         best = (losses / excess + ((powers - 1.3) / 0.3).square() / 2).argmin()
         return replace(self, power=float(powers[best]), dispersion=float(sizes[best]))
 

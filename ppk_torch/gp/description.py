@@ -12,6 +12,7 @@ from ppk_torch.gp.columns import InputColumns
 from ppk_torch.gp.composition import Load, View, components_of
 from ppk_torch.gp.replicas import holds, replicate
 from ppk_torch.regions.stitches import Stitches
+from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.solver.components import Component
 from ppk_torch.solver.prior import Prior
 from ppk_torch.solver.rows import Observations, Rows
@@ -21,7 +22,12 @@ class Description:
     """The ``prior`` of a base kernel at its present hyperparameters, and the rows that it takes."""
 
     def __init__(
-        self, kernel: Kernel, cuts: Tensor, pseudo_inputs: Tensor, sides: Tensor | None = None
+        self,
+        kernel: Kernel,
+        cuts: Tensor,
+        pseudo_inputs: Tensor,
+        sides: Tensor | None = None,
+        shards: Shards = ALONE,
     ) -> None:
         self._cuts, self._width = cuts, pseudo_inputs.shape[-1]
         self.has_treatment = holds(kernel, "treatment")
@@ -30,8 +36,13 @@ class Description:
         precise = components
         if pseudo_inputs.numel() and cuts.dtype != torch.float64:
             precise, _ = self._list(replicate(kernel, Tensor.double), pseudo_inputs.double())
-        stitches = Stitches.of(pseudo_inputs, sides, len(cuts) + 1)
-        self.prior = Prior(components, pseudo_inputs.flatten(0, 1), stitches, precise)
+        n_regions = len(cuts) + 1
+        if shards.alone or sides is None:
+            stitches = Stitches.of(pseudo_inputs, sides, n_regions)
+        else:
+            stitches = Stitches.of_share(pseudo_inputs, sides, n_regions, shards)
+        first = min(shards.share(n_regions).start, n_regions - 1)
+        self.prior = Prior(components, pseudo_inputs.flatten(0, 1), stitches, precise, first)
 
     def _list(self, kernel: Kernel, like: Tensor) -> tuple[list[Component], list[Load]]:
         view = View(tuple(range(self._width + self.has_treatment)), like, len(self._cuts) + 1)

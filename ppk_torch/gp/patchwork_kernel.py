@@ -15,6 +15,7 @@ from ppk_torch.gp.description import Description
 from ppk_torch.gp.replicas import per_region, snapshot
 from ppk_torch.gp.strategy import PatchworkStrategy, SlicedLazily
 from ppk_torch.regions.partition import Partition
+from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.solver.boundaries import BoundarySystem
 from ppk_torch.solver.patchwork_operator import PatchworkLinearOperator
 from ppk_torch.solver.prior import Prior
@@ -55,11 +56,13 @@ class PatchworkKernel(Kernel):
     def expand_batch(self, *sizes: Any) -> "PatchworkKernel":
         return self
 
-    def describe(self, stitched: bool = True, frozen: bool = False) -> Description:
+    def describe(
+        self, stitched: bool = True, frozen: bool = False, shards: Shards = ALONE
+    ) -> Description:
         """For the solver. With ``stitched`` off, B = 0. A ``frozen`` one ignores later training."""
         kernel = snapshot(self) if frozen else self
         points = kernel.pseudo_inputs if stitched else kernel.pseudo_inputs[:, :0]
-        return Description(kernel.base_kernel, kernel.cuts, points, kernel.sides)
+        return Description(kernel.base_kernel, kernel.cuts, points, kernel.sides, shards)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         out = super().__call__(*args, **kwargs)

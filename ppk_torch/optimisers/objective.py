@@ -18,11 +18,15 @@ from ppk_torch.solver.sums import Sums, region_sums
 
 
 class Objective:
-    """The negative log likelihood of ``model``'s training rows, with δ left out as in the paper."""
+    """The negative log likelihood of ``model``'s training rows, with δ left out as in the paper.
 
-    def __init__(self, model: PatchworkGP, resources: Resources) -> None:
+    Each process takes its share of the regions. In a ``sharded`` model it has only their rows.
+    """
+
+    def __init__(self, model: PatchworkGP, resources: Resources, sharded: bool = False) -> None:
         self.model, self.group, self.n_calls = model, resources.group, 0
         self.inputs, self.targets = model.train_inputs[0], model.train_targets
+        self.n_rows = resources.shards.count(self.targets) if sharded else len(self.targets)
         with torch.no_grad():
             prior, data = self.present()
         self.n_regions, layout = prior.n_regions, prior.layout(data.rows)
@@ -67,7 +71,7 @@ class Objective:
 
     def value(self) -> float:
         """The loss alone."""
-        return -float(self.density().log_value(len(self.targets)))
+        return -float(self.density().log_value(self.n_rows))
 
     @torch.no_grad()
     def by_region(self, pool: Workers) -> Tensor:
@@ -134,7 +138,7 @@ class Objective:
         return loss.detach(), gradient
 
     def _loss(self, density: Density, prior: Prior) -> Tensor:
-        return -density.absorb(prior.scales).log_value(len(self.targets))
+        return -density.absorb(prior.scales).log_value(self.n_rows)
 
 
 def flat_gradient(

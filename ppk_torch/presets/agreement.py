@@ -1,6 +1,7 @@
-"""Whether the processes of a distributed fit were all asked for the same fit."""
+"""Whether the processes of a distributed fit were asked for the same fit, and hold one model."""
 
 import zlib
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -12,15 +13,22 @@ from ppk_torch.data import Sample
 from ppk_torch.data.wording import join
 from ppk_torch.errors import InputError
 from ppk_torch.presets.options import Options
+from ppk_torch.runtime.shards import Shards
 
 # Each process may have its own.
 _OWN = ("device", "resources")
 
 
-def require_agreement(sample: Sample, options: Options) -> None:
-    group = options.resources.group
-    if group.size == 1:
-        return
+def require_same_options(options: Options, further: Mapping[str, Any]) -> None:
+    """Before the rows are read, since shards are read together."""
+    own = {
+        item.name: getattr(options, item.name) for item in fields(options) if item.name not in _OWN
+    }
+    own["random_state"], own["distributed"] = own.pop("seed"), options.resources.sharded
+    _require_same({**further, **own}, options, "options", "Give each the same.")
+
+
+def require_same_rows(sample: Sample, options: Options) -> None:
     given = {
         "X": sample.x,
         "y": sample.y,
@@ -28,21 +36,29 @@ def require_agreement(sample: Sample, options: Options) -> None:
         "propensity_score": sample.known_score,
         "sample_weight": sample.sampling.weights,
         "cluster": sample.sampling.clusters,
-        "effect_modifiers": sample.modifiers,
-        "control": sample.arms,
-        **{
-            item.name: getattr(options, item.name)
-            for item in fields(options)
-            if item.name not in _OWN
-        },
     }
-    given["random_state"] = given.pop("seed")
-    if names := group.differing({name: _mark(value) for name, value in given.items()}):
+    remedy = "Give each the whole table, or each its own rows with distributed='shards'."
+    if not options.resources.sharded:
+        _require_same(given, options, "data", remedy)
+
+
+def _require_same(given: Mapping[str, Any], options: Options, what: str, remedy: str) -> None:
+    group = options.resources.group
+    if group.size > 1 and (names := group.differing({k: _mark(v) for k, v in given.items()})):
         raise InputError(
-            f"The processes of this distributed fit were given different data or options: "
-            f"{join(names)}. Give each the whole table and the same options. They divide the "
-            "regions among themselves."
+            f"The processes of this distributed fit were given different {what}: {join(names)}. "
+            f"{remedy}"
         )
+
+
+def follow_lead(shards: Shards, *modules: nn.Module) -> None:
+    """Take rank 0's values, where each has tuned a copy and rounding may have parted them."""
+    if shards.alone:
+        return
+    tensors = [tensor for module in modules for tensor in module.state_dict().values()]
+    lead = shards.gather(None if shards.rank else [tensor.cpu() for tensor in tensors])[0]
+    for own, theirs in zip(tensors, lead, strict=True):
+        own.copy_(theirs)
 
 
 def _mark(value: Any) -> float:

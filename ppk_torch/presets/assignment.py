@@ -9,9 +9,11 @@ from scipy.special import expit, logit
 from ppk_torch.data import Sample, Sampling
 from ppk_torch.errors import InputError
 from ppk_torch.presets.options import Options
+from ppk_torch.regions.assignment import tie_break_direction
 from ppk_torch.treatments.arms import ArmsModel, Score
 from ppk_torch.treatments.doses import DoseModel
 from ppk_torch.treatments.propensity import fit_classifier
+from ppk_torch.treatments.thinning import fit_on_some
 
 
 class Assignment(NamedTuple):
@@ -34,14 +36,21 @@ def fit_assignment(
             "Both a propensity model and known propensity scores were given. Keep one of them."
         )
 
+    def classify(x: np.ndarray, target: np.ndarray, own: Sampling) -> tuple[Score, np.ndarray]:
+        score, scores = fit_classifier(classifier, x, target, options.seed, own)
+        return score, logit(scores)
+
     def fit(rows: Any, target: np.ndarray) -> tuple[Score, np.ndarray]:
         if classifier is None:
             return built_in(x[rows], target, sampling.at(rows))
-        score, scores = fit_classifier(classifier, x[rows], target, options.seed, sampling.at(rows))
-        return score, logit(scores)
+        if sampling.shards.alone:
+            return classify(x[rows], target, sampling.at(rows))
+        return fit_on_some(
+            classify, x[rows], target, sampling.at(rows), tie_break_direction(x.shape[1])
+        )
 
     if sample.n_arms > 2:
-        arms, chances = ArmsModel.fit(x, sample.t, known, fit)
+        arms, chances = ArmsModel.fit(x, sample.t, sample.n_arms, known, fit)
         return Assignment(arms, chances, arms)
     if sample.n_arms == 2:
         score, logits = fit(slice(None), sample.t if known is None else known)

@@ -8,7 +8,7 @@ from ppk_torch.data.wording import join
 from ppk_torch.errors import InputError, PPKWarning
 from ppk_torch.families import Link, choose_family
 from ppk_torch.optimisers.lbfgs import unsettled
-from ppk_torch.presets.agreement import require_agreement
+from ppk_torch.presets.agreement import require_same_rows
 from ppk_torch.presets.default.steps import tune_default
 from ppk_torch.presets.fitted import condition
 from ppk_torch.presets.options import Options
@@ -21,11 +21,13 @@ from ppk_torch.runtime.warning import warn
 def fit_state(sample: Sample, options: Options) -> FittedState:
     thread_count()  # before any tensor work, which could catch another fit changing its own
     _check_design(sample, options)
-    require_agreement(sample, options)
-    family = choose_family(sample.y, sample.outcome_name, options.family, options.preset)
+    require_same_rows(sample, options)
+    family = choose_family(
+        sample.y, sample.outcome_name, options.family, options.preset, sample.shards
+    )
     link = Link(family.name, 0.0, 1.0)
     if options.standardize_outcome:
-        link = Link(family.name, *link.kind.standardise(sample.y))
+        link = Link(family.name, *link.kind.standardise(sample.y, sample.shards))
     tune = tune_paper if options.preset == "paper" else tune_default
     with torch.inference_mode(False), torch.no_grad():
         tuned = tune(sample, link, options)

@@ -13,28 +13,38 @@ from scipy.special import expit
 from torch import Tensor
 
 from ppk_torch.data import Sample
+from ppk_torch.errors import InputError
 from ppk_torch.families import Link
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.presets.held_out import Origins
 from ppk_torch.presets.inputs import InputMap
 from ppk_torch.presets.partitions import SCORES, cuts_of
 from ppk_torch.regions.tree import cuts_between
-from ppk_torch.runtime.group import Group
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.solver.mixture import Mixture
 from ppk_torch.solver.posterior import Posterior
+from ppk_torch.solver.sharded import ShardedPosterior
 
 
 @torch.no_grad()
 def condition(model: PatchworkGP, resources: Resources, mix: Any) -> Posterior:
-    inputs, described = model.train_inputs[0], model.covar_module.describe(frozen=True)
+    inputs, described = (
+        model.train_inputs[0],
+        model.covar_module.describe(frozen=True, shards=resources.shards),
+    )
     data = described.observations(inputs, model.train_targets, model.likelihood.noise_at(inputs))
-    return Posterior(described.prior, data, resources, mix)
+    if resources.shards.alone:
+        return Posterior(described.prior, data, resources, mix)
+    return ShardedPosterior(described.prior, data, resources, mix, len(model.covar_module.cuts) + 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """``model`` works on the ``link``'s standardised scale. ``mixture`` rescales its trend."""
+    """``model`` works on the ``link``'s standardised scale. ``mixture`` rescales its trend.
+
+    In a sharded fit the arrays are of this process's own rows, and ``model`` has the rows and the
+    boundary points of its share of the regions.
+    """
 
     sample: Sample
     preset: str
@@ -45,7 +55,7 @@ class Fitted:
     link: Link
     family_reason: str
     guess: np.ndarray | None  # (N, 2), the f and latent value about which the link was linear
-    hyperparameters: pd.DataFrame
+    hyperparameters: pd.DataFrame  # without the regions that repeat the one before
     notes: tuple[str, ...] = ()
     resources: Resources = field(default_factory=Resources)
     origins: Origins | None = None
@@ -59,8 +69,23 @@ class Fitted:
     @cached_property
     def posterior(self) -> Posterior:
         """Made from the fields on first use, so that a copy or a file need not hold it."""
-        alone = replace(self.resources, group=Group())
-        return condition(self.model, alone, lambda gram: self.mixture)
+        return condition(self.model, self._resources_later, lambda gram: self.mixture)
+
+    @property
+    def _resources_later(self) -> Resources:
+        """A process that has every row needs the others no more."""
+        return self.resources if self.is_sharded else self.resources.alone()
+
+    @property
+    def is_sharded(self) -> bool:
+        return not self.resources.shards.alone
+
+    def require_whole(self, what: str) -> None:
+        if self.is_sharded:
+            raise InputError(
+                f"{what} needs the whole model in one process, and this one is sharded. Save it, "
+                "and open it with ppk_torch.load(path) where there is room."
+            )
 
     def holding(self, posterior: Posterior) -> Self:
         """This state, spared the work of conditioning again."""
@@ -70,7 +95,7 @@ class Fitted:
     def __getstate__(self) -> dict[str, Any]:
         """A copy may be opened where the other processes are not."""
         found = {item.name: getattr(self, item.name) for item in fields(self)}
-        return found | {"resources": replace(self.resources, group=Group())}
+        return found | {"resources": self._resources_later}
 
     def to(self, device: torch.device) -> Self:
         model = copy.deepcopy(self.model).to(device)
@@ -79,6 +104,7 @@ class Fitted:
     @cached_property
     def heaviest_model(self) -> PatchworkGP:
         """A copy of the model with the trend of the mixture's heaviest component."""
+        self.require_whole("model_")
         model = copy.deepcopy(self.model)
         if self.preset == "default":
             kernel = model.covar_module.base_kernel
@@ -93,6 +119,7 @@ class Fitted:
     @cached_property
     def mixed_model(self) -> PatchworkGP:
         """A copy of the model that answers with the whole mixture."""
+        self.require_whole("posterior_")
         model = copy.deepcopy(self.model)
         model._mixture = self.mixture
         return model
@@ -132,6 +159,7 @@ class Fitted:
 
     @cached_property
     def pseudo_inputs(self) -> list[pd.DataFrame]:
+        self.require_whole("pseudo_inputs_")
         kernel, width = self.model.covar_module, self.sample.x.shape[1]
         warped = to_numpy(kernel.pseudo_inputs[..., :width]).reshape(-1, width)
         table = self.sample.encoder.decode(self.input_map.warp.invert(warped))

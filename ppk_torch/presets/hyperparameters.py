@@ -70,11 +70,20 @@ def _entries(model: PatchworkGP, labels: EntryNames) -> Iterator[Entry]:
 
 
 def to_table(model: PatchworkGP, labels: EntryNames) -> pd.DataFrame:
-    """A value that all regions share is repeated down its column."""
+    """A value that all share is repeated down its column. Regions that repeat are left out."""
     entries, n_regions = list(_entries(model, labels)), len(model.covar_module.cuts) + 1
-    blocks = [np.broadcast_to(e.values(), (n_regions, len(e.columns))) for e in entries]
+    blocks = [entry.values() for entry in entries]
+    fresh = np.arange(n_regions) == 0
+    for block in blocks:
+        fresh[1 : len(block)] |= (block[1:] != block[:-1]).any(1)
+    regions = np.flatnonzero(fresh)
+    values = np.hstack([block[regions % len(block)] for block in blocks])
     columns = [column for entry in entries for column in entry.columns]
-    return pd.DataFrame(np.hstack(blocks), pd.RangeIndex(n_regions, name="region"), columns)
+    return pd.DataFrame(values, pd.Index(regions, name="region"), columns)
+
+
+def for_every_region(table: pd.DataFrame, n_regions: int) -> pd.DataFrame:
+    return table.reindex(pd.RangeIndex(n_regions, name="region"), method="ffill").copy()
 
 
 @process_settings()

@@ -10,6 +10,9 @@ from ppk_torch.data.warp import Warp
 from ppk_torch.gp.columns import NEUTRAL
 from ppk_torch.regions.assignment import Regions
 from ppk_torch.regions.partition import Partition
+from ppk_torch.regions.pseudo_inputs import own_cuts
+from ppk_torch.runtime.routes import Route
+from ppk_torch.runtime.shards import Shards
 from ppk_torch.treatments.arms import ArmsModel
 from ppk_torch.treatments.curvature import CurvedScore
 from ppk_torch.treatments.doses import DoseModel
@@ -105,6 +108,20 @@ def numbered_partition(
     n_cuts = len(pseudo_inputs) if n_regions is None else n_regions - 1
     cuts = torch.arange(n_cuts, dtype=pseudo_inputs.dtype, device=pseudo_inputs.device)
     return Partition(cuts + 0.5, pseudo_inputs, sides=sides)
+
+
+def chain_partition(points: torch.Tensor, n_regions: int, shards: Shards) -> Partition:
+    """Likewise of a chain, from the points on the cuts beside this process's regions."""
+    if shards.alone:
+        return numbered_partition(points)
+    sides = own_cuts(n_regions, shards)[:, None] + np.arange(2)
+    return numbered_partition(points, torch.as_tensor(sides, device=points.device), n_regions)
+
+
+def to_regions(regions: np.ndarray, n_regions: int, shards: Shards) -> Route:
+    """To the processes that hold the rows' ``regions``, and there into their order."""
+    route = Route.by_share(shards, regions.astype(np.int64), n_regions)
+    return route if shards.alone else route.then_sorted(regions)
 
 
 def tree_partition(points: torch.Tensor, sides: np.ndarray, n_regions: int) -> Partition:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ppk_torch.gp.distribution import ExactNormal
 from ppk_torch.presets.predictor import Predictor
+from ppk_torch.runtime.shards import Shards
 from ppk_torch.solver.correlations import Points
 from ppk_torch.solver.sums import gram_matrix
 
@@ -132,9 +133,11 @@ class ModifiedEffects:
             )
         return torch.cat(means), torch.cat(covariances)
 
-    def weighted_sums(self, inputs: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def weighted_sums(
+        self, inputs: Tensor, weights: Tensor, shards: Shards
+    ) -> tuple[Tensor, Tensor]:
         """Of the first effect."""
-        sums = weights.double().mT @ self._at(inputs)[0]
+        sums = shards.sum(weights.double().mT @ self._at(inputs)[0])
         return sums @ self.mean[0], sums @ self.covariance[0, :, 0] @ sums.mT
 
     def distribution(self, inputs: Tensor) -> ExactNormal:

@@ -58,7 +58,7 @@ class Options:
             ("grid", ("lengthscale", "gamma")),
             ("standardize_outcome", (None, True, False)),
             ("lower_is_better", (True, False)),
-            ("distributed", (True, False)),
+            ("distributed", (True, False, "shards")),
             ("verbose", ("auto", True, False)),
         ):
             check_choice(name, given[name], allowed)
@@ -79,8 +79,9 @@ class Options:
             )
         check_count("n_regions", given["n_regions"], 1)
         check_count("n_boundary_points", given["n_boundary_points"], 0)
-        device, budget = resolve_device(given["device"]), parse_budget(given["memory_budget"])
+        device, sharded = resolve_device(given["device"]), given["distributed"] == "shards"
         group = Group.join() if given["distributed"] else Group()
+        budget = parse_budget(given["memory_budget"], group.size if sharded else 1)
         return cls(
             preset=given["preset"],
             family=given["family"],
@@ -99,7 +100,9 @@ class Options:
             device=group.own_device(device),
             dtype=resolve_dtype(given["dtype"]),
             seed=_seed(given["random_state"]),
-            resources=Resources(budget, group, given["verbose"] if group.rank == 0 else False),
+            resources=Resources(
+                budget, group, given["verbose"] if group.rank == 0 else False, sharded
+            ),
             recipe=recipe,
         )
 

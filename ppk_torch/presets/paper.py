@@ -20,23 +20,31 @@ from ppk_torch.optimisers.grid import grid_lengthscales, search_grid
 from ppk_torch.optimisers.lbfgs import Knob, minimise, registered_priors
 from ppk_torch.optimisers.objective import Objective
 from ppk_torch.presets.assignment import fit_assignment
+from ppk_torch.presets.held_out import Origins
 from ppk_torch.presets.hyperparameters import (
     assign_table,
     read_hyperparameters,
     table_by_region,
     to_table,
 )
-from ppk_torch.presets.inputs import InputMap, numbered_partition, tree_partition
+from ppk_torch.presets.inputs import (
+    InputMap,
+    chain_partition,
+    to_regions,
+    tree_partition,
+)
 from ppk_torch.presets.options import Options, named_kernel, own_kernel
 from ppk_torch.presets.partitions import axes_on, named_columns, tree_sizes
 from ppk_torch.presets.tuned import Tuned
-from ppk_torch.regions.assignment import Regions
+from ppk_torch.regions.assignment import Regions, tie_break_direction
 from ppk_torch.regions.cuts import choose_sizes, equal_count_cuts
 from ppk_torch.regions.partition import Partition
+from ppk_torch.runtime.shards import Shards
 from ppk_torch.runtime.threads import Workers, workers
 from ppk_torch.solver.mixture import Mixture
 from ppk_torch.treatments.arms import Score
-from ppk_torch.treatments.propensity import fit_logistic
+from ppk_torch.treatments.propensity import LogisticScore, fit_logistic, refit_logistic
+from ppk_torch.treatments.thinning import MOST_ROWS, fit_on_some
 
 # The likelihood has several peaks, so each region starts from the best of these multiples of √p.
 _STARTS = (0.3, 0.9, 2.7)
@@ -44,13 +52,20 @@ _STARTS = (0.3, 0.9, 2.7)
 
 def tune_paper(sample: Sample, link: Link, options: Options) -> Tuned:
     targets = (sample.y - link.centre) / link.unit
-    score, scores, _ = fit_assignment(sample, sample.x, Sampling(), options, _in_sample_logistic)
+    score, scores, _ = fit_assignment(
+        sample, sample.x, sample.sampling, options, _in_sample_logistic
+    )
     regions, partition = (_tree if options.may_branch else _chain)(sample, score, options)
     input_map = InputMap(Warp.identity(), regions, logit_scale=None, centred=False)
-    inputs = options.tensor(input_map(sample.x, sample.t))
-    model = paper_model(inputs, options.tensor(targets), partition, options)
+    shards, inputs, origins = sample.shards, input_map(sample.x, sample.t), None
+    route = to_regions(inputs[:, -2], partition.n_regions, shards)
+    rows, outcomes = (options.tensor(route.forth(part)) for part in (inputs, targets))
+    model = paper_model(rows, outcomes, partition, options)
+    if not shards.alone:
+        pool = route.back(shards.positions(len(model.train_targets)))
+        origins = Origins(pool, np.ones(len(pool)))
     labels = {"lengthscale": sample.encoder.names}
-    objective = Objective(model, options.resources)
+    objective = Objective(model, options.resources, sharded=True)
     notes, settled = _outcome_notes(sample, targets), True
     with workers(len(objective.batches), options.device) as pool:
         if options.optimizer == "lbfgs" and options.hyperparameters is None:
@@ -61,7 +76,7 @@ def tune_paper(sample: Sample, link: Link, options: Options) -> Tuned:
         if options.optimizer == "lbfgs":
             settled = minimise(
                 objective,
-                _knobs(model),
+                _knobs(model, objective.n_rows),
                 lambda: registered_priors(model),
                 pool,
                 options.max_iter,
@@ -71,25 +86,35 @@ def tune_paper(sample: Sample, link: Link, options: Options) -> Tuned:
     if options.optimizer == "grid":
         notes += _apply_grid(objective, options)
     return Tuned(
-        input_map, scores, model, Mixture.single, to_table(model, labels), settled, link, notes
+        input_map,
+        scores,
+        model,
+        Mixture.single,
+        to_table(model, labels),
+        settled,
+        link,
+        notes,
+        origins=origins,
     )
 
 
 def _chain(sample: Sample, score: Score, options: Options) -> tuple[Regions, Partition]:
-    n_regions, n_points = choose_sizes(len(sample.y), options.n_regions, options.n_boundary_points)
-    cuts = equal_count_cuts(score(sample.x), n_regions)
+    n_regions, n_points = choose_sizes(sample.n_rows, options.n_regions, options.n_boundary_points)
+    cuts = equal_count_cuts(score(sample.x), n_regions, sample.shards)
     regions = Regions(score, np.zeros(sample.x.shape[1]), cuts, sample.known_score is not None)
-    points = regions.boundary_points(sample.x, sample.encoder.continuous, n_points, spread=False)
-    return regions, numbered_partition(options.tensor(points))
+    points = regions.boundary_points(
+        sample.x, sample.encoder.continuous, n_points, spread=False, shards=sample.shards
+    )
+    return regions, chain_partition(options.tensor(points), len(cuts) + 1, sample.shards)
 
 
 def _tree(sample: Sample, score: Score, options: Options) -> tuple[Regions, Partition]:
     x, asked = sample.x, options.partition
     columns = named_columns(asked, sample.encoder) if isinstance(asked, tuple) else ()
     whole = Regions(score, np.zeros(x.shape[1]), np.empty(0), sample.known_score is not None)
-    sizes = tree_sizes(len(x), options.n_regions, options.n_boundary_points)
-    regions = whole.on_tree(x, axes_on(columns, sample, x), None, *sizes)
-    points, sides = regions.seams(x, sample.encoder.continuous)
+    sizes = tree_sizes(sample.n_rows, options.n_regions, options.n_boundary_points)
+    regions = whole.on_tree(x, axes_on(columns, sample, x), None, *sizes, sample.shards)
+    points, sides = regions.seams(x, sample.encoder.continuous, shards=sample.shards)
     return regions, tree_partition(options.tensor(points), sides, len(regions.cuts) + 1)
 
 
@@ -105,13 +130,13 @@ def paper_model(
             kernels.append(named_kernel(kernel or "rbf").to(inputs))
             kernels[-1].raw_lengthscale.data.fill_(math.log(width) / 2)
     likelihood = PatchworkLikelihood(partition, noise_constraint=log_scale())
-    likelihood.noise = _spread(targets) / 2
+    likelihood.noise = _spread(targets, options.resources.shards) / 2
     kernel = PatchworkKernel(TreatmentEffectKernel(*kernels), partition)
     return PatchworkGP(inputs, targets, likelihood, kernel)
 
 
-def _spread(targets: Tensor) -> float:
-    return float(targets.double().var(correction=0)) or 1.0
+def _spread(targets: Tensor, shards: Shards) -> float:
+    return float(shards.std(targets.double().cpu().numpy())) ** 2 or 1.0
 
 
 def _lengthscales(model: PatchworkGP) -> list[Tensor]:
@@ -119,9 +144,9 @@ def _lengthscales(model: PatchworkGP) -> list[Tensor]:
     return [kernel.raw_lengthscale.data for kernel in (base.effect_kernel, base.baseline_kernel)]
 
 
-def _knobs(model: PatchworkGP) -> list[Knob]:
+def _knobs(model: PatchworkGP, n_rows: int) -> list[Knob]:
     noise = model.likelihood.noise_covar.raw_noise
-    rows = len(model.train_targets) / len(noise)
+    rows = n_rows / len(noise)
     kernel = [Knob(p, 0.35) for p in model.covar_module.parameters() if p.requires_grad]
     return [*kernel, Knob(noise, 2 / math.sqrt(rows), reach=12)]
 
@@ -143,10 +168,10 @@ def _choose_starts(objective: Objective, options: Options, pool: Workers) -> Non
 
 
 def _apply_grid(objective: Objective, options: Options) -> tuple[str, ...]:
-    model, targets = objective.model, objective.targets
+    model, targets, shards = objective.model, objective.targets, options.resources.shards
     noise_range = (
-        math.log(1e-5 * _spread(targets)),
-        math.log(10 * float(targets.square().mean() + 1)),
+        math.log(1e-5 * _spread(targets, shards)),
+        math.log(10 * float(shards.mean(targets.square()) + 1)),
     )
     best = search_grid(objective, options.grid, noise_range, options.resources)
     for parameter, values in zip(_lengthscales(model), best.mT, strict=False):
@@ -163,7 +188,7 @@ def _apply_grid(objective: Objective, options: Options) -> tuple[str, ...]:
 
 
 def _outcome_notes(sample: Sample, targets: np.ndarray) -> tuple[str, ...]:
-    mean, deviation = targets.mean(), targets.std()
+    mean, deviation = sample.shards.mean(targets), sample.shards.std(targets)
     if abs(mean) <= 2 and 0.2 <= deviation <= 5:
         return ()
     return (
@@ -174,6 +199,17 @@ def _outcome_notes(sample: Sample, targets: np.ndarray) -> tuple[str, ...]:
     )
 
 
-def _in_sample_logistic(x: np.ndarray, target: np.ndarray, _: Sampling) -> tuple[Score, np.ndarray]:
-    score = fit_logistic(x, target)
+def _in_sample_logistic(
+    x: np.ndarray, target: np.ndarray, sampling: Sampling
+) -> tuple[Score, np.ndarray]:
+    def fit(x: np.ndarray, target: np.ndarray, _: Sampling) -> tuple[LogisticScore, np.ndarray]:
+        score = fit_logistic(x, target)
+        return score, score(x)
+
+    if sampling.shards.alone:
+        return fit(x, target, sampling)
+    score, logits = fit_on_some(fit, x, target, sampling, tie_break_direction(x.shape[1]))
+    if sampling.shards.count(x) <= MOST_ROWS:
+        return score, logits
+    score = refit_logistic(score, x, target, sampling.shards)
     return score, score(x)

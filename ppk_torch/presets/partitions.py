@@ -68,10 +68,10 @@ def axes_on(columns: tuple[int, ...], sample: Sample, x: np.ndarray) -> Axes:
     columns = columns or (width, width + 1)
     if width + 1 not in columns:
         return Axes(columns, np.zeros(width))
-    own, y = x[sample.exposed == 0], sample.y[sample.exposed == 0]
-    own = own - own.mean(0)
-    weights = np.linalg.solve(own.T @ own + np.eye(width), own.T @ (y - y.mean()))
-    return Axes(columns, weights / ((x @ weights).std() or 1))
+    shards, controls = sample.shards, sample.exposed == 0
+    own, y = (part[controls] - shards.mean(part[controls]) for part in (x, sample.y))
+    weights = np.linalg.solve(shards.sum(own.T @ own) + np.eye(width), shards.sum(own.T @ y))
+    return Axes(columns, weights / (shards.std(x @ weights) or 1))
 
 
 def tree_sizes(n_rows: int, n_regions: object, n_boundary_points: object) -> tuple[int, int | None]:

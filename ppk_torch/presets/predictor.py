@@ -14,6 +14,7 @@ from torch import Tensor
 from ppk_torch.families.link import Linearised, Link, merged
 from ppk_torch.gp.description import Description
 from ppk_torch.gp.distribution import ExactNormal, distribution_of
+from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.solver.posterior import Posterior
 from ppk_torch.solver.rows import Rows
 
@@ -27,6 +28,10 @@ class Predictor:
     described: Description
     posterior: Posterior
     link: Link
+    shards: Shards = ALONE  # of the rows that are asked about
+
+    def for_same_rows(self) -> "Predictor":
+        return replace(self, posterior=self.posterior.for_same_rows(), shards=ALONE)
 
     def unstitched(self) -> "Predictor":
         return replace(self, posterior=self.posterior.unstitched())
@@ -123,9 +128,10 @@ class Predictor:
             loads = torch.cat(
                 [_slopes(each).to(weights)[..., None] * weights[:, None] for each in found], 2
             )
-        root = torch.cat([exact.mT @ each.by_scale for each in found])
+        total = self.shards.sum
+        root = total(torch.cat([exact.mT @ each.by_scale for each in found]))
         covariance = self.posterior.weighted_sums(rows, loads)[1] + root @ root.mT
-        return torch.cat([each.value @ exact for each in found]), covariance
+        return total(torch.cat([each.value @ exact for each in found])), covariance
 
     def latents(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The means and variances of the outcomes on the link's standardised scale."""

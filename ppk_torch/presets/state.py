@@ -15,21 +15,24 @@ from scipy.special import expit
 from torch import Tensor
 
 from ppk_torch.data import Arms, Dose
-from ppk_torch.data.ordering import spread_rows
+from ppk_torch.data.ordering import spread
 from ppk_torch.errors import InputError
 from ppk_torch.gp.columns import with_columns
 from ppk_torch.gp.distribution import ExactNormal
 from ppk_torch.presets.differentiable import tracked_inputs
 from ppk_torch.presets.fitted import Fitted, to_numpy
-from ppk_torch.presets.held_out import held_out_means
+from ppk_torch.presets.held_out import Origins, held_out_means
 from ppk_torch.presets.modifiers import ModifiedEffects, Smoother
 from ppk_torch.presets.predictor import Predictor
+from ppk_torch.runtime.routes import look_up, places
+from ppk_torch.runtime.shards import Picked
 from ppk_torch.solver.posterior import Posterior
 from ppk_torch.treatments.arms import ArmsModel
 from ppk_torch.treatments.doses import DoseModel
 
 # Coded treatments, each one value or one for each row.
 Ends = tuple[Any, Any]
+SAMPLED_ROWS = 100_000
 _SPREAD_ROWS, _PROJECTED_ROWS, _MOST_CONTRASTS = 200, 20_000, 50
 
 
@@ -46,7 +49,39 @@ class FittedState(Fitted):
 
     @cached_property
     def _predictor(self) -> Predictor:
-        return Predictor(self.model.covar_module.describe(frozen=True), self.posterior, self.link)
+        described = self.model.covar_module.describe(stitched=False, frozen=True)
+        found = Predictor(described, self.posterior, self.link, self.sample.shards)
+        # A sample of a sharded table is the same in every process.
+        return found.for_same_rows() if self.sample.shards.alone else found
+
+    @cached_property
+    def _chosen(self) -> Picked:
+        sample = self.sample
+        if sample.n_rows <= SAMPLED_ROWS:
+            return sample.shards.at(len(sample.y), np.arange(sample.n_rows))
+        return spread(sample.x, SAMPLED_ROWS, sample.t, sample.y, shards=sample.shards)
+
+    def pick(self, by_row: Any) -> Any:
+        """Of a value for each of this process's training rows, those of the `sampled` rows."""
+        return by_row if self.sample.shards.alone else (self.whole or self)._chosen(by_row)
+
+    @cached_property
+    def sampled(self) -> "FittedState":
+        """The same fit, with a sample of a sharded table for its training rows."""
+        if self.sample.shards.alone:
+            return self
+        if self.whole:
+            return self.whole.sampled.between(*self.ends)
+        assert self.origins is not None
+        view = replace(
+            self,
+            sample=self.sample.gathered(self._chosen),
+            scores=self.pick(self.scores),
+            guess=self.pick(self.guess),
+            origins=Origins(*map(self.pick, self.origins)),
+        )
+        view.__dict__["_kept"] = self._kept
+        return view.holding(self.posterior)
 
     @cached_property
     def _kept(self) -> dict[tuple[Any, ...], Any]:
@@ -157,33 +192,35 @@ class FittedState(Fitted):
         stretch = self._predictor.stretch(inputs)
         return with_columns(inputs, width, torch.ones_like(stretch), stretch)
 
-    @cached_property
+    @property
     def _smoother(self) -> tuple[np.ndarray, Smoother]:
         """Some of the training rows, and the regression on their modifiers."""
-        if self.whole:
-            return self.whole._smoother
-        sample, width = self.sample, self.model.covar_module.pseudo_inputs.shape[-1]
-        rows, arms = spread_rows(sample.x, _PROJECTED_ROWS, sample.weights), sample.arms
-        usual = (
-            (arms.control, arms.treated)
-            if isinstance(arms, Dose)
-            else (0.0, np.arange(1.0, sample.n_arms))
-        )
-        weights = self._tensor(sample.weights[rows]).double()
-        return rows, Smoother.of(
-            self._predictor,
-            self._inputs(sample.x[rows], usual[0]),
-            self._steps(usual),
-            weights * weights.sum() / (weights @ weights),
-            self._tensor(np.pad(sample.modifying, (0, width - sample.x.shape[1]))).bool(),
-        )
+        if () not in self._kept:
+            sample, arms = self.sample, self.sample.arms
+            some = spread(sample.x, _PROJECTED_ROWS, sample.weights, shards=sample.shards)
+            x, weights = some(sample.x), self._tensor(some(sample.weights)).double()
+            usual = (
+                (arms.control, arms.treated)
+                if isinstance(arms, Dose)
+                else (0.0, np.arange(1.0, sample.n_arms))
+            )
+            added = self.model.covar_module.pseudo_inputs.shape[-1] - x.shape[1]
+            self._kept[()] = (
+                x,
+                Smoother.of(
+                    self._predictor.for_same_rows(),
+                    self._inputs(x, usual[0]),
+                    self._steps(usual),
+                    weights * weights.sum() / (weights @ weights),
+                    self._tensor(np.pad(sample.modifying, (0, added))).bool(),
+                ),
+            )
+        return self._kept[()]
 
     def _modified(self, before: float, *after: float) -> ModifiedEffects:
         if (before, *after) not in self._kept:
-            (rows, smoother), steps = self._smoother, self._steps((before, np.array(after)))
-            self._kept[before, *after] = smoother.over(
-                self._inputs(self.sample.x[rows], before), steps
-            )
+            (x, smoother), steps = self._smoother, self._steps((before, np.array(after)))
+            self._kept[before, *after] = smoother.over(self._inputs(x, before), steps)
         return self._kept[before, *after]
 
     def _effects(
@@ -195,18 +232,17 @@ class FittedState(Fitted):
             return (predictor if stitched else predictor.unstitched()).effects(
                 inputs, self._steps(ends)
             )
-        pairs, place = np.unique(
-            np.broadcast_arrays(*ends, x[:, 0])[:2], axis=1, return_inverse=True
-        )
-        if pairs.shape[1] > _MOST_CONTRASTS:
+        own = np.column_stack(np.broadcast_arrays(*ends, x[:, 0])[:2])
+        pairs = np.unique(self.sample.shards.joined(np.unique(own, axis=0)[:_SPREAD_ROWS]), axis=0)
+        if len(pairs) > _MOST_CONTRASTS:
             raise InputError(
-                f"T0 and T1 make {pairs.shape[1]:,} different contrasts, but with effect_modifiers "
-                f"one call takes at most {_MOST_CONTRASTS}. Round the doses."
+                f"T0 and T1 make over {_MOST_CONTRASTS} different contrasts, but with "
+                f"effect_modifiers one call takes at most {_MOST_CONTRASTS}. Round the doses."
             )
         moments = inputs.new_zeros(2, len(x), dtype=torch.float64)
-        for number, (before, after) in enumerate(pairs.T.tolist()):
+        for before, after in pairs.tolist():
             if before != after:
-                rows = self._tensor(place.ravel() == number).bool()
+                rows = self._tensor((own == [before, after]).all(1)).bool()
                 found = self._modified(before, after).moments(inputs[rows])
                 moments[:, rows] = torch.stack([part.flatten() for part in found])
         return moments[0], moments[1]
@@ -226,12 +262,12 @@ class FittedState(Fitted):
         self, unseen: np.ndarray | None, moments: Callable[[np.ndarray], tuple[Tensor, Tensor]]
     ) -> np.ndarray | float:
         """A new level could move a quantity as far as anything in the training rows does."""
-        if unseen is None or not unseen.any():
+        shards, total = self.sample.shards, self.sample.n_rows
+        if unseen is None or not shards.any(unseen):
             return 0.0
-        order = np.argsort(self.propensities, kind="stable")
-        mean, variance = map(
-            to_numpy, moments(self.sample.x[order[:: max(1, len(order) // _SPREAD_ROWS)]])
-        )
+        wanted = np.arange(0, total, max(1, total // _SPREAD_ROWS))
+        some = shards.placed(places(shards, self.propensities), wanted)
+        mean, variance = map(to_numpy, moments(some(self.sample.x)))
         return unseen * (mean.var() + variance.mean())
 
     def effect_means(self, x: np.ndarray, ends: Ends | None = None) -> np.ndarray:
@@ -258,6 +294,7 @@ class FittedState(Fitted):
         self, x: np.ndarray, unseen: np.ndarray, source: Tensor | None = None
     ) -> ExactNormal:
         """``source`` is the table as a tensor, (..., n, columns), if it came as one."""
+        self.require_whole("effect_distribution")
         shape = torch.Size([len(x)]) if source is None else source.shape[:-1]
         inputs = self._inputs(x, None, source).unflatten(0, shape)
         if self.sample.modifiers is None:
@@ -277,7 +314,7 @@ class FittedState(Fitted):
         """Fill ``training_effects`` with each process doing its own regions. All must call it."""
         # One process may have them already, from a summary, and the others still need its share.
         wanted = self.resources.group.size > 1 or "training_effects" not in self.__dict__
-        if wanted and self.sample.modifiers is None:
+        if wanted and self.sample.modifiers is None and not self.is_sharded:
             moments = self._predictor.effects(
                 self._inputs(self.sample.x), self._steps(), shared=True
             )
@@ -314,7 +351,9 @@ class FittedState(Fitted):
         if self.sample.modifiers is None:
             mean, covariance = self._predictor.weighted_sums(inputs, self._steps(), given, True)
         else:
-            mean, covariance = self._modified(*self.ends).weighted_sums(inputs, given)
+            mean, covariance = self._modified(*self.ends).weighted_sums(
+                inputs, given, self.sample.shards
+            )
         return to_numpy(mean), to_numpy(covariance)
 
     def weighted_outcomes(
@@ -335,8 +374,11 @@ class FittedState(Fitted):
             return self._tensor(self.input_map(self.sample.x, self.sample.t, self.scores)), slice(
                 None
             )
-        inputs = self.model.train_inputs[0]
-        return inputs, torch.as_tensor(self.origins.pool, device=inputs.device)
+        inputs, pool = self.model.train_inputs[0], self.origins.pool
+        if self.is_sharded:
+            wanted, pool = np.unique(pool, return_inverse=True)
+            inputs = look_up(self.resources.shards, inputs, wanted)
+        return inputs, torch.as_tensor(pool, device=inputs.device)
 
     @cached_property
     def _held_out_means(self) -> Tensor:
@@ -366,6 +408,7 @@ class FittedState(Fitted):
 
         (K − 1, n_points) in a chain, and (P, 1) in a tree.
         """
+        self.require_whole("The jump between regions")
         if self.n_regions == 1:
             return np.empty((0, n_points))
         regions, continuous = self.input_map.regions, self.sample.encoder.continuous

@@ -14,6 +14,8 @@ from ppk_torch.regions.pseudo_inputs import (
 )
 from ppk_torch.regions.seams import Seams, place_seams, usual_points
 from ppk_torch.regions.tree import Tree
+from ppk_torch.runtime.grouping import Grouping
+from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.treatments.propensity import ClassifierScore, LogisticScore, row_dot
 
 _TIE_BREAK = 1e-9
@@ -89,17 +91,21 @@ class Regions:
         reach: np.ndarray | None,
         n_regions: int,
         n_points: int | None,
+        shards: Shards = ALONE,
     ) -> "Regions":
         """Cut the rows ``x`` into boxes about in proportion to each axis's ``reach``, or spread."""
         keys = axes.keys(x, self.score(x))
-        distinct, counts = np.unique(keys, axis=0, return_counts=True)
-        metric = 1 / (keys.std(0).clip(1e-6) if reach is None else reach)
-        tree = Tree.grow(distinct, min(n_regions, len(distinct)), metric, counts)
+        copies = Grouping.of(shards, *keys.T[::-1])
+        distinct, counts = copies.first(keys), copies.reduce(np.ones(len(keys)))
+        metric = 1 / (shards.std(keys).clip(1e-6) if reach is None else reach)
+        tree = Tree.grow(distinct, min(n_regions, shards.count(distinct)), metric, counts, shards)
         branches = Branches(axes, tree, usual_points(tree) if n_points is None else n_points)
         cuts = np.where(branches.columns == x.shape[1], tree.cuts, np.nan)
         return replace(self, cuts=cuts, branches=branches)
 
-    def seams(self, x: np.ndarray, continuous: np.ndarray, fresh: bool = False) -> Seams:
+    def seams(
+        self, x: np.ndarray, continuous: np.ndarray, fresh: bool = False, shards: Shards = ALONE
+    ) -> Seams:
         """A tree's boundary points, or ``fresh`` ones, made from the rows ``x``."""
         assert self.branches is not None
         axes, n_points = self.branches.axes, None if fresh else self.branches.n_points
@@ -107,13 +113,19 @@ class Regions:
         def keys_of(points: np.ndarray) -> np.ndarray:
             return axes.keys(points, self.score(points))
 
-        return place_seams(self.branches.tree, x, keys_of, continuous, n_points, fresh)
+        return place_seams(self.branches.tree, x, keys_of, continuous, n_points, fresh, shards)
 
     def boundary_points(
-        self, x: np.ndarray, continuous: np.ndarray, n_points: int, spread: bool, skip: int = 0
+        self,
+        x: np.ndarray,
+        continuous: np.ndarray,
+        n_points: int,
+        spread: bool,
+        skip: int = 0,
+        shards: Shards = ALONE,
     ) -> np.ndarray:
         """A chain's, (K − 1, n_points, p), from the rows ``x`` by the rule that suits the score."""
-        boundaries = Boundaries(x, self.key(x), self.cuts, continuous)
+        boundaries = Boundaries(x, self.key(x), self.cuts, continuous, shards)
         if self.known:
             return observed_points(boundaries, n_points, skip)
         if isinstance(self.score, LogisticScore):
@@ -121,5 +133,5 @@ class Regions:
         if isinstance(self.score, ClassifierScore) and len(self.score.keys):
             # Held-out scores hold at the training rows alone, and not between them.
             plain = replace(self, score=ClassifierScore(self.score.classifier, x[:0, 0], x[:0, 0]))
-            return plain.boundary_points(x, continuous, n_points, spread, skip)
+            return plain.boundary_points(x, continuous, n_points, spread, skip, shards)
         return bisected_points(boundaries, self.key, n_points, skip)

@@ -5,6 +5,8 @@ from numbers import Integral
 import numpy as np
 
 from ppk_torch.errors import InputError
+from ppk_torch.runtime.routes import Route
+from ppk_torch.runtime.shards import ALONE, Shards
 
 REGION_ROWS = 200
 
@@ -37,20 +39,24 @@ def choose_sizes(n_rows: int, n_regions: object, n_boundary_points: object) -> t
     return regions, points
 
 
-def equal_count_cuts(score: np.ndarray, n_regions: int) -> np.ndarray:
+def equal_count_cuts(score: np.ndarray, n_regions: int, shards: Shards = ALONE) -> np.ndarray:
     """Up to K − 1 rising cuts, each midway between two neighbouring scores.
 
     Rows with one score share a region, so ties can leave fewer cuts.
     """
-    values, counts = np.unique(score, return_counts=True)
-    below = np.cumsum(counts)[:-1]
-    if not len(below):
-        return values[:0]
-    wanted = np.arange(1, n_regions) * len(score) / n_regions
-    gaps = np.unique(np.searchsorted((below[:-1] + below[1:]) / 2, wanted))
-    middle = (values[gaps] + values[gaps + 1]) / 2
+    score, total = Route.sorting(shards, score).forth(score), shards.count(score)
+
+    def at(places: np.ndarray) -> np.ndarray:
+        return shards.at(len(score), places)(score)
+
+    wanted = np.arange(1, n_regions) * total / n_regions
+    ties = at(wanted.astype(int))
+    start, end = (shards.sum(score.searchsorted(ties, side)) for side in ("left", "right"))
+    lower = (start > 0) & ((wanted <= (start + end) / 2) | (end == total))
+    below = np.unique(np.where(lower, start, end)[lower | (end < total)])
+    low, high = at(below - 1), at(below)
     # Between neighbouring floats the midpoint can round up, and a cut belongs to the lower region.
-    return np.where(middle < values[gaps + 1], middle, values[gaps])
+    return np.where((low + high) / 2 < high, (low + high) / 2, low)
 
 
 def region_of(score: np.ndarray, cuts: np.ndarray) -> np.ndarray:

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ppk_torch.runtime.routes import Route, look_up
+from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.treatments.propensity import LogisticScore
 
 ADJUSTABLE_COEFFICIENT = 0.1
@@ -17,21 +19,35 @@ _BISECTIONS = 45
 
 @dataclass(frozen=True)
 class Boundaries:
-    """Rows, their scores, and the cuts to place points on."""
+    """Rows, their scores, and the cuts. Points go on those beside this process's regions."""
 
     x: np.ndarray  # (N, p)
     score: np.ndarray  # (N,)
-    cuts: np.ndarray  # (K − 1,)
+    all_cuts: np.ndarray  # (K − 1,)
     continuous: np.ndarray  # (p,)
+    shards: Shards = ALONE
+
+    @property
+    def cuts(self) -> np.ndarray:
+        return self.all_cuts[own_cuts(len(self.all_cuts) + 1, self.shards)]
 
     def pairs(self, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows below and above each cut at these ranks. A small region's rows repeat."""
-        order = np.argsort(self.score, kind="stable")
-        ends = np.searchsorted(self.score[order], self.cuts, side="right")
-        sizes = np.diff(ends, prepend=0, append=len(order)).clip(1)
-        below = ends[:, None] - 1 - ranks % sizes[:-1, None]
-        above = ends[:, None] + ranks % sizes[1:, None]
-        return self.x[order.take(below, mode="clip")], self.x[order.take(above, mode="clip")]
+        shards, route = self.shards, Route.sorting(self.shards, self.score)
+        order, total = route.forth(shards.positions(len(self.x))), shards.count(self.x)
+        ends = shards.sum(route.forth(self.score).searchsorted(self.all_cuts, "right"))
+        sizes, own = np.diff(ends, prepend=0, append=total).clip(1), own_cuts(len(ends) + 1, shards)
+        below = ends[own, None] - 1 - ranks % sizes[own, None]
+        above = ends[own, None] + ranks % sizes[own + 1, None]
+        rows = look_up(shards, order, np.stack([below, above]).clip(0, total - 1))
+        lower, upper = look_up(shards, self.x, rows)
+        return lower, upper
+
+
+def own_cuts(n_regions: int, shards: Shards) -> np.ndarray:
+    """The cuts of a chain that lie beside this process's regions."""
+    own = shards.share(n_regions)
+    return np.arange(max(own.start - 1, 0), min(own.stop, n_regions - 1) * bool(own))
 
 
 def observed_points(boundaries: Boundaries, n_points: int, skip: int = 0) -> np.ndarray:
@@ -69,7 +85,7 @@ def bisected_points(
     Discrete covariates stay at one row's values. Where the segment then misses the cut, that
     row is the point.
     """
-    if not (boundaries.continuous.any() and n_points and len(boundaries.cuts)):
+    if not (boundaries.continuous.any() and n_points and len(boundaries.all_cuts)):
         return observed_points(boundaries, n_points, skip)
     below, above = boundaries.pairs(skip + np.arange(n_points))
     anchor = _alternate(below, above)

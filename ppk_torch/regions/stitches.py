@@ -1,15 +1,17 @@
 """Between the two views of the jumps δ: point by point, and by the regions that they join."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ppk_torch.regions.interface import Interface
 from ppk_torch.regions.layout import Layout
 from ppk_torch.regions.tree import depth, nodes_at
+from ppk_torch.runtime.shards import Shards
 
 
 class Fronts(NamedTuple):
@@ -27,6 +29,7 @@ class Stitches:
     slots: Tensor  # (K, W)
     signs: Tensor  # (K, W): δ is the lower region's value minus the higher one's. 0 at padding.
     n_points: int
+    interface: Interface | None = None  # where the regions are one process's share
 
     @classmethod
     def chain(cls, n_regions: int, width: int, device: torch.device) -> "Stitches":
@@ -38,14 +41,27 @@ class Stitches:
 
     @classmethod
     def of(cls, pseudo_inputs: Tensor, sides: Tensor | None, n_regions: int) -> "Stitches":
-        """For (E, B, p) points between the pairs of regions ``sides`` (E, 2), or along a chain."""
+        """For (E, B, p) points between the pairs of regions ``sides`` (E, 2), or along a chain.
+
+        A side that is not among the ``n_regions`` is another process's, and leaves its point open.
+        """
         width = pseudo_inputs.shape[1] if len(pseudo_inputs) else 0
         if sides is None or not width:
             return cls.chain(n_regions, width, pseudo_inputs.device)
         ends = sides.repeat_interleave(width, 0).flatten()
-        batch, n_points = Layout(ends, n_regions).batch(), len(ends) // 2
+        ends = ends.where((ends >= 0) & (ends < n_regions), n_regions)
+        batch, n_points = Layout(ends, n_regions + 1).batch(range(n_regions)), len(ends) // 2
         slots = (batch.rows // 2).where(batch.mask, n_points)
         return cls(slots, (1 - 2 * (batch.rows % 2)) * batch.mask, n_points)
+
+    @classmethod
+    def of_share(
+        cls, pseudo_inputs: Tensor, sides: Tensor, n_regions: int, shards: Shards
+    ) -> "Stitches":
+        """Of this process's regions, numbered from 0. Without any, of one empty region."""
+        own = shards.share(n_regions)
+        interface = Interface.of(sides, pseudo_inputs.shape[1], n_regions, shards)
+        return replace(cls.of(pseudo_inputs, sides - own.start, len(own) or 1), interface=interface)
 
     @property
     def n_regions(self) -> int:
@@ -84,7 +100,7 @@ class Stitches:
         """From the leaves up. A point is eliminated in the first node to hold both its regions."""
         if not self.n_points:
             return []
-        outer = np.full((2 ** depth(self.n_regions), self.width), self.n_points)
+        outer = np.full((2 ** max(1, depth(self.n_regions)), self.width), self.n_points)
         outer[self.leaves.cpu().numpy()] = self.slots.cpu().numpy()
         levels = []
         while len(outer) > 1:

@@ -6,8 +6,12 @@ subtrees that end with region k and start with region k + 1.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+
+from ppk_torch.runtime.routes import Route
+from ppk_torch.runtime.shards import ALONE, Shards
 
 
 def depth(n_regions: int) -> int:
@@ -49,6 +53,24 @@ def cuts_between(sides: np.ndarray, n_regions: int) -> np.ndarray:
     return found
 
 
+class _Node(NamedTuple):
+    level: int
+    number: int
+    regions: range
+
+    @property
+    def ends(self) -> tuple[int, int]:
+        return self.regions[0], self.regions[-1]
+
+    def children(self, n_regions: int) -> tuple["_Node", "_Node"]:
+        level, number = self.level + 1, 2 * self.number
+        middle = -(-(number + 1) * n_regions >> level)
+        return (
+            _Node(level, number, range(self.regions.start, middle)),
+            _Node(level, number + 1, range(middle, self.regions.stop)),
+        )
+
+
 @dataclass(frozen=True)
 class Tree:
     """A row whose key on the cut's axis is at most the cut goes to the lower regions."""
@@ -63,27 +85,59 @@ class Tree:
         n_regions: int,
         metric: np.ndarray | float = 1.0,
         counts: np.ndarray | None = None,
+        shards: Shards = ALONE,
     ) -> "Tree":
         """Regions of equal count, from distinct rows' ``keys`` (n, d) and how often each occurs.
 
         Each node is cut on the axis along which ``keys`` × ``metric`` spread most.
         """
-        axes, cuts = np.zeros(n_regions - 1, dtype=np.int64), np.full(n_regions - 1, np.inf)
+        axes, cuts = np.zeros(n_regions - 1, dtype=np.int64), np.zeros(n_regions - 1)
         # However often a row is repeated, it can fill only one region.
-        counts = np.ones(len(keys)) if counts is None else counts.clip(0, counts.sum() / n_regions)
-        members = [np.arange(len(keys))]
-        for level in _levels(n_regions):
-            nodes, members = members, []
-            for rows, start, middle, end in zip(nodes, *level, strict=True):
-                above = np.full(len(rows), middle == start)
-                if start < middle < end and len(rows) > 1:
-                    own = keys[rows]
-                    axis = axes[middle - 1] = (own.std(0) * metric).argmax()
-                    shares = middle - start, end - middle
-                    cuts[middle - 1] = _cut(own[:, axis], counts[rows], *shares)
-                    above = own[:, axis] > cuts[middle - 1]
-                members += [rows[~above], rows[above]]
-        return cls(axes, cuts)
+        if counts is not None:
+            counts = counts.clip(0, shards.sum(counts.sum()) / n_regions)
+        sizes = np.ones(len(keys)) if counts is None else counts.astype(float)
+
+        def split(
+            rows: np.ndarray, node: _Node, among: Shards
+        ) -> Iterator[tuple[np.ndarray, _Node]]:
+            (lower, upper), own, axis, cut = node.children(n_regions), keys[rows], 0, np.inf
+            above = np.full(len(rows), not lower.regions)
+            if lower.regions and upper.regions:
+                if among.count(rows) > 1:
+                    axis = (among.std(own) * metric).argmax()
+                    cut = _cut(
+                        own[:, axis], sizes[rows], len(lower.regions), len(upper.regions), among
+                    )
+                    above = own[:, axis] > cut
+                if not among.rank:
+                    axes[upper.regions.start - 1], cuts[upper.regions.start - 1] = axis, cut
+            yield from (
+                (rows[side], child)
+                for side, child in ((~above, lower), (above, upper))
+                if child.regions
+            )
+
+        # The processes cut together until each node lies in one's share, and send it the rows.
+        waiting, home = (
+            [(np.arange(len(keys)), _Node(0, 0, range(n_regions)))],
+            np.zeros(len(keys), int),
+        )
+        own = []
+        while waiting:
+            rows, node = waiting.pop()
+            if shards.group and np.ptp(shards.group.owners(np.array(node.ends), n_regions)):
+                waiting += split(rows, node, shards)
+            else:
+                home[rows] = node.regions.start
+                own += [node] * (node.regions.start in shards.share(n_regions))
+        route = Route.by_share(shards, home, n_regions)
+        keys, sizes, home = map(route.forth, (keys, sizes, home))
+        waiting = [(np.flatnonzero(home == node.regions.start), node) for node in own]
+        while waiting:
+            rows, node = waiting.pop()
+            if len(node.regions) > 1:
+                waiting += split(rows, node, ALONE)
+        return cls(shards.sum(axes), shards.sum(cuts))
 
     @property
     def n_regions(self) -> int:
@@ -110,15 +164,15 @@ class Tree:
         return out
 
 
-def _cut(values: np.ndarray, counts: np.ndarray, below: int, above: int) -> float:
+def _cut(values: np.ndarray, counts: np.ndarray, below: int, above: int, shards: Shards) -> float:
     """Between two values, so as to fill that many regions on each side."""
-    order = values.argsort()
-    values, totals = values[order], counts[order].cumsum()
-    gaps = np.flatnonzero(np.diff(values) > 0)
-    roomy = gaps[(gaps + 1 >= below) & (len(values) - gaps > above)]
+    target, n_rows = shards.sum(counts.sum()) * below / (below + above), shards.count(values)
+    values, totals, rows = shards.around(values, counts, target)
+    gaps = np.arange(len(values) - 1)
+    roomy = gaps[(rows[:-1] >= below) & (n_rows - rows[:-1] >= above)]
     gaps = roomy if len(roomy) else gaps
     if not len(gaps):
         return values[0]
-    gap = gaps[np.abs(totals[gaps] - totals[-1] * below / (below + above)).argmin()]
+    gap = gaps[np.abs(totals[gaps] - target).argmin()]
     middle = (values[gap] + values[gap + 1]) / 2
     return middle if middle < values[gap + 1] else values[gap]

@@ -1,1 +1,1 @@
-"""Progress, threads, devices, the memory budget and the process group."""
+"""Progress, threads, devices, the memory budget and the processes of a fit."""

@@ -1,22 +1,24 @@
-"""The processes that share one fit. Each holds a run of regions, and only sums travel.
+"""The processes that share one fit.
 
-All traffic is by all_reduce, which gloo and NCCL both have for every device that they serve.
-Before each sum the processes compare notes, so that one that has failed, or is at another step,
-stops them all.
+All traffic is by all_reduce and all_to_all_single, which gloo and NCCL both have. Before each
+exchange the processes compare notes, so that one that has failed, or is at another step, stops
+them all.
 """
 
 import atexit
 import json
 import os
+import pickle
 import re
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import NoReturn
+from typing import Any, NoReturn
 
+import numpy as np
 import torch
 import torch.distributed as dist
 
@@ -44,7 +46,7 @@ class Group:
         if not dist.is_initialized():
             if "RANK" not in os.environ:
                 raise ResourceError(
-                    "distributed=True, but this process has no peers. Start the program with "
+                    "distributed is set, but this process has no peers. Start the program with "
                     "torchrun, or call torch.distributed.init_process_group first."
                 )
             both = torch.cuda.is_available() and dist.is_nccl_available()
@@ -62,7 +64,11 @@ class Group:
     def share(self, n_items: int, rank: int | None = None) -> range:
         """The run of ``n_items`` that this process works on, or that ``rank`` does."""
         rank = self.rank if rank is None else rank
-        return range(rank * n_items // self.size, (rank + 1) * n_items // self.size)
+        return range(*(-(-end * n_items // self.size) for end in (rank, rank + 1)))
+
+    def owners(self, items: np.ndarray, n_items: int) -> np.ndarray:
+        """The rank whose `share` holds each."""
+        return items * self.size // n_items
 
     @contextmanager
     def together(self, call: str) -> Iterator[None]:
@@ -86,6 +92,43 @@ class Group:
             self._meet(f"a sum of shape {', '.join(str(list(part.shape)) for part in tensors)}")
             for tensor in tensors:
                 self._add(tensor)
+
+    def total(self, values: Any) -> Any:
+        """The sum of a number, an array or a tensor, as a new one."""
+        if isinstance(values, torch.Tensor):
+            self.sum(out := values.detach().clone())
+            return out
+        array = np.array(values, order="C")
+        self.sum(torch.from_numpy(array))
+        return array[()]
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every process's value. They trust one another, as in torch's own all_gather_object."""
+        self._meet("a gathering")
+        own = np.frombuffer(pickle.dumps(value), np.uint8)
+        ends = np.r_[0, self._gather(torch.tensor(len(own), device="cpu")).numpy().cumsum()]
+        content = np.zeros(ends[-1], np.uint8)
+        content[ends[self.rank] : ends[self.rank + 1]] = own
+        self._add(torch.from_numpy(content))
+        return [pickle.loads(part.data) for part in np.split(content, ends[1:-1])]
+
+    def exchange(self, rows: Any, sent: Sequence[int], received: Sequence[int]) -> Any:
+        """Send runs of ``rows`` to each process in turn, and return what they send here."""
+        if isinstance(rows, torch.Tensor):
+            arrived = self.exchange(rows.detach().cpu().numpy(), sent, received)
+            return torch.from_numpy(arrived).to(rows.device)
+        self._meet(f"an exchange of {rows.dtype} rows of shape {list(rows.shape[1:])}")
+        out = np.empty((sum(received), *rows.shape[1:]), rows.dtype)
+        if width := rows.itemsize * int(np.prod(rows.shape[1:])):
+            source, target = (
+                torch.from_numpy(
+                    np.require(part, requirements=["C", "W"]).reshape(-1).view(np.uint8)
+                )
+                for part in (rows, out)
+            )
+            sizes = [[width * int(count) for count in counts] for counts in (received, sent)]
+            self._run(lambda *both: dist.all_to_all_single(*both, *sizes), target, source)
+        return out
 
     def differing(self, values: Mapping[str, float]) -> list[str]:
         """The names of the values that are not the same in every process, up to rounding."""
@@ -115,8 +158,8 @@ class Group:
         raise _known_to_all(
             InputError(
                 f"Rank {self.rank} is in {notes[self.rank][0]}, but rank {other} is in "
-                f"{notes[other][0]}. Every rank must call fit, and effect_table without X, in the "
-                "same order."
+                f"{notes[other][0]}. Every rank must make the same calls, in the same order: "
+                "fit, effect_table without X, and on a sharded model any method at all."
             )
         )
 
@@ -127,13 +170,24 @@ class Group:
         return table
 
     def _add(self, tensor: torch.Tensor) -> None:
-        if not tensor.numel():
-            return
-        sent = tensor.contiguous()
-        if not tensor.is_cuda and "cpu" not in dist.get_backend_config():  # NCCL alone
-            sent = sent.to(self.own_device(torch.device("cuda")))
+        if tensor.numel():
+            self._run(dist.all_reduce, tensor)
+
+    def _run(
+        self, collective: Callable[..., Any], target: torch.Tensor, *more: torch.Tensor
+    ) -> None:
+        if not dist.is_initialized():
+            raise _known_to_all(
+                ResourceError(
+                    "This model's rows are spread over processes that are not here. Save it "
+                    "with save(), on every rank, and open that with ppk_torch.load."
+                )
+            )
+        tensors = [part.contiguous() for part in (target, *more)]
+        if not target.is_cuda and "cpu" not in dist.get_backend_config():  # NCCL alone
+            tensors = [part.to(self.own_device(torch.device("cuda"))) for part in tensors]
         try:
-            dist.all_reduce(sent)
+            collective(*tensors)
         except RuntimeError as error:
             problem = "could not add up with the other processes"
             if isinstance(error, dist.DistNetworkError) or _NETWORK.search(str(error)):
@@ -143,8 +197,8 @@ class Group:
                 )
             message = f"In {_CALL.get()}, rank {self.rank} {problem}. torch said: {error}"
             raise _known_to_all(ResourceError(message)) from error
-        if sent is not tensor:
-            tensor.copy_(sent)
+        if tensors[0] is not target:
+            target.copy_(tensors[0])
 
 
 def _known_to_all(error: Exception) -> Exception:

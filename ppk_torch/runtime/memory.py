@@ -10,13 +10,14 @@ import torch
 from ppk_torch.errors import InputError, ResourceError
 
 DEFAULT_BUDGET = 1_500_000_000
+_MOST_SHARES = 6
 _POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
-def parse_budget(budget: float | str | None) -> int:
-    """Bytes, from a number or from text such as ``"2GB"`` or ``"512 MiB"``."""
+def parse_budget(budget: float | str | None, n_shards: int = 1) -> int:
+    """Bytes, from a number or from text such as ``"2GB"``. Shards divide the default."""
     if budget is None:
-        return DEFAULT_BUDGET
+        return DEFAULT_BUDGET // min(n_shards, _MOST_SHARES)
     size = 0.0
     if isinstance(budget, Real):
         size = float(budget)

@@ -1,13 +1,14 @@
 """What a computation may use, and how it is cut into chunks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 
 from ppk_torch.runtime.group import Group
 from ppk_torch.runtime.memory import DEFAULT_BUDGET
 from ppk_torch.runtime.progress import Verbosity
+from ppk_torch.runtime.shards import Shards
 
 # On a CPU a chunk's arrays should stay in the last-level cache. A GPU wants all it can hold.
 _CACHE_BYTES = 6_000_000
@@ -22,6 +23,14 @@ class Resources:
     memory_budget: int = DEFAULT_BUDGET
     group: Group = field(default_factory=Group)
     verbose: Verbosity = False
+    sharded: bool = False  # whether each of the group has only its own rows
+
+    @property
+    def shards(self) -> Shards:
+        return Shards.among(self.group) if self.sharded else Shards()
+
+    def alone(self) -> "Resources":
+        return replace(self, group=Group(), sharded=False)
 
     def chunk_bytes(self, device: torch.device) -> int:
         allowed = self.memory_budget // (2 * WORKING_COPIES)

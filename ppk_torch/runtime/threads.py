@@ -92,11 +92,15 @@ def workers(n_tasks: int, device: torch.device) -> Iterator[Workers]:
         torch.set_num_threads(n_threads)
 
 
+def chunk_rows(device: torch.device) -> int:
+    return _CHUNK_ROWS if device.type == "cpu" else 64 * _CHUNK_ROWS
+
+
 def in_chunks(
     n_rows: int, device: torch.device, work: Callable[[slice], Result]
 ) -> Iterator[Result]:
     """``work`` on runs of rows, in order. The runs do not depend on the number of threads."""
-    size = _CHUNK_ROWS if device.type == "cpu" else 64 * _CHUNK_ROWS
-    chunks = [slice(start, start + size) for start in range(0, n_rows, size)]
+    size = chunk_rows(device)
+    chunks = [slice(start, start + size) for start in range(0, max(n_rows, 1), size)]
     with workers(len(chunks), device) as pool:
         yield from pool.map(work, chunks)

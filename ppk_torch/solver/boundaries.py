@@ -5,6 +5,9 @@ Cholesky's method in nested-dissection order, and on a chain it is cyclic reduct
 matrix split into its own points and its outer ones:
 
     L Lᵀ = F_own        X = L⁻¹ F_own,outer        its parent receives F_outer − XᵀX
+
+Where regions are spread over processes, each eliminates its own. What is left at their roots is
+summed into one dense system, of the points between processes.
 """
 
 import torch
@@ -21,10 +24,10 @@ class BoundarySystem:
         self._shares, self.stitches = shares.double(), stitches
         self._levels: list[tuple[Fronts, Tensor, Tensor]] = []
         self.log_determinant = self._shares.new_zeros(())
-        if not stitches.fronts:
-            return
-        passed = self._shares.new_zeros(len(stitches.fronts[0].places), *shares.shape[1:])
-        passed[stitches.leaves] = (self._shares + self._shares.mT) / 2
+        passed = self._shares.new_zeros(1, 0, 0)
+        if stitches.fronts:
+            passed = self._shares.new_zeros(len(stitches.fronts[0].places), *shares.shape[1:])
+            passed[stitches.leaves] = (self._shares + self._shares.mT) / 2
         for fronts in stitches.fronts:
             matrix, size = _assemble(passed, fronts), fronts.own.shape[1]
             real = fronts.own < stitches.n_points
@@ -37,15 +40,20 @@ class BoundarySystem:
             logs = factor.diagonal(dim1=1, dim2=2).log() * real
             self.log_determinant = self.log_determinant + 2 * logs.sum()
             self._levels.append((fronts, factor, cross))
+        if stitches.interface:
+            self._top = cholesky(stitches.interface.matrix(passed[0])[None])[0]
 
     def solve(self, by_point: Tensor) -> Tensor:
-        """(P, q) → (P, q)."""
+        """(P, q) → (P, q). At a point between processes, each gives its part and gets the whole."""
         values, whitened = torch.nn.functional.pad(by_point, (0, 0, 0, 1)), []
         for fronts, factor, cross in self._levels:
             whitened.append(whiten(factor, values[fronts.own]))
             passed = (cross.mT @ whitened[-1]).flatten(0, 1)
             values.index_add_(0, fronts.outer.flatten(), passed, alpha=-1)
         out = torch.zeros_like(values)
+        if top := self.stitches.interface:
+            solved = torch.cholesky_solve(top.total(values[top.points]), self._top)
+            out[top.points] = solved[top.places]
         for fronts, factor, cross in reversed(self._levels):
             rest = torch.baddbmm(whitened.pop(), cross, out[fronts.outer], alpha=-1)
             solved = torch.linalg.solve_triangular(factor, rest.mT, upper=False, left=False).mT
@@ -61,6 +69,8 @@ class BoundarySystem:
         if not self._levels:
             return torch.zeros_like(self._shares)
         outer = self._shares.new_empty(1, 0, 0)
+        if top := self.stitches.interface:
+            outer = torch.cholesky_inverse(self._top)[top.places][None, :, top.places]
         for fronts, factor, cross in reversed(self._levels):
             gain = torch.linalg.solve_triangular(factor.mT, cross, upper=True)
             between = -gain @ outer

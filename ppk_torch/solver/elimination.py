@@ -32,6 +32,8 @@ class Elimination:
             solved = self.schur.solve(coupling[:, slab])
             lower[start:, slab] = coupling[:, start:].mT @ solved
             self.solved[:, slab] = solved
+        if stitches.interface:
+            lower = stitches.interface.shards.sum(lower)
         self.gram = gram + lower.tril() + lower.tril(-1).mT
 
     @classmethod

@@ -72,6 +72,10 @@ class Posterior:
         self._coefficients = torch.cat([mean, -gram.new_ones(1)]).to(dtype)
         self._root, self._stitched = root.to(dtype), stitched
 
+    def for_same_rows(self) -> "Posterior":
+        """For questions that every process asks of the same rows."""
+        return self
+
     def unstitched(self) -> "Posterior":
         """The same model without the condition δ = 0."""
         other = copy.copy(self)
@@ -223,9 +227,11 @@ class Posterior:
             covariance += within
             trend += total.trend.sum(0)
             boundary[batch.regions] = total.boundary.mT
-        jumps, trend = self.prior.stitches.to_points(boundary), trend @ self._root.double()
-        stitching = jumps.mT @ system.schur.solve(jumps)
-        return mean, covariance - stitching + trend @ trend.mT
+        jumps = self.prior.stitches.to_points(boundary)
+        covariance -= jumps.mT @ system.schur.solve(jumps)
+        mean, covariance, trend = map(self.prior.shards.sum, (mean, covariance, trend))
+        trend = trend @ self._root.double()
+        return mean, covariance + trend @ trend.mT
 
     def covariance(self, rows: Rows, variance: Tensor, inputs: Tensor) -> DeferredOperator:
         """The joint covariance, whose blocks are built only when more than ``variance`` is used.

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ppk_torch.regions.layout import Batch, Layout
 from ppk_torch.regions.stitches import Stitches
+from ppk_torch.runtime.shards import ALONE
 from ppk_torch.solver.components import Component, Values
 from ppk_torch.solver.correlations import Points
 from ppk_torch.solver.rows import Rows
@@ -73,6 +74,7 @@ class Prior:
     Args:
         points: (P, p), the pseudo-inputs in the working precision. P may be 0.
         precise: the components in float64, which all that touches δ needs.
+        first: the number of the first region, where the stitches are of one process's share.
     """
 
     def __init__(
@@ -81,16 +83,18 @@ class Prior:
         points: Tensor,
         stitches: Stitches,
         precise: Sequence[Component],
+        first: int = 0,
     ) -> None:
         self.components, self.precise = components, [part for part in precise if part.stitched]
         self.dtype, self.device = points.dtype, points.device
         self.points, self.stitches, self.n_regions = points.double(), stitches, stitches.n_regions
         scales = (part.trend.scales for part in components if part.trend)
         self.scales = torch.cat([points.new_empty(0), *scales])
-        self.rank = len(self.scales)
+        self.rank, self.first = len(self.scales), first
+        self.shards = stitches.interface.shards if stitches.interface else ALONE
 
     def layout(self, rows: Rows) -> Layout:
-        return Layout(rows.region, self.n_regions)
+        return Layout(rows.region - self.first, self.n_regions)
 
     def region_bytes(self, n_rows: int) -> int:
         """The size of one region's factors."""
@@ -105,10 +109,12 @@ class RegionalPrior:
 
     def __init__(self, prior: Prior, regions: Tensor) -> None:
         self._prior, self._size = prior, len(regions)
-        self._components = [component.select(regions) for component in prior.components]
+        self._components = [
+            component.select(regions + prior.first) for component in prior.components
+        ]
         self._edges: list[Values] = []
         if (stitches := prior.stitches).n_points:
-            self._precise = [component.select(regions) for component in prior.precise]
+            self._precise = [component.select(regions + prior.first) for component in prior.precise]
             # Padding repeats one of the region's own points, since far ones cost precision.
             slots, sign = stitches.slots[regions], stitches.signs[regions].double()
             slots = slots.where(sign != 0, slots.amin(1, keepdim=True))

@@ -36,4 +36,4 @@ def reduce_regions(prior: Prior, store: FactorStore, resources: Resources) -> El
             store.offer(chunk, factors)
             bar.update(len(chunk))
     resources.group.sum(shares, coupling, gram)
-    return Elimination(shares, coupling[:-1], gram, stitches)
+    return Elimination(shares, coupling[:-1], prior.shards.sum(gram), stitches)

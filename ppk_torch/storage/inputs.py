@@ -12,7 +12,7 @@ from ppk_torch.regions.assignment import Axes, Branches, Regions
 from ppk_torch.regions.tree import Tree
 from ppk_torch.storage.container import Arrays
 from ppk_torch.storage.parameters import classifier_kind
-from ppk_torch.storage.tables import pack_table, unpack_table
+from ppk_torch.storage.tables import pack_index, pack_table, unpack_index, unpack_table
 from ppk_torch.treatments.arms import ArmsModel
 from ppk_torch.treatments.curvature import CurvedScore
 from ppk_torch.treatments.doses import DoseModel
@@ -38,8 +38,9 @@ def pack_sample(sample: Sample, arrays: Arrays) -> Node:
         "treated": sample.arms.treated,
         "control": sample.arms.control,
         "other_arms": sample.arms.labels[2:] if isinstance(sample.arms, Arms) else None,
-        "sampling": pack_arrays(vars(sample.sampling), "sample", arrays),
+        "sampling": pack_arrays(sample.sampling.arrays, "sample", arrays),
         "modifiers": sample.modifiers,
+        "index": None if sample.index is None else pack_index(sample.index, "sample.index", arrays),
         "outcome_name": sample.outcome_name,
         "treatment_name": sample.treatment_name,
         "notes": sample.notes,
@@ -61,11 +62,12 @@ def unpack_sample(node: Node, arrays: Arrays) -> Sample:
         notes=tuple(node["notes"]),
         sampling=Sampling(**unpack_arrays(node.get("sampling", {}), arrays)),
         modifiers=tuple(node.get("modifiers") or ()) or None,
+        index=unpack_index(node["index"], arrays) if node.get("index") else None,
     )
     n_rows = len(sample.table)
     shapes = sample.x.shape, sample.y.shape, sample.t.shape
     if shapes != ((n_rows, len(sample.encoder.names)), (n_rows,), (n_rows,)) or any(
-        part.shape != (n_rows,) for part in vars(sample.sampling).values() if part is not None
+        part.shape != (n_rows,) for part in sample.sampling.arrays.values() if part is not None
     ):
         raise ValueError("the training arrays differ in shape")
     return sample

@@ -1,22 +1,25 @@
 """A fitted state to a model file, and back."""
 
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
 
 from ppk_torch import __version__
-from ppk_torch.errors import ModelFileError
+from ppk_torch.errors import ModelFileError, ResourceError
 from ppk_torch.families import Link
 from ppk_torch.families.kinds import KINDS
 from ppk_torch.presets.held_out import Origins
 from ppk_torch.presets.state import FittedState
 from ppk_torch.presets.surface.state import Surface
 from ppk_torch.runtime.device import resolve_device
+from ppk_torch.runtime.group import Group
+from ppk_torch.runtime.memory import parse_budget
 from ppk_torch.runtime.resources import Resources
+from ppk_torch.runtime.shards import Shards
 from ppk_torch.solver.mixture import Mixture
-from ppk_torch.storage import container, inputs, tables
+from ppk_torch.storage import container, inputs, parts, tables
 from ppk_torch.storage.container import Arrays
 from ppk_torch.storage.migration import migrate_manifest
 from ppk_torch.storage.model import pack_model, unpack_model
@@ -42,7 +45,10 @@ def save_state(
         manifest["regression"] = pack_surface(state, arrays)
     else:
         manifest |= _pack_state(state, arrays)
-    container.write(path, manifest, arrays)
+    if state.resources.shards.alone:
+        container.write(path, manifest, arrays)
+    else:
+        parts.write(path, manifest, arrays, state.resources.shards)
 
 
 def _pack_state(state: FittedState, arrays: Arrays) -> Node:
@@ -68,11 +74,21 @@ def _pack_state(state: FittedState, arrays: Arrays) -> Node:
 
 
 def load_state(
-    path: str | os.PathLike[str], device: str | torch.device | None = None
+    path: str | os.PathLike[str],
+    device: str | torch.device | None = None,
+    group: Group | None = None,
 ) -> tuple[FittedState | Surface, dict[str, Any]]:
-    """Read a state onto the CPU or ``device``, with the parameters of its estimator."""
-    target = resolve_device(device)
+    """Read a state onto the CPU or ``device``, with the parameters of its estimator.
+
+    One that was saved in parts is divided among the ``group``.
+    """
+    target = (group or Group()).own_device(resolve_device(device))
     manifest, arrays = container.read(path)
+    if "part" in manifest:
+        raise ModelFileError(
+            f"{str(path)!r} is one part of a model. Open the file that its folder is named after."
+        )
+    group = group if group and "parts" in manifest else Group()
     try:
         with torch.device("cpu"), torch.inference_mode(False):
             manifest = migrate_manifest(manifest)
@@ -80,7 +96,18 @@ def load_state(
             options = REGRESSOR_OPTIONS if "regression" in manifest else OPTIONS
             if unknown := set(parameters) - options:
                 raise KeyError(*sorted(unknown))
-            state = _unpack_state(manifest, arrays, parameters["verbose"])
+            budget, verbose = (
+                int(manifest["memory_budget"]),
+                not group.rank and parameters["verbose"],
+            )
+            if "parts" in manifest:
+                budget = parse_budget(parameters["memory_budget"], group.size)
+                parts.read(path, manifest, arrays, Shards.among(group))
+            state = _unpack_state(
+                manifest, arrays, Resources(budget, group, verbose, group.size > 1)
+            )
+    except (ModelFileError, ResourceError):
+        raise
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise ModelFileError(
             f"The model file {str(path)!r} does not describe a valid model ({error!r}). Fit and "
@@ -89,14 +116,14 @@ def load_state(
     return (state if target.type == "cpu" else state.to(target)), parameters
 
 
-def _unpack_state(manifest: Node, arrays: Arrays, verbose: Any) -> FittedState | Surface:
+def _unpack_state(manifest: Node, arrays: Arrays, resources: Resources) -> FittedState | Surface:
     model = unpack_model(manifest["model"], arrays, manifest["version"])
-    resources = Resources(int(manifest["memory_budget"]), verbose=verbose)
     if "regression" in manifest:
         return unpack_surface(manifest["regression"], arrays, model, resources)
     mixture, origins, pair = manifest["mixture"], manifest.get("origins"), manifest.get("pair")
+    sample = inputs.unpack_sample(manifest["sample"], arrays)
     return FittedState(
-        sample=inputs.unpack_sample(manifest["sample"], arrays),
+        sample=replace(sample, sampling=replace(sample.sampling, shards=resources.shards)),
         preset=manifest["preset"],
         scores=arrays[manifest["scores"]],
         input_map=inputs.unpack_input_map(manifest["input_map"], arrays),

@@ -28,6 +28,16 @@ def unpack_table(packed: dict[str, Any], arrays: Arrays) -> pd.DataFrame:
     return pd.DataFrame(columns, index=index.rename(packed["index_name"]))
 
 
+def pack_index(index: pd.Index, name: str, arrays: Arrays) -> dict[str, Any]:
+    levels = pd.DataFrame({j: index.get_level_values(j) for j in range(index.nlevels)})
+    return {**pack_table(levels, name, arrays), "names": list(map(_plain_name, index.names))}
+
+
+def unpack_index(packed: dict[str, Any], arrays: Arrays) -> pd.Index:
+    index = pd.MultiIndex.from_frame(unpack_table(packed, arrays), names=packed["names"])
+    return index if index.nlevels > 1 else index.get_level_values(0)
+
+
 def _plain_name(label: Any) -> Any:
     return label if label is None or isinstance(label, str) else plain(label)
 

@@ -23,10 +23,10 @@ class ArmsModel:
 
     @classmethod
     def fit(
-        cls, x: np.ndarray, t: np.ndarray, known: np.ndarray | None, fit: Fit
+        cls, x: np.ndarray, t: np.ndarray, n_arms: int, known: np.ndarray | None, fit: Fit
     ) -> tuple["ArmsModel", np.ndarray]:
         """And each row's chances (n, J + 1). An arm's odds are from its rows and the control's."""
-        scores, logits = [], np.zeros((len(x), int(t.max()) + 1))
+        scores, logits = [], np.zeros((len(x), n_arms))
         for arm in range(1, logits.shape[1]):
             if known is not None:
                 scores.append(fit(slice(None), known[:, arm] / (known[:, 0] + known[:, arm]))[0])

@@ -5,6 +5,7 @@ robust averages alike.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import expit
@@ -14,9 +15,10 @@ from ppk_torch.data.warp import Warp
 from ppk_torch.treatments.leverage import held_out_logits, slope_deviations
 from ppk_torch.treatments.margins import log_probabilities, with_margins
 from ppk_torch.treatments.propensity import LogisticScore, fit_logistic, row_dot
+from ppk_torch.treatments.thinning import fit_on_some
 from ppk_torch.treatments.weighting import counts_for
 
-_CURVED_COVARIATES, _MOST_ROWS = 10, 100_000
+_CURVED_COVARIATES = 10
 # Beyond this many deviations a covariate's curvature stops, so that far rows get no wild score.
 REACH = 3.0
 _DEVIATIONS = np.geomspace(0.003, 1, 25)
@@ -67,12 +69,18 @@ def fit_curved(
     is clear. A large table is thinned evenly along the direction ``order``, and no row of it
     moves its own score.
     """
-    if len(x) > _MOST_ROWS:
-        rows = np.lexsort((target, row_dot(x, order)))[np.arange(_MOST_ROWS) * len(x) // _MOST_ROWS]
-        score, _ = fit_curved(
-            x[rows], target[rows], sampling.at(rows), tails, order, bend, dispersion
-        )
-        return score, score(x)
+    fit = partial(_fit_curved, tails=tails, bend=bend, dispersion=dispersion)
+    return fit_on_some(fit, x, target, sampling, order)
+
+
+def _fit_curved(
+    x: np.ndarray,
+    target: np.ndarray,
+    sampling: Sampling,
+    tails: Warp,
+    bend: bool,
+    dispersion: float | None,
+) -> tuple[LogisticScore | CurvedScore, np.ndarray]:
     x, noisy = tails(x), dispersion is not None or np.isin(target, (0, 1)).all()
     counts = counts_for(target, sampling) / (dispersion or 1) if noisy else np.ones(len(x))
     sampling = Sampling(counts, sampling.clusters)

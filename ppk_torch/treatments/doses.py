@@ -14,6 +14,7 @@ import numpy as np
 
 from ppk_torch.data import Sampling
 from ppk_torch.data.ordering import row_keys
+from ppk_torch.runtime.routes import places
 from ppk_torch.treatments.arms import Score
 from ppk_torch.treatments.splines import Spline, smooth_shapes
 
@@ -42,23 +43,25 @@ class DoseModel:
         fit: Callable[[np.ndarray, float], tuple[Score, np.ndarray]],
     ) -> tuple["DoseModel", Score]:
         """And the model of the index, which ``fit`` makes from targets and their dispersion."""
-        rows = np.lexsort((row_keys(x), doses))[:: 1 + len(x) // _MOST_ROWS]
-        low, high = np.quantile(doses, [0.005, 0.995])
-        low, high = (low, high) if high > low else (doses.min(), doses.max())
+        shards, total = sampling.shards, sampling.shards.count(x)
+        wanted = np.arange(0, total, 1 + total // _MOST_ROWS)
+        some = shards.placed(places(shards, row_keys(x), doses), wanted)
+        low, high = (shards.quantile(doses, level) for level in (0.005, 0.995))
+        low, high = (low, high) if high > low else shards.ends(doses)
         target = 0.1 + 0.8 * (doses.clip(low, high) - low) / (high - low)
-        score, index = fit(target, _dispersion(x[rows], target[rows]))
-        basis, doses, index = smooth_shapes(doses[rows]), doses[rows], index[rows]
-        if np.ptp(score(x[rows])) < 1e-9:
+        weights, x, y, doses = map(some, (sampling.row_weights(len(x)), x, y, doses))
+        score, index = fit(target, _dispersion(x, some(target)))
+
+        basis, index = smooth_shapes(doses), some(index)
+        if np.ptp(score(x)) < 1e-9:
             index = 0 * index
-        spans = Spline.spanning(index, int(np.clip(len(rows) ** 0.25, 3, 10)))
-        root = np.sqrt(sampling.row_weights(len(x))[rows, None])
+        spans = Spline.spanning(index, int(np.clip(len(x) ** 0.25, 3, 10)))
+        root = np.sqrt(weights[:, None])
         means = np.linalg.lstsq(root * spans(index), root * basis(doses), rcond=1e-6)[0]
         loads = basis(doses) - spans(index) @ means
-        mixing = _mixing(
-            root * loads, root * np.hstack([spans(index), x[rows]]), root[:, 0] * y[rows], x[rows]
-        )
+        mixing = _mixing(root * loads, root * np.hstack([spans(index), x]), root[:, 0] * y, x)
         basis, means = Spline(basis.knots, basis.values @ mixing), means @ mixing
-        n_bands = np.clip(len(rows) // _BAND_ROWS, 1, _MOST_BANDS)
+        n_bands = np.clip(len(x) // _BAND_ROWS, 1, _MOST_BANDS)
         edges = np.unique(np.quantile(index, np.arange(1, n_bands) / n_bands, method="lower"))
         edges = edges[edges < index.max()]
         band = edges.searchsorted(index)

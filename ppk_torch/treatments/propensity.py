@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import LinAlgWarning
-from scipy.special import logit
+from scipy.special import expit, logit
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
@@ -19,11 +19,12 @@ from sklearn.utils.validation import has_fit_parameter
 from ppk_torch.data import Sampling
 from ppk_torch.data.ordering import row_keys, shuffled_rows
 from ppk_torch.errors import InputError
+from ppk_torch.runtime.shards import Shards
 from ppk_torch.runtime.warning import process_settings
 
 # Weak enough to leave an ordinary fit unchanged, and still finite under separation.
 UNPENALISED = 1e-4
-_SMALLEST_PROBABILITY = 1e-9
+_SMALLEST_PROBABILITY, _NEWTON_STEPS = 1e-9, 25
 
 
 def row_dot(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -86,6 +87,28 @@ def fit_logistic(
         warnings.simplefilter("ignore", LinAlgWarning)
         model.fit(x, labels, sample_weight=weights)
     return LogisticScore(float(model.intercept_[0]), model.coef_[0])
+
+
+def refit_logistic(
+    start: LogisticScore, x: np.ndarray, target: np.ndarray, shards: Shards
+) -> LogisticScore:
+    """`fit_logistic` on the rows of every shard, by Newton's method from a nearby ``start``."""
+    if not start.coefficients.any():
+        return start
+    columns, slopes = (
+        np.column_stack([np.ones(len(x)), x]),
+        np.r_[start.intercept, start.coefficients],
+    )
+    ridge = np.r_[0, np.full(x.shape[1], UNPENALISED)]
+    for _ in range(_NEWTON_STEPS):
+        chance = expit(columns @ slopes)
+        pull = shards.sum((target - chance) @ columns) - ridge * slopes
+        information = shards.sum(columns.T @ (columns * (chance * (1 - chance))[:, None]))
+        step = np.linalg.solve(information + np.diag(ridge), pull)
+        slopes = slopes + step / max(1.0, np.abs(step).max())
+        if step @ pull < 1e-12:
+            break
+    return LogisticScore(float(slopes[0]), slopes[1:])
 
 
 @process_settings()

@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import PoissonRegressor
 
 from ppk_torch.data import Sampling
-from ppk_torch.data.ordering import spread_rows
+from ppk_torch.data.ordering import spread
 from ppk_torch.runtime.warning import process_settings
 
 _MOST_ROWS, _REACH, _LEAST_COUNT = 50_000, 3.0, 1e-6
@@ -23,18 +23,22 @@ def effective_sampling(sampling: Sampling, x: np.ndarray) -> Sampling:
         return sampling
     # Rounding removes the last trace of the unit that the weights came in.
     weights = sampling.weights.astype(np.float32).astype(np.float64)
-    rows = spread_rows(x, _MOST_ROWS, weights)
-    rows = rows[weights[rows] > 0] if weights[rows].any() else np.flatnonzero(weights)
-    own, squares = weights[rows], np.square(weights[rows])
+    shards, used = sampling.shards, weights > 0
+    some = spread(x, _MOST_ROWS, weights, shards=shards)
+    own, rows = some(weights), some(x)
+    if not own.any():
+        some = shards.every(int(used.sum()), _MOST_ROWS)
+        own, rows = some(weights[used]), some(x[used])
+    own, rows = own[own > 0], rows[own > 0]
+    squares = np.square(own)
     n_effective = squares.sum() ** 2 / (squares @ squares)
     ridge = 4 * x.shape[1] / n_effective * own.sum() / squares.sum()
     model = PoissonRegressor(alpha=ridge, solver="newton-cholesky", tol=1e-8)
     with process_settings(), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        model.fit(x[rows].clip(-_REACH, _REACH), 1 / own, sample_weight=squares)
+        model.fit(rows.clip(-_REACH, _REACH), 1 / own, sample_weight=squares)
     counts = weights * np.exp(x.clip(-_REACH, _REACH) @ model.coef_)
-    return Sampling(
-        (counts * counts.sum() / (counts @ counts)).clip(_LEAST_COUNT), sampling.clusters
-    )
+    counts *= shards.sum(counts.sum()) / shards.sum(counts @ counts)
+    return Sampling(counts.clip(_LEAST_COUNT), sampling.clusters, shards)
 
 
 def counts_for(target: np.ndarray, sampling: Sampling) -> np.ndarray:

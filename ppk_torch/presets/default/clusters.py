@@ -12,7 +12,11 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from ppk_torch.data.ordering import row_keys
+from ppk_torch.data import Sampling
+from ppk_torch.data.ordering import row_keys, shuffled
+from ppk_torch.runtime.grouping import Grouping
+from ppk_torch.runtime.routes import places
+from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.solver.sums import gram_matrix
 
 # A cluster with more rows joins the trend, and any other is kept whole in one region.
@@ -22,41 +26,49 @@ _GOLDEN, _MOST_JUDGED = 0.6180339887, 50_000
 _USUAL_SHARE = 0.3
 
 
-def large_clusters(clusters: np.ndarray) -> np.ndarray:
-    sizes = np.bincount(clusters)
-    largest = np.argsort(-sizes, kind="stable")[:_MOST_LARGE]
-    return np.sort(largest[sizes[largest] > LARGE_ROWS])
+def large_clusters(clusters: np.ndarray, shards: Shards = ALONE) -> np.ndarray:
+    def largest(table: np.ndarray) -> np.ndarray:
+        table = table[table[:, 1] > LARGE_ROWS]
+        return table[np.argsort(-table[:, 1], kind="stable")[:_MOST_LARGE]]
+
+    groups = Grouping.of(shards, clusters)
+    own = np.column_stack([groups.first(clusters), groups.reduce(np.ones_like(clusters))])
+    return np.sort(largest(shards.joined(largest(own)))[:, 0])
 
 
-def renumbered(clusters: np.ndarray, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+def renumbered(sampling: Sampling, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
     """In a random order that follows from the rows' values, and not from their labels or places.
 
     Without the shuffle, clusters with like outcomes would share a region, which would learn them.
     """
-    keys = np.bincount(clusters, np.sin(1e3 * row_keys(np.column_stack([x, *others]))))
-    ranks = keys.round(6).argsort(kind="stable").argsort()
-    return np.random.default_rng(0).permutation(len(keys))[ranks[clusters]]
+    groups, shards = sampling.by_cluster, sampling.shards
+    keys = groups.reduce(np.sin(1e3 * row_keys(np.column_stack([x, *others]))))
+    return groups.spread(shuffled(places(shards, keys.round(9)), shards.count(keys)))
 
 
-def anchors(clusters: np.ndarray) -> np.ndarray:
+def anchors(clusters: np.ndarray, shards: Shards = ALONE) -> np.ndarray:
     """(n,), the row whose region each row takes: one of its cluster, or in a large one itself."""
-    order, sizes = np.argsort(clusters, kind="stable"), np.bincount(clusters)
-    places = sizes.cumsum() - sizes + (np.arange(len(sizes)) * _GOLDEN % 1 * sizes).astype(int)
-    own = np.isin(clusters, large_clusters(clusters))
-    return np.where(own, np.arange(len(clusters)), order[places[clusters]])
+    groups, place = Grouping.of(shards, clusters), places(shards, clusters)
+    sizes, rows = groups.within(np.ones_like(clusters)), shards.positions(len(clusters))
+    chosen = place == groups.within(place, np.minimum) + (clusters * _GOLDEN % 1 * sizes).astype(
+        int
+    )
+    return np.where(
+        np.isin(clusters, large_clusters(clusters, shards)), rows, groups.within(rows * chosen)
+    )
 
 
 class ClusterSums(NamedTuple):
     """Zᵀ[T Z] for g clusters, of some of whose rows."""
 
     clusters: Tensor  # (g,)
-    n_rows: Tensor  # (g,)
+    shares: Tensor  # (g,), of each cluster's rows
     sums: Tensor  # (g, q, s + q)
 
     @classmethod
-    def of(cls, clusters: Tensor, loads: Tensor, columns: Tensor) -> "ClusterSums":
+    def of(cls, clusters: Tensor, shares: Tensor, loads: Tensor, columns: Tensor) -> "ClusterSums":
         products = loads[:, :, None] * torch.cat([columns, loads], 1)[:, None]
-        return cls.joined([cls(clusters, torch.ones_like(clusters), products)])
+        return cls.joined([cls(clusters, shares, products)])
 
     @classmethod
     def joined(cls, parts: Sequence["ClusterSums"]) -> "ClusterSums":
@@ -67,24 +79,34 @@ class ClusterSums(NamedTuple):
         totals = (v.new_zeros(len(distinct), *v.shape[1:]).index_add_(0, place, v) for v in values)
         return cls(distinct, *totals)
 
-    def eliminate(self, sizes: Tensor) -> tuple[Tensor, Tensor, "ClusterSums"]:
+    def gathered(self, shards: Shards) -> "ClusterSums":
+        return self.joined([ClusterSums(*map(shards.joined, self))])
+
+    def eliminate(self) -> tuple[Tensor, Tensor, "ClusterSums"]:
         """What the complete clusters take from TᵀT and add to the log determinant, and the rest."""
-        done, width = self.n_rows == sizes[self.clusters], self.sums.shape[1]
+        done, width = self.shares > 1 - 1e-10, self.sums.shape[1]
         shared, own = self.sums[done].tensor_split([-width], 2)
         factor = torch.linalg.cholesky(own + torch.eye(width, dtype=own.dtype, device=own.device))
         taken = gram_matrix((torch.linalg.inv(factor) @ shared).flatten(0, 1))
         log_determinant = 2 * factor.diagonal(dim1=1, dim2=2).double().log().sum()
-        return taken, log_determinant, ClusterSums(*(part[~done] for part in self))
+        rest = ClusterSums(self.clusters[~done], self.shares[~done], self.sums[~done].double())
+        return taken, log_determinant, rest
 
 
-def without_clusters(clusters: Tensor, loads: Tensor, columns: Tensor) -> Tensor:
+def without_clusters(
+    clusters: Tensor, loads: Tensor, columns: Tensor, shards: Shards = ALONE
+) -> Tensor:
     """(I + Z Zᵀ)⁻¹ ``columns`` (n, s): what is left once each cluster has taken its share."""
-    found, width = ClusterSums.of(clusters, loads, columns), loads.shape[1]
-    shared, own = found.sums.tensor_split([-width], 2)
+    found, width = ClusterSums.of(clusters, loads[:, 0], loads, columns), loads.shape[1]
+    sums = found.sums
+    if not shards.alone:
+        sums = sums.new_tensor(
+            Grouping.of(shards, found.clusters.cpu().numpy()).within(sums.cpu().numpy())
+        )
+    shared, own = sums.tensor_split([-width], 2)
     means = torch.linalg.inv(own + torch.eye(width, dtype=own.dtype, device=own.device)) @ shared
-    return columns - (loads[:, :, None] * means[torch.searchsorted(found.clusters, clusters)]).sum(
-        1
-    )
+    place = torch.searchsorted(found.clusters, clusters)
+    return columns - (loads[:, :, None] * means[place]).sum(1)
 
 
 class Scatter(NamedTuple):
@@ -95,7 +117,13 @@ class Scatter(NamedTuple):
 
 
 def cluster_deviations(
-    clusters: Tensor, loads: Tensor, residuals: Tensor, weights: Tensor, noise: Scatter | None
+    clusters: Tensor,
+    loads: Tensor,
+    residuals: Tensor,
+    weights: Tensor,
+    shares: Tensor,
+    noise: Scatter | None,
+    shards: Shards,
 ) -> tuple[np.ndarray, float]:
     """The q deviations at their posterior mode, and a factor for the ``noise`` if that is free.
 
@@ -104,15 +132,19 @@ def cluster_deviations(
         residuals: (n, s), scaled by the noise. Their outer product, summed over s, is its posterior
             expectation over the trend, so that the trend cannot explain clusters away for free.
         weights: (n,), how much each row's cluster counts.
+        shares: (n,), one over the number of rows in that cluster.
     """
-    stride, width = 1 + min(int(clusters.max()), len(clusters)) // _MOST_JUDGED, loads.shape[1]
-    rows = clusters % stride == 0
-    found = ClusterSums.of(clusters[rows], loads[rows], residuals[rows])
+    last, width = int(shards.ends(clusters)[1]), loads.shape[1]
+    rows = clusters % (1 + min(last, shards.count(clusters)) // _MOST_JUDGED) == 0
+    parts = clusters, shares * weights, loads, residuals
+    found = ClusterSums.of(*(part[rows] for part in parts)).gathered(shards)
     shared, own = (part.cpu().numpy() for part in found.sums.tensor_split([-width], 2))
-    by_cluster = weights.new_zeros(int(clusters.max()) + 1).index_put_((clusters,), weights)
-    counts = by_cluster[found.clusters].cpu().numpy()
-    squares, n_rows = (0.0, 0.0) if noise is None else (float(part[rows].sum()) for part in noise)
-    usual = _USUAL_SHARE / float((loads[:, 0].square() * weights).mean().sqrt())
+    counts = found.shares.cpu().numpy()
+    squares, n_rows = (
+        (float(shards.sum(part[rows].sum())) for part in noise) if noise else (0.0, 0.0)
+    )
+    usual = _USUAL_SHARE / float(shards.mean(loads[:, 0].square() * weights).sqrt())
+
     # With one process, the second is absent from every entry.
     gram, outer = (
         np.pad(m, [(0, 0), *[(0, 2 - width)] * 2]) for m in (own, shared @ shared.swapaxes(1, 2))

@@ -6,7 +6,8 @@ direction, and levels off in its tails. Given the sum as one more covariate, it 
 
 import numpy as np
 
-from ppk_torch.data.ordering import spread_rows
+from ppk_torch.data.ordering import spread
+from ppk_torch.runtime.shards import ALONE, Shards
 
 NAMES = ("outcome direction, control", "outcome direction, treated")
 _MOST_ROWS, _ROWS_PER_COVARIATE, _STEPS = 10_000, 8, 8
@@ -16,10 +17,15 @@ _LEAST_GAIN, _GAIN_PER_COVARIATE = 20.0, 2.0
 _FREEDOM, _REWEIGHINGS = 4, 2  # of Student's distribution, and of the fits under it
 
 
-def outcome_directions(x: np.ndarray, y: np.ndarray, t: np.ndarray) -> dict[str, np.ndarray]:
+def outcome_directions(
+    x: np.ndarray, y: np.ndarray, t: np.ndarray, shards: Shards = ALONE
+) -> dict[str, np.ndarray]:
     """By name, (p,) weights whose sum has variance 1 over the centred rows ``x``."""
-    rows = spread_rows(x, _MOST_ROWS, t, y) if len(x) > _MOST_ROWS else slice(None)
-    x, y, t, found = x[rows], y[rows], t[rows], {}
+    if shards.count(x) > _MOST_ROWS:
+        x, y, t = map(spread(x, _MOST_ROWS, t, y, shards=shards), (x, y, t))
+    else:
+        x, y, t = map(shards.joined, (x, y, t))
+    found = {}
     for arm, name in enumerate(NAMES):
         own, outcome = x[t == arm], y[t == arm]
         if not 1 < x.shape[1] <= len(own) / _ROWS_PER_COVARIATE or not np.ptp(outcome):

@@ -12,16 +12,17 @@ from torch import Tensor
 
 from ppk_torch.presets.default.basis import COLUMN, HIGH, ramp_products
 from ppk_torch.presets.default.cut_points import placed
+from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.runtime.threads import in_chunks
 
 
 class Bins:
     """Each of the N rows' nearest value in the ``sample``, covariate by covariate."""
 
-    def __init__(self, x: Tensor, sample: Tensor) -> None:
+    def __init__(self, x: Tensor, sample: Tensor, shards: Shards = ALONE) -> None:
         # Covariate by covariate in memory, since a term reads few of them.
         self.x = torch.empty(x.shape[::-1], dtype=torch.float32, device=x.device).mT.copy_(x)
-        self._sample = sample
+        self._sample, self.shards, self.n_rows = sample, shards, shards.count(x)
         self._found: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
 
     def of(self, column: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -36,7 +37,7 @@ class Bins:
 
     def totals(self, column: int, values: Tensor) -> Tensor:
         levels, _, bins = self.of(column)
-        return torch.bincount(bins, values.double(), len(levels))
+        return self.shards.sum(torch.bincount(bins, values.double(), len(levels)).double())
 
     def on_sample(self, column: int, values: Tensor) -> Tensor:
         """(n,): Σ values × g(x[column]) over all rows is this times g at the sample's."""
@@ -83,18 +84,24 @@ class AllRows:
             return [(own * pulls[:, None]) @ values.mT, *pairs]
 
         chunks = in_chunks(len(self.residual), self.residual.device, work)
-        totals = next(chunks)
+        totals = [part.double() for part in next(chunks)]
         for parts in chunks:
             totals = [total + part for total, part in zip(totals, parts, strict=True)]
+        totals = [self.bins.shards.sum(total).float() for total in totals]
         return totals[0], totals[1:]
+
+    def _sums(self, *parts: Tensor) -> list[float]:
+        """In float64, so that they do not depend on how the rows are divided."""
+        own = torch.stack([part.sum(dtype=torch.float64) for part in parts])
+        return self.bins.shards.sum(own).tolist()
 
     def score(self, factors: Tensor, load: int) -> tuple[float, float, float]:
         """A term's score, its sum of squares, and how far the residuals there exceed the noise."""
         values = self.bins.values(factors)
-        column = (values - values.mean()) * self.loads[:, load]
+        column = values.sub_(self._sums(values)[0] / self.bins.n_rows).mul_(self.loads[:, load])
         parts = column * self.residual
-        size = float(column @ column)
-        return float(parts.sum()), size, float(parts @ parts) / (size + 1e-12)
+        score, size, spread = self._sums(parts, column.square_(), parts.square())
+        return score, size, spread / (size + 1e-12)
 
     def histogram(self, others: Tensor, column: int, load: int) -> Tensor:
         """As `Bins.on_sample`, for the scores of ``others`` times a shape in one covariate."""
@@ -104,7 +111,8 @@ class AllRows:
         """A term of the fit, with each ramp's ends where all the rows would have them."""
         factors, weight = factors.clone(), self.loads[:, load].square()
         values = self.bins.values(factors)
-        pull = self.pulls[load] + coefficient * weight * (values - weight @ values / weight.sum())
+        total, moment = self._sums(weight, weight * values)
+        pull = self.pulls[load] + coefficient * weight * (values - moment / total)
         for place in range(int(factors[:, HIGH].isfinite().sum())):
             column = int(factors[place, COLUMN])
             levels = self.bins.of(column)[0]
@@ -112,5 +120,5 @@ class AllRows:
                 others = self.bins.values(torch.cat([factors[:place], factors[place + 1 :]]))
                 parts = (pull * others, weight * others, weight * others.square())
                 sums = torch.stack([self.bins.totals(column, part) for part in parts])
-                factors[place] = placed(factors[place], levels, sums, float(weight.sum()))
+                factors[place] = placed(factors[place], levels, sums, total)
         return factors

@@ -1,11 +1,13 @@
 """Where the trend's inducing points go, and how many there are."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ppk_torch.runtime.shards import Picked, Shards
 from ppk_torch.solver.correlations import squared_distances
 
-_ROWS_PER_POINT, _LLOYD_STEPS = 20, 4
+ROWS_PER_POINT, _LLOYD_STEPS = 20, 4
 
 
 def automatic_rank(n_rows: int) -> int:
@@ -13,9 +15,18 @@ def automatic_rank(n_rows: int) -> int:
     return round(min(128 * max(1, n_rows / 1000) ** 0.25, 720))
 
 
-def evenly_spaced(n_items: int, n_wanted: int, device: torch.device) -> Tensor:
+def even_places(n_items: int, n_wanted: int) -> np.ndarray:
     n_wanted = min(n_wanted, n_items)
-    return (2 * torch.arange(n_wanted, device=device) + 1) * n_items // (2 * n_wanted)
+    return (2 * np.arange(n_wanted) + 1) * n_items // max(2 * n_wanted, 1)
+
+
+def evenly_spaced(n_items: int, n_wanted: int, device: torch.device) -> Tensor:
+    return torch.as_tensor(even_places(n_items, n_wanted), device=device)
+
+
+def even_sample(n_rows: int, n_wanted: int, shards: Shards) -> Picked:
+    """Likewise of a table, of which this process has ``n_rows``."""
+    return shards.at(n_rows, even_places(shards.sum(n_rows), n_wanted))
 
 
 def inducing_points(x: Tensor, n_points: int, lengthscale: Tensor | float = 1.0) -> Tensor:
@@ -24,7 +35,7 @@ def inducing_points(x: Tensor, n_points: int, lengthscale: Tensor | float = 1.0)
     A few steps from fixed rows, unlike a random start run to convergence, move little when the
     data or the length scales move little.
     """
-    rows = x[evenly_spaced(len(x), _ROWS_PER_POINT * n_points, x.device)].double()
+    rows = x[evenly_spaced(len(x), ROWS_PER_POINT * n_points, x.device)].double()
     centres = rows[evenly_spaced(len(rows), n_points, x.device)]
     for _ in range(_LLOYD_STEPS):
         nearest = squared_distances(rows / lengthscale, centres / lengthscale).argmin(1)

@@ -11,6 +11,7 @@ from torch import Tensor
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.optimisers.lbfgs import minimise
 from ppk_torch.optimisers.objective import flat_gradient
+from ppk_torch.presets.agreement import follow_lead
 from ppk_torch.presets.default import newton
 from ppk_torch.presets.default.averaging import SHIFTS, varying_features
 from ppk_torch.presets.default.histograms import AllRows, Bins
@@ -26,6 +27,8 @@ from ppk_torch.presets.default.working_rows import WorkingRows
 from ppk_torch.presets.inputs import unstitched_partition
 from ppk_torch.regions.partition import Partition
 from ppk_torch.runtime.progress import progress_bar
+from ppk_torch.runtime.routes import Route
+from ppk_torch.runtime.shards import Picked
 from ppk_torch.runtime.threads import Workers
 
 _PASSES, _MOST_RAMPS, _UNSEEN_ROWS = 4, 24, 4.0
@@ -48,22 +51,33 @@ class Learned:
             self.rows.data()[0],
             self.rows.extra[:, load] if load else self.rows.given[:, -1],
         )
-        return float((w.square() / self.model.likelihood.noise_at(inputs)).sum())
+        return float(
+            self.rows.shards.sum((w.square() / self.model.likelihood.noise_at(inputs)).sum())
+        )
 
     def model_on(
-        self, partition: Partition, regions: Tensor | slice | None, ranks: Sequence[int]
+        self,
+        partition: Partition,
+        regions: Tensor | slice | None,
+        ranks: Sequence[int],
+        route: Route | None = None,
     ) -> PatchworkGP:
-        """Of the rows, in the partition's precision. The arguments are `Structure.rebuild`'s."""
+        """Of the rows, in the partition's precision. They may first take a ``route``.
+
+        The other arguments are `Structure.rebuild`'s.
+        """
         inputs, targets = (part.to(partition.cuts) for part in self.rows.data())
-        data = inputs, targets
-        return self.structure.rebuild(self.model, regions, data, partition, ranks, self.terms)
+        data = (route.forth(inputs), route.forth(targets)) if route else (inputs, targets)
+        return self.structure.rebuild(
+            self.model, regions, data, partition, ranks, self.terms, self.rows.shards
+        )
 
 
 class Learner:
-    """``chosen`` are the places in the ``table`` of the rows that the ``tuner`` has."""
+    """``chosen`` picks from the ``table`` the rows that the ``tuner`` has."""
 
     def __init__(
-        self, structure: Structure, tuner: Tuner, table: WorkingRows, chosen: Tensor
+        self, structure: Structure, tuner: Tuner, table: WorkingRows, chosen: Picked
     ) -> None:
         self._structure, self._tuner, self._table, self._chosen = structure, tuner, table, chosen
         self._options, self._recipe = structure.options, structure.options.recipe
@@ -75,7 +89,7 @@ class Learner:
 
     def _sketch(self, learned: Learned, regions: Tensor | slice = slice(None)) -> Sketch:
         model = learned.model_on(self._partition, regions, self._tuner.ranks)
-        return Sketch(model, self._options.resources)
+        return Sketch(model, self._options.resources, learned.rows.shards)
 
     def _start(self) -> tuple[Sketch, WorkingRows]:
         start = Learned(self._structure, self._tuner.model, self._table[self._chosen], [])
@@ -116,6 +130,14 @@ class Learner:
             learned = replace(learned, terms=terms + self._rivals(sketch, terms))
         return replace(learned, leftover=sketch.leftover())
 
+    def divided(self, learned: Learned) -> Learned:
+        """A small table is its own sample, of which every process has had a copy."""
+        if learned.rows.shards == self._table.shards or learned.leftover is None:
+            return learned
+        start = self._table.shards.span(len(self._table))[0]
+        leftover = learned.leftover.at(lambda part: part[start : start + len(self._table)])
+        return replace(learned, rows=learned.rows.divided_as(self._table), leftover=leftover)
+
     def beneath_map(self, learned: Learned, columns: tuple[int, ...], terms: list[Term]) -> Learned:
         """With these terms alone, and kernels that leave the map's ``columns`` to its own."""
         structure, model = replace(learned.structure, unseen=columns), learned.model
@@ -126,7 +148,7 @@ class Learner:
             tuner.tune(self._options.max_iter)
             model, regions = tuner.model, tuner.block_of_region
         sketch = self._sketch(Learned(structure, model, learned.rows, terms), regions)
-        if self._options.optimizer and len(self._table) > len(self._chosen):
+        if self._options.optimizer and self._table.n_rows > len(structure.sample):
             self._tune_variances(sketch)
         return Learned(structure, sketch.model, learned.rows, terms, sketch.leftover())
 
@@ -153,7 +175,7 @@ class Learner:
         learned = replace(sampled, model=self._tuner.model, terms=terms)
         learned = replace(learned, model=self._sketch(learned, self._tuner.block_of_region).model)
         learned = replace(learned, rows=self._first_guess(learned))
-        bins = Bins(self._table.covariates, self._structure.sample)
+        bins = Bins(self._table.covariates, self._structure.sample, self._table.shards)
         with progress_bar("Learning", _PASSES, "passes", self._options.resources.verbose) as bar:
             for number in range(_PASSES):
                 learned, information, finished = self._pass(learned, bins, number)
@@ -184,7 +206,7 @@ class Learner:
             sketch = self._focused(sketch, Learned(learned.structure, sketch.model, rows, sure))
         terms, scales, places = review(sketch, sure)
         loads = sketch.loads * sketch.sums[1].sqrt()[:, None]
-        information = loads.square().sum(0)
+        information = rows.shards.sum(loads.square().sum(0))
         # The first search looks beneath the faint shapes, and the next pass weighs the two.
         damping = faint_shapes(sketch, information) if number == 0 else scales[:0]
         both = [sketch.coefficients(s)[0] for s in (scales, damped(scales, damping))]
@@ -207,7 +229,7 @@ class Learner:
             share = information / (sample.loads.square() * sample.sums[1][:, None]).sum(0)
             space, basis, _ = _search_space(sample, share.sqrt(), damped(sample.scales, damping))
             unchanged = Residual(basis.basis, torch.zeros_like(basis.values), _UNSEEN_ROWS)
-            targets = (fitted - fitted.mean(0))[self._chosen, : space.shape[1]] * space
+            targets = (self._chosen(fitted) - rows.shards.mean(fitted))[:, : space.shape[1]] * space
             doubtful = number > 0 and self._recipe.averaging
             found = self._search.run(space, unchanged, targets, terms, whole, doubtful)
             moved = [
@@ -250,6 +272,7 @@ class Learner:
             options.max_iter,
             tolerance=1.0,
         )
+        follow_lead(sketch.shards, model.covar_module.base_kernel)
 
 
 def _search_space(

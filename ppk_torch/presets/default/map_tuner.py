@@ -38,10 +38,10 @@ class MapTuner:
 
     def __init__(self, x: Tensor, columns: tuple[int, ...], options: Options) -> None:
         self._options, keys = options, untied(x.cpu().numpy())[:, columns]
-        chosen = patches(keys, np.ones(len(columns)), _MOST_PATCHES)
-        self._rows, patch = (torch.as_tensor(part, device=x.device) for part in chosen)
-        self._x = x[self._rows]
-        self._places = torch.column_stack([self._x[:, columns], patch.to(x)])
+        shards = options.resources.shards
+        self._rows, patch = patches(keys, np.ones(len(columns)), _MOST_PATCHES, shards)
+        self._x = self._rows(x)
+        self._places = torch.column_stack([self._x[:, columns], x.new_tensor(patch)])
         partition = unstitched_partition(int(patch[-1]) + 1, self._x[:, columns])
         self.kernels = [
             kernels.scaled_kernel(DEFAULT_KERNEL, self._x[:, columns]) for _ in range(2)

@@ -17,7 +17,7 @@ from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.gp.trend_kernel import TrendKernel
 from ppk_torch.presets.default.basis import COLUMN, HIGH
 from ppk_torch.presets.default.clusters import anchors
-from ppk_torch.presets.default.inducing import inducing_points
+from ppk_torch.presets.default.inducing import ROWS_PER_POINT, even_places, inducing_points
 from ppk_torch.presets.default.learner import Learned, Learner
 from ppk_torch.presets.default.map_search import find_map
 from ppk_torch.presets.default.map_tuner import MapTuner
@@ -25,11 +25,12 @@ from ppk_torch.presets.default.structure import ENDLESS, trends_of
 from ppk_torch.presets.default.terms import BASELINE, Term
 from ppk_torch.presets.default.training_rows import TrainingRows
 from ppk_torch.presets.fitted import condition
-from ppk_torch.presets.inputs import InputMap, tree_partition
+from ppk_torch.presets.inputs import InputMap, to_regions, tree_partition
 from ppk_torch.presets.options import Options
 from ppk_torch.presets.partitions import axes_on, named_columns, tree_sizes
 from ppk_torch.presets.surface.shrinkage import stitching_shortfall
 from ppk_torch.regions.partition import Partition
+from ppk_torch.runtime.routes import Route, look_up, places
 from ppk_torch.solver.mixture import Mixture
 
 # The standard errors that a map must show in the search, unless a tree was asked for.
@@ -47,10 +48,14 @@ class Mapped:
     learned: Learned
     input_map: InputMap
     partition: Partition
+    route: Route  # of the rows, to their regions
 
     def model(self, ranks: Sequence[int]) -> PatchworkGP:
-        model = self.learned.model_on(self.partition, None, ranks)
-        shortfall, kernel = stitching_shortfall(model), model.covar_module.base_kernel
+        model = self.learned.model_on(self.partition, None, ranks, self.route)
+        shortfall, kernel = (
+            stitching_shortfall(model, self.route.shards),
+            model.covar_module.base_kernel,
+        )
         for name, trend in kernel.named_children():
             if name.startswith("effect"):
                 trend.raw_remainder_scale += shortfall
@@ -101,7 +106,7 @@ class Mapper:
             return known
         assert learned.leftover is not None
         pulls = learned.leftover.loads[:, :2] * learned.leftover.residual[:, None]
-        strength, columns = find_map(self._x.cpu().numpy(), pulls.cpu().numpy())
+        strength, columns = find_map(self._x.cpu().numpy(), pulls.cpu().numpy(), self.sample.shards)
         return columns if strength > (_CLEAR if asked == "auto" else _LIKELY) else ()
 
     def _earns(self, tuner: MapTuner, learned: Learned, columns: tuple[int, ...]) -> bool:
@@ -117,24 +122,34 @@ class Mapper:
 
     def _cut(self, learned: Learned, columns: tuple[int, ...], reach: np.ndarray | None) -> Mapped:
         options, before, x = self.options, self.rows.input_map, self._x.cpu().numpy()
-        sizes = tree_sizes(len(x), options.n_regions, options.n_boundary_points)
+        shards = self.sample.shards
+        sizes = tree_sizes(shards.count(x), options.n_regions, options.n_boundary_points)
         axes = axes_on(columns, self.sample, before.warp(self.sample.x))
-        regions = before.regions.on_tree(x, axes, reach, *sizes)
+        regions = before.regions.on_tree(x, axes, reach, *sizes, shards)
         input_map = replace(before, regions=regions)
-        points, sides = regions.seams(x, self.sample.encoder.continuous)
+        points, sides = regions.seams(x, self.sample.encoder.continuous, shards=shards)
         lifted = options.tensor(input_map.lift(points[:, None])[:, 0])
         given = learned.rows.given.clone()
-        clusters = learned.rows.clusters
-        given[:, -2] = given.new_tensor(regions.of(x if clusters is None else x[anchors(clusters)]))
+        homes, n_regions = regions.of(x), len(regions.cuts) + 1
+        if (clusters := learned.rows.clusters) is not None:
+            homes = look_up(shards, homes, anchors(clusters, shards))
+        given[:, -2] = given.new_tensor(homes)
         learned = replace(learned, rows=replace(learned.rows, given=given))
-        return Mapped(learned, input_map, tree_partition(lifted, sides, len(regions.cuts) + 1))
+        return Mapped(
+            learned,
+            input_map,
+            tree_partition(lifted, sides, n_regions),
+            to_regions(homes, n_regions, shards),
+        )
 
     def _with_maps(self, mapped: Mapped, tuner: MapTuner, columns: tuple[int, ...]) -> Mapped:
         learned, maps = mapped.learned, []
         rank = self.options.n_inducing_points or min(
             _MOST_RANK, 16 + mapped.partition.n_regions // 2
         )
-        x = self._x[learned.rows.given[:, -2].argsort(stable=True)][:, columns]
+        shards, wanted = self.sample.shards, even_places(learned.rows.n_rows, ROWS_PER_POINT * rank)
+        some = shards.placed(places(shards, learned.rows.given[:, -2].cpu().numpy()), wanted)
+        x = some(self._x)[:, columns]
         barred = ~learned.structure.modifying[list(columns)]
         tuner.kernels[0].base_kernel.raw_lengthscale[:, barred] = ENDLESS
         for kernel in tuner.kernels:
@@ -164,10 +179,13 @@ def at_mode(mapped: Mapped, ranks: Sequence[int]) -> Mapped:
     for _ in range(0 if structure.gaussian or structure.maps is None else _NEWTON_STEPS):
         model, before = mapped.model(ranks), mapped.learned.rows
         posterior = condition(model, structure.options.resources, Mixture.single)
-        described, inputs = model.covar_module.describe(stitched=False), model.train_inputs[0]
+        described, inputs = (
+            model.covar_module.describe(stitched=False),
+            before.data()[0].to(model.train_targets),
+        )
         processes = posterior.means(described.processes(inputs)).double()
         rows = before.stepped(processes, described.effect_loads(inputs).double())
         mapped = replace(mapped, learned=replace(mapped.learned, rows=rows))
-        if (rows.latent - before.latent).square().mean() < _SETTLED**2:
+        if rows.shards.mean((rows.latent - before.latent).square()) < _SETTLED**2:
             break
     return mapped

@@ -9,6 +9,7 @@ from ppk_torch.presets.default.averaging import varying_features
 from ppk_torch.presets.default.sketch import Sketch
 from ppk_torch.presets.default.structure import trends_of
 from ppk_torch.presets.default.working_rows import WorkingRows
+from ppk_torch.runtime.shards import Shards
 
 # The steps end when the rows move less than this, in root mean square on the link's scale.
 _SETTLED = 0.01
@@ -34,7 +35,7 @@ def settle(sketch: Sketch, rows: WorkingRows, most_steps: int = 15) -> WorkingRo
     for _ in range(most_steps):
         before, rows = rows, step(sketch, rows, sketch.fitted(sketch.coefficients(scales)[0]))
         sketch.observe(*rows.data())
-        if (rows.latent - before.latent).square().mean() < _SETTLED**2:
+        if rows.shards.mean((rows.latent - before.latent).square()) < _SETTLED**2:
             break
     return rows
 
@@ -50,7 +51,7 @@ def weigh_scales(sketch: Sketch, rows: WorkingRows, any_tilt: bool = True) -> Wo
         varying_features(trends_of(sketch.model), len(sketch.scales)).double(),
     )
     sizes = torch.stack([scales * shrinkage**varying for shrinkage in _SHRINKAGES])
-    present = rows.link.tilt
+    present, shards = rows.link.tilt, rows.shards
     tilts = [t for t in _TILTS if any_tilt or (present and abs(t - present) < 1)]
     tilts = tilts if sketch.effect_loads.shape[1] == 1 else []
     options = scales.new_tensor([(0, 0), (1, 0), *((0, tilt) for tilt in tilts)])
@@ -60,11 +61,11 @@ def weigh_scales(sketch: Sketch, rows: WorkingRows, any_tilt: bool = True) -> Wo
         sketch.observe(*_under(rows, additive, tilt).data())
         values = sketch.sums[0].absorb(sizes).log_value(0)
         # The tilt divides the response, and a density changes with its variable.
-        evidence.append(values.logsumexp(0) - tilt * rows.load.sum())
+        evidence.append(values.logsumexp(0) - tilt * shards.sum(rows.load.sum()))
         residuals.append(
             sketch.residual(sketch.fitted(sketch.coefficients(sizes[values.argmax()])[0]))
         )
-    excess = torch.stack([_excess(residuals[0], other) for other in residuals])
+    excess = torch.stack([_excess(residuals[0], other, shards) for other in residuals])
     gains = (torch.stack(evidence) - evidence[0]) / excess
     weights = (gains + scales.new_tensor(prior).log()).softmax(0)
     means = weights @ options
@@ -75,13 +76,13 @@ def weigh_scales(sketch: Sketch, rows: WorkingRows, any_tilt: bool = True) -> Wo
     rows = _under(rows, additive + 0.0, tilt + 0.0)
     sketch.observe(*rows.data())
     baseline, share = rows.guess[:, 0], sketch.loads[:, 0].square() / sketch.noise
-    share /= share.sum()
+    share /= shards.sum(share.sum())
     link = replace(
         rows.link,
         additive_error=errors[0],
-        additive_pivot=float(share @ rows.link.log_stretch(baseline)[0]),
+        additive_pivot=float(shards.sum(share @ rows.link.log_stretch(baseline)[0])),
         tilt_error=errors[1],
-        tilt_pivot=float(share @ baseline),
+        tilt_pivot=float(shards.sum(share @ baseline)),
     )
     return replace(rows, link=link)
 
@@ -90,10 +91,10 @@ def _under(rows: WorkingRows, additive: float, tilt: float) -> WorkingRows:
     return replace(rows, link=replace(rows.link, additive=additive, tilt=tilt))
 
 
-def _excess(residual: Tensor, other: Tensor) -> Tensor:
+def _excess(residual: Tensor, other: Tensor, shards: Shards) -> Tensor:
     """How far the ``residual`` exceeds the noise in the rows where the ``other`` fit differs.
 
     The evidence between the two is divided by that, so that one huge amount chooses no scale.
     """
     gaps = (residual - other).square()
-    return (gaps @ residual.square() / (gaps.sum() + 1e-12)).clamp_min(1)
+    return (shards.sum(gaps @ residual.square()) / (shards.sum(gaps.sum()) + 1e-12)).clamp_min(1)

@@ -7,6 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from ppk_torch.data import Sampling
+from ppk_torch.data.ordering import row_keys
+from ppk_torch.runtime.grouping import Grouping
+from ppk_torch.runtime.routes import Route
 
 
 @dataclass(frozen=True)
@@ -17,44 +20,39 @@ class Pools:
     functions. What they say about the noise is in the scatter.
     """
 
-    first: np.ndarray  # (n,), a row of each pool
-    sizes: np.ndarray  # (n,)
-    _order: np.ndarray  # (N,)
-    _weights: np.ndarray | float = 1.0
+    groups: Grouping
+    weights: np.ndarray  # (N,)
 
     @classmethod
     def of(cls, x: np.ndarray, t: np.ndarray, key: np.ndarray, sampling: Sampling) -> "Pools":
-        """``key`` is the same for identical ``x``, and almost never otherwise."""
+        """``key`` is the same for identical ``x``."""
         keys = (t, key) if sampling.clusters is None else (t, sampling.clusters, key)
-        order = np.lexsort(keys)
-        same = np.all([np.diff(each[order]) == 0 for each in keys], 0)
-        suspects = np.flatnonzero(same)
-        same[suspects] = (x[order[suspects]] == x[order[suspects + 1]]).all(1)
-        starts = np.flatnonzero(np.r_[True, ~same])
-        weights = 1.0 if sampling.weights is None else sampling.weights
-        return cls(order[starts], np.diff(starts, append=len(order)), order, weights)
+        return cls(Grouping.of(sampling.shards, row_keys(x), *keys), sampling.row_weights(len(x)))
 
-    def reordered(self, order: np.ndarray) -> "Pools":
-        places = np.repeat(order.argsort(), self.sizes).argsort(kind="stable")
-        return Pools(self.first[order], self.sizes[order], self._order[places], self._weights)
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    def moved(self, route: Route) -> "Pools":
+        return Pools(self.groups.moved(route), self.weights)
+
+    def first(self, values: np.ndarray) -> np.ndarray:
+        """Those of a row of each pool, (N, ...) → (n, ...)."""
+        return self.groups.first(values)
 
     def _total(self, values: np.ndarray) -> np.ndarray:
-        weighted = (values.T * self._weights).T[self._order]
-        return np.add.reduceat(weighted, self.sizes.cumsum() - self.sizes)
+        return self.groups.reduce((values.T * self.weights).T)
 
     @cached_property
     def counts(self) -> np.ndarray:
         """(n,), the sums of the rows' weights."""
-        return self._total(np.ones(len(self._order)))
+        return self.groups.reduce(self.weights)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         return (self._total(values).T / self.counts).T
 
     def spread(self, by_pool: np.ndarray) -> np.ndarray:
         """Each row's pool's value, (n, ...) → (N, ...)."""
-        by_row = np.empty((len(self._order), *by_pool.shape[1:]), by_pool.dtype)
-        by_row[self._order] = np.repeat(by_pool, self.sizes, axis=0)
-        return by_row
+        return self.groups.spread(by_pool)
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """Each pool's sum of squares about its mean."""

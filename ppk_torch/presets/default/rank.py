@@ -19,7 +19,7 @@ _PROBES = 500
 
 def earned_ranks(learned: Learned, information: Tensor) -> list[int]:
     """For each trend: doubled for as long as the added features would show."""
-    n_rows, ranks = len(learned.rows), []
+    n_rows, ranks = learned.rows.n_rows, []
     most = automatic_rank(n_rows)
     for load, trend in enumerate(trends_of(learned.model)):
         rank = len(trend.inducing_points)

@@ -30,8 +30,8 @@ def focused_lengthscale(sketch: Sketch, structure: Structure) -> Tensor | None:
     coefficients, sample = sketch.coefficients(sketch.scales)[0], structure.sample
     x = sample[evenly_spaced(len(sample), _PROBES, sample.device)]
     effect = sketch.effect_at(x, coefficients)
-    signal = effect.var() * (sketch.loads[:, 0].square() @ sketch.sums[1])
-    if signal < _FAINTEST or signal * len(sample) / len(sketch.targets) > _VISIBLE:
+    signal = effect.var() * sketch.shards.sum(sketch.loads[:, 0].square() @ sketch.sums[1])
+    if signal < _FAINTEST or signal * len(sample) / sketch.n_rows > _VISIBLE:
         return None
     exchanged = torch.eye(x.shape[1], dtype=torch.bool, device=x.device)[:, None]
     moved = torch.where(exchanged, x.roll(len(x) // 2, 0), x).flatten(0, 1)

@@ -21,7 +21,9 @@ from ppk_torch.presets.default.clusters import (
 from ppk_torch.presets.default.structure import trends_of
 from ppk_torch.presets.default.terms import BASELINE
 from ppk_torch.presets.default.working_rows import WorkingRows
+from ppk_torch.runtime.grouping import Grouping
 from ppk_torch.runtime.resources import Resources
+from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.runtime.threads import in_chunks
 from ppk_torch.solver.components import Component
 from ppk_torch.solver.correlations import Points
@@ -42,8 +44,8 @@ class Leftover(NamedTuple):
     residual: Tensor  # (n,)
     loads: Tensor  # (n, C), of each block
 
-    def at(self, rows: Tensor) -> "Leftover":
-        return Leftover(self.residual[rows], self.loads[rows])
+    def at(self, rows: Callable[[Tensor], Tensor]) -> "Leftover":
+        return Leftover(*map(rows, self))
 
 
 class Sketch:
@@ -54,14 +56,17 @@ class Sketch:
     noise may change between calls.
     """
 
-    def __init__(self, model: PatchworkGP, resources: Resources) -> None:
+    def __init__(self, model: PatchworkGP, resources: Resources, shards: Shards = ALONE) -> None:
         self.model, kernel, inputs = model, model.covar_module, model.train_inputs[0]
+        self.shards, self.n_rows = shards, shards.count(inputs)
         effects, self.clusters = kernel.base_kernel.clusters, None
         if effects is not None:
             numbers = InputColumns.of(inputs, kernel.cuts, kernel.pseudo_inputs.shape[-1]).cluster
             self.clusters = numbers.long()  # type: ignore[union-attr]
+            sizes = Grouping.of(shards, self.clusters.cpu().numpy()).within(np.ones(len(inputs)))
+            self._shares = 1 / torch.as_tensor(sizes, device=inputs.device)
         # A large cluster takes nearly all of the sums that it is subtracted from.
-        coarse = len(inputs) > _COARSE_FROM and not (effects and len(effects.large))
+        coarse = self.n_rows > _COARSE_FROM and not (effects and len(effects.large))
         self._dtype = torch.float32 if coarse else torch.float64
         base = replicate(kernel.base_kernel, lambda value: value.detach().to(self._dtype))
         no_points = kernel.pseudo_inputs[:, :0].to(self._dtype)
@@ -104,7 +109,9 @@ class Sketch:
         """(n, s) over the rows' deviations, less what the clusters would take of them."""
         if self.clusters is None:
             return columns
-        return without_clusters(self.clusters, self._deviating(slice(None), self.sums[1]), columns)
+        return without_clusters(
+            self.clusters, self._deviating(slice(None), self.sums[1]), columns, self.shards
+        )
 
     def _features(self, rows: slice) -> tuple[list[Tensor], Tensor]:
         """Each block, and the share (m, C) of each kernel's variance that it leaves out."""
@@ -147,16 +154,17 @@ class Sketch:
     def sums(self) -> tuple[Density, Tensor]:
         """The density of [Φ y], and each row's precision."""
 
-        sizes = None if self.clusters is None else self.clusters.bincount()
-
         def work(rows: slice) -> tuple[Tensor, Tensor, Tensor | float, list[ClusterSums]]:
             out, precision = self._whitened(rows)
-            if self.clusters is None or sizes is None:
+            if self.clusters is None:
                 return gram_matrix(out), precision, 0.0, []
             sums = ClusterSums.of(
-                self.clusters[rows], self._deviating(rows, precision).to(out), out
+                self.clusters[rows],
+                self._shares[rows],
+                self._deviating(rows, precision).to(out),
+                out,
             )
-            taken, log_determinant, unfinished = sums.eliminate(sizes)
+            taken, log_determinant, unfinished = sums.eliminate()
             return gram_matrix(out) - taken, precision, log_determinant, [unfinished]
 
         gram, precisions = self.targets.new_zeros(sum(self.sizes) + 1, sum(self.sizes) + 1), []
@@ -165,11 +173,17 @@ class Sketch:
             gram += part
             log_determinant += own
             precisions.append(precision)
-            if sizes is not None:
-                taken, own, rest = ClusterSums.joined(waiting + unfinished).eliminate(sizes)
+            if unfinished:
+                taken, own, rest = ClusterSums.joined(waiting + unfinished).eliminate()
                 gram, log_determinant, waiting = gram - taken, log_determinant + own, [rest]
         precision = torch.cat(precisions)
-        return Density(gram, log_determinant - precision.log().sum()), precision
+        gram, log_determinant = map(
+            self.shards.sum, (gram, log_determinant - precision.log().sum())
+        )
+        if waiting:  # clusters that lie in several shards
+            taken, own, _ = waiting[0].gathered(self.shards).eliminate()
+            gram, log_determinant = gram - taken, log_determinant + own
+        return Density(gram, log_determinant), precision
 
     def coefficients(self, scales: Tensor) -> tuple[Tensor, Tensor]:
         """Their posterior means and standard deviations, under a prior with these ``scales``."""
@@ -211,7 +225,7 @@ class Sketch:
         """
         baseline = _blocks(self.model.covar_module.describe(stitched=False))[BASELINE]
         kept = baseline.variance.mean() / self._baseline_variance
-        share = (self.noise * self.sums[1]).mean()
+        share = self.shards.mean(self.noise * self.sums[1])
         needed = (excess - kept * (1 - share)) / share
         self.model.likelihood.noise *= excess.clamp_min(0.25).maximum(needed)
 
@@ -231,7 +245,9 @@ class Sketch:
         if rows.link.kind.linear:
             noise = Scatter(*rows.squares(residuals.square().sum(1), self.noise))
         loads, weights = self.cluster_loads * root, self.cluster_loads[:, 0] ** -2
-        deviations, factor = cluster_deviations(self.clusters, loads, residuals, weights, noise)
+        deviations, factor = cluster_deviations(
+            self.clusters, loads, residuals, weights, self._shares, noise, self.shards
+        )
         self.model.covar_module.base_kernel.clusters.cluster_deviation.copy_(
             scales.new_tensor(deviations)
         )

@@ -11,25 +11,28 @@ from torch import Tensor
 from ppk_torch.data import Sample
 from ppk_torch.families import Link
 from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.presets.agreement import follow_lead
 from ppk_torch.presets.default import directions
 from ppk_torch.presets.default.averaging import Averaging
 from ppk_torch.presets.default.doubt import Doubt
-from ppk_torch.presets.default.inducing import automatic_rank, evenly_spaced
+from ppk_torch.presets.default.inducing import automatic_rank, even_sample
 from ppk_torch.presets.default.learner import Learned, Learner
 from ppk_torch.presets.default.mapping import Mapper, at_mode, map_columns
 from ppk_torch.presets.default.rank import earned_ranks
 from ppk_torch.presets.default.relevance import usual_slopes
 from ppk_torch.presets.default.structure import Structure, trends_of
 from ppk_torch.presets.default.tails import tail_terms
+from ppk_torch.presets.default.terms import Term
 from ppk_torch.presets.default.training_rows import TrainingRows
 from ppk_torch.presets.default.tuner import TUNING_ROWS, Tuner
+from ppk_torch.presets.held_out import Origins
 from ppk_torch.presets.hyperparameters import (
     assign_table,
     read_hyperparameters,
     table_by_region,
     to_table,
 )
-from ppk_torch.presets.inputs import SCORE_INPUTS, numbered_partition
+from ppk_torch.presets.inputs import SCORE_INPUTS, chain_partition, to_regions
 from ppk_torch.presets.options import Options
 from ppk_torch.presets.recipe import Recipe
 from ppk_torch.presets.tuned import Tuned
@@ -44,15 +47,19 @@ _FIRST_STEPS = 20
 def tune_default(sample: Sample, link: Link, options: Options) -> Tuned:
     rows = TrainingRows.of(sample, link, options)
     options = replace(options, recipe=_safe_recipe(options.recipe, rows, sample.y))
-    n_rows, n_regions = len(rows.working), len(rows.pseudo_inputs) + 1
-    chosen = evenly_spaced(n_rows, TUNING_ROWS, options.device)
-    structure = Structure.of(rows, chosen, sample.x.shape[1], options)
+    shards, n_rows, n_regions = (
+        sample.shards,
+        rows.working.n_rows,
+        len(rows.input_map.regions.cuts) + 1,
+    )
+    chosen = even_sample(len(rows.working), TUNING_ROWS, shards)
+    structure = Structure.of(rows, chosen(rows.working.covariates), sample.x.shape[1], options)
     tuner, table = Tuner(structure, rows.working[chosen], n_regions), None
     if options.hyperparameters is not None:
         table = _usable(read_hyperparameters(options.hyperparameters), rows.names)
         tuner.start_from(table_by_region(_for_chain(table, rows.names, options), n_regions))
     learner = Learner(structure, tuner, rows.working, chosen)
-    whole, ranks = n_rows == len(chosen), [automatic_rank(n_rows)] * structure.n_trends
+    whole, ranks = n_rows <= TUNING_ROWS, [automatic_rank(n_rows)] * structure.n_trends
     if structure.n_curved_shapes:
         ranks[2:] = tuner.ranks[2:]
     if options.optimizer:
@@ -61,6 +68,7 @@ def tune_default(sample: Sample, link: Link, options: Options) -> Tuned:
         learned, settled = learner.from_sample(whole), True
     if not whole:
         learned, information = learner.from_all_rows(learned)
+    learned = learner.divided(learned)
     mapped = Mapper(sample, rows, learner, options, table)(learned) if options.may_branch else None
     learned = mapped.learned if mapped else learned
     if options.n_inducing_points:
@@ -70,10 +78,16 @@ def tune_default(sample: Sample, link: Link, options: Options) -> Tuned:
     learned, doubt = _with_allowances(learned, len(rows.input_map.directions))
     if mapped:
         mapped = at_mode(replace(mapped, learned=learned), ranks)
-        learned, model = mapped.learned, mapped.model(ranks)
+        learned, model, route = mapped.learned, mapped.model(ranks), mapped.route
     else:
-        chain = numbered_partition(options.tensor(rows.pseudo_inputs))
-        model = learned.model_on(chain, slice(None), ranks)
+        chain = chain_partition(options.tensor(rows.pseudo_inputs), n_regions, shards)
+        route = to_regions(learned.rows.given[:, -2].cpu().numpy(), n_regions, shards)
+        model = learned.model_on(chain, slice(None), ranks, route)
+    follow_lead(shards, model.covar_module.base_kernel, model.likelihood)
+    origins = None
+    if rows.counts is not None:
+        pool = route.back(shards.positions(len(model.train_targets)))
+        origins = Origins(rows.pools.spread(pool), rows.counts)
     labels = learned.structure.labels
     if table is not None and not options.optimizer:
         assign_table(model, table_by_region(table, len(model.covar_module.cuts) + 1), labels)
@@ -81,12 +95,12 @@ def tune_default(sample: Sample, link: Link, options: Options) -> Tuned:
         mapped.input_map if mapped else rows.input_map,
         rows.scores,
         model,
-        partial(_mix, model, learned, doubt),
+        partial(_mix, model, learned.terms, learned.structure, doubt),
         to_table(model, labels),
         settled,
         learned.rows.link,
         guess=None if structure.gaussian else rows.pools.spread(learned.rows.guess.cpu().numpy()),
-        origins=rows.origins,
+        origins=origins,
     )
 
 
@@ -118,7 +132,8 @@ def _safe_recipe(recipe: Recipe, rows: TrainingRows, y: np.ndarray) -> Recipe:
     if rows.scores_know_more:
         # Only w = t − e is then free of whatever else the scores depend on.
         recipe = replace(recipe, learned_centring=False)
-    if rows.working.link.kind.linear and np.mean(y == np.median(y)) > 0.5:
+    shards = rows.working.shards
+    if rows.working.link.kind.linear and shards.mean(y == shards.quantile(y, 0.5)) > 0.5:
         # Gaussian noise that may vary would vanish wherever the tuning sees only the tied value.
         recipe = replace(recipe, noise_slopes=False, regional_tuning=False)
     return recipe
@@ -143,20 +158,22 @@ def _tune(tuner: Tuner, learner: Learner, max_iter: int, whole: bool) -> tuple[L
     return learner.from_sample(last=True) if whole else learned, settled
 
 
-def _mix(model: PatchworkGP, learned: Learned, doubt: list[Doubt], gram: Tensor) -> Mixture:
+def _mix(
+    model: PatchworkGP, terms: list[Term], structure: Structure, doubt: list[Doubt], gram: Tensor
+) -> Mixture:
     """Every component gives the other features their own prior, so those are absorbed first."""
     own = sum(len(trend.feature_scale) for trend in trends_of(model))
     extra = len(gram) - 1 - own
     order = torch.tensor([*range(own, own + extra), *range(own), own + extra], device=gram.device)
     density = Density(gram[order][:, order], gram.new_zeros(())).absorb(gram.new_ones(extra))
-    return _trend_mixture(model, learned, doubt, density.gram).extended(extra)
+    return _trend_mixture(model, terms, structure, doubt, density.gram).extended(extra)
 
 
 def _trend_mixture(
-    model: PatchworkGP, learned: Learned, doubt: list[Doubt], gram: Tensor
+    model: PatchworkGP, terms: list[Term], structure: Structure, doubt: list[Doubt], gram: Tensor
 ) -> Mixture:
-    structure, trends = learned.structure, trends_of(model)
-    averaging = Averaging.of(trends, learned.terms, linked=not structure.gaussian)
+    trends = trends_of(model)
+    averaging = Averaging.of(trends, terms, linked=not structure.gaussian)
     mixture = averaging(gram) if structure.options.recipe.averaging else Mixture.single(gram)
     if not structure.options.recipe.doubt:
         return mixture

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -25,12 +25,17 @@ from ppk_torch.presets.default.dictionary import (
     quantile_knots,
     ramps_between,
 )
-from ppk_torch.presets.default.inducing import evenly_spaced, inducing_points
+from ppk_torch.presets.default.inducing import (
+    ROWS_PER_POINT,
+    even_sample,
+    inducing_points,
+)
 from ppk_torch.presets.default.terms import BASELINE, Term
 from ppk_torch.presets.default.training_rows import TrainingRows
 from ppk_torch.presets.hyperparameters import EntryNames
 from ppk_torch.presets.options import Options, named_kernel, own_kernel
 from ppk_torch.regions.partition import Partition
+from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.treatments.doses import DoseModel
 
 DEFAULT_KERNEL = "matern32"
@@ -47,7 +52,7 @@ class Structure:
 
     options: Options
     gaussian: bool
-    x: Tensor  # (n, d), the covariates of all rows
+    x: Tensor  # (n, d), the covariates of all this process's rows
     n_design_columns: int  # d without the propensity logit
     sample: Tensor  # the covariates of the rows that tune the kernels
     knots: dict[int, np.ndarray]  # by covariate
@@ -58,13 +63,14 @@ class Structure:
     n_cluster_processes: int = 0
     unseen: tuple[int, ...] = ()  # the covariates that the kernels leave to a map
     maps: tuple[TrendKernel, ...] | None = None  # the short-range parts, on a tree
+    _samples: dict[int, Tensor] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, table: TrainingRows, rows: Tensor, n_design_columns: int, options: Options
+        cls, table: TrainingRows, sample: Tensor, n_design_columns: int, options: Options
     ) -> "Structure":
         x, names, gaussian = table.working.covariates, table.names, table.working.link.kind.linear
-        ramped = quantile_knots(x[rows], N_RAMPS if options.recipe.ramps else 1)
+        ramped = quantile_knots(sample, N_RAMPS if options.recipe.ramps else 1)
         lines = [f"{name}, line" for name in names]
         labels = {
             "lengthscale": names,
@@ -79,13 +85,13 @@ class Structure:
             n_further, n_curved = doses.n_mixtures, n_further - doses.n_mixtures
         # How a curve's bend varies is hard to learn, so it gets no ramps.
         knots = [ramped, ramped, *[{} if n_curved else ramped] * n_further]
-        ramps = tuple(ramps_between(own, x[rows]) for own in knots)
+        ramps = tuple(ramps_between(own, sample) for own in knots)
         design = (
             torch.as_tensor(table.modifying, device=x.device),
             n_curved,
             table.n_cluster_processes,
         )
-        return cls(options, gaussian, x, n_design_columns, x[rows], ramped, ramps, labels, *design)
+        return cls(options, gaussian, x, n_design_columns, sample, ramped, ramps, labels, *design)
 
     @property
     def n_trends(self) -> int:
@@ -108,9 +114,16 @@ class Structure:
         mapped = [j in self.unseen for j in range(self.x.shape[1])]
         return self.allowed(load) & ~torch.tensor(mapped, device=self.x.device)
 
+    def _spaced(self, n_rows: int) -> Tensor:
+        """Covariates from all over the table, gathered once."""
+        if n_rows not in self._samples:
+            picked = even_sample(len(self.x), n_rows, self.options.resources.shards)
+            self._samples[n_rows] = picked(self.x)
+        return self._samples[n_rows]
+
     def with_ramps(self, counts: Sequence[Sequence[int]]) -> "Structure":
         """With about this many ramps for each load and each covariate that has any."""
-        rows, ramps = self.x[evenly_spaced(len(self.x), _KNOT_ROWS, self.x.device)], []
+        rows, ramps = self._spaced(_KNOT_ROWS), []
         for own in counts:
             knots = {}
             for (j, usual), count in zip(self.knots.items(), own, strict=False):
@@ -126,17 +139,17 @@ class Structure:
         groups = torch.cat([torch.arange(width, device=self.x.device), ramps])
         return torch.nn.functional.pad(groups, (0, n_terms), value=-1)
 
-    def _given_to(self, load: int) -> Tensor:
+    def _given_to(self, load: int, x: Tensor) -> Tensor:
         """A kernel of the user's was made for the design matrix alone."""
         own = isinstance(self.given_kernel(load), Kernel)
-        return self.x[:, : self.n_design_columns] if own else self.x
+        return x[:, : self.n_design_columns] if own else x
 
     def starting_kernels(self) -> list[Kernel]:
         kernels = []
         for load in range(self.n_trends):
-            given, width = self.given_kernel(load), self._given_to(load).shape[1]
+            given, width = self.given_kernel(load), self._given_to(load, self.x).shape[1]
             if isinstance(given, Kernel):
-                kernels.append(own_kernel(given, self._given_to(load)))
+                kernels.append(own_kernel(given, self._given_to(load, self.sample)))
                 continue
             base = named_kernel(given or DEFAULT_KERNEL, width)
             kernel = ScaleKernel(base, outputscale_constraint=log_scale()).to(self.x)
@@ -149,7 +162,9 @@ class Structure:
     def inducing_points(self, load: int, kernel: Kernel, rank: int) -> Tensor:
         own = isinstance(self.given_kernel(load), Kernel)
         metric = 1.0 if own else kernel.base_kernel.lengthscale.double()
-        return inducing_points(self._given_to(load), rank, metric)
+        return inducing_points(
+            self._given_to(load, self._spaced(ROWS_PER_POINT * rank)), rank, metric
+        )
 
     def rebuild(
         self,
@@ -159,13 +174,14 @@ class Structure:
         partition: Partition,
         ranks: Sequence[int],
         terms: Sequence[Term],
+        shards: Shards = ALONE,
     ) -> PatchworkGP:
         """A model whose regions take the hyperparameters of the ``source``'s ``regions``.
 
         With None, all of them take the mean.
         """
         kernels = [trend.base_kernel for trend in trends_of(source)]
-        model = self.build(*data, partition, kernels, ranks, terms)
+        model = self.build(*data, partition, kernels, ranks, terms, shards)
         parameters = dict(model.named_parameters())
         for name, value in source.named_parameters():
             if is_regional(source.get_submodule(name.rpartition(".")[0])):
@@ -181,6 +197,7 @@ class Structure:
         kernels: Sequence[Kernel],
         ranks: Sequence[int],
         terms: Sequence[Term],
+        shards: Shards = ALONE,
     ) -> PatchworkGP:
         """A model on these rows, whose inducing points suit the ``kernels`` as they are now."""
         trends = []
@@ -206,7 +223,7 @@ class Structure:
         if self.n_cluster_processes:
             numbers = InputColumns.of(inputs, partition.cuts, self.x.shape[1]).cluster
             assert numbers is not None
-            large = inputs.new_tensor(large_clusters(numbers.long().cpu().numpy()))
+            large = inputs.new_tensor(large_clusters(numbers.long().cpu().numpy(), shards))
             kernel.clusters = ClusterEffects(large, self.n_cluster_processes)
             kernel.clusters.cluster_deviation.data.fill_(0.3)
         return PatchworkGP(inputs, targets, likelihood, PatchworkKernel(kernel, partition))

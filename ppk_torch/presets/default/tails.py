@@ -24,7 +24,7 @@ _VISIBLE = 4.0
 def tail_terms(learned: Learned, slopes: Tensor, load: int) -> list[Term]:
     """Hinges in each tail of the covariates with the largest ``slopes``, about as steep."""
     x, information = learned.structure.sample, learned.information(load)
-    reach, found = min(1.0, _LARGE / len(learned.rows)), []
+    reach, found = min(1.0, _LARGE / learned.rows.n_rows), []
     for j in slopes.argsort(descending=True, stable=True)[:_MOST_COVARIATES].tolist():
         if slopes[j].square() * information < _VISIBLE or j not in learned.structure.knots:
             continue

@@ -175,7 +175,7 @@ class TermSearch:
         worth = (
             0
             if self._whole is None
-            else (load == BASELINE) * _LEAST_SHARE * len(self._whole.residual) / 2
+            else (load == BASELINE) * _LEAST_SHARE * self._whole.bins.n_rows / 2
         )
         return each.where(factors[..., HIGH].isfinite(), 0).sum(-1) + 1 + worth
 

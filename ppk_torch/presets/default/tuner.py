@@ -15,6 +15,7 @@ from ppk_torch.errors import NumericalError
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.optimisers.lbfgs import minimise
 from ppk_torch.optimisers.objective import Objective
+from ppk_torch.presets.agreement import follow_lead
 from ppk_torch.presets.default.clusters import anchors
 from ppk_torch.presets.default.hyperpriors import knobs, penalty
 from ppk_torch.presets.default.inducing import evenly_spaced
@@ -113,6 +114,11 @@ class Tuner:
 
     def tune(self, max_iter: int) -> bool:
         """Move towards the posterior mode. True if that settled."""
+        shards, settled = self._options.resources.shards, self._attempt(max_iter)
+        follow_lead(shards, self.model)
+        return shards.gather(settled)[0]
+
+    def _attempt(self, max_iter: int) -> bool:
         try:
             return self._minimise(max_iter)
         except NumericalError:
@@ -124,7 +130,9 @@ class Tuner:
         return self._minimise(max_iter)
 
     def _minimise(self, max_iter: int) -> bool:
-        options, objective = self._options, Objective(self.model, self._options.resources)
+        options, resources = self._options, self._options.resources
+        # Dividing so little work would change its rounding, and L-BFGS would then stop elsewhere.
+        objective = Objective(self.model, resources.alone() if resources.sharded else resources)
         n_rows, verbose = int(self._rows.counts.sum()), options.resources.verbose
         turned = knobs(self.model, self._structure, self._bands, n_rows)
         tolerance = 0.2 + len(self._rows) / 8000

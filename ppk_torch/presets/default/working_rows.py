@@ -1,5 +1,6 @@
 """The training rows as the Gaussian solver takes them, about a present guess at the fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ppk_torch.families import Link
 from ppk_torch.families.link import merged
+from ppk_torch.runtime.shards import ALONE, Picked, Shards
 
 # The farthest that one Newton step may move a row on the link's standardised scale.
 _LONGEST_STEP = 1.5
@@ -27,15 +29,34 @@ class WorkingRows:
     load: Tensor  # (n,), what multiplies θ in the guess, before any stretch
     extra: Tensor  # (n, 0), or the inputs' columns from the cluster's number on
     weighted: bool = False  # whether the counts are sums of sampling weights
+    counted: bool = False  # whether any count is other than 1
+    clustered: bool = False
+    shards: Shards = ALONE
 
     def __len__(self) -> int:
         return len(self.outcome)
 
-    def __getitem__(self, index: Tensor) -> "WorkingRows":
+    @property
+    def n_rows(self) -> int:
+        """Of all the shards."""
+        return self.shards.count(self)
+
+    def _with(self, change: Callable[[Tensor], Tensor], shards: Shards) -> "WorkingRows":
         tensors: dict[str, Any] = {
-            name: part[index] for name, part in vars(self).items() if torch.is_tensor(part)
+            name: change(part) for name, part in vars(self).items() if torch.is_tensor(part)
         }
-        return replace(self, **tensors)
+        return replace(self, shards=shards, **tensors)
+
+    def __getitem__(self, index: Tensor | Picked) -> "WorkingRows":
+        """A sample, which every process then has."""
+        return self._with(index if isinstance(index, Picked) else lambda part: part[index], ALONE)
+
+    def divided_as(self, table: "WorkingRows") -> "WorkingRows":
+        """These rows, which may be a sample that is the whole ``table``, in its shards."""
+        if self.shards == table.shards:
+            return self
+        start = table.shards.span(len(table))[0]
+        return self._with(lambda part: part[start : start + len(table)], table.shards)
 
     @property
     def covariates(self) -> Tensor:
@@ -47,9 +68,7 @@ class WorkingRows:
 
     @property
     def clusters(self) -> np.ndarray | None:
-        if not self.extra.shape[1] or self.extra[0, 0] < 0:
-            return None
-        return self.extra[:, 0].long().cpu().numpy()
+        return self.extra[:, 0].long().cpu().numpy() if self.clustered else None
 
     def heaviest(self) -> Tensor:
         """The most that any pool's noise is divided by."""
@@ -61,7 +80,7 @@ class WorkingRows:
         None if pools never differ within: those are copies of a row, and say nothing of the noise.
         """
         scatter = self.scatter / self.link.unit**2
-        return scatter if self.weighted or scatter.sum() > 1e-12 else None
+        return scatter if self.weighted or self.shards.sum(scatter.sum()) > 1e-12 else None
 
     def excess(self, residual: Tensor, noise: Tensor) -> Tensor:
         """How far a Gaussian outcome's variance exceeds each pool's ``noise``, as a factor.
@@ -69,7 +88,7 @@ class WorkingRows:
         ``residual`` is over the pools' deviations.
         """
         squares, counts = self.squares(residual.square(), noise)
-        return squares.sum() / counts.sum()
+        return self.shards.sum(squares.sum()) / self.shards.sum(counts.sum())
 
     def squares(self, own: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Each pool's ``own`` squared residual with its scatter, and how many rows that is of."""
@@ -82,7 +101,7 @@ class WorkingRows:
         working = self.link.working(self.outcome, self.guess, self.load)
         columns = [self.counts * working.weight, working.stretch, self.extra]
         if not self.extra.shape[1]:
-            if self.link.kind.linear and (self.counts == 1).all():
+            if self.link.kind.linear and not self.counted:
                 return self.given, working.response
             columns = columns[: 2 - self.link.plain]
         return torch.column_stack([self.given, *columns]), working.response
@@ -103,5 +122,7 @@ class WorkingRows:
         latent = guess[:, 1]
         squares = self.scatter + self.counts * (self.outcome - self.link.mean(latent)).square()
         return replace(
-            moved, guess=guess, link=self.link.with_noise_of(squares, self.counts, latent)
+            moved,
+            guess=guess,
+            link=self.link.with_noise_of(squares, self.counts, latent, self.shards),
         )

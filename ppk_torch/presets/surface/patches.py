@@ -11,6 +11,8 @@ from torch import Tensor
 
 from ppk_torch.gp.evaluation import evaluator
 from ppk_torch.regions.tree import Tree
+from ppk_torch.runtime.routes import places
+from ppk_torch.runtime.shards import ALONE, Picked, Shards
 from ppk_torch.solver.correlations import Points
 
 PATCH_ROWS = 64
@@ -19,21 +21,26 @@ _CHANGE, _LOG_STEPS = 0.1, (-5.0, 3.0, 65)
 _PROBES, _CROWDING = 8, 3.0
 
 
-def patches(keys: np.ndarray, metric: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+def patches(
+    keys: np.ndarray, metric: np.ndarray, most: int, shards: Shards = ALONE
+) -> tuple[Picked, np.ndarray]:
     """The chosen rows of ``keys`` (n, d), and the patch of each, rising from 0."""
-    n_patches = int(np.clip(round(len(keys) / PATCH_ROWS), 1, most))
-    cell = Tree.grow(keys, n_patches, metric).of(keys)
-    chosen, generator = [], np.random.RandomState(0)
-    for rows in np.split(cell.argsort(kind="stable"), np.bincount(cell).cumsum()[:-1]):
-        if len(rows) > 1.25 * PATCH_ROWS:
-            centre = keys[rows[generator.randint(len(rows))]]
-            nearest = np.square((keys[rows] - centre) * metric).sum(1).argsort(kind="stable")
-            steps = np.arange(PATCH_ROWS)
-            growth = (len(rows) / PATCH_ROWS) ** ((steps / PATCH_ROWS) ** _CROWDING)
-            rows = rows[nearest[(steps * growth).astype(int)]]
-        chosen.append(rows)
-    rows = np.concatenate(chosen)
-    return rows, np.unique(cell[rows], return_inverse=True)[1]
+    n_patches = int(np.clip(round(shards.count(keys) / PATCH_ROWS), 1, most))
+    cell = Tree.grow(keys, n_patches, metric, shards=shards).of(keys)
+    sizes, generator = shards.bincount(cell), np.random.RandomState(0)
+    starts, thinned = sizes.cumsum() - sizes, sizes > 1.25 * PATCH_ROWS
+    middles, wanted, steps = np.zeros_like(starts), [], np.arange(PATCH_ROWS)
+    for number, (start, size) in enumerate(zip(starts, sizes, strict=True)):
+        if thinned[number]:
+            middles[number] = start + generator.randint(size)
+            growth = (size / PATCH_ROWS) ** ((steps / PATCH_ROWS) ** _CROWDING)
+        wanted.append(
+            start + ((steps * growth).astype(int) if thinned[number] else np.arange(size))
+        )
+    centres = shards.placed(places(shards, cell), middles)(keys)
+    distances = np.square((keys - centres[cell]) * metric).sum(1) * thinned[cell]
+    chosen = shards.placed(places(shards, distances, cell), np.concatenate(wanted))
+    return chosen, np.unique(chosen(cell), return_inverse=True)[1]
 
 
 @torch.no_grad()

@@ -69,7 +69,7 @@ def fit_surface(sample: RegressionSample, options: SurfaceOptions) -> Surface:
     x, centre, unit = warp(sample.x), float(sample.y.mean()), float(sample.y.std()) or 1.0
     y = (sample.y - centre) / unit
     pools = Pools.of(x, 0 * y, row_keys(x), Sampling())
-    rows = _Rows(x[pools.first], pools.mean(y), pools.counts, pools.scatter(y))
+    rows = _Rows(pools.first(x), pools.mean(y), pools.counts, pools.scatter(y))
     n_regions, n_points = tree_sizes(len(rows.y), options.n_regions, options.n_boundary_points)
     with torch.inference_mode(False), torch.no_grad():
         tuner = _Tuner(rows, options)
@@ -138,7 +138,7 @@ class _Tuner:
 
     def take_patches(self) -> None:
         chosen, patch = patches(untied(self._rows.x), self.metric(), _MOST_PATCHES)
-        self._sample = self._rows[chosen]
+        self._sample = self._rows[chosen.own]
         partition = unstitched_partition(patch[-1] + 1, self._like)
         rank = min(_TUNING_RANK, self._options.n_inducing_points or _TUNING_RANK, 2 * patch[-1] + 8)
         self._model = self.build(self._sample, patch, partition, rank)

@@ -1,0 +1,123 @@
+"""Rows moved between processes: to an owner, or into order. Every process makes each call."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ppk_torch.runtime.shards import Shards
+
+_SPLITTERS = 128
+
+
+@dataclass(frozen=True)
+class Route:
+    """Rows leave in one order, so many for each process, and take another when they arrive."""
+
+    shards: Shards
+    leaving: np.ndarray | None = None
+    sent: tuple[int, ...] = ()
+    received: tuple[int, ...] = ()
+    arriving: np.ndarray | None = None
+
+    @classmethod
+    def to(cls, shards: Shards, owners: np.ndarray) -> "Route":
+        """Rows arrive in the order of the table."""
+        if shards.group is None:
+            return cls(shards)
+        leaving = None if (np.diff(owners) >= 0).all() else owners.argsort(kind="stable")
+        return cls._of(shards, leaving, np.bincount(owners, minlength=shards.group.size))
+
+    @classmethod
+    def by_share(cls, shards: Shards, items: np.ndarray, n_items: int) -> "Route":
+        """To the process whose share holds each row's item, such as its region."""
+        return cls.to(shards, shards.group.owners(items, n_items) if shards.group else items)
+
+    @classmethod
+    def evenly(cls, shards: Shards, n_rows: int, run: int) -> "Route":
+        """Into equal shares of whole runs, in the same order."""
+        start, total = shards.span(n_rows)
+        return cls.by_share(shards, (start + np.arange(n_rows)) // run, -(-total // run))
+
+    @classmethod
+    def sorting(cls, shards: Shards, *keys: np.ndarray) -> "Route":
+        """Into the order of ``np.lexsort(keys)``. Rows that tie in every key stay together."""
+        order = np.lexsort(keys)
+        if shards.alone:
+            return cls(shards, arriving=order)
+        ranked = [key[order] for key in keys]
+        ends = [_count_through(ranked, bound) for bound in _bounds(shards, ranked)]
+        route = cls._of(shards, order, np.diff([0, *ends, len(order)]))
+        return route.then_sorted(*keys)
+
+    @classmethod
+    def _of(cls, shards: Shards, leaving: np.ndarray | None, sent: np.ndarray) -> "Route":
+        assert shards.group is not None
+        one_each = [1] * len(sent)
+        received = shards.group.exchange(sent, one_each, one_each)
+        return cls(shards, leaving, tuple(sent), tuple(received))
+
+    def then_sorted(self, *keys: np.ndarray) -> "Route":
+        return replace(self, arriving=np.lexsort([self.forth(key) for key in keys]))
+
+    def forth(self, values: Any) -> Any:
+        values = values if self.leaving is None else values[self.leaving]
+        if self.shards.group:
+            values = self.shards.group.exchange(values, self.sent, self.received)
+        return values if self.arriving is None else values[self.arriving]
+
+    def back(self, values: Any) -> Any:
+        values = _undone(values, self.arriving)
+        if self.shards.group:
+            values = self.shards.group.exchange(values, self.received, self.sent)
+        return _undone(values, self.leaving)
+
+
+def places(shards: Shards, *keys: np.ndarray) -> np.ndarray:
+    """Each row's place in the order of ``np.lexsort(keys)``."""
+    # As a last key, the position spreads a large tie over the processes.
+    keys = keys if shards.alone else (shards.positions(len(keys[0])), *keys)
+    route = Route.sorting(shards, *keys)
+    assert route.arriving is not None
+    return route.back(shards.positions(len(route.arriving)))
+
+
+def look_up(shards: Shards, values: Any, positions: np.ndarray) -> Any:
+    """The table's ``values`` at the ``positions`` that this process asks for."""
+    if shards.alone:
+        return values[positions]
+    ends = np.cumsum(shards.gather(len(values)))
+    route = Route.to(shards, ends.searchsorted(positions.ravel(), "right"))
+    found = route.back(values[route.forth(positions.ravel()) - (ends[shards.rank] - len(values))])
+    return found.reshape(*positions.shape, *values.shape[1:])
+
+
+def _undone(values: Any, order: np.ndarray | None) -> Any:
+    if order is None:
+        return values
+    inverse = np.empty_like(order)
+    inverse[order] = np.arange(len(order))
+    return values[inverse]
+
+
+def _bounds(shards: Shards, ranked: list[np.ndarray]) -> list[list[Any]]:
+    """For each process but the last, the keys of about the last row that it should get."""
+    assert shards.group is not None
+    n_rows, size = len(ranked[0]), shards.group.size
+    count = min(n_rows, _SPLITTERS)
+    spaced = (2 * np.arange(count) + 1) * n_rows // max(2 * count, 1)
+    offered = [shards.joined(key[spaced]) for key in ranked]
+    order = np.lexsort(offered)
+    running = shards.joined(np.full(count, n_rows / max(count, 1)))[order].cumsum()
+    if not len(running):
+        return [[0] * len(ranked)] * (size - 1)
+    chosen = order[running.searchsorted(running[-1] * np.arange(1, size) / size)]
+    return [[key[row] for key in offered] for row in chosen]
+
+
+def _count_through(ranked: list[np.ndarray], bound: list[Any]) -> int:
+    start, stop = 0, len(ranked[0])
+    for key, value in zip(ranked[::-1], bound[::-1], strict=True):
+        tied = key[start:stop]
+        start, stop = start + tied.searchsorted(value), start + tied.searchsorted(value, "right")
+    return int(stop)

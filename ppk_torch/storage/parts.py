@@ -1,0 +1,144 @@
+"""A sharded model: one file of what the processes share, and beside it a part for each.
+
+The parts get new names at every save, and the file that lists them is replaced last. So until all
+of them are written, an earlier model stays whole.
+"""
+
+import os
+import re
+import secrets
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.errors import ModelFileError
+from ppk_torch.regions.tree import cuts_between
+from ppk_torch.runtime.shards import Shards
+from ppk_torch.storage import container
+from ppk_torch.storage.container import Arrays
+from ppk_torch.storage.modules import Node
+from ppk_torch.storage.tables import pack_index, pack_table, unpack_index, unpack_table
+
+# Arrays by what they have a row for. A name stands for those that go on after a full stop too.
+_BY_ROW = ("sample", "scores", "guess", "origins")
+_BY_POOL, _BY_POINT = ("model.inputs", "model.targets"), ("model.pseudo_inputs", "model.sides")
+_TABLES = ("table", "index")
+_PART = re.compile(r"[0-9a-f]{16}-\d+\.part")
+
+
+def _among(name: str, *stems: str) -> bool:
+    return any(name == stem or name.startswith(f"{stem}.") for stem in stems)
+
+
+def _folder(path: str | os.PathLike[str]) -> Path:
+    target = Path(path).expanduser().resolve()
+    return target.with_name(f"{target.name}.parts")
+
+
+def write(path: str | os.PathLike[str], manifest: Node, arrays: Arrays, shards: Shards) -> None:
+    """From each process's own model, as it would be packed for one file."""
+    folder, mark = _folder(path), shards.gather(secrets.token_hex(8))[0]
+    own = {k: v for k, v in arrays.named.items() if _among(k, *_BY_ROW, *_BY_POOL, *_BY_POINT)}
+    shared = Arrays({k: v for k, v in arrays.named.items() if k not in own})
+    name, tables = f"{mark}-{shards.rank}.part", {k: manifest["sample"].pop(k) for k in _TABLES}
+    try:
+        with shards.together("save"):
+            folder.mkdir(exist_ok=True)
+            container.write(folder / name, {"part": name, **tables}, Arrays(own))
+        parts = shards.gather({"name": name, "n_rows": len(own["sample.y"])})
+        with shards.together("save"):
+            if not all((folder / part["name"]).exists() for part in parts):
+                raise ModelFileError(
+                    f"Rank {shards.rank} cannot see the other ranks' parts in {str(folder)!r}. "
+                    "Save to one folder that every machine shares."
+                )
+    except BaseException:
+        with suppress(OSError):
+            (folder / name).unlink(missing_ok=True)
+            folder.rmdir()
+        raise
+    if not shards.rank:
+        container.write(path, {**manifest, "parts": parts}, shared)
+        for other in folder.iterdir():
+            if _PART.fullmatch(other.name) and not other.name.startswith(mark):
+                other.unlink()
+
+
+def read(path: str | os.PathLike[str], manifest: Node, arrays: Arrays, shards: Shards) -> None:
+    """Add this process's share of the rows, regions and boundary points to those that all share."""
+    parts, sizes = manifest["parts"], [part["n_rows"] for part in manifest["parts"]]
+    starts, n_regions = np.r_[0, np.cumsum(sizes)], len(arrays["regions.cuts"]) + 1
+    regions, rows = shards.share(n_regions), shards.share(int(starts[-1]))
+    if len(shards.gather(None)) == len(parts):  # each process gets back the rows that it gave
+        rows = range(*starts[shards.rank : shards.rank + 2])
+
+    pieces: dict[str, list[np.ndarray]] = {}
+    tables, indexes = [], []
+    for number, (part, start) in enumerate(zip(parts, starts, strict=False)):
+        taken = slice(*np.clip([rows.start - start, rows.stop - start], 0, sizes[number]))
+        first, stop = (-(-end * n_regions // len(parts)) for end in (number, number + 1))
+        wanted = taken.start < taken.stop or max(first, regions.start) < min(stop, regions.stop)
+        if not wanted and (pieces or number < len(parts) - 1):
+            continue
+        node, own = _read_part(path, part["name"])
+        tables.append(unpack_table(node["table"], own).iloc[taken])
+        index = unpack_index(node["index"], own) if node["index"] else pd.RangeIndex(sizes[number])
+        indexes.append((index[taken], bool(node["index"])))
+        for name, chosen in _choices(own, taken, regions, range(first, stop)).items():
+            pieces.setdefault(name, []).append(own[name][chosen])
+
+    while pieces:
+        name, values = pieces.popitem()
+        arrays.add(name, np.concatenate(values))
+    _order_points(manifest, arrays, n_regions, shards)
+    table = pd.concat([each for each in tables if len(each)] or tables[:1], ignore_index=True)
+    manifest["sample"]["table"] = pack_table(table, "sample.table", arrays)
+    if any(named for _, named in indexes):
+        index, *others = [each for each, _ in indexes if len(each)] or [indexes[0][0]]
+        manifest["sample"]["index"] = pack_index(index.append(others), "sample.index", arrays)
+
+
+def _read_part(path: str | os.PathLike[str], name: str) -> tuple[Node, Arrays]:
+    folder = _folder(path)
+    if _PART.fullmatch(name) and (folder / name).exists():
+        node, arrays = container.read(folder / name)
+        if node.get("part") == name:
+            return node, arrays
+    raise ModelFileError(
+        f"The model {str(path)!r} was saved in parts, and {name!r} is not in {str(folder)!r}. "
+        "Copy that folder together with the file."
+    )
+
+
+def _choices(
+    part: Arrays, rows: slice, wanted: range, held: range
+) -> dict[str, slice | np.ndarray]:
+    """What to take of each array, for these ``rows`` and the ``wanted`` regions."""
+
+    def within(regions: np.ndarray, among: range) -> np.ndarray:
+        return (regions >= among.start) & (regions < among.stop)
+
+    sides, width = part["model.sides"], part["model.pseudo_inputs"].shape[-1]
+    # A point between two parts is in both. It is taken with its first side that is wanted.
+    mine = within(sides, wanted)
+    points = mine.any(1) & within(np.where(mine[:, 0], sides[:, 0], sides[:, 1]), held)
+    return {
+        **{
+            k: rows
+            for k in part.named
+            if _among(k, *_BY_ROW) and not _among(k, *(f"sample.{t}" for t in _TABLES))
+        },
+        **dict.fromkeys(_BY_POOL, within(part["model.inputs"][:, width], wanted)),
+        **dict.fromkeys(_BY_POINT, points),
+    }
+
+
+def _order_points(manifest: Node, arrays: Arrays, n_regions: int, shards: Shards) -> None:
+    """By cut, as in one process. There a chain needs no list of sides."""
+    sides = arrays["model.sides"]
+    order = np.lexsort((*sides.T[::-1], cuts_between(sides, n_regions)))
+    arrays.named.update({name: arrays[name][order] for name in _BY_POINT})
+    if shards.alone and not manifest["input_map"]["branches"]:
+        manifest["model"]["sides"] = None

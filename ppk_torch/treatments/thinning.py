@@ -1,0 +1,34 @@
+"""A model of the treatment from a bounded number of rows, which every process can hold."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from ppk_torch.data import Sampling
+from ppk_torch.runtime.routes import places
+from ppk_torch.treatments.arms import Score
+from ppk_torch.treatments.propensity import row_dot
+
+MOST_ROWS = 100_000
+Model = TypeVar("Model", bound=Score)
+
+
+def fit_on_some(
+    fit: Callable[[np.ndarray, np.ndarray, Sampling], tuple[Model, np.ndarray]],
+    x: np.ndarray,
+    target: np.ndarray,
+    sampling: Sampling,
+    order: np.ndarray,
+) -> tuple[Model, np.ndarray]:
+    """The model and the rows' logits. A large table is thinned evenly along ``order``."""
+    shards = sampling.shards
+    start, total = shards.span(len(x))
+    if total > MOST_ROWS:
+        wanted = np.arange(MOST_ROWS) * total // MOST_ROWS
+        some = shards.placed(places(shards, target, row_dot(x, order)), wanted)
+        score = fit(some(x), some(target), sampling.gathered(some))[0]
+        return score, score(x)
+    every = shards.at(len(x), np.arange(total))
+    score, logits = fit(every(x), every(target), sampling.gathered(every))
+    return score, logits[start : start + len(x)]

@@ -1,0 +1,113 @@
+"""Fits that shards must reproduce, and how their rows are dealt out."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from sklearn.linear_model import LogisticRegression
+
+from ppk_torch import PropensityPatchworkKriging
+from ppk_torch.errors import PPKWarning
+from tests.designs import studies as designs
+
+FIXED = {"optimizer": None, "n_regions": 7}
+
+
+def design(name, family="gaussian", n_rows=360, **options):
+    data, own = designs.draw(designs.DESIGNS.get(name, set()), family, n_rows)
+    return data, designs.QUICK | FIXED | own | options
+
+
+def messy():
+    data, options = design("plain", n_rows=600)
+    X, rng = data["X"], np.random.default_rng(1)
+    X["shop"] = [f"shop {k}" for k in rng.integers(90, size=600)]
+    X["visit id"] = [f"v{k}" for k in range(600)]
+    X["rent"] = [f"{amount:,.0f} €".replace(",", " ") for amount in rng.lognormal(7, 1, 600)]
+    X["joined"] = [f"{1 + k % 28:02}/{1 + k % 12:02}/2024" for k in np.argsort(X.wealth)]
+    X["age"] = X.age.where(X.town == "Lyon", X.age.mask(X.wealth > 1))
+    return data | {"propensity_score": np.full(600, 0.5)}, options
+
+
+def with_a_map(family="gaussian", name="plain", **options):
+    data, options = design(name, family, 900, partition=["age", "wealth"], **options)
+    if family == "gaussian":
+        data["y"] = data["y"] + 2 * np.sin(5 * data["X"].age) * np.cos(4 * data["X"].wealth)
+    return data, options
+
+
+def tied():
+    data, options = design("plain", "binary", n_regions="auto")
+    return data | {"X": data["X"][["town"]]}, options
+
+
+MAP = {
+    f"{name}_{part}_map{column}": 0.4
+    for part in ("effect", "baseline")
+    for name, column in (("outputscale", ""), ("lengthscale", "[age]"), ("lengthscale", "[wealth]"))
+}
+STUDIES = {
+    "gaussian": lambda: design("plain"),
+    "binary": lambda: design("plain", "binary"),
+    "counts": lambda: design("weighted schools", "nonnegative"),
+    "households": lambda: design("households"),
+    "everything": lambda: design("everything", "binary"),
+    "dose": lambda: design("clustered dose"),
+    "messy": messy,
+    "tied": tied,
+    "classifier": lambda: design("arms", propensity=LogisticRegression()),
+    "tree": lambda: design("households", partition="tree"),
+    "map": lambda: with_a_map("binary", hyperparameters=MAP),
+    "paper": lambda: design("plain", preset="paper"),
+    "large": lambda: design("weighted schools", "nonnegative", 4500, n_regions=60),
+    "tuned": lambda: design("plain", optimizer="lbfgs"),
+    "tuned map": lambda: with_a_map(optimizer="lbfgs", max_iter=5),
+    "tuned paper": lambda: design("plain", preset="paper", optimizer="lbfgs", partition="tree"),
+}
+
+
+def in_order(data):
+    """Sorted, so that the first shard lacks a category and the last lacks an arm."""
+    order = np.lexsort((pd.factorize(data["treatment"], sort=True)[0], data["X"].town))
+    return {k: v.iloc[order] if k == "X" else v[order] for k, v in data.items()}
+
+
+def rows_of(n_rows, rank, size):
+    """Unequal shards. Beyond two ranks, the first is empty."""
+    ends = {1: [0, 1], 2: [0, 0.3, 1], 3: [0, 0, 0.3, 1], 4: [0, 0, 0.1, 0.9, 1]}[size]
+    return slice(int(ends[rank] * n_rows), int(ends[rank + 1] * n_rows))
+
+
+def fit(name, rank=0, size=1):
+    data, options = STUDIES[name]()
+    rows = rows_of(len(data["y"]), rank, size)
+    own = {key: values[rows] for key, values in in_order(data).items()}
+    model = PropensityPatchworkKriging(**options, distributed=size > 1 and "shards")
+    with warnings.catch_warnings(action="ignore", category=PPKWarning):
+        return model.fit(**own), own
+
+
+def answers(model, own):
+    """Those with a row for each of the caller's, and those that are the same on every rank."""
+    ends = {"T1": model.arms_[1]} if model.arms_ else {}
+    X = own["X"].assign(town=own["X"].town.mask(own["X"].index % 50 == 0, "Bern"))
+    with warnings.catch_warnings(action="ignore", category=PPKWarning):
+        by_row = {
+            "training": model.effect_table(**ends),
+            "new": model.effect_table(X, **ends),
+            "scores": pd.DataFrame(model.doubly_robust_scores()),
+            "outcomes": pd.DataFrame(model.predict(X, treatment=own["treatment"])),
+        }
+        common = {
+            "average": model.average_effect(),
+            "groups": model.average_effect(
+                by=list(X.columns[::-2][:2]) if "shop" not in X else "age"
+            ),
+            "posterior": model.average_effect(X, by="town"),
+            "projection": model.best_linear_projection(),
+            "overlap": model.overlap(),
+            "variation": model.heterogeneity_test(),
+        }
+        if not model.arms_:
+            common["response"] = model.dose_response()
+    return by_row, common
