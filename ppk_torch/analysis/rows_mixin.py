@@ -21,6 +21,13 @@ if TYPE_CHECKING:
     from gpytorch.distributions import MultivariateNormal
 
 
+_FOLDS = (
+    " cross_val_predict passes none to predict. In its place, call cross_validate(model, X, y, "
+    "params={'treatment': t}, return_estimator=True, return_indices=True), and then each "
+    "estimator's effect or predict on its own test rows."
+)
+
+
 class RowsMixin(ContrastMixin):
     def _design_matrix(self, X: Any) -> np.ndarray:
         return self._state().sample.encoder.transform(X).x
@@ -122,7 +129,7 @@ class RowsMixin(ContrastMixin):
     def predict(self, X: Any, *, treatment: ArrayLike | None = None) -> np.ndarray:
         """The expected outcome under ``treatment``: one value for all rows, or one for each."""
         x = self._design_matrix(X)
-        require_treatment(treatment, "predict(X, treatment=t), or effect(X) for effects")
+        require_treatment(treatment, "predict(X, treatment=t), or effect(X) for effects", _FOLDS)
         t = self.state_.sample.arms.encode(treatment, len(x))
         warn_about_doses(self.state_, x, [t])
         return self.state_.outcomes(x, t)
@@ -156,9 +163,9 @@ def _columns(parts: list[np.ndarray]) -> np.ndarray:
     return parts[0] if len(parts) == 1 else np.column_stack(parts)
 
 
-def require_treatment(treatment: Any, call: str) -> None:
+def require_treatment(treatment: Any, call: str, more: str = "") -> None:
     if treatment is None:
         raise InputError(
             f"No treatment was given. Call {call}. Inside a Pipeline or a search, turn on "
-            "sklearn.set_config(enable_metadata_routing=True) so that it is passed along."
+            f"sklearn.set_config(enable_metadata_routing=True) so that it is passed along.{more}"
         )

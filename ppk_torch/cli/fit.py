@@ -2,7 +2,6 @@
 
 import sys
 from argparse import Namespace
-from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 from ppk_torch.cli import console, outputs
 from ppk_torch.cli.expected import with_outcomes
 from ppk_torch.cli.inputs import Study, read_study
+from ppk_torch.cli.launch import Launch, launch
 from ppk_torch.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,26 +23,35 @@ def run(arguments: Namespace) -> None:
     if arguments.outcomes and not arguments.effects:
         raise InputError("--outcomes adds columns to the effects file. Name one with --effects.")
     written = {f"--{name}": getattr(arguments, name) for name in ("effects", "model", "report")}
-    with _together(arguments):
-        if console.leads():
-            outputs.check_paths(written, {"the data": arguments.data})
-        study = read_study(arguments)
+    with launch(arguments, arguments.distributed or console.launched()) as ranks:
+        ranks.check_paths(written, {"the data": arguments.data})
+        study = read_study(arguments, ranks.shards)
         outputs.check_room(arguments.effects, len(study.X))
-
-        whole = _fit(study, arguments)
-        if arguments.model and console.leads():
+        whole = _fit(study, arguments, ranks.distributed)
+        if arguments.model and ranks.answers:
             # The fit is what took the time, so it is saved before anything else can fail.
             whole.save(arguments.model)
         model = whole.contrast(*arguments.contrast) if arguments.contrast else whole
         fitted = model.effect_table(alpha=arguments.alpha) if arguments.effects else None
-    if not console.leads():
-        return
+        if not ranks.shards.alone:
+            _answer(model, fitted, study, ranks)
+    # One process can do the rest, and the others need not wait for it.
+    if ranks.shards.alone and console.leads():
+        _answer(model, fitted, study, ranks)
+    for path in written.values():
+        if path not in (None, "-") and console.leads():
+            console.tell(f"wrote {path}")
 
+
+def _answer(
+    model: "PropensityPatchworkKriging", fitted: pd.DataFrame | None, study: Study, ranks: Launch
+) -> None:
+    arguments = ranks.arguments
     if fitted is not None:
         effects = _for_every_row(model, fitted, study, arguments.alpha)
         if arguments.outcomes:
             effects = with_outcomes(effects, model, study.X, arguments.alpha)
-        outputs.write_effects(effects, study.ids, arguments.effects)
+        ranks.write_effects(effects, study.ids)
     if arguments.report:
         from ppk_torch.report import write_report
 
@@ -51,21 +60,13 @@ def run(arguments: Namespace) -> None:
     from ppk_torch.cli.results import as_json, as_text
 
     summary = (as_json if arguments.json else as_text)(model, study, arguments.alpha)
-    print(summary, file=sys.stderr if arguments.effects == "-" else sys.stdout)
-    for path in written.values():
-        if path not in (None, "-"):
-            console.tell(f"wrote {path}")
+    if console.leads():
+        print(summary, file=sys.stderr if arguments.effects == "-" else sys.stdout)
 
 
-def _together(arguments: Namespace) -> AbstractContextManager[None]:
-    if not (arguments.distributed or console.launched()):
-        return nullcontext()
-    from ppk_torch.runtime.group import Group
-
-    return Group.join(arguments.timeout).together("ppk fit")
-
-
-def _fit(study: Study, arguments: Namespace) -> "PropensityPatchworkKriging":
+def _fit(
+    study: Study, arguments: Namespace, distributed: bool | str
+) -> "PropensityPatchworkKriging":
     # Imported late, so that a mistake in the file or the options is reported at once.
     from ppk_torch.estimator import PropensityPatchworkKriging
 
@@ -90,7 +91,7 @@ def _fit(study: Study, arguments: Namespace) -> "PropensityPatchworkKriging":
         "dtype": arguments.dtype,
         "device": arguments.device,
         "memory_budget": arguments.memory_budget,
-        "distributed": arguments.distributed or console.launched(),
+        "distributed": distributed,
         "verbose": arguments.verbose if console.leads() else False,
     }
     model = PropensityPatchworkKriging(**{k: v for k, v in options.items() if v is not None})
@@ -104,7 +105,7 @@ def _for_every_row(
     model: "PropensityPatchworkKriging", fitted: pd.DataFrame, study: Study, alpha: float
 ) -> pd.DataFrame:
     """A row that was left out of the fit still has covariates, and so an effect."""
-    if study.complete.all():
+    if not study.n_left_out:
         return fitted
     others = model.effect_table(study.X[~study.complete], alpha=alpha)
     positions = np.concatenate([np.flatnonzero(study.complete), np.flatnonzero(~study.complete)])

@@ -12,8 +12,10 @@ from ppk_torch.data.doses import is_dose, learn_treatment
 from ppk_torch.data.files import ReadOptions, Table, read_table
 from ppk_torch.data.frames import find_column, require_column
 from ppk_torch.data.limits import check_width
-from ppk_torch.data.text import Labels
+from ppk_torch.data.sharing import examples
+from ppk_torch.data.text import Labels, numeric_value
 from ppk_torch.errors import InputError
+from ppk_torch.runtime.shards import ALONE, Shards
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +37,13 @@ class Study:
     ids: pd.Series | None
     partition: str | list[str]
     groups: pd.Series | None
+    benchmark: list[str]
     complete: np.ndarray
+    n_left_out: int
     notes: tuple[str, ...]
 
 
-def read_data(arguments: Namespace, wanted: tuple[str, ...]) -> Table:
+def read_data(arguments: Namespace, wanted: tuple[str, ...], shards: Shards = ALONE) -> Table:
     options = ReadOptions(
         wanted=wanted,
         id=arguments.id,
@@ -51,7 +55,7 @@ def read_data(arguments: Namespace, wanted: tuple[str, ...]) -> Table:
         date_order=arguments.date_order,
         missing=tuple(value for values in arguments.missing for value in values.split(",")),
     )
-    return read_table(arguments.data, options)
+    return read_table(arguments.data, options, shards)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,23 +77,24 @@ class Columns:
         """The rows with an outcome, and none of these ``gaps`` by role. The rest get a note."""
         gaps = {"outcome": ~np.isfinite(self.numbers["outcome"].to_numpy()), **gaps}
         for role, gap in gaps.items():
-            name = self.roles[role]
-            if gap.all():
+            name, shards = self.roles[role], self.table.shards
+            if shards.all(gap):
                 raise InputError(
                     f"The {role} {name!r} is missing in every row. Check {_flag(role)}."
                 )
-            if gap.any():
+            if count := int(shards.sum(gap.sum())):
+                first = shards.joined(self.X.index[gap][:6].to_series()).index
                 self.notes.append(
-                    f"Left out of the fit: {wording.count(int(gap.sum()), 'row')} where the {role} "
-                    f"{name!r} is missing or infinite ({wording.rows(self.X.index, gap)})."
+                    f"Left out of the fit: {wording.count(count, 'row')} where the {role} "
+                    f"{name!r} is missing or infinite ({wording.rows(first, first.notna())})."
                 )
         return ~np.any(list(gaps.values()), axis=0)
 
 
-def read_columns(arguments: Namespace, wanted: tuple[str, ...]) -> Columns:
-    table = read_data(arguments, wanted)
+def read_columns(arguments: Namespace, wanted: tuple[str, ...], shards: Shards = ALONE) -> Columns:
+    table = read_data(arguments, wanted, shards)
     roles = _roles(arguments, table.names)
-    if not len(table.cells):
+    if not shards.count(table.cells):
         raise InputError("The file has a header, but no rows below it.")
     categorical = _listed(arguments.categorical, table.names)
     read = {
@@ -109,17 +114,20 @@ def read_columns(arguments: Namespace, wanted: tuple[str, ...]) -> Columns:
     return Columns(table, roles, X, numbers, categorical, notes)
 
 
-def read_study(arguments: Namespace) -> Study:
-    columns = read_columns(arguments, (arguments.outcome, arguments.treatment))
+def read_study(arguments: Namespace, shards: Shards) -> Study:
+    columns = read_columns(arguments, (arguments.outcome, arguments.treatment), shards)
     table, X, categorical = columns.table, columns.X, columns.categorical
     treatment = table.cells[columns.roles["treatment"]]
     kind = arguments.treatment_kind
-    if arguments.treated is None and is_dose(treatment, kind):
+    if arguments.treated is None and is_dose(examples(treatment, shards), kind):
         treatment = table.column(str(treatment.name), "number")[0]
-    complete = columns.complete(treatment=missing_treatments(treatment, arguments.control))
-    if not complete.any():
+    named, seen = (arguments.control, arguments.treated), examples(treatment, shards)
+    complete = columns.complete(treatment=missing_treatments(treatment, *named, seen))
+    if not shards.any(complete):
         raise InputError("No row has both an outcome and a treatment. Check those two columns.")
     by, numbers = arguments.by, columns.numbers
+    if (chance := _one_chance(arguments, table.names)) is not None:
+        numbers["propensity_score"] = pd.Series(chance, X.index, float)
     beside = {
         "propensity_score": numbers.get("propensity_score"),
         "sample_weight": numbers.get("weights"),
@@ -139,7 +147,9 @@ def read_study(arguments: Namespace) -> Study:
         ids=columns.ids,
         partition=_partition(arguments.partition, list(X)),
         groups=None if by is None else _groups(table, by, categorical, complete),
+        benchmark=_listed(arguments.benchmark, list(X)),
         complete=complete,
+        n_left_out=int(shards.sum(np.sum(~complete))),
         notes=tuple(columns.notes),
     )
 
@@ -148,9 +158,27 @@ def _flag(role: str) -> str:
     return "--" + role.replace("_", "-")
 
 
+def _one_chance(arguments: Namespace, names: list[str]) -> float | None:
+    """The value of --propensity-score, if it is a number and no column's name."""
+    given = getattr(arguments, "propensity_score", None)
+    if given is None or find_column(given, names) is not None:
+        return None
+    if (value := numeric_value(given.removesuffix("%").strip())) is None:
+        return None
+    value /= 100 if given.endswith("%") else 1
+    if not 0 < value < 1:
+        raise InputError(
+            f"--propensity-score is {given}, but a chance must lie strictly between 0 and 1. Give "
+            "one such as 0.5, or the name of a column."
+        )
+    return value
+
+
 def _roles(arguments: Namespace, names: list[str]) -> dict[str, str]:
     roles: dict[str, str] = {}
     for role in ("outcome", "treatment", "propensity_score", "weights", "cluster", "id"):
+        if role == "propensity_score" and _one_chance(arguments, names) is not None:
+            continue
         if (given := getattr(arguments, role, None)) is not None:
             name = require_column(given, names)
             if (role, name) != ("id", roles.get("cluster")):
@@ -200,15 +228,16 @@ def _covariates(arguments: Namespace, names: list[str], roles: dict[str, str]) -
 
 
 def _groups(table: Table, given: str, categorical: list[str], rows: np.ndarray) -> pd.Series:
-    from ppk_torch.analysis.columns import MAX_GROUPS, MAX_LEVELS
+    from ppk_torch.analysis.columns import MAX_GROUPS, is_continuous
 
     name = require_column(given, table.names)
     column = table.column(name, "category" if name in categorical else None)[0][rows]
-    if name not in categorical and column.dtype.kind in "fiM":
+    shards = table.shards
+    if name not in categorical and shards.all(column.dtype.kind in "fiM" or not len(column)):
         # Whole numbers would be taken for labels, where many values should be cut at quartiles.
-        many = column.dtype.kind == "i" and column.nunique() > MAX_LEVELS
+        many = is_continuous(column, shards) and column.dtype.kind == "i"
         return column.astype(float) if many else column
-    found = Labels(column)
+    found = Labels(column, shards)
     if len(found.keys) > MAX_GROUPS:
         raise InputError(
             f"--by {name} makes {len(found.keys):,} groups, and the limit is {MAX_GROUPS:,}. "
@@ -224,7 +253,7 @@ def _named_arms(table: Table, treatment: pd.Series, arguments: Namespace) -> tup
     """
     given = arguments.treated, arguments.control
     try:
-        arms = learn_treatment(treatment, arguments.treatment_kind, *given)[0]
+        arms = learn_treatment(treatment, arguments.treatment_kind, *given, table.shards)[0]
     except InputError as error:
         if (codes := table.codes.get(str(treatment.name))) is None:
             raise
@@ -236,7 +265,7 @@ def _named_arms(table: Table, treatment: pd.Series, arguments: Namespace) -> tup
             raise error from None
     if arguments.propensity_score and isinstance(arms, Arms) and len(arms.labels) > 2:
         raise InputError(
-            "--propensity-score is one column, and cannot be combined with several arms. Leave it "
+            "--propensity-score is one chance, and cannot be combined with several arms. Leave it "
             "out, or pass each arm's chance to fit(propensity_score=) in Python."
         )
     for end in arguments.contrast or ():

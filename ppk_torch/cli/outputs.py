@@ -48,7 +48,7 @@ def check_paths(outputs: dict[str, str | None], inputs: dict[str, str]) -> None:
                 f"{option} {given} would overwrite {taken[identity]}. Choose another name."
             )
         taken[identity] = f"the file of {option}"
-        _check_writable(option, given, path.resolve())
+        check_writable(option, given, path.resolve())
 
 
 def _identity(given: str) -> object:
@@ -61,7 +61,7 @@ def _identity(given: str) -> object:
     return (status.st_dev, status.st_ino) if stat.S_ISREG(status.st_mode) else given
 
 
-def _check_writable(option: str, given: str, path: Path) -> None:
+def check_writable(option: str, given: str, path: Path) -> None:
     if not path.parent.is_dir():
         raise InputError(
             f"{option} {given}: there is no folder {str(Path(given).parent)!r}. Create it first."

@@ -18,7 +18,7 @@ _FIT_EXAMPLES = """examples:
   ppk fit trial.csv --outcome spend --treatment coupon --report report.html
   ppk fit survey.xlsx --outcome score --treatment group --treated B --id student --effects out.xlsx
   ppk fit nmes.csv --outcome log_expenditure --treatment heavy_smoker --paper --regions 30
-  torchrun --nproc-per-node 2 -m ppk_torch fit big.csv --outcome y --treatment t --model m.ppk"""
+  torchrun --nproc-per-node 2 -m ppk_torch fit folder/ --outcome y --treatment t --model m.ppk"""
 
 _REGRESS_EXAMPLES = """examples:
   ppk regress soil.csv --outcome zinc --covariates lon,lat --predictions filled.csv
@@ -28,7 +28,10 @@ _PREDICT_EXAMPLES = """examples:
   ppk predict trial.ppk customers.csv --id customer --effects effects.csv
   cat customers.csv | ppk predict trial.ppk - | head"""
 
-_DATA = "CSV or TSV (also compressed), xlsx, Parquet or Stata; - for standard input"
+_DATA = (
+    "CSV or TSV (also compressed), xlsx, xls, ods, Stata, SPSS, Parquet or a folder of Parquet "
+    "files; - for standard input"
+)
 _EFFECTS = "a line for each data row: .csv, .tsv, .csv.gz, .xlsx or .parquet; - for standard output"
 
 
@@ -83,6 +86,7 @@ def build_parser() -> argparse.ArgumentParser:
     results.add_argument("--report", metavar="OUT.html", help="a self-contained page of findings")
     results.add_argument("--by", metavar="COL", help="also average the effect in each group of COL")
     results.add_argument("--json", action="store_true", help="print the summary as JSON")
+    _add_decisions(fit.add_argument_group("decisions"))
     _add_model(fit.add_argument_group("model"))
     _add_reading(fit)
     running = _add_running(fit)
@@ -92,12 +96,7 @@ def build_parser() -> argparse.ArgumentParser:
         action="store_true",
         help="share the fit among processes; implied under torchrun",
     )
-    running.add_argument(
-        "--timeout",
-        type=_at_least(1),
-        metavar="SECONDS",
-        help="how long a process waits for the others; default: 1800",
-    )
+    _add_timeout(running)
 
     usage = "ppk regress DATA --outcome COL [options]"
     purpose = "fit a plain regression, without a treatment"
@@ -128,7 +127,7 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("data", metavar="DATA", help=_DATA)
     _add_effects(predict.add_argument_group("results"), "-", "--predictions")
     _add_reading(predict)
-    _add_running(predict)
+    _add_timeout(_add_running(predict))
     return parser
 
 
@@ -149,10 +148,9 @@ def _add_columns(group: Any) -> None:
     _add_covariates(group)
     add(
         "--propensity-score",
-        metavar="COL",
-        help="each row's chance of treatment, where it is known",
+        metavar="COL|P",
+        help="each row's chance of treatment where it is known, or one for all, such as 0.5",
     )
-    add("--lower-is-better", action="store_true", help="a fall in the outcome is the benefit")
     add("--weights", metavar="COL", help="sampling weights")
     add("--cluster", metavar="COL", help="what was sampled or assigned together, such as a school")
     add(
@@ -188,6 +186,24 @@ def _add_row_options(add: Callable[..., Any]) -> None:
         default=0.05,
         metavar="A",
         help="default: 0.05, for 95%% intervals",
+    )
+
+
+def _add_decisions(group: Any) -> None:
+    add = group.add_argument
+    add("--lower-is-better", action="store_true", help="a fall in the outcome is the benefit")
+    add("--policy", action="store_true", help="give a rule for whom to treat; the next 3 imply it")
+    add("--cost", type=_finite, metavar="C", help="of treating a row, in the outcome's units")
+    add("--budget", type=_probability, metavar="SHARE", help="the most rows to treat, such as 0.3")
+    add(
+        "--depth", type=_at_least(1), metavar="N", help="the rule's conditions in a row; default: 2"
+    )
+    add(
+        "--benchmark",
+        action="append",
+        default=[],
+        metavar="A,B",
+        help="bound the effect under a hidden cause as strong as each of these covariates",
     )
 
 
@@ -275,6 +291,15 @@ def _add_running(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
+def _add_timeout(group: Any) -> None:
+    group.add_argument(
+        "--timeout",
+        type=_at_least(1),
+        metavar="SECONDS",
+        help="how long a process waits for the others; default: 1800",
+    )
+
+
 def _add_dtype(group: Any) -> None:
     group.add_argument("--dtype", choices=["float64", "float32"], help="default: float64")
 
@@ -309,6 +334,15 @@ def _probability(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"needs a number between 0 and 1, but got {text!r}")
+
+
+def _finite(text: str) -> float:
+    try:
+        if abs(float(text)) < float("inf"):
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"needs a number, but got {text!r}")
 
 
 def _delimiter(text: str) -> str:

@@ -9,6 +9,8 @@ import pandas as pd
 from ppk_torch.cli import console, outputs
 from ppk_torch.cli.expected import with_outcomes
 from ppk_torch.cli.inputs import read_data
+from ppk_torch.cli.launch import Launch, launch
+from ppk_torch.cli.parts import is_folder
 from ppk_torch.cli.regress import prediction_table
 from ppk_torch.data import Encoder, wording
 from ppk_torch.data.files import Table
@@ -17,12 +19,17 @@ from ppk_torch.errors import InputError
 
 
 def run(arguments: Namespace) -> None:
+    with launch(arguments, console.launched() and is_folder(arguments.data)) as ranks:
+        _predict(arguments, ranks)
+
+
+def _predict(arguments: Namespace, ranks: Launch) -> None:
     inputs = {"the data": arguments.data, "the model": arguments.model}
-    outputs.check_paths({"--effects": arguments.effects}, inputs)
+    ranks.check_paths({"--effects": arguments.effects}, inputs)
     from ppk_torch.estimator import load
     from ppk_torch.runtime.memory import parse_budget
 
-    model = load(arguments.model, device=arguments.device)
+    model = load(arguments.model, device=arguments.device, distributed=ranks.distributed)
     regression = not hasattr(model, "effect")
     if regression and (arguments.outcomes or arguments.contrast):
         flag = "--outcomes" if arguments.outcomes else "--contrast"
@@ -30,7 +37,7 @@ def run(arguments: Namespace) -> None:
     resources = model.state_.resources
     if arguments.memory_budget is not None:
         resources = replace(resources, memory_budget=parse_budget(arguments.memory_budget))
-    verbose: Any = "auto" if arguments.verbose is None else arguments.verbose
+    verbose: Any = console.leads() and ("auto" if arguments.verbose is None else arguments.verbose)
     model.state_ = replace(model.state_, resources=replace(resources, verbose=verbose))
     encoder = model.state_.sample.encoder
 
@@ -38,7 +45,7 @@ def run(arguments: Namespace) -> None:
     modifiers = None if regression or arguments.outcomes else model.state_.sample.modifiers
     needed = modifiers or tuple(dict.fromkeys(encoder.sources))
 
-    table = read_data(arguments, needed)
+    table = read_data(arguments, needed, ranks.shards)
     outputs.check_room(arguments.effects, len(table.cells))
     ids = None if arguments.id is None else table.cells[require_column(arguments.id, table.names)]
     for note in table.notes:
@@ -51,8 +58,8 @@ def run(arguments: Namespace) -> None:
         effects = model.effect_table(X, alpha=arguments.alpha)
     if arguments.outcomes:
         effects = with_outcomes(effects, model, X, arguments.alpha)
-    outputs.write_effects(effects, ids, arguments.effects)
-    if arguments.effects != "-":
+    ranks.write_effects(effects, ids)
+    if arguments.effects != "-" and console.leads():
         console.tell(f"wrote {arguments.effects}")
 
 
@@ -67,6 +74,6 @@ def _covariates(table: Table, encoder: Encoder, needed: tuple[str, ...]) -> pd.D
             absent = wording.no_such_column(covariate.name, table.names)
             raise InputError(f"The data lack one of the model's covariates. {absent}")
         columns[covariate.name], remark = table.column(name, covariate.kind)
-        if remark:
+        if remark and console.leads():
             console.tell(f"note: Column {name!r} was read as: {remark}.")
     return pd.DataFrame(columns, copy=False)

@@ -18,6 +18,9 @@ MOST_ARMS, FEWEST_ROWS = 20, 10
 _TREATED = {"true", "t", "yes", "y", "treated", "treatment", "treat", "exposed", "intervention"}
 _CONTROL = {"false", "f", "no", "n", "control", "ctrl", "untreated", "unexposed", "placebo"}
 _CONTROL |= {"not treated", "no treatment", "none"}
+# The control's label, where the treated are ticked and the other cells are empty.
+BLANK = "(blank)"
+_TICKS = {"x", "✓", "✔", "☑", "☒", "✗", "✘", "×", "*"}
 _NOT_FINITE = {"inf", "-inf", "+inf", "infinity", "-infinity"}
 
 
@@ -37,8 +40,11 @@ class Arms:
 
     @classmethod
     def learn(cls, column: pd.Series, treated: Any = None, control: Any = None) -> "Arms":
-        refuse_gaps(column, missing_treatments(column, control), "treatment")
+        refuse_gaps(column, missing_treatments(column, control, treated), "treatment")
         labels = distinct_labels(column)
+        if _is_ticked(column, control, treated):
+            _named(column, labels, treated, "treated")
+            return cls((BLANK, labels[0]))
         _check_count(column, labels, treated)
         first, second = (
             _named(column, labels, *given) for given in ((control, "control"), (treated, "treated"))
@@ -81,6 +87,8 @@ class Arms:
             value = treatment.item() if hasattr(treatment, "item") else treatment
             return np.repeat(self.encode([value], 1), n_rows)
         column = as_series(treatment, "treatment", n_rows)
+        if self.control == BLANK:
+            column = column.astype(object).mask(_is_blank(column), BLANK)
         found = Labels(column)
         refuse_gaps(column, found.codes < 0, "treatment")
         own = [key(label) for label in self.labels]
@@ -98,17 +106,36 @@ class Arms:
         return arms[found.codes]
 
 
-def missing_treatments(column: pd.Series, control: Any = None) -> np.ndarray:
-    """(n,) which rows have no treatment.
+def _is_blank(column: pd.Series) -> np.ndarray:
+    return column.astype("string").str.strip().fillna("").eq("").to_numpy(bool)
+
+
+def _is_ticked(column: pd.Series, control: Any, treated: Any) -> bool:
+    """Whether one mark, or one value that is named, stands among empty cells."""
+    if column.dtype.kind in "fiub" and (treated, control) == (None, None):
+        return False
+    keys = [key(label) for label in distinct_labels(column)]
+    if len(keys) != 1 or (control is not None and key(control) != BLANK):
+        return False
+    return (keys[0] in _TICKS or (treated, control) != (None, None)) and _is_blank(column).any()
+
+
+def missing_treatments(
+    column: pd.Series, control: Any = None, treated: Any = None, seen: pd.Series | None = None
+) -> np.ndarray:
+    """(n,) which rows have no treatment, in a column of which the values ``seen`` are all.
 
     "None" or "-" is an arm if it is one of two, or is named as the ``control``. "None" is one also
     beside words of which no other means the control.
     """
+    seen = column if seen is None else seen
+    if _is_ticked(seen, control, treated):
+        return (Labels(column).codes < 0) & ~_is_blank(column)
     if column.dtype.kind in "fiub":
         return ~np.isfinite(column.to_numpy(np.float64, na_value=np.nan))
     found, unusable = Labels(column), set(_NOT_FINITE)
-    if len(found.keys) > 2:
-        others = [name for name in found.keys if name not in MISSING_NUMBER]
+    if len(keys := found.keys if seen is column else Labels(seen).keys) > 2:
+        others = [name for name in keys if name not in MISSING_NUMBER]
         words = all(numeric_value(name) is None and name not in _CONTROL for name in others)
         arms = {key(control)} if control is not None else {"none"} if words else set()
         unusable |= MISSING_NUMBER - arms

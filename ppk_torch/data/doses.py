@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch.data import wording
-from ppk_torch.data.arms import MOST_ARMS, Arms, distinct_labels, usual_control
+from ppk_torch.data.arms import BLANK, MOST_ARMS, Arms, distinct_labels, usual_control
 from ppk_torch.data.frames import as_series
 from ppk_torch.data.sharing import examples
 from ppk_torch.data.text import MISSING_NUMBER, key, numeric_value
@@ -121,6 +121,11 @@ def _count_numbers(column: pd.Series) -> int:
 
 
 def _assumed_control(arms: Arms, who: str) -> str | None:
+    if arms.control == BLANK:
+        return (
+            f"{who} is {arms.treated!r} or empty, and the empty rows were taken as untreated. If "
+            "some of them are unknown, leave those out. Confirm with treated= (--treated)."
+        )
     if len(arms.labels) > 2 and usual_control(arms.labels) is None:
         return (
             f"{who} has no value that plainly means no treatment, so the arms are compared with "

@@ -38,7 +38,7 @@ def examples(column: pd.Series, shards: Shards) -> pd.Series:
         codes = pd.factorize(column, sort=True)[0]
     except TypeError:  # cells of several types
         codes = pd.factorize(column.map(str, na_action="ignore"), sort=True)[0]
-    shown = np.linspace(0, codes.max(initial=0), _MOST_VALUES).round()
+    shown = np.r_[-1, np.linspace(0, codes.max(initial=0), _MOST_VALUES).round()]
     rows = np.flatnonzero(np.isin(codes, shown))
     rows = rows[pd.Series(rows).groupby(codes[rows]).cumcount().to_numpy() < _ROWS_OF_EACH]
     return shards.joined(column.iloc[rows].set_axis(row_names(column.index[rows], shards)))

@@ -1,0 +1,67 @@
+"""Effects for a folder of data, as a folder with a part from each process."""
+
+import re
+import secrets
+import shutil
+from pathlib import Path
+
+import pandas as pd
+
+from ppk_torch.cli import outputs
+from ppk_torch.errors import InputError
+from ppk_torch.runtime.shards import Shards
+
+_FORMATS = (".csv.gz", ".tsv.gz", ".csv", ".tsv", ".xlsx", ".parquet")
+_PART = re.compile(r"part-\d{5,}\.[a-z.]+")
+
+
+def is_folder(data: str) -> bool:
+    return Path(data).expanduser().is_dir()
+
+
+def check_folder(given: str, data: str, shards: Shards) -> None:
+    """Only a folder of earlier parts may be replaced."""
+    path, source = (Path(name).expanduser().resolve() for name in (given, data))
+    if given == "-":
+        if not shards.alone:
+            raise InputError(
+                "Several ranks cannot share standard output. Name a folder with --effects."
+            )
+    elif path.is_relative_to(source) or source.is_relative_to(path):
+        raise InputError(f"--effects {given} would be mixed with the data. Choose another folder.")
+    elif path.is_file() or not all(_PART.fullmatch(entry.name) for entry in path.glob("*")):
+        raise InputError(
+            f"The data are a folder, so --effects names one too, but {given!r} holds something "
+            "other than earlier effects. Choose another name."
+        )
+    else:
+        outputs.check_writable("--effects", given, path)
+
+
+def write_effects(effects: pd.DataFrame, ids: pd.Series | None, given: str, shards: Shards) -> None:
+    """In the format of the folder's suffix, or as Parquet. It appears once every part is there."""
+    if given == "-":
+        return outputs.write_effects(effects, ids, given)
+    path, mark = Path(given).expanduser().resolve(), shards.gather(secrets.token_hex(4))[0]
+    suffix = next((end for end in _FORMATS if path.name.lower().endswith(end)), ".parquet")
+    partial, earlier = (
+        path.with_name(f".{path.name[:50]}.{mark}.{end}") for end in ("partial", "earlier")
+    )
+    try:
+        partial.mkdir(exist_ok=True)
+        if len(effects):
+            outputs.write_effects(effects, ids, str(partial / f"part-{shards.rank:05}{suffix}"))
+        n_parts = shards.sum(int(len(effects) > 0))
+        with shards.together("writing the effects"):
+            if not shards.rank:
+                if len(list(partial.iterdir())) < n_parts:
+                    raise InputError(
+                        f"Rank 0 cannot see the other ranks' parts of {given!r}. Write to one "
+                        "folder that every machine shares."
+                    )
+                if path.exists():
+                    path.rename(earlier)
+                partial.rename(path)
+                shutil.rmtree(earlier, ignore_errors=True)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
