@@ -16,6 +16,50 @@ _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?"
 _TIME = rf"(?:(?:t|,? |:){_CLOCK}(?: ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?))?)?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _YEAR_LAST = r"(\d{1,2})(?:/|-|\. ?)(\d{1,2})(?:/|-|\. ?)(\d{4}|\d\d)"
+
+# French, German and Spanish. Each name can also be written without its accent.
+_OTHER_MONTHS = {
+    "jan": "janvier janv januar jänner jän jan enero ene",
+    "feb": "février févr fév februar feber febr feb febrero",
+    "mar": "mars märz mär mrz marzo mzo",
+    "apr": "avril avr april apr abril abr",
+    "may": "mai mayo may",
+    "jun": "juin juni jun junio",
+    "jul": "juillet juill juil juli jul julio",
+    "aug": "août aoû august aug agosto ago",
+    "sep": "septembre sept sep september septiembre setiembre",
+    "oct": "octobre oct oktober okt octubre",
+    "nov": "novembre nov november noviembre",
+    "dec": "décembre déc dezember dez diciembre dic",
+}
+_OTHER_WEEKDAYS = (
+    "lundi mardi mercredi jeudi vendredi samedi dimanche lun mar mer jeu ven sam dim "
+    "montag dienstag mittwoch donnerstag freitag samstag sonnabend sonntag mo di mi do fr sa so "
+    "lunes martes miércoles jueves viernes sábado domingo mié jue vie sáb dom"
+)
+_ACCENTS = str.maketrans(
+    {"é": "(?:é|e\u0301?)", "á": "(?:á|a\u0301?)", "û": "(?:û|u\u0302?)", "ä": "(?:ä|a[e\u0308]?)"}
+)
+
+
+def _any_of(names: str) -> str:
+    return f"(?:{'|'.join(names.translate(_ACCENTS).split())})"
+
+
+_OTHER_MONTH = _any_of(" ".join(_OTHER_MONTHS.values()))
+_OTHER_START = rf"(?:{_any_of(_OTHER_WEEKDAYS)}\.?,? )?(?:(?:le|den|der|am|el) )?"
+_OTHER_TIME = rf"(?:,? (?:(?:à|a|um|a las?) )?({_CLOCK}|\d{{1,2}} ?h ?\d\d)(?: ?(?:uhr|h))?)?"
+_OF = r"\.?[-/, ]*(?:del? )?"
+# The groups of each are the day and the month in either order, the year and the time.
+_OTHER_SHAPES = (
+    rf"{_OTHER_START}(\d{{1,2}})(?:er|ro|\.?[º°])?{_OF}({_OTHER_MONTH}){_OF}(\d{{4}}|\d\d)",
+    rf"{_OTHER_START}({_OTHER_MONTH})\.?[- ](?:(\d{{1,2}}),? )?(?:del? )?(\d{{4}})",
+)
+_OTHER_DATES = [re.compile(shape + _OTHER_TIME, re.IGNORECASE) for shape in _OTHER_SHAPES]
+_MONTH_NAMES = {
+    month: re.compile(_any_of(names), re.IGNORECASE) for month, names in _OTHER_MONTHS.items()
+}
+
 _SHAPES = (
     r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}",
     r"(?:19|20)\d\d[-/](?:0[1-9]|1[0-2])",
@@ -24,7 +68,7 @@ _SHAPES = (
     rf"{_WEEKDAY}{_DAY}[-/. ]*{_MONTH}[-/, ]*(?:\d{{4}}|\d\d)",
     rf"{_WEEKDAY}{_MONTH}[- ](?:{_DAY},?[- ])?\d{{4}}",
 )
-_DATE = rf"(?i)^(?:{'|'.join(_SHAPES)}){_TIME}$"
+_DATE = rf"(?i)^(?:(?:{'|'.join(_SHAPES)}){_TIME}|(?:{'|'.join(_OTHER_SHAPES)}){_OTHER_TIME})$"
 _SHORT_YEAR = rf"(?i)^({_WEEKDAY}{_DAY}[-/. ]*{_MONTH}[-/, ]*)(\d\d)(?!\d)"
 _EPOCH = np.datetime64("1970-01-01", "us")
 _MICROSECONDS_A_DAY = 86_400e6
@@ -82,11 +126,22 @@ def _parse_one(text: str) -> np.datetime64:
     # The lenient parser would swap an impossible month with the day.
     if re.match(r"\d{4}\D(?:1[3-9]|[2-9]\d)\D", text):
         return np.datetime64("NaT")
-    text = re.sub(_SHORT_YEAR, lambda found: found[1] + _full_year(found[2]), text)
+    text = re.sub(_SHORT_YEAR, lambda found: found[1] + _full_year(found[2]), _in_english(text))
     try:
         return _in_utc(parser.parse(text, default=datetime(1970, 1, 1)))
     except (ValueError, OverflowError):
         return np.datetime64("NaT")
+
+
+def _in_english(text: str) -> str:
+    """A French, German or Spanish date as "3 mar 2024". Any other text stays as it is."""
+    for shape in _OTHER_DATES:
+        if found := shape.fullmatch(text):
+            first, second, year, clock = found.groups("")
+            day, name = (first, second) if first.isdigit() else (second, first)
+            month = next(month for month, names in _MONTH_NAMES.items() if names.fullmatch(name))
+            return f"{day} {month} {year} {re.sub(' ?[hH] ?', ':', clock)}".strip()
+    return text
 
 
 def as_datetimes(column: pd.Series) -> np.ndarray:

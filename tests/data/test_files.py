@@ -2,18 +2,17 @@ import bz2
 import gzip
 import io
 import lzma
-import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from ppk_torch.data import limits
-from ppk_torch.data.files import ReadOptions, read_table
+from ppk_torch.data.files import read_table
 from ppk_torch.errors import InputError, ResourceError
+from tests.data.writers import values, workbook, written, zipped
 from tests.tables import file_table
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -21,45 +20,6 @@ pytestmark = pytest.mark.filterwarnings("error")
 FRAME = file_table()
 CSV = FRAME.to_csv(index=False)
 LINES = CSV.splitlines(keepends=True)
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, wanted=("y", "t"), **options):
-        path = tmp_path / "data"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, ReadOptions(wanted=wanted, **options))
-
-    return read
-
-
-def values(table):
-    return {name: table.column(name)[0].tolist() for name in table.names}
-
-
-def written(write):
-    file = io.BytesIO()
-    write(file)
-    return file.getvalue()
-
-
-def zipped(**members):
-    def write(file):
-        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-            for name, content in members.items():
-                archive.writestr(name, content)
-
-    return written(write)
-
-
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    return written(book.save)
 
 
 ROWS = [list(FRAME.columns), *FRAME.to_numpy().tolist()]
@@ -243,7 +203,7 @@ def test_a_partly_labelled_stata_column_stays_numeric(read):
         (FORMS["stata 114"][:-200], "cut short"),
         (zipped(a=CSV, b=CSV), "2 files"),
         (workbook(data=[["y", "t", "a"], [1, 0, "=A2*2"]]), "formulas"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1", "old or password-protected Excel"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1", "starts like xls, but is cut short"),
         ('[{"y": 1}]', "JSON"),
         (bytes(range(256)), "not text"),
     ],

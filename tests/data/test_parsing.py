@@ -87,6 +87,7 @@ def test_the_usual_spellings_of_missing_are_missing(gap):
         (["01/02/2024", "03/04/2024"], "--date-order"),
         (["13/02/2024", "02/13/2024"], "'02/13/2024'"),
         (["2024-02-30", "2024-01-01"], "'2024-02-30'"),
+        (["30 février 2024", "1er mars 2024"], "'30 février 2024'"),
         (["2024-01-01", "2024-01-02", "soon"], "'soon'"),
     ],
 )
@@ -117,6 +118,49 @@ def test_dates_are_read_as_written(text):
     assert_array_equal(parsed.values, np.array(["2024-03-25", "NaT"], dtype="datetime64[us]"))
 
 
+@pytest.mark.parametrize(
+    "names",
+    [
+        "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+        "JANVIER FEVRIER MARS AVRIL MAI JUIN JUILLET AOUT SEPTEMBRE OCTOBRE NOVEMBRE DÉCEMBRE",
+        "janv. févr. mars avr. mai juin juil. août sept. oct. nov. déc.",
+        "Januar Februar März April Mai Juni Juli August September Oktober November Dezember",
+        "Jän. Feb. Mrz. Apr. Mai Jun. Jul. Aug. Sep. Okt. Nov. Dez.",
+        "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+        "ene feb mar abr may jun jul ago sept oct nov dic",
+    ],
+    ids=lambda names: names.split()[0],
+)
+def test_each_french_german_and_spanish_month_is_known(names):
+    values = read([f"3 {name} 2024" for name in names.split()]).values
+    assert_array_equal(values, [np.datetime64(f"2024-{month:02}-03") for month in range(1, 13)])
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("3 de marzo de 2024", "2024-03-03"),
+        ("1.º de abril del 2024", "2024-04-01"),
+        ("mar., 5 de nov. de 2024", "2024-11-05"),
+        ("miércoles, 3 de enero de 2024 a las 14:30", "2024-01-03T14:30"),
+        ("diciembre 3, 2024", "2024-12-03"),
+        ("agosto de 2024", "2024-08-01"),
+        ("03-dic-69", "1969-12-03"),
+        ("3. März 2024", "2024-03-03"),
+        ("3. Maerz 2024", "2024-03-03"),
+        ("3. Marz 2024", "2024-03-03"),
+        ("3. Ma\u0308rz 2024", "2024-03-03"),
+        ("Donnerstag, den 3. Oktober 2024 um 9:05 Uhr", "2024-10-03T09:05"),
+        ("1er janvier 2024", "2024-01-01"),
+        ("le 14 juillet 2024 à 14h30", "2024-07-14T14:30"),
+        ("mar. 6 févr. 2024", "2024-02-06"),
+        ("Mar 6 2024 2:30 pm", "2024-03-06T14:30"),
+    ],
+)
+def test_dates_in_other_languages_are_read_as_written(text, expected):
+    assert read([text]).values[0] == np.datetime64(expected)
+
+
 def test_one_plain_date_settles_the_order_of_its_column():
     assert read(["01/02/2024", "13/02/2024"]).values[0] == np.datetime64("2024-02-01")
     assert read(["01/02/2024", "02/13/2024"]).values[0] == np.datetime64("2024-01-02")
@@ -139,6 +183,8 @@ def test_a_date_beyond_the_reach_of_nanoseconds_is_a_date():
         ["1st", "2nd", "3rd"],
         ["Q1", "Q2"],
         ["May", "June"],
+        ["mars", "avril"],
+        ["Julio 12", "Mars 3"],
         ["02134", "10001"],
         ["none", "1", "many", "some"],
         ["None", "Unknown"],

@@ -1,4 +1,4 @@
-"""Read CSV and TSV, xlsx, Parquet and Stata files as their authors meant them."""
+"""Read delimited text, workbooks, Parquet, Stata and SPSS files as their authors meant them."""
 
 from ppk_torch.data.files.reader import read_table
 from ppk_torch.data.files.table import ReadOptions, Table

@@ -31,7 +31,7 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, tuple[str, ...]]:
         line = len(data[: data.index(0) + 1].splitlines())
         raise InputError(
             f"Line {line} has a zero byte, so the file is damaged or is not text. Save it as CSV, "
-            "xlsx, Parquet or Stata, or name its text encoding with --encoding."
+            "xlsx or Parquet, or name its text encoding with --encoding."
         )
     return data, notes
 
@@ -48,13 +48,20 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _recode(data: bytes, encoding: str) -> bytes:
+def codec_name(encoding: str) -> str:
+    """The standard name of a text encoding that the user has named."""
     try:
-        return data.decode(encoding).encode()
+        "a".encode(encoding)
     except LookupError:
         raise InputError(
             f"{encoding!r} is not a text encoding. Try utf-8, cp1252, latin-1 or shift-jis."
         ) from None
+    return codecs.lookup(encoding).name
+
+
+def _recode(data: bytes, encoding: str) -> bytes:
+    try:
+        return data.decode(codec_name(encoding)).encode()
     except UnicodeError as error:
         raise InputError(
             f"The file is not valid {encoding} ({error}). It is cut short, or needs another "

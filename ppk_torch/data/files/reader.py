@@ -11,24 +11,35 @@ import pyarrow.compute as pc
 from ppk_torch.data import dates, wording
 from ppk_torch.data.cells import as_text, distinct_texts, plain_numbers
 from ppk_torch.data.files.delimited import read_delimited
-from ppk_torch.data.files.source import ZIP, read_bytes
+from ppk_torch.data.files.ods import read_ods
+from ppk_torch.data.files.parquet import read_parquet
+from ppk_torch.data.files.source import ZIP, is_open_document, read_bytes
+from ppk_torch.data.files.spss import read_spss
+from ppk_torch.data.files.stata import read_stata
 from ppk_torch.data.files.table import ReadOptions, Table
-from ppk_torch.data.files.typed import read_parquet, read_stata
-from ppk_torch.data.files.workbook import read_workbook
+from ppk_torch.data.files.xls import read_xls
+from ppk_torch.data.files.xlsx import read_xlsx
 from ppk_torch.data.frames import find_column
 from ppk_torch.data.numerals import Numerals
 from ppk_torch.data.parsing import Conventions
 from ppk_torch.data.text import Labels, key, numeric_value
 from ppk_torch.errors import InputError, PPKError
 
-_SIGNATURES = {
-    "xlsx": re.escape(ZIP),
-    "Parquet": rb"PAR1[\x00-\x1f]",
-    "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
+
+def _read_zipped(data: bytes, stored: int, options: ReadOptions) -> Table:
+    return (read_ods if is_open_document(data) else read_xlsx)(data, stored, options)
+
+
+_FORMATS = {
+    "xlsx or ods": (re.escape(ZIP), _read_zipped),
+    "xls": (rb"\xd0\xcf\x11\xe0", read_xls),
+    "Parquet": (rb"PAR1[\x00-\x1f]", read_parquet),
+    "Stata": (rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", read_stata),
+    "SPSS": (rb"\$FL[23]", read_spss),
 }
 _FOREIGN = {
-    "an old or password-protected Excel workbook": rb"\xd0\xcf\x11\xe0",
-    "an SPSS file": rb"\$FL[23]",
+    "a password-protected SPSS file": rb"\x1c\x00{7}ENCRYPTED",
+    "an SPSS portable file": rb"(?s).{40}ASCII SPSS PORT FILE",
     "a SAS file": rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*",
     "an R data file": rb"RD[XA][23]\n|X\n\x00\x00\x00",
     "a PDF document": rb"%PDF-",
@@ -57,18 +68,15 @@ def _read_cells(data: bytes, stored: int, options: ReadOptions) -> Table:
     for description, signature in _FOREIGN.items():
         if re.match(signature, data):
             raise InputError(
-                f"The data file is {description}. Pass a table as CSV, xlsx, Parquet or Stata."
+                f"The data file is {description}. Save the table as CSV, xlsx, Parquet, Stata or "
+                "SPSS (.sav)." + " Leave out the password." * ("password" in description)
             )
-    form = next(
-        (name for name, signature in _SIGNATURES.items() if re.match(signature, data)), None
-    )
+    form = next((name for name, (start, _) in _FORMATS.items() if re.match(start, data)), None)
     if form is None:
         return read_delimited(data, options)
     try:
-        if form == "xlsx":
-            return read_workbook(data, stored, options)
-        return read_parquet(data, stored, options) if form == "Parquet" else read_stata(data)
-    except (PPKError, MemoryError):
+        return _FORMATS[form][1](data, stored, options)
+    except (PPKError, MemoryError, ImportError):
         raise
     except Exception as error:  # these libraries have no one error for a damaged file
         raise InputError(

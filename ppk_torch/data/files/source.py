@@ -66,6 +66,12 @@ def _drain(stream: IO[bytes] | io.BufferedIOBase, packed: io.BytesIO | None = No
     return content.getvalue()
 
 
+def is_open_document(archive: bytes) -> bool:
+    with zipfile.ZipFile(io.BytesIO(archive)) as opened:
+        names = opened.namelist()
+    return "content.xml" in names or "encrypted-package" in names
+
+
 def _unpack(data: bytes) -> bytes:
     packed = io.BytesIO(data)
     for magic, opener in _OPENERS.items():
@@ -80,10 +86,8 @@ def _unpack(data: bytes) -> bytes:
             for name in archive.namelist()
             if not name.endswith(("/", ".DS_Store")) and not name.startswith("__MACOSX/")
         ]
-        if "[Content_Types].xml" in names:  # a workbook
+        if "[Content_Types].xml" in names or is_open_document(data):  # a workbook
             return data
-        if "content.xml" in names:
-            raise InputError("This is an OpenDocument file. Save it as xlsx or CSV.")
         if len(names) != 1:
             raise InputError(
                 f"The archive holds {wording.count(len(names), 'file')} "

@@ -37,7 +37,7 @@ class Table:
         cells: indexed by line or row number, as the user's editor shows it.
         notes: sentences on what was skipped or assumed.
         conventions: the decimal mark and date order of the file as a whole.
-        codes: the numbers behind a Stata file's labelled columns.
+        codes: the numbers behind a Stata or SPSS file's labelled columns.
     """
 
     cells: pd.DataFrame

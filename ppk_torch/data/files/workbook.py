@@ -1,15 +1,9 @@
-"""Excel workbooks."""
+"""Choose the sheet of a workbook that holds the table, whatever the workbook's format."""
 
-import io
-import warnings
-import zipfile
-from collections.abc import Iterator
-from contextlib import closing
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
-
-import openpyxl
 
 from ppk_torch.data import wording
 from ppk_torch.data.files.header import HEAD_RECORDS, Record, count_wanted, filled
@@ -19,44 +13,41 @@ from ppk_torch.data.frames import find_column
 from ppk_torch.data.limits import check_size
 from ppk_torch.errors import InputError
 
-_LAST_ROW = 1_048_576
+
+@dataclass(frozen=True)
+class Sheet:
+    """``rows`` gives the cells of each row from the first on, anew at each call."""
+
+    name: str
+    visible: bool
+    rows: Callable[[], Iterable[Sequence[Any]]]
+
+    def records(self, stored: int) -> Iterator[Record]:
+        size = 0
+        for number, row in enumerate(self.rows(), start=1):
+            # A cell far to the right, or one long text used many times, costs the file nothing.
+            size += len(row) + sum(len(cell) for cell in row if isinstance(cell, str))
+            check_size(size, stored)
+            cells = list(row)
+            while cells and cells[-1] is None:
+                cells.pop()
+            yield number, cells
 
 
-def read_workbook(data: bytes, stored: int, options: ReadOptions) -> Table:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        check_size(sum(member.file_size for member in archive.infolist()), stored)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-        with closing(_open(data, results=True)) as book:
-            name = _choose_sheet(book, options)
-            table = assemble(_records(book[name], stored), options, stored, text=False)
-            several = len(book.worksheets) > 1
-        _refuse_uncalculated(data, name, stored, table)
-    return replace(table, notes=(f"Read the sheet {name!r}.",) * several + table.notes)
+def read_sheet(sheets: list[Sheet], stored: int, options: ReadOptions) -> tuple[str, Table]:
+    """The name of the sheet with the data, and its table."""
+    if not sheets:
+        raise InputError("The file has no sheet of cells. Pass a spreadsheet, or a CSV file.")
+    by_name = {sheet.name: sheet for sheet in sheets}
+    name = _choose(by_name, options)
+    table = assemble(by_name[name].records(stored), options, stored, text=False)
+    notes = (f"Read the sheet {name!r}.",) * (len(sheets) > 1)
+    return name, replace(table, notes=notes + table.notes)
 
 
-def _open(data: bytes, results: bool) -> Any:
-    return openpyxl.load_workbook(
-        io.BytesIO(data), read_only=True, data_only=results, keep_links=False
-    )
-
-
-def _records(sheet: Any, stored: int) -> Iterator[Record]:
-    sheet.reset_dimensions()  # many programs record a wrong extent
-    size = 0
-    for number, row in enumerate(islice(sheet.iter_rows(values_only=True), _LAST_ROW), start=1):
-        # A cell far to the right, or one long text used many times, costs the file nothing.
-        size += len(row) + sum(len(cell) for cell in row if isinstance(cell, str))
-        check_size(size, stored)
-        cells = list(row)
-        while cells and cells[-1] is None:
-            cells.pop()
-        yield number, cells
-
-
-def _choose_sheet(book: Any, options: ReadOptions) -> str:
+def _choose(sheets: dict[str, Sheet], options: ReadOptions) -> str:
     """The sheet that is named, or the only one with the wanted columns."""
-    names = [sheet.title for sheet in book.worksheets]
+    names = list(sheets)
     if options.sheet is not None:
         chosen = find_column(options.sheet, names)
         if chosen is None:
@@ -64,14 +55,16 @@ def _choose_sheet(book: Any, options: ReadOptions) -> str:
                 f"There is no sheet {options.sheet!r}. The sheets are {wording.listing(names, 12)}."
             )
         return chosen
+    if len(names) == 1:
+        return names[0]
 
     merits = {}
-    for sheet in book.worksheets:
-        head = [cells for _, cells in islice(_records(sheet, 0), HEAD_RECORDS) if filled(cells)]
-        if head and sheet.sheet_state == "visible":
-            found = max(count_wanted(cells, options.wanted) for cells in head)
-            merits[sheet.title] = found, len(head) > 1
-    best = [name for name, merit in merits.items() if merit == max(merits.values())]
+    for name, sheet in sheets.items():
+        head = [cells for _, cells in islice(sheet.records(0), HEAD_RECORDS) if filled(cells)]
+        if head and sheet.visible:
+            merits[name] = max(count_wanted(cells, options.wanted) for cells in head), len(head) > 1
+    highest = max(merits.values(), default=None)
+    best = [name for name, merit in merits.items() if merit == highest]
     if len(best) > 1:
         raise InputError(
             f"The data could be on any of the sheets {wording.listing(best, 12)}. "
@@ -80,25 +73,18 @@ def _choose_sheet(book: Any, options: ReadOptions) -> str:
     return (best or names)[0]
 
 
-def _refuse_uncalculated(data: bytes, sheet: str, stored: int, table: Table) -> None:
+def empty_columns(table: Table) -> list[str]:
+    return [name for name in table.names if len(table.cells) and table.cells[name].isna().all()]
+
+
+def uncalculated(empty: list[str]) -> InputError:
     """A workbook that a script wrote has formulas without results, which read as empty cells."""
-    empty = [name for name in table.names if table.cells[name].isna().all()]
-    if not empty or not len(table.cells):
-        return
-    first = table.cells.index[0]
-    with closing(_open(data, results=False)) as book, closing(_open(data, results=True)) as results:
-        formulas, values = (
-            next(islice(_records(each[sheet], stored), first - 1, None))[1]
-            for each in (book, results)
-        )
-    if len(filled(formulas)) > len(filled(values)) and not _was_calculated(data):
-        raise InputError(
-            "The workbook has formulas whose results were never saved, so "
-            f"{wording.listing(empty)} would read as empty. Open it in a spreadsheet program and "
-            "save it again."
-        )
+    return InputError(
+        f"The workbook has formulas whose results were never saved, so {wording.listing(empty)} "
+        "would read as empty. Open it in a spreadsheet program and save it again."
+    )
 
 
-def _was_calculated(data: bytes) -> bool:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        return "xl/calcChain.xml" in archive.namelist()
+def whole(number: float) -> int | float:
+    """A number as a spreadsheet shows it, so that the id 17 is not written out as 17.0."""
+    return int(number) if number.is_integer() and abs(number) <= 2**53 else number
