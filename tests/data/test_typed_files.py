@@ -15,6 +15,8 @@ from numpy.testing import assert_array_equal
 
 from ppk_torch.cli.outputs import write_effects
 from ppk_torch.data import limits
+from ppk_torch.data.files import spss
+from ppk_torch.data.files.rehearsal import rehearse
 from ppk_torch.errors import InputError, ResourceError
 from tests.data.writers import sav, values, written
 from tests.tables import file_table
@@ -23,6 +25,20 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 FRAME = file_table()
 PACKINGS = {"plain": {}, "bytecode": {"row_compress": True}, "zsav": {"compress": True}}
+
+
+@pytest.fixture(autouse=True)
+def without_a_second_process(monkeypatch):
+    monkeypatch.setattr(spss, "rehearse", lambda *arguments: None)
+
+
+def test_damage_that_would_crash_the_library_is_reported(read, monkeypatch):
+    monkeypatch.setattr(spss, "rehearse", rehearse)
+    content = sav(FRAME[["t"]], variable_value_labels={"t": {0: "no", 1: "yes"}})
+    assert set(read(content).cells.t) == {"no", "yes"}
+    # The labels now belong to a 57th variable, which the file does not have.
+    with pytest.raises(InputError, match="damaged"):
+        read(content.replace(struct.pack("<3i", 4, 1, 1), struct.pack("<3i", 4, 1, 57)))
 
 
 def claiming(content, n_rows):

@@ -111,7 +111,20 @@ def locked_xls():
     return content[:532] + b"\x2f\x00" + content[534:]
 
 
+def looped_xls():
+    """The workbook becomes a short stream, whose table of sectors says that 0 follows 0."""
+    content = bytearray(xls(data=[["y"], [1]]))
+    start = content.index("Workbook".encode("utf-16-le"))
+    struct.pack_into("<2i", content, start + 116, 0, 100)
+    struct.pack_into("<2i", content, start - 12, 0, 4096)  # the root holds the short streams
+    table = 512 * (1 + struct.unpack_from("<i", content, 76)[0])
+    struct.pack_into("<2i", content, 60, spare := len(content) // 512 - 1, 1)
+    struct.pack_into("<i", content, table + 4 * spare, -2)
+    return bytes(content) + bytes(512)
+
+
 BROKEN = {
+    "xls with a loop": (looped_xls, "form a loop"),
     "xls cut short": (lambda: xls(data=ROWS)[:-900], "cut short"),
     "ods cut short": (lambda: ods(data=ROWS)[:-40], "cut short"),
     "ods with broken XML": (lambda: ods(data=[*ROWS, "<table:table-row>"]), "damaged"),

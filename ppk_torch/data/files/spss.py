@@ -12,6 +12,7 @@ import pandas as pd
 from ppk_torch.data import wording
 from ppk_torch.data.files.decoding import codec_name
 from ppk_torch.data.files.labels import with_labels
+from ppk_torch.data.files.rehearsal import rehearse
 from ppk_torch.data.files.table import ReadOptions, Table
 from ppk_torch.data.limits import MAX_CELLS, check_shape, check_size
 from ppk_torch.errors import InputError
@@ -28,20 +29,22 @@ def read_spss(data: bytes, stored: int, options: ReadOptions) -> Table:
     compression, weight = struct.unpack_from(order + "2i", data, _COMPRESSION)
     unpacked = _unpacked_size(data, order) if compression == 2 else len(data)
     check_size(unpacked, stored)
+    encoding = options.encoding and codec_name(options.encoding)
+    rehearse("read_sav", data, encoding)
 
     # The library sets aside memory for all the rows that the header claims.
-    meta = _read(data, options, metadataonly=True, user_missing=True)[1]
+    meta = _read(data, encoding, metadataonly=True, user_missing=True)[1]
     n_rows, n_columns = meta.number_rows, meta.number_columns
     check_shape(n_rows or 0, n_columns)
     if n_rows is None:  # a program that writes as it goes leaves the number out
         first, limit = meta.column_names[:1], MAX_CELLS // n_columns + 1
-        n_rows = len(_read(data, options, usecols=first, row_limit=limit)[0])
+        n_rows = len(_read(data, encoding, usecols=first, row_limit=limit)[0])
         check_shape(n_rows, n_columns)
         data = data[:_ROWS] + struct.pack(order + "i", n_rows) + data[_ROWS + 4 :]
     if n_rows * n_columns > unpacked:
         raise ValueError(f"it is too small for the {n_rows:,} rows that it claims")
 
-    cells, notes = _read(data, options, metadataonly=not n_rows)[0], []
+    cells, notes = _read(data, encoding, metadataonly=not n_rows)[0], []
     for name in cells:
         form = re.sub(r"[\d.]", "", meta.original_variable_types[name] or "")
         if meta.readstat_variable_types[name] == "string":
@@ -63,10 +66,9 @@ def read_spss(data: bytes, stored: int, options: ReadOptions) -> Table:
     return with_labels(cells, meta.variable_value_labels, notes)
 
 
-def _read(data: bytes, options: ReadOptions, **settings: Any) -> tuple[pd.DataFrame, Any]:
+def _read(data: bytes, encoding: str | None, **settings: Any) -> tuple[pd.DataFrame, Any]:
     import pyreadstat
 
-    encoding = options.encoding and codec_name(options.encoding)
     try:
         with warnings.catch_warnings(action="ignore"):  # about names that it made distinct
             # Its own conversion misses some formats of date, and drops a time's whole days.

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ppk_torch.data.files.labels import with_labels
+from ppk_torch.data.files.rehearsal import rehearse
 from ppk_torch.data.files.table import ReadOptions, Table
 from ppk_torch.data.limits import check_shape
 
@@ -25,6 +26,7 @@ def _value_labels(data: bytes, cells: pd.DataFrame) -> dict[str, dict[Any, str]]
     except ValueError:  # pandas refuses labels that repeat, and does not say whose they are
         import pyreadstat
 
+        rehearse("read_dta", data, None)
         return pyreadstat.read_dta(io.BytesIO(data), metadataonly=True)[1].variable_value_labels
     labels = {}
     for name, column in labelled.select_dtypes("category").items():
