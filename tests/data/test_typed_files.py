@@ -152,8 +152,11 @@ def test_the_rows_that_an_spss_file_claims_are_checked_before_it_is_read(read, p
     [
         lambda: sav(pd.DataFrame({"y": ["long" * 60] * 10_000}), compress=True),
         lambda: parquet(y=pa.array([b"\xff" * 10_000] * 1000, pa.binary(10_000))),
+        lambda: written(
+            lambda f: pd.DataFrame({"y": ["long" * 8000] * 300}).to_stata(f, version=118)
+        ),
     ],
-    ids=["zsav", "parquet bytes"],
+    ids=["zsav", "parquet bytes", "stata text"],
 )
 def test_typed_files_are_held_to_the_limit_on_expansion(read, build, monkeypatch):
     monkeypatch.setattr(limits, "ALWAYS_ALLOWED", 10**6)

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import pandas as pd
@@ -9,14 +10,21 @@ import pandas as pd
 from ppk_torch.data.files.labels import with_labels
 from ppk_torch.data.files.rehearsal import rehearse
 from ppk_torch.data.files.table import ReadOptions, Table
-from ppk_torch.data.limits import check_shape
+from ppk_torch.data.limits import check_shape, check_size
 
 
 def read_stata(data: bytes, stored: int, options: ReadOptions) -> Table:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pandas on the encoding of old files
+    # pandas warns about the encoding of old files, and that version 4 will drop the option.
+    with warnings.catch_warnings(action="ignore"), ExitStack() as stack:
+        with suppress(pd.errors.OptionError):
+            # As Python objects, rows that share a long text share its memory while it is measured.
+            stack.enter_context(pd.option_context("future.infer_string", False))
         cells = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
         check_shape(*cells.shape)
+        texts = (
+            cell for _, column in cells.select_dtypes([object, "string"]).items() for cell in column
+        )
+        check_size(sum(len(text) for text in texts if isinstance(text, str)) // 8, stored)
         return with_labels(cells, _value_labels(data, cells), [])
 
 
