@@ -12,7 +12,7 @@ demo: $(VENV)/.package
 test: lint pytest
 
 pytest: $(VENV)/.test
-	$(BIN)/pytest -q --numprocesses 2
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 test-oldest:
 	$(MAKE) pytest VENV=.venv-oldest CONSTRAINTS=constraints-oldest.txt

@@ -247,7 +247,7 @@ def _groups(table: Table, given: str, categorical: list[str], rows: np.ndarray) 
 
 
 def _named_arms(table: Table, treatment: pd.Series, arguments: Namespace) -> tuple[object, object]:
-    """The treated and the control, where named or told by Stata's codes.
+    """The treated and the control, where named or told by Stata's or SPSS's codes.
 
     Checked here so that a wrong column is reported before torch is loaded.
     """
@@ -257,7 +257,7 @@ def _named_arms(table: Table, treatment: pd.Series, arguments: Namespace) -> tup
     except InputError as error:
         if (codes := table.codes.get(str(treatment.name))) is None:
             raise
-        # Stata's labels may say nothing, where the 0 and 1 behind them do.
+        # The labels may say nothing, where the 0 and 1 behind them do.
         codes = codes[treatment.index]
         try:
             return None, treatment[codes == Arms.learn(codes, *given).control].iloc[0]

@@ -22,7 +22,7 @@ from ppk_torch.runtime.atomic import atomic_write
 
 _TABLES = ("--effects", "--predictions")
 _SHEET_ROWS = 1_048_575
-_UNWRITTEN = {".xls", ".ods", ".dta", ".sav", ".json", ".zip", ".bz2", ".xz", ".feather"}
+_UNWRITTEN = {".xls", ".ods", ".dta", ".sav", ".zsav", ".json", ".zip", ".bz2", ".xz", ".feather"}
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
 _NEGATIVE = re.compile(r"-\d+(\.\d+)?")
 

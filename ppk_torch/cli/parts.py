@@ -16,7 +16,7 @@ _PART = re.compile(r"part-\d{5,}\.[a-z.]+")
 
 
 def is_folder(data: str) -> bool:
-    return Path(data).expanduser().is_dir()
+    return data != "-" and Path(data).expanduser().is_dir()
 
 
 def check_folder(given: str, data: str, shards: Shards) -> None:

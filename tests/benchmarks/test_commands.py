@@ -16,6 +16,7 @@ from benchmarks import (
     likelihood,
     picture,
     placebo,
+    shards,
     speed,
     spend,
     studies,
@@ -174,3 +175,10 @@ def test_the_clustered_regression_counts_a_household_of_copies_once():
     )
     once, twice = map(studies.clustered_regression, (table, pd.concat([table, table])))
     pd.testing.assert_frame_equal(once, twice)
+
+
+def test_two_shards_are_set_beside_one_process(tmp_path, folders):
+    shards.main(["--quick", "--parts", "scaling", "--ranks", "2", *folders])
+    rows = (tmp_path / "shards.md").read_text(encoding="utf-8").splitlines()[-2:]
+    one, two = (row.strip("| ").split(" | ") for row in rows)
+    assert (one[0], two[0], one[-1]) == ("1", "2", two[-1])

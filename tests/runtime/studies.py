@@ -64,6 +64,7 @@ STUDIES = {
     "tuned map": lambda: with_a_map(optimizer="lbfgs", max_iter=5),
     "tuned paper": lambda: design("plain", preset="paper", optimizer="lbfgs", partition="tree"),
 }
+RELOADED = ("households", "map", "tied", "messy")
 
 
 def in_order(data):
@@ -73,8 +74,8 @@ def in_order(data):
 
 
 def rows_of(n_rows, rank, size):
-    """Unequal shards. Beyond two ranks, the first is empty."""
-    ends = {1: [0, 1], 2: [0, 0.3, 1], 3: [0, 0, 0.3, 1], 4: [0, 0, 0.1, 0.9, 1]}[size]
+    """Unequal shards, of which the first is empty."""
+    ends = {1: [0, 1], 3: [0, 0, 0.3, 1]}[size]
     return slice(int(ends[rank] * n_rows), int(ends[rank + 1] * n_rows))
 
 
@@ -83,7 +84,7 @@ def fit(name, rank=0, size=1):
     rows = rows_of(len(data["y"]), rank, size)
     own = {key: values[rows] for key, values in in_order(data).items()}
     model = PropensityPatchworkKriging(**options, distributed=size > 1 and "shards")
-    with warnings.catch_warnings(action="ignore", category=PPKWarning):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         return model.fit(**own), own
 
 
@@ -111,3 +112,17 @@ def answers(model, own):
         if not model.arms_:
             common["response"] = model.dose_response()
     return by_row, common
+
+
+def checks(model, own):
+    """The answers that come from a sample, which here is every row."""
+    observed = {"X": own["X"], "y": own["y"], "treatment": own["treatment"]}
+    return {
+        "balance": model.balance(),
+        "curve": model.effect_curve("age"),
+        "calibration": model.calibration(),
+        "held out": model.targeting_area(**observed),
+        "policy": model.policy_value(cost=np.abs(own["X"].age.to_numpy())),
+        "bounds": model.confounding_bounds(benchmark="wealth"),
+        "rule": model.policy_tree().value,
+    }

@@ -1,11 +1,7 @@
 """Two processes share fits over gloo on loopback. In the last fit, rank 1 dies."""
 
 import json
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 from types import SimpleNamespace
 
 import pandas as pd
@@ -13,30 +9,17 @@ import pytest
 
 from ppk_torch.errors import ResourceError
 from tests.estimators import fit
+from tests.runtime.launching import run_ranks
 from tests.runtime.rank import DATA, SETTINGS, arms
 
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    ranks = [
-        subprocess.Popen(
-            [sys.executable, "-m", "tests.runtime.rank", str(rank), str(folder)],
-            cwd=Path(__file__).parents[2],
-            env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
-            stderr=subprocess.PIPE,
-            text=True,
-        )
-        for rank in range(2)
-    ]
-    try:
-        errors = [process.communicate(timeout=240)[1] for process in ranks]
-    finally:
-        for process in ranks:
-            process.kill()
+    statuses, errors = run_ranks("tests.runtime.rank", 2, folder)
     assert (folder / "0.json").exists(), errors
     found = [json.loads((folder / f"{rank}.json").read_text()) for rank in range(2)]
-    return SimpleNamespace(folder=folder, found=found, errors=errors, status=ranks[0].returncode)
+    return SimpleNamespace(folder=folder, found=found, errors=errors, status=statuses[0])
 
 
 @pytest.mark.parametrize("name", SETTINGS)
@@ -50,7 +33,7 @@ def test_two_ranks_give_one_processs_answer(name, run):
 
 
 def test_each_rank_factorises_only_its_own_regions(run):
-    assert [found["tuned"]["regions"] for found in run.found] == [[0, 1], [2, 3, 4]]
+    assert [found["tuned"]["regions"] for found in run.found] == [[0, 1, 2], [3, 4]]
 
 
 def test_arms_and_clusters_are_shared_too(run):
@@ -67,8 +50,8 @@ def test_one_rank_alone_writes_a_report_with_its_checks_and_all_go_on(run):
 @pytest.mark.parametrize(
     ("mistake", "messages"),
     [
-        ("data", ["different data or options: X, y and treatment"] * 2),
-        ("scores", ["options: propensity_score."] * 2),
+        ("data", ["different data: X, y and treatment"] * 2),
+        ("scores", ["data: propensity_score."] * 2),
         ("options", ["options: n_regions and max_iter."] * 2),
         ("kernel", ["options: kernels."] * 2),
         ("input", ["options: family."] * 2),

@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ppk_torch.data import wording
+from ppk_torch.data.files.parquet import read_parquet
 from ppk_torch.data.files.source import read_bytes
 from ppk_torch.data.files.table import ReadOptions, Table
-from ppk_torch.data.files.typed import read_parquet
 from ppk_torch.data.limits import check_shape
 from ppk_torch.data.sharing import same_columns
 from ppk_torch.errors import InputError
@@ -49,7 +49,11 @@ def read_folder(folder: Path, options: ReadOptions, shards: Shards) -> Table:
             f"Of the ranks, {idle} got no file. More and smaller files would share better."
         )
     cells = same_columns(pd.concat(frames) if frames else pd.DataFrame(), True, shards)[0]
-    return Table(cells, tuple(dict.fromkeys(notes)), shards=shards)
+    return Table(
+        cells,
+        tuple(dict.fromkeys(note for own in shards.gather(notes) for note in own)),
+        shards=shards,
+    )
 
 
 def _list(folder: Path, shards: Shards) -> list[Path]:

@@ -3,6 +3,7 @@
 import os
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import pyarrow.compute as pc
 from ppk_torch.data import dates, wording
 from ppk_torch.data.cells import as_text, distinct_texts, plain_numbers
 from ppk_torch.data.files.delimited import read_delimited
+from ppk_torch.data.files.folder import read_folder
 from ppk_torch.data.files.ods import read_ods
 from ppk_torch.data.files.parquet import read_parquet
 from ppk_torch.data.files.source import ZIP, is_open_document, read_bytes
@@ -24,6 +26,7 @@ from ppk_torch.data.numerals import Numerals
 from ppk_torch.data.parsing import Conventions
 from ppk_torch.data.text import Labels, key, numeric_value
 from ppk_torch.errors import InputError, PPKError
+from ppk_torch.runtime.shards import ALONE, Shards
 
 
 def _read_zipped(data: bytes, stored: int, options: ReadOptions) -> Table:
@@ -50,13 +53,18 @@ _FOREIGN = {
 _EVIDENCE_CELLS = 50_000
 
 
-def read_table(source: str | os.PathLike[str], options: ReadOptions | None = None) -> Table:
-    """Read a data file, or standard input for "-". Its name plays no part."""
-    options = options or ReadOptions()
-    table = _read_cells(*read_bytes(source), options)
+def read_table(
+    source: str | os.PathLike[str], options: ReadOptions | None = None, shards: Shards = ALONE
+) -> Table:
+    """Read a data file, standard input for "-", or this process's share of a folder."""
+    options, path = options or ReadOptions(), Path(source).expanduser()
+    if str(source) != "-" and path.is_dir():
+        table = read_folder(path, options, shards)
+    else:
+        table = _read_cells(*read_bytes(source), options)
     if options.missing:
         table = _with_missing(table, options.missing, find_column(options.id or "", table.names))
-    found = _conventions(table.cells)
+    found = _conventions(table.cells, table.shards)
     conventions = Conventions(
         options.decimal or found.decimal or table.conventions.decimal,
         options.date_order or found.date_order,
@@ -100,16 +108,16 @@ def _with_missing(table: Table, markers: tuple[str, ...], spared: str | None) ->
     cells, codes, notes = table.cells.copy(deep=False), dict(table.codes), list(table.notes)
     for name in table.names:
         hit = marked(cells[name]) | (name in codes and marked(codes[name]))
-        if hit.any() and name != spared:
+        if (count := int(table.shards.sum(hit.sum()))) and name != spared:
             cells[name] = cells[name].mask(hit)
             if name in codes:
                 codes[name] = codes[name].mask(hit)
-            number = wording.count(int(hit.sum()), "cell")
+            number = wording.count(count, "cell")
             notes.append(f"In column {name!r}, --missing emptied {number}.")
     return replace(table, cells=cells, codes=codes, notes=tuple(notes))
 
 
-def _conventions(cells: pd.DataFrame) -> Conventions:
+def _conventions(cells: pd.DataFrame, shards: Shards) -> Conventions:
     """What the columns that can be read in only one way say about the others."""
     marks: set[str] = set()
     orders: set[str] = set()
@@ -132,6 +140,7 @@ def _conventions(cells: pd.DataFrame) -> Conventions:
         elif dates.looks_like_date(texts).all():
             allowed = dates.date_orders(pd.Series(texts.to_pylist(), dtype=object))
             orders |= allowed if len(allowed) == 1 else set()
+    marks, orders = (set[str]().union(*shards.gather(own)) for own in (marks, orders))
     return Conventions(
         decimal="?" if len(marks) > 1 else next(iter(marks), None),
         date_order=orders.pop() if len(orders) == 1 else None,

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from ppk_torch.data.covariates import readable
-from ppk_torch.data.parsing import Conventions, Kind, parse
+from ppk_torch.data.parsing import Conventions, Kind
+from ppk_torch.data.sharing import parse_alike
+from ppk_torch.runtime.shards import ALONE, Shards
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Table:
     notes: tuple[str, ...] = ()
     conventions: Conventions = field(default_factory=Conventions)
     codes: dict[str, pd.Series] = field(default_factory=dict)
+    shards: Shards = ALONE
 
     @property
     def names(self) -> list[str]:
@@ -54,7 +57,7 @@ class Table:
         cells = self.codes[name] if expect == "number" and name in self.codes else self.cells[name]
         if expect == "category":
             return cells, ""
-        parsed = parse(cells, self.conventions, expect)
+        parsed = parse_alike(cells, self.conventions, expect, self.shards)
         if parsed.kind == "category":
             return cells, parsed.remark
         return pd.Series(readable(cells, parsed), cells.index, name=name), parsed.remark
