@@ -117,7 +117,9 @@ def _is_ticked(column: pd.Series, control: Any, treated: Any) -> bool:
     keys = [key(label) for label in distinct_labels(column)]
     if len(keys) != 1 or (control is not None and key(control) != BLANK):
         return False
-    return (keys[0] in _TICKS or (treated, control) != (None, None)) and _is_blank(column).any()
+    return (keys[0] in _TICKS or (treated, control) != (None, None)) and bool(
+        _is_blank(column).any()
+    )
 
 
 def missing_treatments(

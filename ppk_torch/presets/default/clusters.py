@@ -58,6 +58,12 @@ def anchors(clusters: np.ndarray, shards: Shards = ALONE) -> np.ndarray:
     )
 
 
+def row_shares(clusters: Tensor, shards: Shards) -> Tensor:
+    """(n,), one over the number of rows in each row's cluster."""
+    sizes = Grouping.of(shards, clusters.cpu().numpy()).within(np.ones(len(clusters)))
+    return 1 / torch.as_tensor(sizes, device=clusters.device)
+
+
 class ClusterSums(NamedTuple):
     """Zᵀ[T Z] for g clusters, of some of whose rows."""
 
@@ -121,9 +127,8 @@ def cluster_deviations(
     loads: Tensor,
     residuals: Tensor,
     weights: Tensor,
-    shares: Tensor,
     noise: Scatter | None,
-    shards: Shards,
+    shards: Shards = ALONE,
 ) -> tuple[np.ndarray, float]:
     """The q deviations at their posterior mode, and a factor for the ``noise`` if that is free.
 
@@ -132,11 +137,10 @@ def cluster_deviations(
         residuals: (n, s), scaled by the noise. Their outer product, summed over s, is its posterior
             expectation over the trend, so that the trend cannot explain clusters away for free.
         weights: (n,), how much each row's cluster counts.
-        shares: (n,), one over the number of rows in that cluster.
     """
     last, width = int(shards.ends(clusters)[1]), loads.shape[1]
     rows = clusters % (1 + min(last, shards.count(clusters)) // _MOST_JUDGED) == 0
-    parts = clusters, shares * weights, loads, residuals
+    parts = clusters, row_shares(clusters, shards) * weights, loads, residuals
     found = ClusterSums.of(*(part[rows] for part in parts)).gathered(shards)
     shared, own = (part.cpu().numpy() for part in found.sums.tensor_split([-width], 2))
     counts = found.shares.cpu().numpy()

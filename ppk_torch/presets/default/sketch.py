@@ -16,12 +16,12 @@ from ppk_torch.presets.default.clusters import (
     ClusterSums,
     Scatter,
     cluster_deviations,
+    row_shares,
     without_clusters,
 )
 from ppk_torch.presets.default.structure import trends_of
 from ppk_torch.presets.default.terms import BASELINE
 from ppk_torch.presets.default.working_rows import WorkingRows
-from ppk_torch.runtime.grouping import Grouping
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.runtime.threads import in_chunks
@@ -63,8 +63,7 @@ class Sketch:
         if effects is not None:
             numbers = InputColumns.of(inputs, kernel.cuts, kernel.pseudo_inputs.shape[-1]).cluster
             self.clusters = numbers.long()  # type: ignore[union-attr]
-            sizes = Grouping.of(shards, self.clusters.cpu().numpy()).within(np.ones(len(inputs)))
-            self._shares = 1 / torch.as_tensor(sizes, device=inputs.device)
+            self._shares = row_shares(self.clusters, shards)
         # A large cluster takes nearly all of the sums that it is subtracted from.
         coarse = self.n_rows > _COARSE_FROM and not (effects and len(effects.large))
         self._dtype = torch.float32 if coarse else torch.float64
@@ -246,7 +245,7 @@ class Sketch:
             noise = Scatter(*rows.squares(residuals.square().sum(1), self.noise))
         loads, weights = self.cluster_loads * root, self.cluster_loads[:, 0] ** -2
         deviations, factor = cluster_deviations(
-            self.clusters, loads, residuals, weights, self._shares, noise, self.shards
+            self.clusters, loads, residuals, weights, noise, self.shards
         )
         self.model.covar_module.base_kernel.clusters.cluster_deviation.copy_(
             scales.new_tensor(deviations)
