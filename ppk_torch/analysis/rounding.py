@@ -20,20 +20,22 @@ def number(value: float, precision: float | None = None) -> str:
     return f"{rounded:,.{min(max(decimals, 0), 7)}f}"
 
 
-def precision_of(table: pd.DataFrame) -> float:
-    """One precision for a table of like quantities, with a digit for its shortest interval."""
-    half_widths = table["upper"] - table["estimate"]
-    return float(min(half_widths.iloc[0], 10 * half_widths.min()))
+def supported(margin: float) -> float:
+    """The precision for a figure that is known to within `margin`.
+
+    It keeps one digit of the margin, or two if the first is 1 or 2: 7.7 ± 0.7, but 7.66 ± 0.25.
+    """
+    return margin / 0.3
 
 
 def estimate(row: pd.Series, precision: float | None = None) -> str:
-    return number(row["estimate"], precision or row["upper"] - row["estimate"])
+    return number(row["estimate"], precision or supported(row["upper"] - row["estimate"]))
 
 
 def interval(row: pd.Series, precision: float | None = None) -> str:
     if math.isnan(row["lower"]):
         return "n/a"
-    precision = precision or row["upper"] - row["estimate"]
+    precision = precision or supported(row["upper"] - row["estimate"])
     return f"{number(row['lower'], precision)} to {number(row['upper'], precision)}"
 
 
@@ -41,8 +43,25 @@ def ratio(row: pd.Series) -> str:
     """A ratio's interval is lopsided, so the shorter side sets the precision."""
     if math.isnan(row["lower"]):
         return "n/a"
-    precision = row["estimate"] - row["lower"]
+    precision = supported(row["estimate"] - row["lower"])
     return f"{estimate(row, precision)} ({interval(row, precision)})"
+
+
+def rate(share: float, n_rows: float) -> str:
+    """A share of so many rows as a percentage, to at most three digits."""
+    if not n_rows or math.isnan(share):
+        return "n/a"
+    if share in (0, 1):
+        return f"{share:.0%}"
+    margin = 200 * math.sqrt(share * (1 - share) / n_rows)
+    return number(100 * share, min(max(supported(margin), 10 * min(share, 1 - share)), 10)) + "%"
+
+
+def share(value: float) -> str:
+    """A whole percentage, which reads as none or all only if it is."""
+    if 0 < value < 0.01 or 0.99 < value < 1:
+        return "under 1%" if value < 0.01 else "over 99%"
+    return f"{value:.0%}"
 
 
 def p_value(value: float) -> str:

@@ -1,27 +1,21 @@
 """The main findings of a fit, as a few lines of text."""
 
 import textwrap
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ppk_torch.analysis import rounding
+from ppk_torch.analysis import caveats, rounding
 from ppk_torch.analysis.doubly_robust import CLIP
-from ppk_torch.analysis.findings import (
-    HIDDEN_CONFOUNDING,
-    Findings,
-    best_shares,
-    design_sentences,
-    usual_response,
-)
+from ppk_torch.analysis.findings import Findings, best_shares, comparisons, usual_response
+from ppk_torch.analysis.group_summary import group_lines
+from ppk_torch.analysis.text_layout import WIDTH, aligned, estimate_lines, filled
 from ppk_torch.data.wording import count, join
 
 if TYPE_CHECKING:
     from ppk_torch.presets.state import FittedState
 
-WIDTH = 88
 MOST_COLUMNS = 20
 
 
@@ -32,107 +26,113 @@ class Text(str):
         return str(self)
 
 
-def summarise(state: "FittedState") -> Text:
-    sample, several = state.sample, state.has_several_effects
-    found = [Findings.of(view) for view in (state.against_control if several else [state])]
-    rows = f"{np.sum(state.side == 1):,} treated"
-    treated = "each arm" if several else state.arms.treated
-    if several:
-        rows = f"{sample.n_arms} arms"
-    elif not sample.n_arms:
-        rows = f"taken as a dose from {sample.t.min():.4g} to {sample.t.max():.4g}"
+def summarise(
+    state: "FittedState", *, by: Any = None, alpha: float = 0.05, left_out: int = 0
+) -> Text:
+    """`alpha` is for the groups of `by` alone. `left_out` rows were dropped before the fit."""
+    found = [Findings.of(view) for view in comparisons(state)]
     cautions = dict.fromkeys(caution for findings in found for caution in findings.cautions)
+    independent = [] if found[0].counts.n_clusters else [caveats.INDEPENDENT_ROWS]
     lines = [
-        f"Effect of {sample.treatment_name} ({treated} against {state.arms.control}) on "
-        f"{sample.outcome_name}",
-        f"{len(sample.y):,} rows, {rows}; {state.preset} model, {count(state.n_regions, 'region')}",
-        *_partition_lines(state),
-        *map(
-            _filled,
-            [f"Family: {state.link.family}, {state.family_reason}", *design_sentences(state)],
-        ),
+        *_opening_lines(state, found[0], left_out),
         "",
-        *(_arm_lines(state, found) if several else _effect_lines(state, found[0])),
+        *([] if by is None else group_lines(state, found, by, alpha)),
+        *(_arm_lines(state, found) if len(found) > 1 else _effect_lines(state, found[0])),
         "",
         "Covariates, as read",
-        *_column_lines(sample.encoder.describe()),
+        *_column_lines(state.sample.encoder.describe()),
         "",
-        *(_filled(f"Note: {caution}") for caution in cautions),
-        textwrap.fill(HIDDEN_CONFOUNDING, WIDTH),
+        *(filled(f"Note: {caution}") for caution in cautions),
+        textwrap.fill(" ".join([caveats.assumption(state), *independent]), WIDTH),
     ]
     return Text("\n".join(lines))
 
 
-def _filled(text: str) -> str:
-    return textwrap.fill(text, WIDTH, subsequent_indent="  ")
+def _opening_lines(state: "FittedState", findings: Findings, left_out: int) -> list[str]:
+    sample, counts = state.sample, findings.counts
+    treated, arms = state.arms.treated, f"{counts.n_treated:,} treated"
+    if state.has_several_effects:
+        treated, arms = "each arm", f"{sample.n_arms} arms"
+    elif not sample.n_arms:
+        arms = "taken as a dose from {:.4g} to {:.4g}".format(*counts.dose_range)
+    rows = caveats.rows_used(counts.n_rows, left_out)
+    base_rate = caveats.base_rate_sentence(state, findings.unit)
+    sentences = [
+        f"Family: {state.link.family}, {state.family_reason}",
+        *caveats.design_sentences(state, counts),
+        base_rate and f"Effects are in percentage points. {base_rate}",
+    ]
+    dropped = caveats.many_left_out(counts.n_rows, left_out)
+    return [
+        f"Effect of {sample.treatment_name} ({treated} against {state.arms.control}) on "
+        f"{sample.outcome_name}",
+        *([filled(dropped)] if dropped else []),
+        f"{rows}, {arms}; {state.preset} model, {count(state.n_regions, 'region')}",
+        *_partition_lines(state),
+        *map(filled, filter(None, sentences)),
+    ]
 
 
 def _effect_lines(state: "FittedState", findings: Findings) -> list[str]:
-    low, high = (findings.amount(value) for value in findings.effect_range)
-    evidence = "the effect varies" if findings.varies else "no clear evidence that it varies"
-    lines = [*_estimate_lines(_heading(findings), findings.averages), "", *_ratio_lines(findings)]
+    unit, counts, lines = findings.unit, findings.counts, []
+    if findings.target == "overlap":
+        lines += [
+            filled(
+                "Overlap is poor, so rely on the average among rows that could have been in "
+                f"either arm (overlap): {unit.with_interval(findings.average)}."
+            ),
+            "",
+        ]
+    lines += [*estimate_lines(_heading(findings), findings.averages, unit), ""]
+    if findings.ratio is not None:
+        ratio = rounding.ratio(findings.ratio) + _among(findings)
+        lines.append(f"Mean outcome with treatment over that without: {ratio}")
     if state.sample.n_arms:
-        lines.append(f"Unadjusted difference in means: {findings.amount(findings.raw_difference)}")
+        lines.append(f"Unadjusted difference in means: {findings.raw_difference}")
+    evidence = "the effect varies" if findings.varies else "no clear evidence that it varies"
     lines += [
-        f"Estimated effects, middle 80% of rows: {low} to {high}",
+        f"Estimated effects, middle 80% of rows: {findings.effect_range}",
         f"Heterogeneity test: {evidence} ({rounding.p_value(findings.heterogeneity_p_value)})",
     ]
     if not state.sample.n_arms:
-        response = usual_response(state).rename(state.sample.arms.label)
-        return [*lines, "", *_estimate_lines("Mean outcome if all had the dose", response)]
+        heading, response = "Mean outcome if all had the dose", usual_response(state, counts)
+        return [*lines, "", *estimate_lines(heading, response, unit, in_points="percent")]
+    low, high = counts.score_range
     return [
         *lines,
-        f"Propensity scores: {state.propensities.min():.4g} to {state.propensities.max():.4g}; "
+        f"Propensity scores: {low:.3g} to {high:.3g}; "
         f"{findings.n_clipped:,} clipped to [{CLIP}, {1 - CLIP}]",
     ]
 
 
 def _arm_lines(state: "FittedState", found: list[Findings]) -> list[str]:
-    shares, sizes = best_shares(state), np.bincount(state.sample.t.astype(int))
-    cells = [(_heading(found[0]), "rows", "estimate", "95% interval", "varies", "best for")]
-    precision = min(findings.precision for findings in found)
+    shares, sizes, unit = best_shares(state), found[0].counts.arm_sizes, found[0].unit
+    quantity = "points" if unit.in_points else "estimate"
+    cells = [(_heading(found[0]), "rows", quantity, "95% interval", "varies", "best for")]
     for (label, share), size, findings in zip(shares.items(), sizes, [None, *found], strict=True):
         own = ("control", "", "")
         if findings is not None:
-            row = findings.averages.loc["all"]
             test = rounding.p_value(findings.heterogeneity_p_value)
-            own = rounding.estimate(row, precision), rounding.interval(row, precision), test
-        cells.append((f"  {label}", f"{size:,}", *own, f"{share:.0%}"))
+            own = unit.estimate(findings.average), unit.interval(findings.average), test
+            label = f"{label}{_among(findings)}"
+        cells.append((f"  {label}", f"{size:,}", *own, rounding.share(share)))
+    lines = aligned(cells, "<>><<>")
+    if any(findings.target == "overlap" for findings in found):
+        lines.append("(overlap): among rows that could have been in that arm or in the control")
     ratios = [
-        f"  {label}: {rounding.ratio(findings.ratio)}"
-        for label, findings in zip(shares.index[1:], found, strict=True)
+        f"  {findings.arms.treated}{_among(findings)}: {rounding.ratio(findings.ratio)}"
+        for findings in found
         if findings.ratio is not None
     ]
-    return _aligned(cells, "<>><<>") + [
-        "",
-        "Mean outcome with each arm over the control's",
-        *ratios,
-    ] * bool(ratios)
+    return lines + ["", "Mean outcome with each arm over the control's", *ratios] * bool(ratios)
+
+
+def _among(findings: Findings) -> str:
+    return " (overlap)" * (findings.target == "overlap")
 
 
 def _heading(findings: Findings) -> str:
     return f"Average effect ({'doubly robust' if findings.method == 'aipw' else 'posterior'})"
-
-
-def _estimate_lines(heading: str, table: pd.DataFrame) -> list[str]:
-    cells, precision = [(heading, "estimate", "95% interval")], rounding.precision_of(table)
-    for name, row in table.iterrows():
-        cells.append(
-            (
-                f"  {name}",
-                rounding.number(row["estimate"], precision),
-                rounding.interval(row, precision),
-            )
-        )
-    return _aligned(cells, "<><")
-
-
-def _aligned(cells: Sequence[tuple[str, ...]], sides: str) -> list[str]:
-    formats = [
-        f"{side}{max(map(len, column))}"
-        for side, column in zip(sides, zip(*cells, strict=True), strict=True)
-    ]
-    return ["  ".join(map(format, row, formats)).rstrip() for row in cells]
 
 
 def cut_on(state: "FittedState") -> list[str]:
@@ -150,13 +150,7 @@ def _partition_lines(state: "FittedState") -> list[str]:
     text = f"Partition: {shape}, cut on {join(names)}"
     if state.has_map:
         text += "; nearby rows are alike, so the model has a map"
-    return [_filled(text)]
-
-
-def _ratio_lines(findings: Findings) -> list[str]:
-    if findings.ratio is None:
-        return []
-    return [f"Mean outcome with treatment over that without: {rounding.ratio(findings.ratio)}"]
+    return [filled(text)]
 
 
 def _column_lines(readings: pd.DataFrame) -> list[str]:

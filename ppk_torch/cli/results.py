@@ -7,9 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from ppk_torch.analysis import rounding
+from ppk_torch.analysis.doubly_robust import TARGETS
 from ppk_torch.analysis.findings import Findings
-from ppk_torch.analysis.summary import WIDTH
+from ppk_torch.analysis.summary import summarise
+from ppk_torch.analysis.text_layout import WIDTH
 from ppk_torch.cli.console import printable
 from ppk_torch.cli.inputs import Study
 from ppk_torch.data.text import plain
@@ -19,19 +20,8 @@ from ppk_torch.runtime.warning import silenced
 
 
 def as_text(model: PropensityPatchworkKriging, study: Study, alpha: float) -> str:
-    parts = [str(model.summary())]
-    if study.groups is not None:
-        groups = model.average_effect(by=study.groups, alpha=alpha)
-        columns = {
-            "rows": groups["n_rows"].map("{:,.0f}".format),
-            "estimate": groups.apply(rounding.estimate, axis=1),
-            f"{100 * (1 - alpha):g}% interval": groups.apply(rounding.interval, axis=1),
-        }
-        if model.family_ != "gaussian":
-            ratios = _ratios(model, by=study.groups, alpha=alpha)
-            columns["ratio"] = ratios.apply(rounding.ratio, axis=1)
-        table = pd.DataFrame(columns).rename_axis([None] * groups.index.nlevels).to_string()
-        parts.append(f"Average effect by {study.groups.name}\n{textwrap.indent(table, '  ')}")
+    left_out = int((~study.complete).sum())
+    parts = [str(summarise(model.state_, by=study.groups, alpha=alpha, left_out=left_out))]
     if study.notes:
         notes = (
             textwrap.fill(n, WIDTH, initial_indent="  ", subsequent_indent="    ")
@@ -46,15 +36,17 @@ def as_json(model: PropensityPatchworkKriging, study: Study, alpha: float) -> st
     views = list(model._by_arm().values()) if state.has_several_effects else [model]
     found = [Findings.of(view.state_) for view in views]
     effects = [_comparison(*pair, study, alpha) for pair in zip(views, found, strict=True)]
+    counts = found[0].counts
     content = {
         "outcome": sample.outcome_name,
         "treatment": sample.treatment_name,
         "treatment_kind": "arms" if sample.n_arms else "dose",
         "control": state.arms.control,
-        "n_rows": len(sample.y),
-        "n_clusters": sample.sampling.n_clusters,
-        "weighted": sample.sampling.weights is not None,
+        "n_rows": counts.n_rows,
+        "n_clusters": counts.n_clusters,
+        "weighted": counts.effective_rows is not None,
         "effect_modifiers": sample.modifiers,
+        "lower_is_better": state.lower_is_better,
         "left_out": study.X.index[~study.complete].tolist(),
         "preset": state.preset,
         "family": model.family_,
@@ -78,31 +70,34 @@ def as_json(model: PropensityPatchworkKriging, study: Study, alpha: float) -> st
 def _comparison(
     model: PropensityPatchworkKriging, findings: Findings, study: Study, alpha: float
 ) -> dict[str, Any]:
-    state = model.state_
+    counts = findings.counts
     averages = pd.concat(
         model.average_effect(target=target, method=findings.method, alpha=alpha)
-        for target in findings.averages.index
+        for target in TARGETS
+        if target in findings.averages.index
     )
     groups = None if study.groups is None else model.average_effect(by=study.groups, alpha=alpha)
-    ratios = None
-    if state.sample.y.min() >= 0:
-        ratios = _ratios(model, method=findings.method, alpha=alpha)
+    ratios = differences = None
+    # The averages have already warned of groups that are too small.
+    with silenced(DataWarning):
+        if counts.never_negative:
+            ratios = model.average_effect(method=findings.method, alpha=alpha, scale="ratio")
+        if groups is not None and len(groups) > 1:
+            compared = model.compare_groups(study.groups, alpha=alpha)
+            differences = _records(compared.reset_index(names="group"))
     return {
-        "treated": state.arms.treated,
-        "n_treated": int((state.side == 1).sum()),
+        "treated": findings.arms.treated,
+        "n_treated": counts.n_treated,
         "method": findings.method,
+        "supported_target": findings.target,
         "average_effect": dict(zip(averages.index, _records(averages), strict=True)),
         "ratio": None if ratios is None else _records(ratios)[0],
         "groups": None if groups is None else _records(groups.reset_index(names="group")),
-        "raw_difference": findings.raw_difference,
+        "group_differences": differences,
+        "base_rate": counts.base_rate,
+        "raw_difference": counts.raw_difference,
         "heterogeneity_p_value": _value(findings.heterogeneity_p_value),
     }
-
-
-def _ratios(model: PropensityPatchworkKriging, **options: Any) -> pd.DataFrame:
-    """The differences have already warned of groups that are too small."""
-    with silenced(DataWarning):
-        return model.average_effect(scale="ratio", **options)
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:

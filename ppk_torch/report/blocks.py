@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,8 +13,11 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ppk_torch.analysis import rounding
+from ppk_torch.analysis.group_findings import label
+from ppk_torch.analysis.units import Unit
 from ppk_torch.report import drawing
+
+Section = dict[str, Any]
 
 # Narrow enough that the lettering stays legible when a figure fills a phone's screen.
 _WIDTH, _HEIGHT = 4.3, 3.1
@@ -75,24 +79,24 @@ def picture(draw: Callable[[Axes], Any], title: str, caption: str, n_lines: int 
 
 def typeset(numbers: str) -> str:
     """Numbers with true minus signs, at which a browser does not break the line."""
-    return numbers.replace("-", "−")
+    return re.sub(r"(?<!\w)-", "−", numbers)
 
 
 def estimates_table(
-    table: pd.DataFrame, heading: str, quantity: str = "Effect", same_units: bool = True
+    table: pd.DataFrame,
+    heading: str,
+    quantity: str,
+    unit: Unit,
+    more: dict[str, list[str]] | None = None,
 ) -> PageTable:
-    precision = rounding.precision_of(table) if same_units and len(table) else None
+    """A row for each estimate, with its interval and then the columns in `more`."""
+    more = more or {}
     rows = [
-        [
-            drawing.label(name),
-            typeset(rounding.estimate(row, precision)),
-            typeset(rounding.interval(row, precision)),
-        ]
-        for name, row in table.iterrows()
+        [label(name), typeset(unit.estimate(row)), typeset(unit.interval(row)), *rest]
+        for (name, row), *rest in zip(table.iterrows(), *more.values(), strict=True)
     ]
-    return PageTable([heading, quantity, "95% interval"], rows)
+    return PageTable([heading, quantity, "95% interval", *more], rows)
 
 
-def with_interval(row: pd.Series, precision: float | None = None) -> str:
-    limits = rounding.interval(row, precision)
-    return typeset(f"{rounding.estimate(row, precision)} (95% interval {limits})")
+def with_interval(row: pd.Series, unit: Unit) -> str:
+    return typeset(unit.with_interval(row))

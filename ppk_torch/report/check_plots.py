@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from ppk_torch.analysis.balance import BALANCED
+from ppk_torch.analysis.units import Unit
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import InputError
 from ppk_torch.report import drawing
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     from ppk_torch.estimator import PropensityPatchworkKriging
 
 MOST_COLUMNS = 12
+# Beside a bar this many times as tall as any of its own, an arm is lost on a linear scale.
+_DWARFED = 5
 _SENSITIVITY_LABELS = {
     "estimate": "Average effect",
     "jump": "Jump at the boundaries",
@@ -28,8 +31,11 @@ _SENSITIVITY_LABELS = {
 
 @drawing.panel_for_each_arm
 def plot_overlap(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
-    """Histograms of the propensity score: treated rows above the axis, control rows below."""
-    state, ax = model._state(), drawing.axes(ax)
+    """Histograms of the propensity score: treated rows above the axis, control rows below.
+
+    The scale is logarithmic where one arm would otherwise dwarf the other.
+    """
+    state, ax, peaks = model._state(), drawing.axes(ax), []
     edges = np.linspace(0, 1, 41 if len(state.scores) > 2000 else 21)
     arms, names = (
         state.arms,
@@ -41,10 +47,21 @@ def plot_overlap(model: "PropensityPatchworkKriging", *, ax: Axes | None = None)
     ):
         counts, _ = np.histogram(state.propensities[state.side == arm], edges)
         ax.stairs(sign * counts, edges, fill=True, color=colour, alpha=0.85, label=name)
+        peaks.append(counts.max())
     ax.axhline(0, color="white", linewidth=0.8)
-    ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    if dwarfed := max(peaks) > _DWARFED * min(peaks):
+        ax.set_yscale("symlog", linthresh=1, linscale=0.4)
+        powers = 10 ** np.arange(len(str(max(peaks))))
+        ax.set_yticks([*-powers[powers <= peaks[1]], *powers[powers <= peaks[0]]])
+        ax.set_yticks([], minor=True)
+    else:
+        ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):,.0f}")
-    ax.set(xlim=(0, 1), xlabel=drawing.score_label(state), ylabel="Rows")
+    ax.set(
+        xlim=(0, 1),
+        xlabel=drawing.score_label(state),
+        ylabel="Rows" + " (log scale)" * bool(dwarfed),
+    )
     drawing.legend(ax)
     return ax
 
@@ -52,9 +69,9 @@ def plot_overlap(model: "PropensityPatchworkKriging", *, ax: Axes | None = None)
 @drawing.panel_for_each_arm
 def plot_balance(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
     """The 12 least balanced covariates, before and after adjustment. The band marks ±0.1."""
-    table = model.balance()
-    worst = table[["unadjusted", "weighted"]].abs().max(axis=1).nlargest(MOST_COLUMNS)
-    table = table.loc[worst.index]
+    every = model.balance()
+    worst = every[["unadjusted", "weighted"]].abs().max(axis=1).nlargest(MOST_COLUMNS)
+    table = every.loc[worst.index]
     ax = drawing.axes(ax, len(table))
     positions = drawing.label_lines(ax, table.index)
     ax.axvspan(-BALANCED, BALANCED, color=PALE, alpha=0.6, linewidth=0)
@@ -64,6 +81,7 @@ def plot_balance(model: "PropensityPatchworkKriging", *, ax: Axes | None = None)
     ax.plot(table["weighted"], positions, "o", color=BLUE, label="weighted")
     ax.plot(table["within_regions"], positions, "|", color="black", ms=10, label="in regions")
     ax.set_xlabel("Standardised difference")
+    drawing.admit_omissions(ax, len(table), len(every), "least balanced")
     drawing.few_ticks(ax.xaxis)
     drawing.legend(ax)
     return ax
@@ -79,7 +97,9 @@ def plot_calibration(
     ax.plot(predicted, predicted, "--", color=GREY, linewidth=1, label="perfect prediction")
     ax.vlines(predicted, table["lower"], table["upper"], color=BLUE, linewidth=2)
     ax.plot(predicted, table["estimate"], "o", color=BLUE, markeredgecolor="white", markersize=8)
-    ax.set(xlabel="Predicted effect", ylabel="Effect seen in held-out rows")
+    unit = Unit.of(model._state())
+    drawing.label_axis(ax.xaxis, "Predicted effect", unit)
+    drawing.label_axis(ax.yaxis, "Effect seen in held-out rows", unit)
     drawing.few_ticks(ax.xaxis)
     drawing.legend(ax)
     return ax
@@ -93,8 +113,12 @@ def plot_targeting(
     curve, ax = model.targeting_curve(**options).sort_index(), drawing.axes(ax)
     drawing.band(ax, curve.index.to_numpy(), curve)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    ax.set(xlim=(0, 1), xlabel="Share treated, highest predicted effect first")
-    ax.set_ylabel("Their effect minus the average")
+    state = model._state()
+    first, gain = "highest", "Their effect minus the average"
+    if state.lower_is_better:
+        first, gain = "lowest", "The average minus their effect"
+    ax.set(xlim=(0, 1), xlabel=f"Share treated, {first} predicted effect first")
+    drawing.label_axis(ax.yaxis, gain, Unit.of(state))
     return ax
 
 
@@ -110,6 +134,10 @@ def plot_sensitivity(
         raise InputError(
             f"quantity is {quantity!r}. Choose one of {listing(list(_SENSITIVITY_LABELS))}."
         )
+    return draw_sensitivity(table, Unit(), quantity, ax)
+
+
+def draw_sensitivity(table: pd.DataFrame, unit: Unit, quantity: str, ax: Axes | None) -> Axes:
     ax = drawing.axes(ax)
     sizes, points = (table.index.unique(level).sort_values() for level in (0, 1))
     for i, n_points in enumerate(points):
@@ -123,6 +151,6 @@ def plot_sensitivity(
         ax.axhline(0, color=GREY, linewidth=0.8)
     ax.set_xticks(range(len(sizes)), [str(size) for size in sizes])
     ax.set(xlim=(-0.4, len(sizes) - 0.6), xlabel="Regions (K)")
-    ax.set_ylabel(_SENSITIVITY_LABELS[quantity])
+    drawing.label_axis(ax.yaxis, _SENSITIVITY_LABELS[quantity], unit)
     drawing.legend(ax, 4)
     return ax

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 from ppk_torch.analysis import rounding
 from ppk_torch.analysis.balance import BALANCED
 from ppk_torch.analysis.findings import Findings
-from ppk_torch.analysis.overlap import EXTREME, overlap_problem
+from ppk_torch.analysis.overlap import EXTREME
+from ppk_torch.analysis.units import Unit
 from ppk_torch.data.wording import count
 from ppk_torch.errors import PPKError
 from ppk_torch.report import check_plots
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def checks(model: "PropensityPatchworkKriging", findings: Findings) -> list[Check]:
-    comparable = [_overlap(model), _balance(model)]
+    comparable = [_overlap(model, findings), _balance(model)]
     try:
         return [*comparable, _calibration(model, findings), _targeting(model, findings)]
     except PPKError as error:
@@ -24,10 +25,10 @@ def checks(model: "PropensityPatchworkKriging", findings: Findings) -> list[Chec
         return [*comparable, Check(question, "Not checked", "plain", str(error))]
 
 
-def _overlap(model: "PropensityPatchworkKriging") -> Check:
-    table, poor = model.overlap(), overlap_problem(model._state()) is not None
+def _overlap(model: "PropensityPatchworkKriging", findings: Findings) -> Check:
     if not model.arms_:
-        return _dose_overlap(model)
+        return _dose_overlap(model, findings.overlap_problem)
+    table, poor = model.overlap(), findings.overlap_problem is not None
     treated, control = table.loc["treated"], table.loc["control"]
     extreme = (table["share_extreme"] * table["n_rows"]).sum()
     share = f"{count(round(extreme), 'row')} of {table['n_rows'].sum():,}" if extreme else "No row"
@@ -47,8 +48,7 @@ def _overlap(model: "PropensityPatchworkKriging") -> Check:
     )
 
 
-def _dose_overlap(model: "PropensityPatchworkKriging") -> Check:
-    problem = overlap_problem(model._state())
+def _dose_overlap(model: "PropensityPatchworkKriging", problem: str | None) -> Check:
     return Check(
         "Do similar rows get both doses?",
         "Not everywhere" if problem else "Yes",
@@ -109,7 +109,8 @@ def _calibration(model: "PropensityPatchworkKriging", findings: Findings) -> Che
         return Check(question, "Not checked", "plain", "Every row has the same predicted effect.")
     text = (
         "A copy of the model learnt from some of the rows and predicted others. For each unit of "
-        f"difference that it predicted, those rows showed {with_interval(slope)}. The ideal is 1."
+        f"difference that it predicted, those rows showed {with_interval(slope, Unit())}. "
+        "The ideal is 1."
     )
     drawn = picture(
         lambda ax: check_plots.plot_calibration(model, ax=ax),
@@ -134,12 +135,15 @@ def _targeting(model: "PropensityPatchworkKriging", findings: Findings) -> Check
     area = model.targeting_area().loc["qini"]
     top = model.targeting_curve(shares=[0.2]).iloc[0]
     better = area["p_value"] < 0.05
+    ranked, gain = "highest", "the effect minus the overall average"
+    if model._state().lower_is_better:
+        ranked, gain = "lowest", "the overall average minus their effect"
     return Check(
-        "Can the model pick out rows with higher effects?",
+        "Can the model pick out the rows that benefit most?",
         "Yes" if better else "Not shown",
         "good" if better else "doubt" if findings.varies else "plain",
-        "In the fifth of held-out rows that the copy ranked highest, the effect minus the overall "
-        f"average was {with_interval(top)}. Over all shares, the ranking was "
+        f"In the fifth of held-out rows with the {ranked} predicted effects, {gain} was "
+        f"{with_interval(top, findings.unit)}. Over all shares, the ranking was "
         f"{'better' if better else 'not clearly better'} than a random one "
         f"(Qini area, {rounding.p_value(area['p_value'])}).",
         picture(

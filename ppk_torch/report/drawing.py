@@ -12,6 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
+from ppk_torch.analysis.group_findings import label
+from ppk_torch.analysis.units import Unit
 from ppk_torch.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 # Blue and orange stay distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREY, PALE = "#1d5fa7", "#d56f0c", "#66707c", "#d9dee4"
 SIZE = (6.0, 4.0)
+MINUS = str.maketrans("-", "−")
 Plot = TypeVar("Plot", bound=Callable[..., Any])
 
 
@@ -89,15 +92,28 @@ def plain(text: Any, width: int = 40, n_lines: int = 1) -> str:
     return "\n".join(filter(None, lines)).replace("$", r"\$")
 
 
-def label(value: Any) -> str:
-    """A group's label, or the labels of a combination of groups, as text."""
-    if isinstance(value, tuple):
-        return ", ".join(map(label, value))
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
-
-
 def effect_label(state: "FittedState") -> str:
     return f"Effect on {plain(state.sample.outcome_name, 26)}"
+
+
+def label_axis(axis: Axis, quantity: str, unit: Unit) -> None:
+    """Name an axis of effects, and tick it in the reader's unit. The data stay in plain units."""
+    if unit.in_points:
+        axis.set_major_formatter(
+            lambda value, _: f"{round(unit.scale * value, 9) + 0:g}".translate(MINUS)
+        )
+        quantity += f"\n(points; base rate {unit.base_rate})"
+    axis.set_label_text(quantity)
+
+
+def label_effects(axis: Axis, state: "FittedState") -> None:
+    label_axis(axis, effect_label(state), Unit.of(state))
+
+
+def admit_omissions(ax: Axes, shown: int, total: int, which: str) -> None:
+    """Say under the plot that it has only some of the levels, such as the "largest"."""
+    if shown < total:
+        ax.set_xlabel(f"{ax.get_xlabel()}\nOnly the {shown} {which} of {total:,}")
 
 
 def score_label(state: "FittedState") -> str:

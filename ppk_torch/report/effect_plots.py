@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.ticker import PercentFormatter
 
-from ppk_torch.analysis.columns import is_quantity
+from ppk_torch.analysis.columns import is_continuous, is_quantity, level_groups
 from ppk_torch.analysis.overlap import unusual_doses
-from ppk_torch.analysis.subjects import training_effects_at
+from ppk_torch.analysis.subjects import Subjects, training_effects_at
+from ppk_torch.analysis.units import Unit
 from ppk_torch.data.ordering import spread_rows
 from ppk_torch.errors import OverlapWarning
 from ppk_torch.report import drawing
@@ -66,7 +67,9 @@ def plot_effect_curve(
     model: "PropensityPatchworkKriging", covariate: Any, *, ax: Axes | None = None, **options: Any
 ) -> Axes:
     """The effect along a covariate, with its simultaneous band. `options` go to `effect_curve`."""
-    return draw_curve(model._state(), model.effect_curve(covariate, **options), ax)
+    curve = model.effect_curve(covariate, **options)
+    column = Subjects.read(model._state(), options.get("X")).column(covariate, "covariate")
+    return draw_curve(model._state(), curve, column, ax)
 
 
 @drawing.panel_for_each_arm
@@ -107,9 +110,11 @@ def plot_dose_response(
     seen = seen[(seen >= along[0]) & (seen <= along[-1])]
     ax.vlines(seen, 0, 0.03, color=GREY, linewidth=0.7, transform=ax.get_xaxis_transform())
     drawing.few_ticks(ax.xaxis)
-    ax.set(
-        xlabel=_names(curve.index), ylabel=f"Mean {drawing.plain(state.sample.outcome_name, 26)}"
-    )
+    outcome = drawing.plain(state.sample.outcome_name, 26)
+    ax.set(xlabel=_names(curve.index), ylabel=f"Mean {outcome}")
+    if Unit.of(state).in_points:
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+        ax.set_ylabel(f"Rate of {outcome}")
     return ax
 
 
@@ -125,7 +130,7 @@ def draw_effects(
 def draw_groups(state: "FittedState", table: pd.DataFrame, ax: Axes | None) -> Axes:
     ax = drawing.axes(ax, len(table))
     drawing.forest(ax, table)
-    ax.set_xlabel(drawing.effect_label(state))
+    drawing.label_effects(ax.xaxis, state)
     ax.set_ylabel(_names(table.index))
     return ax
 
@@ -135,7 +140,9 @@ def is_line(curve: pd.DataFrame) -> bool:
     return is_quantity(curve.index.to_series()) and len(curve) > 3
 
 
-def draw_curve(state: "FittedState", curve: pd.DataFrame, ax: Axes | None) -> Axes:
+def draw_curve(
+    state: "FittedState", curve: pd.DataFrame, column: pd.Series, ax: Axes | None
+) -> Axes:
     if is_line(curve):
         ax = drawing.axes(ax)
         drawing.band(ax, curve.index.to_numpy(), curve)
@@ -143,11 +150,15 @@ def draw_curve(state: "FittedState", curve: pd.DataFrame, ax: Axes | None) -> Ax
             ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
         else:
             drawing.few_ticks(ax.xaxis)
-        ax.set(xlabel=_names(curve.index), ylabel=drawing.effect_label(state))
+        ax.set_xlabel(_names(curve.index))
+        drawing.label_effects(ax.yaxis, state)
     else:
         ax = drawing.axes(ax, len(curve))
         drawing.forest(ax, curve, ("band_lower", "band_upper"))
-        ax.set(xlabel=drawing.effect_label(state), ylabel=_names(curve.index))
+        ax.set_ylabel(_names(curve.index))
+        drawing.label_effects(ax.xaxis, state)
+    if not is_continuous(column):
+        drawing.admit_omissions(ax, len(curve), len(level_groups(column).labels), "most common")
     return ax
 
 
@@ -160,6 +171,7 @@ def draw_importance(table: pd.DataFrame, ax: Axes | None) -> Axes:
     drawing.few_ticks(ax.xaxis)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.set_xlabel("Share of the estimated variation")
+    drawing.admit_omissions(ax, len(shares), len(table), "largest")
     return ax
 
 
@@ -196,4 +208,5 @@ def _mark_regions(ax: Axes, state: "FittedState") -> None:
     cuts = state.cuts[: 0 if state.tree_columns or state.sample.n_arms != 2 else None]
     for cut in cuts[:: 1 + len(cuts) // (MOST_CUTS + 1)]:
         ax.axvline(cut, color=PALE, linewidth=0.7, zorder=1)
-    ax.set(xlabel=drawing.score_label(state), ylabel=drawing.effect_label(state))
+    ax.set_xlabel(drawing.score_label(state))
+    drawing.label_effects(ax.yaxis, state)

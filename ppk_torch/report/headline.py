@@ -1,17 +1,17 @@
 """The findings that open the report, in plain sentences."""
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ppk_torch.analysis import rounding
-from ppk_torch.analysis.estimates import critical_value
+from ppk_torch.analysis.caveats import base_rate_sentence
 from ppk_torch.analysis.findings import Findings
-from ppk_torch.analysis.overlap import overlap_problem
+from ppk_torch.analysis.group_findings import GroupFindings, label, verdict
 from ppk_torch.data.wording import join
 from ppk_torch.report.blocks import typeset, with_interval
-from ppk_torch.report.drawing import label
 
 if TYPE_CHECKING:
     from ppk_torch.presets.state import FittedState
@@ -20,52 +20,118 @@ MOST_NAMED = 3
 NOTABLE_SHARE = 0.1
 
 
-def headline(state: "FittedState", findings: Findings, importance: pd.DataFrame) -> dict[str, Any]:
-    sample, overall = state.sample, findings.averages.loc["all"]
-    before, after = map(label, state.arms.labels)
-    cause = {0: f"a dose of {after} in place of {before}", 2: "the treatment"}.get(
-        sample.n_arms, after
-    )
-    if overall["lower"] > 0 or overall["upper"] < 0:
-        claim = f"On average, {cause} {'raises' if overall['lower'] > 0 else 'lowers'}"
-    else:
-        claim = f"Over all rows, the data do not show whether {cause} raises or lowers"
-    raw = typeset(findings.amount(findings.raw_difference))
-    points = [
-        (
-            "Without adjustment",
-            f"the treated and control rows differ by {raw}. "
-            "That figure mixes the effect with whatever else sets the two apart.",
-        ),
-        _variation(findings, importance),
-    ][0 if sample.n_arms else 1 :]
-    if findings.ratio is not None:
-        what = "the chance of a yes" if state.link.family == "binary" else "the mean outcome"
-        times = typeset(rounding.ratio(findings.ratio))
-        points.insert(0, ("As a ratio,", f"{cause} multiplies {what} by {times}."))
-    if sample.n_arms and overlap_problem(state):
-        comparable = with_interval(findings.averages.loc["overlap"], findings.precision)
-        opening = "Among rows that could have been in either arm,"
-        points.insert(0, (opening, f"the effect is {comparable}. This is the safer figure here."))
-    effect, variance = findings.effect, findings.variance
-    margin = critical_value(0.05) * np.sqrt(variance)
-    above, below = np.mean(effect > margin), np.mean(effect < -margin)
-    exact = len(effect) == len(sample.y)
-    positive, negative = _share(above, exact), _share(below, exact)
-    points.append(
-        (
-            "Row by row,",
-            f"the model finds a clearly positive effect for {positive} of the rows and a "
-            f"clearly negative one for {negative}."
-            + (" For the rest, the 95% interval includes zero." if above + below < 1 else ""),
+@dataclass(frozen=True)
+class Headline:
+    """One figure, the `sentence` that it backs, and `remarks` that put it in proportion."""
+
+    quantity: str
+    estimate: str
+    unit: str
+    interval: str
+    sentence: str
+    remarks: list[str]
+
+
+def of_average(state: "FittedState", findings: Findings) -> Headline:
+    unit, average, quantity = findings.unit, findings.average, "Average effect"
+    remarks = [base_rate_sentence(state, unit)]
+    if findings.target == "overlap":
+        quantity = "Average effect, comparable rows"
+        remarks.insert(
+            0,
+            "Overlap is poor, so this is the average that the data can support. An average over "
+            "all rows would be largely extrapolated.",
         )
+    elif findings.overlap_problem:
+        remarks.insert(0, "Some kinds of row never get these doses, so it is partly extrapolated.")
+    return Headline(
+        quantity,
+        typeset(unit.estimate(average)),
+        unit.name,
+        typeset(unit.interval(average)),
+        _claim(state, findings) + ".",
+        list(filter(None, remarks)),
     )
-    return {
-        "estimate": typeset(rounding.estimate(overall, findings.precision)),
-        "interval": typeset(rounding.interval(overall, findings.precision)),
-        "sentence": f"{claim} {sample.outcome_name}.",
-        "points": points,
-    }
+
+
+def of_best_arm(state: "FittedState", best: Findings, found: list[Findings]) -> Headline:
+    """`state` is the comparison of the `best` arm with the control."""
+    own, control = of_average(state, best), label(best.arms.control)
+    ranked = sorted(found, key=lambda findings: -state.sign * findings.average["estimate"])
+    others = [
+        f"{label(findings.arms.treated)} {typeset(findings.unit.estimate(findings.average))}"
+        for findings in ranked
+        if findings is not best
+    ]
+    rank = f"It has the best estimate against {control}, ahead of"
+    if state.sign * best.average["estimate"] <= 0:
+        rank = f"No arm has a better estimate than {control}. This one comes closest, ahead of"
+    rest = f"{len(others) - MOST_NAMED} more"
+    named = join(others[:MOST_NAMED] + [rest] * (len(others) > MOST_NAMED))
+    return replace(own, remarks=[f"{rank} {named}.", *own.remarks])
+
+
+def of_groups(
+    state: "FittedState", findings: Findings, own: GroupFindings, groups: list[GroupFindings]
+) -> Headline:
+    """`groups` has every comparison's, among which `own` are those of `state`."""
+    unit, ((higher, above), (lower, below)) = own.unit, own.sides
+    which = "The clearest difference: the effect" if own.n_pairs > 1 else "It"
+    overall = "Over all groups"
+    if findings.target == "overlap":
+        overall = "Overlap is poor, so these are among rows that could have been in either arm. "
+        overall += "Over all such rows"
+    remarks = [
+        f"{which} is {typeset(above)}{unit.suffix} for {higher} and {typeset(below)} for {lower}.",
+        f"{overall} it is {with_interval(findings.average, unit)}.",
+        base_rate_sentence(state, unit),
+    ]
+    subject = f"The effect of {label(findings.arms.treated)}" if len(groups) > 1 else "The effect"
+    return Headline(
+        f"{higher} minus {lower}",
+        typeset(unit.estimate(own.gap)),
+        unit.name,
+        typeset(unit.interval(own.gap)),
+        f"{subject} {verdict(own, groups)}.",
+        list(filter(None, remarks)),
+    )
+
+
+def points(
+    state: "FittedState", findings: Findings, importance: pd.DataFrame
+) -> list[tuple[str, str]]:
+    """Further findings, each as its opening words and the rest."""
+    found = [_variation(findings, importance), _row_by_row(state, findings)]
+    if state.sample.n_arms:
+        rest = "That figure mixes the effect with whatever else sets the two apart."
+        gap = f"the treated and control rows differ by {typeset(findings.raw_difference)}."
+        found.insert(0, ("Without adjustment", f"{gap} {rest}"))
+    if findings.ratio is not None:
+        what = "the chance of a yes" if findings.unit.in_points else "the mean outcome"
+        times = typeset(rounding.ratio(findings.ratio))
+        among = ", among comparable rows" * (findings.target == "overlap")
+        found.insert(0, ("As a ratio,", f"{_cause(state)} multiplies {what} by {times}{among}."))
+    return found
+
+
+def _cause(state: "FittedState") -> str:
+    before, after = map(label, state.arms.labels)
+    causes = {0: f"a dose of {after} in place of {before}", 2: "the treatment"}
+    return causes.get(state.sample.n_arms, after)
+
+
+def _claim(state: "FittedState", findings: Findings) -> str:
+    average, cause, outcome = findings.average, _cause(state), state.sample.outcome_name
+    clear = average["lower"] > 0 or average["upper"] < 0
+    among = "On average" if clear else "Over all rows"
+    if findings.target == "overlap":
+        among = "Among rows that could have been in either arm"
+    if not clear:
+        return f"{among}, the data do not show whether {cause} raises or lowers {outcome}"
+    claim = f"{among}, {cause} {'raises' if average['lower'] > 0 else 'lowers'} {outcome}"
+    if state.lower_is_better:
+        claim += ", which is a harm" if average["lower"] > 0 else ", which is a benefit"
+    return claim
 
 
 def _variation(findings: Findings, importance: pd.DataFrame) -> tuple[str, str]:
@@ -73,18 +139,32 @@ def _variation(findings: Findings, importance: pd.DataFrame) -> tuple[str, str]:
     if not findings.varies:
         return (
             "There is no clear evidence that the effect varies",
-            f"between kinds of row ({p_value}). It may vary in ways that these data cannot show.",
+            f"between kinds of row ({p_value}, over all covariates). It may vary in ways that "
+            "these data cannot show.",
         )
-    low, high = (typeset(findings.amount(value)) for value in findings.effect_range)
     names = importance.index[: max(1, min(MOST_NAMED, (importance["share"] > NOTABLE_SHARE).sum()))]
     return (
         "The effect varies",
         f"between kinds of row ({p_value}), mostly with {join(list(names))}. "
-        f"For the middle 80% of rows, its estimate runs from {low} to {high}.",
+        f"For the middle 80% of rows, its estimate runs from {typeset(findings.effect_range)}.",
+    )
+
+
+def _row_by_row(state: "FittedState", findings: Findings) -> tuple[str, str]:
+    benefit, margins = state.sign * findings.effect, findings.margins
+    helped, harmed = np.mean(benefit > margins), np.mean(benefit < -margins)
+    exact = len(benefit) == findings.counts.n_rows
+    good, bad = ("fall", "rise") if state.lower_is_better else ("rise", "fall")
+    return (
+        "Row by row,",
+        f"the model finds a clear {good} in {state.sample.outcome_name} for "
+        f"{_share(helped, exact)} of the rows and a clear {bad} for {_share(harmed, exact)}."
+        + " For the rest, the 95% interval includes zero." * bool(helped + harmed < 1)
+        + " Many of these effects are extrapolated." * bool(findings.overlap_problem),
     )
 
 
 def _share(share: float, exact: bool) -> str:
     if share in (0, 1) and exact:
         return "all" if share else "none"
-    return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"
+    return rounding.share(float(np.clip(share, 0.001, 0.999)))

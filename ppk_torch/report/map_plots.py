@@ -11,6 +11,7 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.dates import ConciseDateFormatter
 
 from ppk_torch.analysis.contrasts import read_ends
+from ppk_torch.analysis.units import Unit
 from ppk_torch.data import Encoder, wording
 from ppk_torch.errors import InputError
 from ppk_torch.presets.partitions import named_columns
@@ -58,6 +59,7 @@ class Layers:
     names: list[str]
     edges: list[np.ndarray]  # of the cells, in each column's own units
     quantity: str
+    unit: Unit
     estimate: np.ndarray
     error: np.ndarray
     outlines: np.ndarray  # (n, 2, 2), line segments, from 0 to 1 across the picture
@@ -77,9 +79,10 @@ class Layers:
         if isinstance(state, FittedState):
             read_ends(state, None, None, 1)
             (estimate, variance), quantity = state.effects(centres), drawing.effect_label(state)
+            unit = Unit.of(state)
         else:
             estimate, variance = state.moments(centres, np.zeros(len(centres)))
-            quantity = f"Predicted {drawing.plain(sample.outcome_name, 26)}"
+            quantity, unit = f"Predicted {drawing.plain(sample.outcome_name, 26)}", Unit()
         edges = sample.encoder.decode(rows_at(np.linspace(0, 1, _CELLS + 1)[:, None]))
         names = [sample.encoder.sources[j] for j in columns]
         parts = np.array_split(_grid(_FINE_CELLS), 20)
@@ -91,6 +94,7 @@ class Layers:
             names,
             [edges[name].to_numpy() for name in names],
             quantity,
+            unit,
             estimate.reshape(_CELLS, _CELLS),
             np.sqrt(variance).reshape(_CELLS, _CELLS),
             _outlines(regions.reshape(_FINE_CELLS, _FINE_CELLS)),
@@ -119,7 +123,9 @@ class Layers:
                 axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
             else:
                 drawing.few_ticks(axis)
-        ax.figure.colorbar(mesh, ax=ax, label=label).outline.set_visible(False)
+        bar = ax.figure.colorbar(mesh, ax=ax)
+        bar.outline.set_visible(False)
+        drawing.label_axis(bar.ax.yaxis, label, self.unit)
         return ax
 
 

@@ -8,19 +8,16 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ppk_torch import __version__
-from ppk_torch.analysis.findings import HIDDEN_CONFOUNDING, Findings, design_sentences
-from ppk_torch.errors import DataWarning, InputError
-from ppk_torch.report import sections
-from ppk_torch.report.blocks import PageTable, estimates_table
+from ppk_torch.analysis import caveats
+from ppk_torch.analysis.findings import Findings, leading
+from ppk_torch.analysis.group_findings import GroupFindings, clearest
+from ppk_torch.report import comparisons, headline, sections
+from ppk_torch.report.blocks import Section
 from ppk_torch.report.checks import checks
-from ppk_torch.report.headline import headline
 from ppk_torch.runtime.atomic import atomic_write
-from ppk_torch.runtime.warning import silenced
 
 if TYPE_CHECKING:
     from ppk_torch.estimator import PropensityPatchworkKriging
-
-_PROJECTED_COVARIATES = 10
 
 
 def write_report(
@@ -30,10 +27,11 @@ def write_report(
     notes: Iterable[str] = (),
     *,
     sensitivity: pd.DataFrame | None = None,
+    left_out: int = 0,
 ) -> None:
     """Write the page of `render_report` to `path`. A failure leaves an earlier file intact."""
     with atomic_write(path) as file:
-        page = render_report(model, by, notes, sensitivity=sensitivity)
+        page = render_report(model, by, notes, sensitivity=sensitivity, left_out=left_out)
         file.write(page.encode("utf-8", errors="replace"))
 
 
@@ -43,6 +41,7 @@ def render_report(
     notes: Iterable[str] = (),
     *,
     sensitivity: pd.DataFrame | None = None,
+    left_out: int = 0,
 ) -> str:
     """The findings, warnings and checks of a fitted model, as HTML that loads nothing else.
 
@@ -50,17 +49,84 @@ def render_report(
     ----------
     model : a fitted estimator
     by : optional
-        Groups to compare, as in `average_effect`.
+        Groups to compare, as in `average_effect`. Their difference then opens the page.
     notes : list of str
         Further sentences on the data, such as how a file was read.
     sensitivity : DataFrame, optional
         The result of `ppk_torch.sensitivity.sensitivity`, for a section on K and B.
+    left_out : int
+        How many rows were dropped before the fit. From 5% of all rows, the headline says so.
     """
     state, notes = model._state(), [notes] if isinstance(notes, str) else notes
-    views = list(model._by_arm().values()) if state.has_several_effects else [model]
-    effects = [_effect(view, by) for view in views]
-    found = [effect["findings"] for effect in effects]
+    models = list(model._by_arm().values()) if state.has_several_effects else [model]
+    views = [each._state() for each in models]
+    found = [Findings.of(view) for view in views]
+    counts, several = found[0].counts, state.has_several_effects
+    rows = caveats.rows_used(counts.n_rows, left_out)
+    groups = [
+        GroupFindings.of(view, findings, by)
+        for view, findings in zip(views, found, strict=True)
+        if by is not None
+    ]
+    if (shown := clearest(groups)) is not None:
+        opening = headline.of_groups(views[shown], found[shown], groups[shown], groups)
+    elif several:
+        shown = leading(state, found)
+        opening = headline.of_best_arm(views[shown], found[shown], found)
+    else:
+        shown, opening = 0, headline.of_average(state, found[0])
     cautions = list(dict.fromkeys(caution for findings in found for caution in findings.cautions))
+    return _render(
+        sample=state.sample,
+        rows=rows,
+        counts=counts,
+        unit=found[0].unit,
+        design=caveats.design_sentences(state, counts),
+        opening=opening,
+        shown=shown,
+        left_out=caveats.many_left_out(counts.n_rows, left_out),
+        overlap_problem=found[shown].overlap_problem,
+        confounding=caveats.assumption(state),
+        cautions=cautions,
+        independence=None if counts.n_clusters else caveats.INDEPENDENT_ROWS,
+        effects=[
+            _effect(each, findings, groups[i] if groups else None, groups)
+            for i, (each, findings) in enumerate(zip(models, found, strict=True))
+        ],
+        arms=comparisons.arms(state, found) if several else None,
+        dose=None if state.sample.n_arms else comparisons.dose(model, found[0]),
+        refits=None if sensitivity is None else sections.refits(sensitivity, found[0].unit),
+        columns=sections.columns(state),
+        notes=[note for note in dict.fromkeys(notes) if note not in cautions],
+        method=sections.method(views[shown], found[shown]),
+        version=__version__,
+    )
+
+
+def _effect(
+    model: "PropensityPatchworkKriging",
+    findings: Findings,
+    own: GroupFindings | None,
+    groups: list[GroupFindings],
+) -> Section:
+    """All that the page says of one comparison."""
+    state, importance = model._state(), model.covariate_importance()
+    grouped = [] if own is None else list(map(str, own.table.index.names))
+    return {
+        "arms": state.arms,
+        "findings": findings,
+        "headline": headline.of_average(state, findings),
+        "points": headline.points(state, findings, importance),
+        "averages": comparisons.averages(state, findings),
+        "groups": None if own is None else comparisons.groups(state, own, groups),
+        "map": sections.map_of_effects(state),
+        "drivers": sections.drivers(state, importance, grouped),
+        "projection": sections.projection(model, importance, findings),
+        "checks": checks(model, findings),
+    }
+
+
+def _render(**content: Any) -> str:
     environment = Environment(
         loader=PackageLoader("ppk_torch.report", "."),
         autoescape=True,
@@ -68,50 +134,4 @@ def render_report(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    return environment.get_template("page.html").render(
-        sample=state.sample,
-        n_rows=f"{len(state.scores):,}",
-        n_treated=f"{int((state.side == 1).sum()):,}",
-        design=design_sentences(state),
-        hidden_confounding=HIDDEN_CONFOUNDING,
-        cautions=cautions,
-        effects=effects,
-        arms=sections.arms(model, found) if state.has_several_effects else None,
-        dose=None if state.sample.n_arms else sections.dose(model),
-        refits=None if sensitivity is None else sections.refits(sensitivity),
-        columns=sections.columns(state),
-        notes=[note for note in dict.fromkeys(notes) if note not in cautions],
-        method=sections.method(views[0]._state(), found[0]),
-        version=__version__,
-    )
-
-
-def _effect(model: "PropensityPatchworkKriging", by: Any) -> sections.Section:
-    """All that the page says of one comparison."""
-    state = model._state()
-    groups = None if by is None else sections.groups(model, by)
-    findings, importance = Findings.of(state), model.covariate_importance()
-    return {
-        "arms": state.arms,
-        "findings": findings,
-        "headline": headline(state, findings, importance),
-        "averages": sections.averages(findings),
-        "groups": groups,
-        "map": sections.map_of_effects(state),
-        "drivers": sections.drivers(state, importance),
-        "projection": _projection(model, importance, findings.method),
-        "checks": checks(model, findings),
-    }
-
-
-def _projection(
-    model: "PropensityPatchworkKriging", importance: pd.DataFrame, method: str
-) -> PageTable | None:
-    """Slopes on the leading covariates, or None if the rows are too few for so many terms."""
-    covariates = model._state().sample.table[importance.index[:_PROJECTED_COVARIATES]]
-    try:
-        with silenced(DataWarning):
-            slopes = model.best_linear_projection(covariates, method=method).iloc[1:]
-    except InputError:
-        return None
-    return estimates_table(slopes, "Covariate", "Change in effect", same_units=False)
+    return environment.get_template("page.html").render(**content)

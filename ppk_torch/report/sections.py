@@ -1,41 +1,39 @@
-"""The report's content, section by section, as plain text and pictures."""
+"""The sections on who is affected and on how the fit was made, as plain text and pictures."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ppk_torch.analysis import rounding
-from ppk_torch.analysis.averages import FEW_IN_ARM
 from ppk_torch.analysis.curves import effect_curves
-from ppk_torch.analysis.doubly_robust import CLIP
-from ppk_torch.analysis.findings import Findings, best_shares, usual_response
+from ppk_torch.analysis.findings import Findings
 from ppk_torch.analysis.overlap import overlap_problem
 from ppk_torch.analysis.subjects import Subjects
 from ppk_torch.analysis.summary import cut_on
+from ppk_torch.analysis.units import Unit
 from ppk_torch.data.wording import count, join
-from ppk_torch.report import check_plots, drawing, effect_plots, map_plots
-from ppk_torch.report.blocks import PageTable, Picture, estimates_table, picture, with_interval
+from ppk_torch.errors import DataWarning, InputError
+from ppk_torch.report import check_plots, effect_plots, map_plots
+from ppk_torch.report.blocks import (
+    PageTable,
+    Picture,
+    Section,
+    estimates_table,
+    picture,
+    with_interval,
+)
+from ppk_torch.runtime.warning import silenced
 
 if TYPE_CHECKING:
     from ppk_torch.estimator import PropensityPatchworkKriging
     from ppk_torch.presets.state import FittedState
 
-Section = dict[str, Any]
-
 N_CURVES = 3
 # With more rows than this, doubly robust curves are precise, and need no further pass of the model.
 ROBUST_CURVE_ROWS = 50_000
-MOST_GROUPS = 30
-POPULATIONS = {
-    "all": "All rows",
-    "treated": "Those who were treated",
-    "control": "Those who were not",
-    "overlap": "Overlap population",
-}
+_PROJECTED_COVARIATES = 10
 FAMILIES = {
     "gaussian": "The outcome is modelled as any number (family gaussian), {}.",
     "binary": "The outcome is modelled as yes or no (family binary), {}. An effect is a change in "
@@ -45,103 +43,8 @@ FAMILIES = {
 }
 
 
-def averages(findings: Findings) -> Section:
-    method = "These are the model's posterior averages over the rows in the data."
-    if findings.method == "aipw":
-        method = (
-            "The estimates are doubly robust: they combine a model of the outcome with a model of "
-            "the treatment, and hold up in large samples if either is right."
-        )
-    if findings.n_clipped:
-        method += (
-            f" So that no row dominates, the chance of treatment was kept between {CLIP:.0%} and "
-            f"{1 - CLIP:.0%}, which changed it for {count(findings.n_clipped, 'row')}."
-        )
-    table = estimates_table(findings.averages.rename(POPULATIONS), "Population")
-    return {"table": table, "method": method}
-
-
-def groups(model: "PropensityPatchworkKriging", by: Any) -> Section:
-    state = model._state()
-    parts = Subjects.read(state).groups(by, "all")
-    thin = min(parts.totals(state.side == arm).min() for arm in (0, 1)) < FEW_IN_ARM
-    method = "posterior" if thin else "aipw"
-    table = model.average_effect(by=by, method=method)
-    name = ", ".join(str(name) for name in table.index.names if name is not None) or "group"
-    remarks = []
-    if thin:
-        remarks.append(
-            f"Some groups have fewer than {FEW_IN_ARM} rows in an arm, so these averages come from "
-            "the model alone, which draws them towards each other."
-        )
-    sizes = table["n_rows"].to_numpy()
-    shown = table.iloc[np.sort(np.argsort(-sizes, kind="stable")[:MOST_GROUPS])]
-    if len(shown) < len(table):
-        remarks.append(f"The {len(shown)} largest of {len(table):,} groups are shown.")
-    cells = estimates_table(shown, name)
-    section = {
-        "name": name,
-        "remark": " ".join(remarks),
-        "table": PageTable(
-            [*cells.header, "Rows"],
-            [[*row, f"{n:,}"] for row, n in zip(cells.rows, shown["n_rows"], strict=True)],
-        ),
-        "picture": picture(
-            partial(_without_side_label, effect_plots.draw_groups, state, shown),
-            f"Average effect by {name}",
-            "Each bar is a 95% interval.",
-            len(shown),
-        ),
-    }
-    if len(shown) > 1:
-        reference = shown.index[shown["n_rows"].argmax()]
-        differences = model.compare_groups(by, reference=reference, method=method)
-        differences = differences[differences.index.isin(shown.index)]
-        section["reference"] = drawing.label(reference)
-        section["differences"] = estimates_table(differences, name, "Difference")
-    return section
-
-
-def arms(model: "PropensityPatchworkKriging", found: list[Findings]) -> Section:
-    """Several arms side by side."""
-    state = model._state()
-    shares, sizes = best_shares(state), np.bincount(state.sample.t.astype(int))
-    table = pd.DataFrame([own.averages.loc["all"] for own in found], shares.index[1:].rename("arm"))
-    cells = estimates_table(table, "Arm")
-    rows = [[drawing.label(state.arms.control), "control", ""], *cells.rows]
-    top = table.iloc[table["estimate"].argmax()]
-    return {
-        "sentence": f"On average, {drawing.label(top.name)} has the highest effect against "
-        f"{drawing.label(state.arms.control)}: {with_interval(top)}.",
-        "table": PageTable(
-            [*cells.header, "Rows", "Best for"],
-            [
-                [*row, f"{n:,}", f"{share:.0%}"]
-                for row, n, share in zip(rows, sizes, shares, strict=True)
-            ],
-        ),
-        "picture": picture(
-            partial(_without_side_label, effect_plots.draw_groups, state, table),
-            "Average effect of each arm",
-            "Each bar is a 95% interval.",
-            len(table),
-        ),
-    }
-
-
-def dose(model: "PropensityPatchworkKriging") -> Section:
-    response = usual_response(model._state()).rename(model._state().sample.arms.label)
-    return {
-        "table": estimates_table(response, "Dose", "Mean outcome"),
-        "picture": picture(
-            lambda ax: effect_plots.plot_dose_response(model, ax=ax),
-            "Dose response",
-            "The band holds each point with 95% probability. Ticks mark doses in the data.",
-        ),
-    }
-
-
-def drivers(state: "FittedState", importance: pd.DataFrame) -> list[Picture]:
+def drivers(state: "FittedState", importance: pd.DataFrame, grouped: list[str]) -> list[Picture]:
+    """The levels of a `grouped` covariate have their figures already, and get no second ones."""
     pictures = [
         picture(
             partial(effect_plots.draw_importance, importance),
@@ -154,17 +57,37 @@ def drivers(state: "FittedState", importance: pd.DataFrame) -> list[Picture]:
     robust = len(rows) > ROBUST_CURVE_ROWS and overlap_problem(state) is None
     source = "The doubly robust average" if robust else "The model's average"
     for curve in effect_curves(rows, names, method="aipw" if robust else "posterior"):
-        title, draw = (
-            f"Effect by {curve.index.name}",
-            partial(effect_plots.draw_curve, state, curve),
-        )
+        name = curve.index.name
+        title = f"Effect by {name}"
+        draw = partial(effect_plots.draw_curve, state, curve, rows.table[name])
         if effect_plots.is_line(curve):
             caption = f"{source} for rows near each value, with a 95% band for the whole curve."
+            if name in grouped:
+                caption += (
+                    " It is smoothed, to show a shape, and so need not match the groups' "
+                    "averages. Quote those."
+                )
             pictures.append(picture(draw, title, caption))
-        else:
+        elif name not in grouped:
             caption = f"{source} for each value. The bars are simultaneous 95% intervals."
             pictures.append(picture(partial(_without_side_label, draw), title, caption, len(curve)))
     return pictures
+
+
+def projection(
+    model: "PropensityPatchworkKriging", importance: pd.DataFrame, findings: Findings
+) -> PageTable | None:
+    """Slopes on the leading covariates, or None if the rows are too few for so many terms."""
+    covariates = model._state().sample.table[importance.index[:_PROJECTED_COVARIATES]]
+    try:
+        with silenced(DataWarning):
+            slopes = model.best_linear_projection(
+                covariates, target=findings.target, method=findings.method
+            )
+    except InputError:
+        return None
+    unit = findings.unit
+    return estimates_table(slopes.iloc[1:], "Covariate", unit.heading("Change in effect"), unit)
 
 
 def map_of_effects(state: "FittedState") -> Section | None:
@@ -191,24 +114,25 @@ def map_of_effects(state: "FittedState") -> Section | None:
     }
 
 
-def refits(table: pd.DataFrame) -> Section:
+def refits(table: pd.DataFrame, unit: Unit) -> Section:
     extremes = table.iloc[[table["estimate"].argmin(), table["estimate"].argmax()]]
-    low, high = (with_interval(row) for _, row in extremes.iterrows())
-    draw = partial(check_plots.plot_sensitivity, table)
-    pictures = [picture(lambda ax: draw(ax=ax), "Average effect", "Each bar is a 95% interval.")]
+    low, high = (with_interval(row, unit) for _, row in extremes.iterrows())
+    draw = partial(check_plots.draw_sensitivity, table, unit)
+    pictures = [picture(partial(draw, "estimate"), "Average effect", "Each bar is a 95% interval.")]
     if table["jump"].notna().any():
         pictures.append(
             picture(
-                lambda ax: draw("jump", ax=ax),
+                partial(draw, "jump"),
                 "Jumps between regions",
                 "How far regions disagree where they meet. B = 0 leaves them unjoined.",
             )
         )
+    change, error = table["effect_change"].max(), table["effect_std_error"].median()
     return {
         "text": f"Over {count(len(table), 'setting')} of the number of regions (K) and of points "
         f"that join them (B), the average effect ran from {low} to {high}. A typical row's effect "
-        f"moved by at most {rounding.number(table['effect_change'].max())}, against a standard "
-        f"error of about {rounding.number(table['effect_std_error'].median())}.",
+        f"moved by at most {unit.amount(change, error)}{unit.suffix}, against a standard "
+        f"error of about {unit.amount(error, error)}.",
         "pictures": pictures,
     }
 

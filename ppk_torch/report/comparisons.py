@@ -1,0 +1,143 @@
+"""The sections that set averages side by side: of populations, groups, arms and doses."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from ppk_torch.analysis import rounding
+from ppk_torch.analysis.caveats import base_rate_sentence
+from ppk_torch.analysis.doubly_robust import CLIP
+from ppk_torch.analysis.findings import Findings, best_shares, usual_response
+from ppk_torch.analysis.group_findings import GroupFindings, label, verdict
+from ppk_torch.data.wording import count
+from ppk_torch.report import drawing, effect_plots
+from ppk_torch.report.blocks import (
+    PageTable,
+    Picture,
+    Section,
+    estimates_table,
+    picture,
+    with_interval,
+)
+
+if TYPE_CHECKING:
+    from ppk_torch.estimator import PropensityPatchworkKriging
+    from ppk_torch.presets.state import FittedState
+
+MOST_GROUPS = 30
+POPULATIONS = {
+    "all": "All rows",
+    "treated": "Those who were treated",
+    "control": "Those who were not",
+    "overlap": "Comparable rows",
+}
+
+
+def averages(state: "FittedState", findings: Findings) -> Section:
+    method = "These are the model's posterior averages over the rows in the data."
+    if findings.method == "aipw":
+        method = (
+            "The estimates are doubly robust: they combine a model of the outcome with a model of "
+            "the treatment, and hold up in large samples if either is right."
+        )
+    if findings.n_clipped:
+        method += (
+            f" So that no row dominates, the chance of treatment was kept between {CLIP:.0%} and "
+            f"{1 - CLIP:.0%}, which changed it for {count(findings.n_clipped, 'row')}."
+        )
+    unit, table = findings.unit, findings.averages.rename(POPULATIONS)
+    return {
+        "table": estimates_table(table, "Population", unit.heading("Effect"), unit),
+        "base_rate": base_rate_sentence(state, unit),
+        "method": method,
+    }
+
+
+def groups(state: "FittedState", own: GroupFindings, every: list[GroupFindings]) -> Section:
+    """`every` has each comparison's groups, among which `own` are those of `state`."""
+    unit, sizes = own.unit, own.table["n_rows"].to_numpy()
+    largest = np.argsort(-sizes, kind="stable")[:MOST_GROUPS]
+    positions = np.unique([*largest, *(own.pair or ())])
+    shown, remarks = own.table.iloc[positions], own.remarks
+    which = "largest" if len(shown) == len(largest) else "largest or most different"
+    if len(shown) < len(sizes):
+        remarks.append(f"The {len(shown)} {which} of {len(sizes):,} groups are shown.")
+    more = {"Base rate": list(np.take(own.base_rates, positions))} if unit.in_points else {}
+    more["Rows"] = [f"{n_rows:,}" for n_rows in shown["n_rows"]]
+    section = {
+        "name": own.name,
+        "sentence": None,
+        "remark": " ".join(remarks),
+        "table": estimates_table(shown, own.name, unit.heading("Effect"), unit, more),
+        "picture": _forest(state, shown, f"Average effect by {own.name}", len(sizes), which),
+        "differences": None,
+    }
+    if own.pair:
+        (higher, _), (lower, _) = own.sides
+        section["sentence"] = (
+            f"The effect {verdict(own, every)}. The {'clearest ' * (own.n_pairs > 1)}difference "
+            f"is {higher} minus {lower}: {with_interval(own.gap, unit)}."
+        )
+    if own.pair and len(shown) > 2:
+        differences = own.differences[own.differences.index.isin(shown.index)]
+        section["reference"] = lower
+        section["differences"] = estimates_table(
+            differences, own.name, unit.heading("Difference"), unit
+        )
+    return section
+
+
+def arms(state: "FittedState", found: list[Findings]) -> Section:
+    shares, unit = best_shares(state), found[0].unit
+    names = [label(own.arms.treated) + " *" * (own.target == "overlap") for own in found]
+    table = pd.DataFrame([own.average for own in found], names)
+    cells = estimates_table(table, "Arm", unit.heading("Effect"), unit)
+    rows = [[label(state.arms.control), "control", ""], *cells.rows]
+    remarks = [
+        base_rate_sentence(state, unit),
+        "“Best for” is the share of rows whose estimated outcome is "
+        f"{'lowest' if state.lower_is_better else 'highest'} in that arm.",
+        "* Overlap is poor, so this is among rows that could have been in that arm or in the "
+        "control. Those rows differ from arm to arm."
+        * any(own.target == "overlap" for own in found),
+    ]
+    return {
+        "table": PageTable(
+            [*cells.header, "Rows", "Best for"],
+            [
+                [
+                    *row,
+                    f"{n_rows:,}",
+                    rounding.share(share).replace("under ", "<").replace("over ", ">"),
+                ]
+                for row, n_rows, share in zip(rows, found[0].counts.arm_sizes, shares, strict=True)
+            ],
+        ),
+        "remark": " ".join(filter(None, remarks)),
+        "picture": _forest(state, table, "Average effect of each arm"),
+    }
+
+
+def dose(model: "PropensityPatchworkKriging", findings: Findings) -> Section:
+    response, unit = usual_response(model._state(), findings.counts), findings.unit
+    quantity = "Rate, %" if unit.in_points else "Mean outcome"
+    return {
+        "table": estimates_table(response, "Dose", quantity, unit),
+        "picture": picture(
+            lambda ax: effect_plots.plot_dose_response(model, ax=ax),
+            "Dose response",
+            "The band holds each point with 95% probability. Ticks mark doses in the data.",
+        ),
+    }
+
+
+def _forest(
+    state: "FittedState", table: pd.DataFrame, title: str, total: int = 0, which: str = ""
+) -> Picture:
+    def draw(ax: Axes) -> None:
+        effect_plots.draw_groups(state, table, ax).set_ylabel("")
+        drawing.admit_omissions(ax, len(table), total, which)
+
+    return picture(draw, title, "Each bar is a 95% interval.", len(table))
