@@ -1,4 +1,4 @@
-"""Which arm gives each row the highest expected outcome, and how likely that is."""
+"""Which arm gives each row the best expected outcome, and how likely that is."""
 
 import numpy as np
 import pandas as pd
@@ -20,13 +20,16 @@ def best_arm(rows: Subjects) -> pd.DataFrame:
             "best_arm cannot be combined with a dose. Compare doses with effect(X, T0=, T1=), or "
             "fit with treatment_kind='arms'."
         )
-    return best_of(arms, *rows.state.joint_effects(rows.x, rows.unseen), rows.index)
+    return best_of(
+        arms, *rows.state.joint_effects(rows.x, rows.unseen), rows.index, rows.state.sign
+    )
 
 
 def best_of(
-    arms: Arms, mean: np.ndarray, covariance: np.ndarray, index: pd.Index | None
+    arms: Arms, mean: np.ndarray, covariance: np.ndarray, index: pd.Index | None, sign: float = 1.0
 ) -> pd.DataFrame:
-    """From the effects against the control, (n, J) and (n, J, J)."""
+    """From effects against the control, (n, J) and (n, J, J), that are gains times ``sign``."""
+    mean = sign * mean
     chances = _chances(mean, covariance)
     best = np.column_stack([np.zeros(len(mean)), mean]).argmax(1)
     columns = {

@@ -10,6 +10,7 @@ from ppk_torch.analysis.doubly_robust import CLIP
 from ppk_torch.analysis.estimates import Estimates, sandwich
 from ppk_torch.analysis.subjects import Subjects
 from ppk_torch.analysis.validation import Validation
+from ppk_torch.data import Sampling
 from ppk_torch.errors import InputError
 
 COMPARISONS = pd.Index(
@@ -29,26 +30,31 @@ def observed_value(
     clip: float = CLIP,
 ) -> pd.DataFrame:
     """The net gain for each row of the population, from doubly robust scores."""
-    cost = cost[validation.rows]
-    changes = _changes(validation.effect, validation.variance, cost, min_probability)
-    gains = changes * (validation.evidence.scores("all", clip).signal - cost)[:, None]
-    n, sampling = len(gains), validation.evidence.sampling
-    shares = validation.evidence.weights / n
+    cost, sign, evidence = cost[validation.rows], validation.sign, validation.evidence
+    changes = _changes(sign * validation.effect, validation.variance, cost, min_probability)
+    gains = changes * (sign * evidence.scores("all", clip).signal - cost)[:, None]
+    shares = evidence.weights / len(gains)
+    estimates = validation.widened(mean_gains(gains, evidence.sampling), changes * shares[:, None])
+    return value_table(estimates, shares @ changes[:, 0], alpha)
+
+
+def mean_gains(gains: np.ndarray, sampling: Sampling) -> Estimates:
+    """From each row's score in each of the comparisons, (n, 3)."""
+    n = len(gains)
+    shares = sampling.row_weights(n) / n
     influence = shares[:, None] * (gains - shares @ gains) * np.sqrt(n / (n - 1))
-    estimates = Estimates(COMPARISONS, shares @ gains, *sandwich(influence, sampling))
-    return _table(
-        validation.widened(estimates, changes * shares[:, None]), shares @ changes[:, 0], alpha
-    )
+    return Estimates(COMPARISONS, shares @ gains, *sandwich(influence, sampling))
 
 
 def posterior_value(
     rows: Subjects, cost: np.ndarray, min_probability: float = 0.5, alpha: float = 0.05
 ) -> pd.DataFrame:
     """The net gain for each of these rows, as the model expects it."""
-    changes = _changes(*rows.effects(), cost, min_probability)
+    (effect, variance), sign = rows.effects(), rows.state.sign
+    changes = _changes(sign * effect, variance, cost, min_probability)
     mean, covariance = rows.state.weighted_effects(rows.x, changes / len(rows))
-    estimates = Estimates(COMPARISONS, mean - cost @ changes / len(rows), covariance)
-    return _table(estimates, changes[:, 0].mean(), alpha)
+    estimates = Estimates(COMPARISONS, sign * mean - cost @ changes / len(rows), covariance)
+    return value_table(estimates, changes[:, 0].mean(), alpha)
 
 
 def _changes(
@@ -64,5 +70,5 @@ def _changes(
     return np.column_stack([treat, np.ones_like(treat), treat - 1])
 
 
-def _table(estimates: Estimates, share: float, alpha: float) -> pd.DataFrame:
+def value_table(estimates: Estimates, share: float, alpha: float) -> pd.DataFrame:
     return estimates.table(alpha).assign(share_treated=[share, 1.0, share])

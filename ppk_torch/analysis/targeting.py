@@ -1,7 +1,8 @@
 """The targeting curve (TOC) and its area (RATE), after Yadlowsky and others (2025).
 
 At a share q, the curve is the average effect among the q of rows with the highest priority, minus
-the average effect among all. Tied rows share their places equally.
+the average effect among all. Tied rows share their places equally. Where a lower outcome is
+better, an effect counts by how far it lowers it.
 """
 
 from typing import Any
@@ -53,11 +54,8 @@ def _estimates(
     m is taken as a line in the priority. What that misses only adds to the variance.
     """
     evidence, n = validation.evidence, len(by_place)
-    priority, scores, counts = (
-        validation.effect,
-        evidence.scores("all", clip).signal,
-        evidence.weights,
-    )
+    priority, counts = validation.sign * validation.effect, evidence.weights
+    scores = validation.sign * evidence.scores("all", clip).signal
     ahead, through = places(-priority, counts)
     running = np.vstack([np.zeros(by_place.shape[1]), by_place.cumsum(axis=0)])
     spans = [np.subtract(*np.interp([through, ahead], np.arange(n + 1), own)) for own in running.T]

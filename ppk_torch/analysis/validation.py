@@ -8,7 +8,7 @@ import itertools
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,7 @@ class Validation:
 
     `doubt` gives the posterior covariance of sums of their effects, from weights (m, q). It is
     there only if overlap is too poor for the doubly robust scores to show that doubt.
+    An effect times `sign` is a benefit.
     """
 
     effect: np.ndarray
@@ -44,29 +45,41 @@ class Validation:
     rows: np.ndarray
     n_rows: int
     doubt: Callable[[np.ndarray], np.ndarray] | None = None
+    sign: float = 1.0
 
     def widened(self, estimates: Estimates, weights: np.ndarray) -> Estimates:
         """Estimates of sums of effects with these `weights`, allowing for the `doubt`."""
         return estimates if self.doubt is None else estimates.widened(self.doubt(weights))
 
 
+class HalfFit(NamedTuple):
+    state: "FittedState"
+    learning: np.ndarray
+    judging: np.ndarray
+
+
 _splits: "weakref.WeakKeyDictionary[FittedState, Validation]" = weakref.WeakKeyDictionary()
-_refits: "weakref.WeakKeyDictionary[FittedState, FittedState]" = weakref.WeakKeyDictionary()
+_refits: "weakref.WeakKeyDictionary[FittedState, HalfFit]" = weakref.WeakKeyDictionary()
+
+
+def half_fit(state: "FittedState", refit: Callable[["Sample"], "FittedState"]) -> HalfFit:
+    """Refit on a random half of the training rows. Done once, for all views of a fit."""
+    if (whole := state.whole or state) not in _refits:
+        learning, judging = _halves(state.sample)
+        _refits[whole] = HalfFit(refit(state.sample.take(learning)), learning, judging)
+    return _refits[whole]
 
 
 def split_validation(
     state: "FittedState", refit: Callable[["Sample"], "FittedState"]
 ) -> Validation:
-    """Refit on a random half of the training rows, and predict the other half. Done once."""
+    """Predict the other half from the `half_fit`. Done once."""
     if state not in _splits:
-        sample, whole = state.sample, state.whole or state
-        learning, judging = _halves(sample)
-        if whole not in _refits:
-            _refits[whole] = refit(sample.take(learning))
-        effect, variance = _refits[whole].effects(sample.x[judging], ends=state.ends)
-        evidence = Evidence.leave_one_out(state).take(judging)
+        half, _, judging = half_fit(state, refit)
+        x, evidence = state.sample.x[judging], Evidence.leave_one_out(state).take(judging)
+        effect, variance = half.effects(x, ends=state.ends)
         _splits[state] = Validation(
-            effect, variance, evidence, judging, len(sample.y), _doubt(state, sample.x[judging])
+            effect, variance, evidence, judging, len(state.sample.y), doubt_at(state, x), state.sign
         )
     return _splits[state]
 
@@ -103,9 +116,8 @@ def held_out_validation(
     evidence = Evidence(y, side, score, before, after - before, sampling, either)
     if not state.sample.n_arms:
         evidence = DoseEvidence.of(evidence, state, rows.x, t, state.outcomes(rows.x, t))
-    return Validation(
-        effect, variance, evidence, np.arange(len(rows)), len(rows), _doubt(state, rows.x)
-    )
+    doubt = doubt_at(state, rows.x)
+    return Validation(effect, variance, evidence, np.arange(len(y)), len(y), doubt, state.sign)
 
 
 def _known_scores(rows: Subjects, given: Any) -> np.ndarray | None:
@@ -122,7 +134,7 @@ def _known_scores(rows: Subjects, given: Any) -> np.ndarray | None:
     return score
 
 
-def _doubt(state: "FittedState", x: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+def doubt_at(state: "FittedState", x: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
     if not arms_fall_short(state):
         return None
     # A strong reference would keep the state alive in `_splits`.

@@ -1,0 +1,100 @@
+"""From a table and each row's gains to a tree: search on bins, then settle on round limits."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.analysis.conditions import Candidates, Condition, amounts, roundest
+from ppk_torch.analysis.tree_search import Node, search
+
+# The share of what cutting gains that one limit may give up to be a rounder number.
+ROUNDNESS = 0.002
+_GAIN_UNITS, _MASS_UNITS = 2.0**40, 2.0**24
+
+
+def grow_tree(
+    table: pd.DataFrame,
+    gains: np.ndarray,
+    weights: np.ndarray,
+    max_depth: int = 2,
+    budget: float | None = None,
+    labels: Collection[str] = (),
+) -> Node:
+    """The tree with the largest weighted sum of ``gains`` (J, n), those of J treatments.
+
+    It treats at most the share ``budget`` of the weight. Columns in ``labels`` have no order.
+    """
+    mass, gains = np.round(weights / weights.mean() * _MASS_UNITS), gains * weights
+    gains = np.round(gains / (np.abs(gains).sum() or 1) * _GAIN_UNITS)
+    most = mass.sum() if budget is None else np.round(budget * mass.sum())
+    columns = [Candidates.of(column, name in labels, gains, mass) for name, column in table.items()]
+    tree = search(columns, table, np.vstack([mass, gains]), max_depth, most)
+    table = table[sorted({step.column for path, _ in tree.paths() for step, _ in path})]
+    by_arm, rows = np.vstack([0 * mass, gains]), np.arange(len(mass))
+    uncut = by_arm.sum(1).max() if most >= mass.sum() else 0
+    slack = ROUNDNESS * max(by_arm[tree.arms(table), rows].sum() - uncut, 0)
+    # A round limit may free some budget, so every limit finds its best place before any is rounded.
+    for allowed in (0, slack):
+        tree = _settled(tree, table, by_arm, mass, most, allowed)
+    return _tidied(tree, table, np.ones(len(mass), dtype=bool))
+
+
+def _settled(
+    node: Node,
+    table: pd.DataFrame,
+    by_arm: np.ndarray,
+    mass: np.ndarray,
+    budget: float,
+    slack: float,
+) -> Node:
+    """Move each limit to the roundest number that is within ``slack`` of its best place."""
+    if (condition := node.condition) is None:
+        return node
+    sides = list(node.sides)
+    arms = [side.arms(table) for side in sides]
+    if condition.below is not None:
+        rows = np.arange(len(table))
+        adds = by_arm[arms[0], rows] - by_arm[arms[1], rows]
+        spends = mass * (arms[0] > 0) - mass * (arms[1] > 0)
+        condition = _moved(condition, table, adds, spends, budget - mass @ (arms[1] > 0), slack)
+    holds = condition.holds(table)
+    for own, rows in enumerate((holds, ~holds)):
+        spent = mass[~rows] @ (arms[1 - own][~rows] > 0)
+        part = table[rows], by_arm[:, rows], mass[rows]
+        sides[own] = _settled(sides[own], *part, budget - spent, slack)
+        arms[own] = sides[own].arms(table)
+    return Node(condition=condition, sides=tuple(sides))
+
+
+def _moved(
+    condition: Condition,
+    table: pd.DataFrame,
+    adds: np.ndarray,
+    spends: np.ndarray,
+    spare: float,
+    slack: float,
+) -> Condition:
+    """A row that meets the condition ``adds`` to the gain, and ``spends`` of what is ``spare``."""
+    values = amounts(table[condition.column])
+    seen = ~np.isnan(values)
+    levels, codes = np.unique(values[seen], return_inverse=True)
+    if not len(levels) or not levels[0] < condition.below <= levels[-1]:
+        return condition
+    gain, spent = (np.bincount(codes, own[seen]).cumsum()[:-1] for own in (adds, spends))
+    gain[spent > spare - condition.missing * spends[~seen].sum()] = -np.inf
+    poor = np.r_[-1, np.flatnonzero(gain < gain.max() - slack), len(gain)]
+    after = poor.searchsorted(gain.argmax())
+    above, most = levels[[poor[after - 1] + 1, poor[after]]].tolist()
+    return replace(condition, below=roundest(above, most, condition.is_date))
+
+
+def _tidied(node: Node, table: pd.DataFrame, rows: np.ndarray) -> Node:
+    """Without the cuts that part no ``rows``, or that have the same on both sides."""
+    if node.condition is None:
+        return node
+    holds = node.condition.holds(table)
+    parts = zip(node.sides, (rows & holds, rows & ~holds), strict=True)
+    sides = tuple(_tidied(side, table, own) for side, own in parts if own.any())
+    return sides[0] if sides[0] == sides[-1] else replace(node, sides=sides)
