@@ -76,7 +76,11 @@ class GroupFindings:
     def sides(self) -> list[tuple[str, str]]:
         """The label and the effect of each of the `pair`."""
         rows = (self.table.iloc[position] for position in self.pair or ())
-        return [(label(row.name), self.unit.estimate(row)) for row in rows]
+        found = [(label(row.name), self.unit.estimate(row)) for row in rows]
+        # A label such as 1, True or "20 to 35" means nothing without its column.
+        if all(text[:1].isalpha() and text not in ("True", "False") for text, _ in found):
+            return found
+        return [(f"{self.name} {text}", effect) for text, effect in found]
 
     @property
     def base_rates(self) -> list[str]:
@@ -106,14 +110,24 @@ def clearest(groups: list[GroupFindings]) -> int | None:
     return min(paired, key=lambda position: groups[position].gap["p_value"], default=None)
 
 
-def verdict(own: GroupFindings, groups: list[GroupFindings]) -> str:
-    """Whether `own` groups differ. Their gap was picked from all pairs, so Bonferroni applies."""
+def evidence(own: GroupFindings, groups: list[GroupFindings]) -> tuple[bool, str]:
+    """Whether `own` groups differ, and the p-value in words.
+
+    Their gap was picked from the pairs of all the `groups`, so Bonferroni's correction applies.
+    """
     n_pairs = sum(each.n_pairs for each in groups)
-    p_value = min(1.0, n_pairs * own.gap["p_value"])
-    evidence = rounding.p_value(p_value) + f", allowing for {n_pairs:,} comparisons" * (n_pairs > 1)
-    if p_value < own.alpha:
-        return f"differs by {own.name} ({evidence})"
-    return f"does not clearly differ by {own.name} ({evidence})"
+    p_value = np.fmin(1.0, n_pairs * own.gap["p_value"])
+    allowance = f", allowing for {n_pairs:,} comparisons" * (n_pairs > 1)
+    return bool(p_value < own.alpha), rounding.p_value(p_value) + allowance
+
+
+def gap_sentences(own: GroupFindings, groups: list[GroupFindings], effect: str) -> str:
+    (differs, p_value), ((higher, _), (lower, _)) = evidence(own, groups), own.sides
+    return (
+        f"{effect} {'differs' if differs else 'does not clearly differ'} by {own.name} "
+        f"({p_value}). The {'clearest ' * (own.n_pairs > 1)}difference is {higher} minus {lower}: "
+        f"{own.unit.with_interval(own.gap, own.alpha)}."
+    )
 
 
 def label(value: Any) -> str:

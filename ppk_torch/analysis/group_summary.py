@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 from ppk_torch.analysis import rounding
 from ppk_torch.analysis.averages import average_effect
 from ppk_torch.analysis.findings import Findings, comparisons
-from ppk_torch.analysis.group_findings import GroupFindings, verdict
+from ppk_torch.analysis.group_findings import GroupFindings, gap_sentences
 from ppk_torch.analysis.subjects import Subjects
 from ppk_torch.analysis.text_layout import estimate_lines, filled
 from ppk_torch.errors import DataWarning
@@ -21,11 +21,7 @@ def group_lines(state: "FittedState", found: list[Findings], by: Any, alpha: flo
     for view, own in zip(views, groups, strict=True):
         of_arm = f" of {view.arms.treated}" * state.has_several_effects
         if own.pair:
-            (higher, _), (lower, _) = own.sides
-            gap = own.unit.with_interval(own.gap, alpha)
-            which = "The clearest difference is" if own.n_pairs > 1 else "The difference is"
-            sentence = f"The effect{of_arm} {verdict(own, groups)}. {which} {higher} minus {lower}"
-            lines.append(filled(f"{sentence}: {gap}."))
+            lines.append(filled(gap_sentences(own, groups, f"The effect{of_arm}")))
         heading = f"Average effect{'' if own.pair else of_arm} by {own.name}"
         lines += estimate_lines(heading, own.table, own.unit, _columns(view, own, by), alpha)
         lines += [*map(filled, own.remarks), ""]

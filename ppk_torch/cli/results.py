@@ -7,10 +7,13 @@ from typing import Any
 
 import pandas as pd
 
+from ppk_torch.analysis.decision_summary import bounds_lines, policy_lines
 from ppk_torch.analysis.doubly_robust import TARGETS
 from ppk_torch.analysis.findings import Findings
+from ppk_torch.analysis.policy_tree import PolicyTree
 from ppk_torch.analysis.summary import summarise
 from ppk_torch.analysis.text_layout import WIDTH
+from ppk_torch.analysis.units import Unit
 from ppk_torch.cli.console import printable
 from ppk_torch.cli.inputs import Study
 from ppk_torch.data.text import plain
@@ -19,9 +22,21 @@ from ppk_torch.estimator import PropensityPatchworkKriging
 from ppk_torch.runtime.warning import silenced
 
 
-def as_text(model: PropensityPatchworkKriging, study: Study, alpha: float) -> str:
+def as_text(
+    model: PropensityPatchworkKriging,
+    study: Study,
+    alpha: float,
+    *,
+    policy: PolicyTree | None = None,
+    bounds: pd.DataFrame | None = None,
+) -> str:
+    """`policy` and `bounds` are results of `policy_tree` and `confounding_bounds`, at `alpha`."""
     left_out = int((~study.complete).sum())
     parts = [str(summarise(model.state_, by=study.groups, alpha=alpha, left_out=left_out))]
+    if bounds is not None:
+        parts.append("\n".join(bounds_lines(bounds, Unit.of(model.state_), alpha)))
+    if policy is not None:
+        parts.append("\n".join(policy_lines(model.state_, policy, alpha)))
     if study.notes:
         notes = (
             textwrap.fill(n, WIDTH, initial_indent="  ", subsequent_indent="    ")
@@ -31,7 +46,15 @@ def as_text(model: PropensityPatchworkKriging, study: Study, alpha: float) -> st
     return printable("\n\n".join(parts))
 
 
-def as_json(model: PropensityPatchworkKriging, study: Study, alpha: float) -> str:
+def as_json(
+    model: PropensityPatchworkKriging,
+    study: Study,
+    alpha: float,
+    *,
+    policy: PolicyTree | None = None,
+    bounds: pd.DataFrame | None = None,
+) -> str:
+    """As `as_text`, in plain units and unrounded."""
     state, sample = model.state_, model.state_.sample
     views = list(model._by_arm().values()) if state.has_several_effects else [model]
     found = [Findings.of(view.state_) for view in views]
@@ -64,6 +87,15 @@ def as_json(model: PropensityPatchworkKriging, study: Study, alpha: float) -> st
             content["dose_response"] = _records(
                 model.dose_response(alpha=alpha).reset_index(names="dose")
             )
+    if bounds is not None:
+        names = [name or "target" for name in bounds.index.names]
+        content["confounding_bounds"] = _records(bounds.reset_index(names=names))
+    if policy is not None:
+        content["policy"] = {
+            "rules": _records(policy.leaves.reset_index()),
+            "value": _records(policy.value.reset_index()),
+            "best_single_arm": _value(policy.best_single_arm),
+        }
     return json.dumps(content, indent=2, allow_nan=False)
 
 

@@ -79,7 +79,7 @@ def picture(draw: Callable[[Axes], Any], title: str, caption: str, n_lines: int 
 
 def typeset(numbers: str) -> str:
     """Numbers with true minus signs, at which a browser does not break the line."""
-    return re.sub(r"(?<!\w)-", "−", numbers)
+    return re.sub(r"(?<!\w)-(?=\d)", "−", numbers)
 
 
 def estimates_table(

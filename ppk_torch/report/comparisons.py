@@ -10,7 +10,7 @@ from ppk_torch.analysis import rounding
 from ppk_torch.analysis.caveats import base_rate_sentence
 from ppk_torch.analysis.doubly_robust import CLIP
 from ppk_torch.analysis.findings import Findings, best_shares, usual_response
-from ppk_torch.analysis.group_findings import GroupFindings, label, verdict
+from ppk_torch.analysis.group_findings import GroupFindings, gap_sentences, label
 from ppk_torch.data.wording import count
 from ppk_torch.report import drawing, effect_plots
 from ppk_torch.report.blocks import (
@@ -19,7 +19,6 @@ from ppk_torch.report.blocks import (
     Section,
     estimates_table,
     picture,
-    with_interval,
 )
 
 if TYPE_CHECKING:
@@ -75,14 +74,10 @@ def groups(state: "FittedState", own: GroupFindings, every: list[GroupFindings])
         "differences": None,
     }
     if own.pair:
-        (higher, _), (lower, _) = own.sides
-        section["sentence"] = (
-            f"The effect {verdict(own, every)}. The {'clearest ' * (own.n_pairs > 1)}difference "
-            f"is {higher} minus {lower}: {with_interval(own.gap, unit)}."
-        )
+        section["sentence"] = gap_sentences(own, every, "The effect")
     if own.pair and len(shown) > 2:
         differences = own.differences[own.differences.index.isin(shown.index)]
-        section["reference"] = lower
+        section["reference"] = own.sides[1][0]
         section["differences"] = estimates_table(
             differences, own.name, unit.heading("Difference"), unit
         )

@@ -9,7 +9,7 @@ import pandas as pd
 from ppk_torch.analysis import rounding
 from ppk_torch.analysis.caveats import base_rate_sentence
 from ppk_torch.analysis.findings import Findings
-from ppk_torch.analysis.group_findings import GroupFindings, label, verdict
+from ppk_torch.analysis.group_findings import GroupFindings, evidence, label
 from ppk_torch.data.wording import join
 from ppk_torch.report.blocks import typeset, with_interval
 
@@ -40,7 +40,7 @@ def of_average(state: "FittedState", findings: Findings) -> Headline:
         remarks.insert(
             0,
             "Overlap is poor, so this is the average that the data can support. An average over "
-            "all rows would be largely extrapolated.",
+            "all rows would rest on extrapolation.",
         )
     elif findings.overlap_problem:
         remarks.insert(0, "Some kinds of row never get these doses, so it is partly extrapolated.")
@@ -76,23 +76,31 @@ def of_groups(
 ) -> Headline:
     """`groups` has every comparison's, among which `own` are those of `state`."""
     unit, ((higher, above), (lower, below)) = own.unit, own.sides
-    which = "The clearest difference: the effect" if own.n_pairs > 1 else "It"
+    differs, p_value = evidence(own, groups)
+    sentence = f"The effect {'differs' if differs else 'does not clearly differ'} by {own.name}."
+    effect = "the effect"
+    if len(groups) > 1:
+        effect += f" of {label(findings.arms.treated)}"
+        sentence = f"{effect[0].upper()}{effect[1:]} differs by {own.name}."
+        if not differs:
+            sentence = f"No arm's effect clearly differs by {own.name}."
+    which = f"Where the gap is clearest, {effect}" if own.n_pairs * len(groups) > 1 else "It"
     overall = "Over all groups"
     if findings.target == "overlap":
         overall = "Overlap is poor, so these are among rows that could have been in either arm. "
         overall += "Over all such rows"
     remarks = [
-        f"{which} is {typeset(above)}{unit.suffix} for {higher} and {typeset(below)} for {lower}.",
+        f"{which} is {typeset(above)}{unit.suffix} for {higher} and {typeset(below)} for {lower} "
+        f"({p_value}).",
         f"{overall} it is {with_interval(findings.average, unit)}.",
         base_rate_sentence(state, unit),
     ]
-    subject = f"The effect of {label(findings.arms.treated)}" if len(groups) > 1 else "The effect"
     return Headline(
-        f"{higher} minus {lower}",
+        f"Difference, {higher} minus {lower}",
         typeset(unit.estimate(own.gap)),
         unit.name,
         typeset(unit.interval(own.gap)),
-        f"{subject} {verdict(own, groups)}.",
+        sentence,
         list(filter(None, remarks)),
     )
 

@@ -11,7 +11,8 @@ from ppk_torch import __version__
 from ppk_torch.analysis import caveats
 from ppk_torch.analysis.findings import Findings, leading
 from ppk_torch.analysis.group_findings import GroupFindings, clearest
-from ppk_torch.report import comparisons, headline, sections
+from ppk_torch.analysis.policy_tree import PolicyTree
+from ppk_torch.report import comparisons, decisions, headline, sections
 from ppk_torch.report.blocks import Section
 from ppk_torch.report.checks import checks
 from ppk_torch.runtime.atomic import atomic_write
@@ -28,10 +29,20 @@ def write_report(
     *,
     sensitivity: pd.DataFrame | None = None,
     left_out: int = 0,
+    benchmark: Any = None,
+    policy: PolicyTree | None = None,
 ) -> None:
     """Write the page of `render_report` to `path`. A failure leaves an earlier file intact."""
     with atomic_write(path) as file:
-        page = render_report(model, by, notes, sensitivity=sensitivity, left_out=left_out)
+        page = render_report(
+            model,
+            by,
+            notes,
+            sensitivity=sensitivity,
+            left_out=left_out,
+            benchmark=benchmark,
+            policy=policy,
+        )
         file.write(page.encode("utf-8", errors="replace"))
 
 
@@ -42,6 +53,8 @@ def render_report(
     *,
     sensitivity: pd.DataFrame | None = None,
     left_out: int = 0,
+    benchmark: Any = None,
+    policy: PolicyTree | None = None,
 ) -> str:
     """The findings, warnings and checks of a fitted model, as HTML that loads nothing else.
 
@@ -56,6 +69,11 @@ def render_report(
         The result of `ppk_torch.sensitivity.sensitivity`, for a section on K and B.
     left_out : int
         How many rows were dropped before the fit. From 5% of all rows, the headline says so.
+    benchmark : covariate, optional
+        What a hidden confounder is compared with. By default, the strongest covariate.
+    policy : optional
+        The result of `policy_tree`, at its default `alpha`. Without it, a default tree is shown
+        where there are arms and evidence that the effect varies.
     """
     state, notes = model._state(), [notes] if isinstance(notes, str) else notes
     models = list(model._by_arm().values()) if state.has_several_effects else [model]
@@ -86,7 +104,9 @@ def render_report(
         shown=shown,
         left_out=caveats.many_left_out(counts.n_rows, left_out),
         overlap_problem=found[shown].overlap_problem,
-        confounding=caveats.assumption(state),
+        assumption=caveats.assumption(state),
+        confounding=decisions.confounding(models[shown], found[shown], benchmark),
+        rule=decisions.rule(model, found, policy),
         cautions=cautions,
         independence=None if counts.n_clusters else caveats.INDEPENDENT_ROWS,
         effects=[
