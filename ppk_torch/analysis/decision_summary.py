@@ -28,7 +28,10 @@ def confounding_sentence(bounds: pd.DataFrame, effect: str, is_strongest: bool) 
         result = "could not, but the effect's sign would be in doubt"
     else:
         result = "could not"
-    name = f"{row.name} ({treatment} and {outcome})"
+    shares = f"treatment {treatment}, outcome {outcome}"
+    if treatment == outcome:
+        shares = f"{outcome} of each"
+    name = f"“{row.name}” ({shares})"
     if is_strongest:
         name = f"the strongest measured covariate, {name},"
     return (
@@ -39,23 +42,27 @@ def confounding_sentence(bounds: pd.DataFrame, effect: str, is_strongest: bool) 
 
 def rule_gains(state: "FittedState", policy: PolicyTree) -> pd.DataFrame:
     """The rule's value against its two plain alternatives, indexed by their names."""
-    everybody = "treating everybody"
-    if state.sample.n_arms != 2:
+    nobody, everybody = "treating nobody", "treating everybody"
+    if state.pair is not None:
+        nobody = f"giving everybody {label(state.arms.control)}"
+    if state.pair is not None or state.has_several_effects:
         everybody = f"giving everybody {label(policy.best_single_arm)}"
     gains = policy.value.loc[["rule vs nobody", "rule vs everybody"]]
-    return gains.set_axis(["treating nobody", everybody])
+    return gains.set_axis([nobody, everybody])
 
 
 def rule_verdict(gains: pd.DataFrame) -> str:
-    def against(name: str, row: pd.Series) -> str:
+    def result(row: pd.Series) -> str:
         if row["lower"] == row["upper"] == 0:
-            return f"was the same as {name}"
+            return "was the same as"
         if row["lower"] > 0 or row["upper"] < 0:
-            return f"did {'better' if row['lower'] > 0 else 'worse'} than {name}"
-        return f"did not clearly differ from {name}"
+            return f"did {'better' if row['lower'] > 0 else 'worse'} than"
+        return "did not clearly differ from"
 
-    nobody, everybody = (against(str(name), row) for name, row in gains.iterrows())
-    return f"On held-out rows, this rule {nobody}, and {everybody}."
+    (first, second), (nobody, everybody) = (result(row) for _, row in gains.iterrows()), gains.index
+    if first == second:
+        return f"On held-out rows, this rule {first} either {nobody} or {everybody}."
+    return f"On held-out rows, this rule {first} {nobody}, and {second} {everybody}."
 
 
 def gain_meaning(state: "FittedState") -> str:
@@ -81,7 +88,7 @@ def policy_lines(state: "FittedState", policy: PolicyTree, alpha: float) -> list
 def bounds_lines(bounds: pd.DataFrame, unit: Unit, alpha: float) -> list[str]:
     names = ("treatment_share", "outcome_share", "robustness_value")
     header = ("treatment", "outcome", "to erase", unit.heading("bounds"), interval_name(alpha))
-    cells = [("Hidden confounding", *header)]
+    cells: list[tuple[str, ...]] = [("Hidden confounding", *header)]
     for name, row in bounds.iterrows():
         margin = row["upper"] - row["bound_upper"]
         ranges = (

@@ -80,7 +80,7 @@ class GroupFindings:
         # A label such as 1, True or "20 to 35" means nothing without its column.
         if all(text[:1].isalpha() and text not in ("True", "False") for text, _ in found):
             return found
-        return [(f"{self.name} {text}", effect) for text, effect in found]
+        return [(f"{self.name} = {text}", effect) for text, effect in found]
 
     @property
     def base_rates(self) -> list[str]:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from ppk_torch.analysis.balance import BALANCED
+from ppk_torch.analysis.group_findings import label
 from ppk_torch.analysis.units import Unit
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import InputError
@@ -42,8 +43,8 @@ def plot_overlap(model: "PropensityPatchworkKriging", *, ax: Axes | None = None)
         ("treated ({})", "control ({})") if state.sample.n_arms else ("nearer {}",) * 2,
     )
     for arm, sign, colour, name in (
-        (1, 1, BLUE, names[0].format(drawing.plain(arms.treated, 12))),
-        (0, -1, ORANGE, names[1].format(drawing.plain(arms.control, 12))),
+        (1, 1, BLUE, names[0].format(drawing.plain(label(arms.treated), 12))),
+        (0, -1, ORANGE, names[1].format(drawing.plain(label(arms.control), 12))),
     ):
         counts, _ = np.histogram(state.propensities[state.side == arm], edges)
         ax.stairs(sign * counts, edges, fill=True, color=colour, alpha=0.85, label=name)

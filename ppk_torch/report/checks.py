@@ -32,14 +32,15 @@ def _overlap(model: "PropensityPatchworkKriging", findings: Findings) -> Check:
     treated, control = table.loc["treated"], table.loc["control"]
     extreme = (table["share_extreme"] * table["n_rows"]).sum()
     share = f"{count(round(extreme), 'row')} of {table['n_rows'].sum():,}" if extreme else "No row"
+    narrower = " The warning counts only chances that are also far from the average." * poor
     return Check(
         "Are there similar rows in both arms?",
         "Not everywhere" if poor else "Yes",
         "doubt" if poor else "good",
         f"{share} had a chance of treatment below {EXTREME:.0%} or above "
-        f"{1 - EXTREME:.0%}. After weighting, the {treated['n_rows']:,.0f} treated rows are worth "
-        f"about {treated['effective_rows']:,.0f}, and the {control['n_rows']:,.0f} control rows "
-        f"about {control['effective_rows']:,.0f}.",
+        f"{1 - EXTREME:.0%}.{narrower} After weighting, the {treated['n_rows']:,.0f} treated rows "
+        f"are worth about {treated['effective_rows']:,.0f}, and the {control['n_rows']:,.0f} "
+        f"control rows about {control['effective_rows']:,.0f}.",
         picture(
             lambda ax: check_plots.plot_overlap(model, ax=ax),
             "Overlap",

@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from ppk_torch.analysis import rounding
 from ppk_torch.analysis.caveats import base_rate_sentence
 from ppk_torch.analysis.doubly_robust import CLIP
-from ppk_torch.analysis.findings import Findings, best_shares, usual_response
+from ppk_torch.analysis.findings import Findings, best_shares
 from ppk_torch.analysis.group_findings import GroupFindings, gap_sentences, label
+from ppk_torch.analysis.units import Unit
 from ppk_torch.data.wording import count
 from ppk_torch.report import drawing, effect_plots
 from ppk_torch.report.blocks import (
@@ -19,6 +20,7 @@ from ppk_torch.report.blocks import (
     Section,
     estimates_table,
     picture,
+    typeset,
 )
 
 if TYPE_CHECKING:
@@ -74,7 +76,7 @@ def groups(state: "FittedState", own: GroupFindings, every: list[GroupFindings])
         "differences": None,
     }
     if own.pair:
-        section["sentence"] = gap_sentences(own, every, "The effect")
+        section["sentence"] = typeset(gap_sentences(own, every, "The effect"))
     if own.pair and len(shown) > 2:
         differences = own.differences[own.differences.index.isin(shown.index)]
         section["reference"] = own.sides[1][0]
@@ -115,8 +117,7 @@ def arms(state: "FittedState", found: list[Findings]) -> Section:
     }
 
 
-def dose(model: "PropensityPatchworkKriging", findings: Findings) -> Section:
-    response, unit = usual_response(model._state(), findings.counts), findings.unit
+def dose(model: "PropensityPatchworkKriging", response: pd.DataFrame, unit: Unit) -> Section:
     quantity = "Rate, %" if unit.in_points else "Mean outcome"
     return {
         "table": estimates_table(response, "Dose", quantity, unit),

@@ -60,7 +60,7 @@ def rule(
     ]
     return {
         "verdict": decision_summary.rule_verdict(gains),
-        "rules": PageTable(["Who", f"Gets {state.sample.treatment_name}", "Rows"], rows),
+        "rules": PageTable(["Who", "Arm", "Rows"], rows),
         "gains": estimates_table(gains, "Compared with", unit.heading("Gain"), unit),
         "remark": " ".join(filter(None, remarks)),
     }

@@ -54,12 +54,33 @@ def of_average(state: "FittedState", findings: Findings) -> Headline:
     )
 
 
+def of_dose(state: "FittedState", findings: Findings, response: pd.DataFrame) -> Headline:
+    """Two doses can hide a peak or a dip, so the shape of the `response` is given beside them."""
+    own, unit, means = of_average(state, findings), findings.unit, response["estimate"]
+    shown = response.iloc[np.unique([0, means.argmin(), means.argmax(), len(means) - 1])]
+    steps = [
+        f"{typeset(unit.estimate(row))}{'%' * unit.in_points} at {label(dose)}"
+        for dose, row in shown.iterrows()
+    ]
+    shape = (
+        f"If every row had the same dose, {state.sample.outcome_name} would average {join(steps)}."
+    )
+    return replace(own, remarks=[shape, *own.remarks])
+
+
+def of_two_arms(state: "FittedState", findings: Findings, importance: pd.DataFrame) -> Headline:
+    own = of_average(state, findings)
+    if not findings.varies or findings.overlap_problem:
+        return own
+    return replace(own, remarks=[*own.remarks, f"The effect varies, {_drivers(importance)}."])
+
+
 def of_best_arm(state: "FittedState", best: Findings, found: list[Findings]) -> Headline:
     """`state` is the comparison of the `best` arm with the control."""
     own, control = of_average(state, best), label(best.arms.control)
     ranked = sorted(found, key=lambda findings: -state.sign * findings.average["estimate"])
     others = [
-        f"{label(findings.arms.treated)} {typeset(findings.unit.estimate(findings.average))}"
+        f"{label(findings.arms.treated)} ({typeset(findings.unit.estimate(findings.average))})"
         for findings in ranked
         if findings is not best
     ]
@@ -150,12 +171,16 @@ def _variation(findings: Findings, importance: pd.DataFrame) -> tuple[str, str]:
             f"between kinds of row ({p_value}, over all covariates). It may vary in ways that "
             "these data cannot show.",
         )
-    names = importance.index[: max(1, min(MOST_NAMED, (importance["share"] > NOTABLE_SHARE).sum()))]
     return (
         "The effect varies",
-        f"between kinds of row ({p_value}), mostly with {join(list(names))}. "
+        f"between kinds of row ({p_value}), {_drivers(importance)}. "
         f"For the middle 80% of rows, its estimate runs from {typeset(findings.effect_range)}.",
     )
+
+
+def _drivers(importance: pd.DataFrame) -> str:
+    names = importance.index[: max(1, min(MOST_NAMED, (importance["share"] > NOTABLE_SHARE).sum()))]
+    return f"mostly with {join(list(names))}"
 
 
 def _row_by_row(state: "FittedState", findings: Findings) -> tuple[str, str]:

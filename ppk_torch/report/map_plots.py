@@ -37,9 +37,9 @@ def plot_map(
 ) -> np.ndarray:
     """The effect, or a regressor's prediction, and its standard error over the columns x and y.
 
-    By default those are the two most cut. The other covariates are held at their medians, and the
-    lines are the regions' boundaries, or those of at most 600 groups of regions. `ax` is two axes,
-    or one for the estimate alone. Returns the axes drawn on.
+    By default those are the two most cut. The other covariates are held at their medians or most
+    common levels, and the lines are the regions' boundaries, or those of at most 600 groups of
+    regions. `ax` is two axes, or one for the estimate alone. Returns the axes drawn on.
     """
     layers = Layers.of(model._state(), x, y)
     if ax is None:
@@ -68,7 +68,7 @@ class Layers:
     def of(cls, state: "FittedState | Surface", x: Any = None, y: Any = None) -> "Layers":
         sample, columns = state.sample, map_columns(state, x, y)
         ends = np.quantile(sample.x[:, columns], [_MARGIN, 1 - _MARGIN], axis=0)
-        typical = np.quantile(sample.x[:: 1 + len(sample.x) // 10_000], 0.5, 0, method="lower")
+        typical = _typical_row(sample.x[:: 1 + len(sample.x) // 10_000], sample.encoder)
 
         def rows_at(steps: np.ndarray) -> np.ndarray:
             rows = np.tile(typical, (len(steps), 1))
@@ -158,6 +158,17 @@ def _quantity(name: Any, encoder: Encoder) -> int:
             "Name another column."
         )
     return column
+
+
+def _typical_row(x: np.ndarray, encoder: Encoder) -> np.ndarray:
+    """Medians, but a category's most common level: the medians of its columns may be no level."""
+    typical, sources = np.quantile(x, 0.5, 0, method="lower"), np.array(encoder.sources)
+    for covariate, _ in encoder.blocks():
+        if covariate.kind == "category":
+            own = sources == covariate.name
+            levels, sizes = np.unique(x[:, own], axis=0, return_counts=True)
+            typical[own] = levels[sizes.argmax()]
+    return typical
 
 
 def _grid(n_cells: int) -> np.ndarray:

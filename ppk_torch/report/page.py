@@ -9,8 +9,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ppk_torch import __version__
 from ppk_torch.analysis import caveats
-from ppk_torch.analysis.findings import Findings, leading
-from ppk_torch.analysis.group_findings import GroupFindings, clearest
+from ppk_torch.analysis.findings import Findings, leading, usual_response
+from ppk_torch.analysis.group_findings import GroupFindings, clearest, label
 from ppk_torch.analysis.policy_tree import PolicyTree
 from ppk_torch.report import comparisons, decisions, headline, sections
 from ppk_torch.report.blocks import Section
@@ -86,13 +86,23 @@ def render_report(
         for view, findings in zip(views, found, strict=True)
         if by is not None
     ]
-    if (shown := clearest(groups)) is not None:
+    if (shown := clearest(groups)) is None:
+        shown = leading(state, found)
+    confounding = decisions.confounding(models[shown], found[shown], benchmark)
+    rule = decisions.rule(model, found, policy)
+    effects = [
+        _effect(each, findings, groups[i] if groups else None, groups)
+        for i, (each, findings) in enumerate(zip(models, found, strict=True))
+    ]
+    response = None if state.sample.n_arms else usual_response(state, counts)
+    if clearest(groups) is not None:
         opening = headline.of_groups(views[shown], found[shown], groups[shown], groups)
     elif several:
-        shown = leading(state, found)
         opening = headline.of_best_arm(views[shown], found[shown], found)
+    elif response is not None:
+        opening = headline.of_dose(state, found[0], response)
     else:
-        shown, opening = 0, headline.of_average(state, found[0])
+        opening = headline.of_two_arms(state, found[0], effects[0]["importance"])
     cautions = list(dict.fromkeys(caution for findings in found for caution in findings.cautions))
     return _render(
         sample=state.sample,
@@ -105,16 +115,14 @@ def render_report(
         left_out=caveats.many_left_out(counts.n_rows, left_out),
         overlap_problem=found[shown].overlap_problem,
         assumption=caveats.assumption(state),
-        confounding=decisions.confounding(models[shown], found[shown], benchmark),
-        rule=decisions.rule(model, found, policy),
+        confounding=confounding,
+        rule=rule,
         cautions=cautions,
         independence=None if counts.n_clusters else caveats.INDEPENDENT_ROWS,
-        effects=[
-            _effect(each, findings, groups[i] if groups else None, groups)
-            for i, (each, findings) in enumerate(zip(models, found, strict=True))
-        ],
+        doubts=_doubts(effects),
+        effects=effects,
         arms=comparisons.arms(state, found) if several else None,
-        dose=None if state.sample.n_arms else comparisons.dose(model, found[0]),
+        dose=None if response is None else comparisons.dose(model, response, found[0].unit),
         refits=None if sensitivity is None else sections.refits(sensitivity, found[0].unit),
         columns=sections.columns(state),
         notes=[note for note in dict.fromkeys(notes) if note not in cautions],
@@ -135,6 +143,7 @@ def _effect(
     return {
         "arms": state.arms,
         "findings": findings,
+        "importance": importance,
         "headline": headline.of_average(state, findings),
         "points": headline.points(state, findings, importance),
         "averages": comparisons.averages(state, findings),
@@ -146,6 +155,16 @@ def _effect(
     }
 
 
+def _doubts(effects: list[Section]) -> dict[str, list[int]]:
+    """Each warning from the checks, once, with the positions of the comparisons that it is of."""
+    found: dict[str, list[int]] = {}
+    for position, effect in enumerate(effects):
+        for check in effect["checks"]:
+            if check.warning:
+                found.setdefault(check.warning, []).append(position)
+    return found
+
+
 def _render(**content: Any) -> str:
     environment = Environment(
         loader=PackageLoader("ppk_torch.report", "."),
@@ -154,4 +173,5 @@ def _render(**content: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.filters["label"] = label
     return environment.get_template("page.html").render(**content)

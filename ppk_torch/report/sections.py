@@ -102,7 +102,8 @@ def map_of_effects(state: "FittedState") -> Section | None:
             picture(
                 layers.draw_estimate,
                 "The effect",
-                "For a row with the median of every other covariate. Lines mark the regions.",
+                "For a row with the median, or the most common level, of every other covariate. "
+                "Lines mark the regions.",
             ),
             picture(
                 layers.draw_error,

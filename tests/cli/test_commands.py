@@ -38,8 +38,9 @@ def test_fit_writes_what_python_gives(ppk, model):
     assert_allclose(written, model.effect_table(), rtol=1e-9)
     assert_allclose(ppk_torch.load("out.ppk").effect(FRAME), written.effect, rtol=1e-9)
     assert "Köln" in Path("out.html").read_text(encoding="utf-8")
-    assert result.out.startswith(model.summary())
-    assert "Average effect by city" in result.out
+    opening, rest = model.summary().split("\n\n", 1)
+    assert result.out.startswith(f"{opening}\n\nThe effect ")
+    assert result.out.index("Average effect by city") < result.out.index(rest)
     assert "wrote out.csv" in result.err
 
 
@@ -66,7 +67,7 @@ def test_rows_without_outcome_or_treatment_are_left_out_but_get_an_effect(ppk):
     holed = FRAME.assign(y=FRAME.y.mask(FRAME.index == 3), t=FRAME.t.mask(FRAME.index == 0))
     holed.to_csv("trial.csv", index=False, na_rep="NA")
     out = " ".join(ppk(f"{FIT} --effects out.csv --model out.ppk").out.split())
-    assert "118 rows" in out
+    assert "118 rows (2 more left out)" in out
     assert "outcome 'y' is missing or infinite (line 5)" in out
     assert "treatment 't' is missing or infinite (line 2)" in out
     assert_allclose(pd.read_csv("out.csv").effect, ppk_torch.load("out.ppk").effect(FRAME))

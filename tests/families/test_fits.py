@@ -12,6 +12,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 from ppk_torch import load, report
+from ppk_torch.analysis import rounding
 from ppk_torch.datasets import Simulation
 from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.presets.recipe import Recipe
@@ -255,8 +256,8 @@ def test_every_answer_is_finite_and_the_same_from_a_saved_model(kind, tmp_path):
 
     report.write_report(loaded, tmp_path / "report.html", by=1)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    ratio = loaded.average_effect(scale="ratio").iloc[0]["estimate"]
+    ratio = loaded.average_effect(scale="ratio").iloc[0]
     assert f"(family {KINDS[kind]})" in page
-    assert f"by {ratio:.2f} (" in page
+    assert f"by {rounding.ratio(ratio)}" in page
     assert report.plot_stitching(loaded).has_data()
     plt.close("all")

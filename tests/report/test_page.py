@@ -1,7 +1,3 @@
-import base64
-from html.parser import HTMLParser
-from xml.etree import ElementTree
-
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -12,32 +8,9 @@ from ppk_torch.analysis import rounding, summary
 from ppk_torch.errors import InputError
 from ppk_torch.report import render_report, sections, write_report
 from tests.analysis.studies import draw, fitted, quick
+from tests.report.pages import Page, headline, section
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
-
-
-class Page(HTMLParser):
-    """A page's tags, addresses and visible text, and the text inside its plots."""
-
-    def __init__(self, html):
-        super().__init__()
-        self.tags, self.addresses, self.words = [], [], []
-        self.feed(html)
-        self.text = " ".join("".join(self.words).split())
-        self.plot_text = {
-            text
-            for address in self.addresses
-            if address.startswith("data:image/svg+xml")
-            for text in ElementTree.fromstring(base64.b64decode(address.split(",")[1])).itertext()
-        }
-
-    def handle_starttag(self, tag, attrs):
-        self.tags.append(tag)
-        self.addresses += [value for name, value in attrs if name in ("src", "href")]
-
-    def handle_data(self, data):
-        if self.lasttag != "style":
-            self.words.append(data)
 
 
 @pytest.fixture(scope="module")
@@ -48,17 +21,41 @@ def html():
 def test_findings_and_warnings_come_before_any_plot(html):
     opening = Page(html[: html.index("<img")]).text
     assert rounding.interval(fitted().average_effect().iloc[0]) in opening
-    assert "the treatment raises sales" in opening
-    assert "mostly with city." in opening
+    assert "Rows are taken as independent" in opening
     assert "No check on the data can rule out hidden confounding" in opening
 
 
 def test_the_page_gives_the_groups_the_notes_and_how_columns_were_read(html):
     text = Page(html).text
     assert rounding.interval(fitted().average_effect(by="city").loc["Köln"]) in text
-    assert rounding.interval(fitted().compare_groups("city", reference="Lyon").loc["Köln"]) in text
     assert "Three lines were skipped." in text
     assert fitted().state_.sample.encoder.describe().loc["city", "detail"] in text
+
+
+def test_with_groups_the_headline_is_their_clearest_difference(html):
+    gaps = {
+        low: fitted().compare_groups("city", reference=low).loc["Köln"] for low in ("Lyon", "Porto")
+    }
+    low = min(gaps, key=lambda name: gaps[name]["p_value"])
+    gap = f"{rounding.estimate(gaps[low])} 95% interval {rounding.interval(gaps[low])}"
+    assert headline(html).startswith(
+        f"Difference, Köln minus {low} {gap} The effect differs by city."
+    )
+    assert "allowing for 3 comparisons" in headline(html)
+    assert rounding.interval(gaps[low]) in section(html, "groups")
+
+
+def test_a_group_is_not_given_a_second_figure_among_the_curves(html):
+    assert "Plot: Average effect by city" in html
+    assert "Plot: Effect by age" in html
+    assert "Plot: Effect by city" not in html
+
+
+def test_an_effect_that_varies_gets_a_rule_with_its_held_out_value(html):
+    tree, text = fitted().policy_tree(cost=0), section(html, "rule")
+    assert all(rule in text for rule in tree.leaves.index)
+    assert rounding.interval(tree.value.loc["rule vs nobody"]) in text
+    assert "did better than" in text
 
 
 def test_the_page_loads_nothing_and_runs_nothing(html):
@@ -69,11 +66,16 @@ def test_the_page_loads_nothing_and_runs_nothing(html):
 
 
 def test_the_file_is_the_same_page_whatever_the_matplotlib_settings(html, tmp_path):
+    pyplot.figure()
+    before = [pyplot.figure(n) for n in pyplot.get_fignums()]
+    current = pyplot.gcf()
     with matplotlib.rc_context({"text.usetex": True, "font.size": 30}):
         write_report(fitted(), tmp_path / "r.html", "city", ["Three lines were skipped."])
         assert matplotlib.rcParams["font.size"] == 30
     assert (tmp_path / "r.html").read_text(encoding="utf-8") == html
-    assert not pyplot.get_fignums()
+    assert pyplot.gcf() is current
+    assert not current.axes
+    assert [pyplot.figure(n) for n in pyplot.get_fignums()] == before
 
 
 def test_a_large_table_takes_shortcuts_that_keep_the_findings(html, monkeypatch):
@@ -84,7 +86,9 @@ def test_a_large_table_takes_shortcuts_that_keep_the_findings(html, monkeypatch)
     assert findings.effect == pytest.approx(fitted().effect(draw()[0])[findings.rows])
     assert rounding.interval(fitted().average_effect().iloc[0]) in text
     assert "The doubly robust average for each value" in text
-    assert "The model's average for each value" in Page(html).text
+    assert "The model's average for rows near each value" in Page(html).text
+    assert "the treatment raises sales" in text
+    assert "mostly with city." in text
 
 
 def test_a_failed_report_leaves_the_earlier_file(tmp_path):
@@ -136,3 +140,4 @@ def test_without_an_effect_the_page_claims_neither_a_direction_nor_a_pattern():
     text = Page(render_report(model)).text
     assert "the data do not show whether" in text
     assert "the patterns below may be noise" in text
+    assert "A rule to act on" not in text
