@@ -87,7 +87,7 @@ def roundest(above: float, most: float, is_date: bool = False) -> float:
     if above < 0 <= most:
         return 0.0
     first = -int(np.floor(np.log10(max(abs(above), abs(most)))))
-    for decimals, size in itertools.product(range(first, first + 17), (1, 2)):
+    for decimals, size in itertools.product(range(first - 1, first + 17), (1, 2)):
         # Halves come before the other numbers with one digit more.
         step = 10.0**-decimals / size
         nearest = round((above + most) / 2 / step)
@@ -112,8 +112,7 @@ def _by_amount(column: pd.Series) -> tuple[np.ndarray, np.ndarray, list[Conditio
     conditions = [Condition(name, missing=True, gaps=True)] * gaps
     members = [bins == bins[-1]] * gaps
     for place, limit in enumerate(limits.tolist()):
-        # If no training row lacks a value, the median stands in for one, as it does in the model.
-        for missing in (False, True) if gaps else (bool(seen[len(seen) // 2] < limit),):
+        for missing in (False, True)[: 1 + gaps]:
             conditions.append(Condition(name, limit, (), missing, gaps, is_date))
             members.append((bins <= place) | (missing & (bins == bins[-1])))
     return codes, np.reshape(members, (-1, len(bins))), conditions

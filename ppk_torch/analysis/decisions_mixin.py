@@ -111,7 +111,6 @@ class DecisionsMixin(ChecksMixin):
             self._state(), self._refit, max_depth, cost, budget, held_out, alpha, clip
         )
 
-    @for_each_arm
     def confounding_bounds(
         self,
         outcome_share: float = 0.03,
@@ -141,7 +140,10 @@ class DecisionsMixin(ChecksMixin):
             move it; `lower` and `upper`, which add the sampling error; `robustness_value`, the
             size of both shares at which a bound reaches zero; and the two shares.
         """
-        rows = Subjects.read(self._state())
-        return confounding_bounds(
-            rows, outcome_share, treatment_share, benchmark, target, alpha, clip
-        )
+        table = self._bounds(outcome_share, treatment_share, benchmark, target, alpha, clip)
+        by_arm_alone = benchmark is None and self._state().has_several_effects
+        return table.droplevel(1) if by_arm_alone else table
+
+    @for_each_arm
+    def _bounds(self, *settings: Any) -> pd.DataFrame:
+        return confounding_bounds(Subjects.read(self._state()), *settings)

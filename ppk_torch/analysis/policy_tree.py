@@ -43,6 +43,7 @@ class PolicyTree:
     value: pd.DataFrame
     best_single_arm: Any
     _root: Node
+    _treatment: str
     _labels: tuple[Any, ...]
     _encoder: Encoder
     _modifiers: tuple[str, ...] | None
@@ -59,8 +60,9 @@ class PolicyTree:
         return pd.Series(self._labels).to_numpy()[arms]
 
     def __repr__(self) -> str:
+        opening = "If" if len(self.leaves) > 1 else "For"
         lines = [
-            f"{'If ' if len(self.leaves) > 1 else 'For '}{rule}: {arm} ({_percent(share)} of rows)"
+            f"{opening} {rule}: {self._treatment} = {arm} ({_percent(share)} of rows)"
             for rule, arm, share in zip(
                 self.leaves.index, self.leaves["arm"], self.leaves["share"], strict=True
             )
@@ -68,7 +70,7 @@ class PolicyTree:
         for name, arm in (("nobody", self._labels[0]), ("everybody", self.best_single_arm)):
             row = self.value.loc[f"rule vs {name}"]
             gain = f"{rounding.estimate(row)} ({rounding.interval(row)})"
-            lines.append(f"Held-out gain per row over {arm} for all: {gain}")
+            lines.append(f"Held-out gain per row over {self._treatment} = {arm} for all: {gain}")
         return "\n".join(lines)
 
 
@@ -110,7 +112,8 @@ def policy_tree(
     leaves = pd.concat([pd.DataFrame(described, rules), measured], axis=1)
     single = 1 + int(np.argmax(gains @ weights))
     value = judges.value(np.array(arms)[judged.codes], single, costs, state.sign, alpha)
-    return PolicyTree(leaves, value, labels[single], root, labels, sample.encoder, sample.modifiers)
+    reading = sample.treatment_name, labels, sample.encoder, sample.modifiers
+    return PolicyTree(leaves, value, labels[single], root, *reading)
 
 
 def _percent(share: float) -> str:

@@ -68,10 +68,9 @@ def _measure(state: "FittedState", evidence: Evidence, target: str, clip: float)
     else:
         chances = np.column_stack([1 - some.propensity, some.propensity])
         chances = (chances * np.reshape(some.either, (-1, 1))).clip(1e-9, 1 - 1e-9)
-        outcome = sum(
-            _explained(terms, blocks, some.control_outcome + arm * some.effect, weights * own)
-            for arm, own in enumerate(chances.T)
-        )
+        outcome = _explained(terms, blocks, some.control_outcome, weights * chances[:, 0])
+        treated = some.control_outcome + some.effect
+        outcome += _explained(terms, blocks, treated, weights * chances[:, 1])
         logits = logit(chances)
         parts = _own_parts(terms, blocks, logits, weights)
         treatment = np.array([_weight_gain(logits, own, weights, target, clip) for own in parts])

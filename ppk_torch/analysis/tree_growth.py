@@ -92,9 +92,12 @@ def _moved(
 
 def _tidied(node: Node, table: pd.DataFrame, rows: np.ndarray) -> Node:
     """Without the cuts that part no ``rows``, or that have the same on both sides."""
-    if node.condition is None:
+    if (condition := node.condition) is None:
         return node
-    holds = node.condition.holds(table)
+    holds = condition.holds(table)
+    if condition.below is not None and not condition.gaps:
+        # A new row without a value goes with the median, as it does in the model.
+        condition = replace(condition, missing=bool(holds.mean() > 0.5))
     parts = zip(node.sides, (rows & holds, rows & ~holds), strict=True)
     sides = tuple(_tidied(side, table, own) for side, own in parts if own.any())
-    return sides[0] if sides[0] == sides[-1] else replace(node, sides=sides)
+    return sides[0] if sides[0] == sides[-1] else Node(condition=condition, sides=sides)
