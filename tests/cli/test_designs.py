@@ -59,7 +59,7 @@ def test_a_dose_with_decimal_commas_and_gaps_gives_its_response(ppk):
     result = ppk(f"{FIT} --contrast 0.5 1.5 --by town {OUTPUTS}")
     assert result.status == 0, result.err
     assert "(1.5 against 0.5)" in result.out
-    assert "359 rows, taken as a dose" in result.out
+    assert "359 rows (1 more left out), taken as a dose" in result.out
     assert "Mean outcome if all had the dose" in result.out
     assert "If every row had the same dose" in Path("r.html").read_text(encoding="utf-8")
     assert_allclose(
