@@ -63,7 +63,8 @@ def of_dose(state: "FittedState", findings: Findings, response: pd.DataFrame) ->
         for dose, row in shown.iterrows()
     ]
     shape = (
-        f"If every row had the same dose, {state.sample.outcome_name} would average {join(steps)}."
+        f"If every row had the same dose, the model alone expects {state.sample.outcome_name} to "
+        f"average {join(steps)}."
     )
     return replace(own, remarks=[shape, *own.remarks])
 
