@@ -41,5 +41,6 @@ def test_bounds_for_several_arms_name_each_arm():
     model, study = designs.fitted("arms"), study_of(designs.draw({"arms"})[0]["X"])
     bounds = model.confounding_bounds()
     records = json.loads(as_json(model, study, 0.05, bounds=bounds))["confounding_bounds"]
-    assert [(row["arm"], row["target"]) for row in records] == list(bounds.index)
-    assert "=letter, all" in as_text(model, study, 0.05, bounds=bounds)
+    assert {row["arm"]: row["lower"] for row in records} == bounds["lower"].to_dict()
+    text = as_text(model, study, 0.05, bounds=bounds).split("Hidden confounding")[1]
+    assert [line.split()[0] for line in text.splitlines()[1:3]] == list(bounds.index)
