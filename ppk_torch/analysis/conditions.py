@@ -127,7 +127,9 @@ def _by_level(
     places = np.full(len(groups.labels), len(kept))
     places[kept] = np.arange(len(kept))
     codes, size = places[groups.codes], places.max() + 1
-    if size <= _EVERY_SUBSET:
+    if size == 2:
+        subsets: list[tuple[int, ...]] = [(1,)]
+    elif size <= _EVERY_SUBSET:
         counts = range(1, size // 2 + 1)
         subsets = [own for k in counts for own in itertools.combinations(range(size)[::-1], k)]
     else:

@@ -117,7 +117,7 @@ def policy_tree(
 
 
 def _percent(share: float) -> str:
-    return "under 1%" if share < 0.005 else "over 99%" if 0.995 <= share < 1 else f"{share:.0%}"
+    return "under 1%" if share < 0.01 else "over 99%" if 0.99 < share < 1 else f"{share:.0%}"
 
 
 def _leaf_of(paths: tuple[Path, ...], table: pd.DataFrame) -> np.ndarray:
