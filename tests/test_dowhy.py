@@ -1,6 +1,7 @@
 """The estimator inside DoWhy's pipeline."""
 
 import importlib
+import pickle
 import random
 import sys
 import warnings
@@ -74,13 +75,16 @@ def test_each_target_gets_the_models_own_average_and_interval(study):
 
 
 def test_labels_weights_and_clusters_reach_the_fit(study):
-    data = DATA.assign(coached=np.where(T, "red", "blue"))
+    data = DATA.assign(coached=np.where(T, "red", "blue"), city=X.city == "Köln")
     sampling = {"sample_weight": "size", "cluster": "shop"}
     *_, found = study(data, sampling, control_value="red", treatment_value="blue")
     sampled = found.estimator.model.state_.sample.sampling
     assert found.value < -1
+    assert found.conditional_estimates[True] < found.conditional_estimates[False]
     assert sampled.n_clusters == 8
     np.testing.assert_allclose(sampled.weights, DATA["size"] / DATA["size"].mean())
+    # A refuter with n_jobs sends the estimate to other processes.
+    found = pickle.loads(pickle.dumps(found))
     level = 1 - found.test_stat_significance()["p_value"]
     assert found.get_confidence_intervals(level)[1] == pytest.approx(0, abs=1e-4)
 

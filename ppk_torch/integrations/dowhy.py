@@ -2,8 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -59,7 +58,7 @@ class PatchworkEstimator(CausalEstimator):
         bare = copy.copy(self)
         bare.model = None
         for name in ("_given", "_rows", "_average"):
-            vars(bare).pop(name, None)
+            bare.__dict__.pop(name, None)
         return CausalEstimator.get_new_estimator_object(bare, *args, **kwargs)
 
     def fit(
@@ -123,9 +122,8 @@ class PatchworkEstimator(CausalEstimator):
         X, chosen, target = self._population(data, target_units)
         view = self._fitted(control_value).contrast(control_value, treatment_value)
         weights = None if chosen is None else chosen * (self._weights if X is None else 1)
-        self._average: Callable[..., pd.DataFrame] = cache(
-            partial(view.average_effect, X, target, weights=weights)
-        )
+        self._average = partial(view.average_effect, X, target, weights=weights)
+        self._by_level: dict[float, pd.Series] = {}
         rows = (self._rows if X is None else X).reset_index(drop=True)
         counts = self._weights if X is None else np.ones(len(rows))
         effects = view.effect(rows.filter(self._covariates))
@@ -135,8 +133,11 @@ class PatchworkEstimator(CausalEstimator):
         inside = np.ones(len(rows), dtype=bool) if chosen is None else chosen
         conditional = None
         if self.need_conditional_estimates:
+            # DoWhy cuts numbers at their quantiles, which would leave a yes/no column in one group.
+            most = self.num_quantiles_to_discretize_cont_cols
+            few = [name for name in self._effect_modifier_names if rows[name].nunique() <= most]
             conditional = self._estimate_conditional_effects(
-                rows[inside & (counts > 0)].copy(),
+                rows[inside & (counts > 0)].astype(dict.fromkeys(few, "category")),
                 lambda group: np.average(effects[group.index], weights=counts[group.index]),
             )
         estimate = CausalEstimate(
@@ -198,7 +199,9 @@ class PatchworkEstimator(CausalEstimator):
         return X, None, _TARGETS[units]
 
     def _row(self, level: float = 0.95) -> pd.Series:
-        return self._average(alpha=1 - level).iloc[0]
+        if level not in self._by_level:
+            self._by_level[level] = self._average(alpha=1 - level).iloc[0]
+        return self._by_level[level]
 
     def _estimate_confidence_intervals(
         self, confidence_level: float, method: Any = None
