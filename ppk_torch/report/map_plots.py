@@ -11,6 +11,7 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.dates import ConciseDateFormatter
 
 from ppk_torch.analysis.contrasts import read_ends
+from ppk_torch.analysis.units import Unit
 from ppk_torch.data import Encoder, wording
 from ppk_torch.errors import InputError
 from ppk_torch.presets.partitions import named_columns
@@ -36,9 +37,9 @@ def plot_map(
 ) -> np.ndarray:
     """The effect, or a regressor's prediction, and its standard error over the columns x and y.
 
-    By default those are the two most cut. The other covariates are held at their medians, and the
-    lines are the regions' boundaries, or those of at most 600 groups of regions. `ax` is two axes,
-    or one for the estimate alone. Returns the axes drawn on.
+    By default those are the two most cut. The other covariates are held at their medians or most
+    common levels, and the lines are the regions' boundaries, or those of at most 600 groups of
+    regions. `ax` is two axes, or one for the estimate alone. Returns the axes drawn on.
     """
     layers = Layers.of(model._state(), x, y)
     if ax is None:
@@ -58,6 +59,7 @@ class Layers:
     names: list[str]
     edges: list[np.ndarray]  # of the cells, in each column's own units
     quantity: str
+    unit: Unit
     estimate: np.ndarray
     error: np.ndarray
     outlines: np.ndarray  # (n, 2, 2), line segments, from 0 to 1 across the picture
@@ -66,7 +68,7 @@ class Layers:
     def of(cls, state: "FittedState | Surface", x: Any = None, y: Any = None) -> "Layers":
         sample, columns = state.sample, map_columns(state, x, y)
         ends = np.quantile(sample.x[:, columns], [_MARGIN, 1 - _MARGIN], axis=0)
-        typical = np.quantile(sample.x[:: 1 + len(sample.x) // 10_000], 0.5, 0, method="lower")
+        typical = _typical_row(sample.x[:: 1 + len(sample.x) // 10_000], sample.encoder)
 
         def rows_at(steps: np.ndarray) -> np.ndarray:
             rows = np.tile(typical, (len(steps), 1))
@@ -77,9 +79,10 @@ class Layers:
         if isinstance(state, FittedState):
             read_ends(state, None, None, 1)
             (estimate, variance), quantity = state.effects(centres), drawing.effect_label(state)
+            unit = Unit.of(state)
         else:
             estimate, variance = state.moments(centres, np.zeros(len(centres)))
-            quantity = f"Predicted {drawing.plain(sample.outcome_name, 26)}"
+            quantity, unit = f"Predicted {drawing.plain(sample.outcome_name, 26)}", Unit()
         edges = sample.encoder.decode(rows_at(np.linspace(0, 1, _CELLS + 1)[:, None]))
         names = [sample.encoder.sources[j] for j in columns]
         parts = np.array_split(_grid(_FINE_CELLS), 20)
@@ -91,6 +94,7 @@ class Layers:
             names,
             [edges[name].to_numpy() for name in names],
             quantity,
+            unit,
             estimate.reshape(_CELLS, _CELLS),
             np.sqrt(variance).reshape(_CELLS, _CELLS),
             _outlines(regions.reshape(_FINE_CELLS, _FINE_CELLS)),
@@ -119,7 +123,9 @@ class Layers:
                 axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
             else:
                 drawing.few_ticks(axis)
-        ax.figure.colorbar(mesh, ax=ax, label=label).outline.set_visible(False)
+        bar = ax.figure.colorbar(mesh, ax=ax)
+        bar.outline.set_visible(False)
+        drawing.label_axis(bar.ax.yaxis, label, self.unit)
         return ax
 
 
@@ -152,6 +158,17 @@ def _quantity(name: Any, encoder: Encoder) -> int:
             "Name another column."
         )
     return column
+
+
+def _typical_row(x: np.ndarray, encoder: Encoder) -> np.ndarray:
+    """Medians, but a category's most common level: the medians of its columns may be no level."""
+    typical, sources = np.quantile(x, 0.5, 0, method="lower"), np.array(encoder.sources)
+    for covariate, _ in encoder.blocks():
+        if covariate.kind == "category":
+            own = sources == covariate.name
+            levels, sizes = np.unique(x[:, own], axis=0, return_counts=True)
+            typical[own] = levels[sizes.argmax()]
+    return typical
 
 
 def _grid(n_cells: int) -> np.ndarray:
