@@ -45,6 +45,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--cases", nargs="+", metavar="CASE", help=f"{', '.join(CASES)}, or a setup at any size")
     add("--replications", type=command.count, metavar="N", help="draws for this package")
     add("--peer-replications", type=command.count, metavar="N", help="draws for each peer")
+    add("--first-draw", type=int, default=0, metavar="K", help="leave out the draws before it")
     args = command.parse(options, argv)
     try:
         cases = [CASES[name] for name in args.cases or (QUICK_CASES if args.quick else CASES)]
@@ -77,7 +78,8 @@ def _jobs(case: Case, args: argparse.Namespace) -> Iterator[tuple[Method, Case, 
         ours = name == "default"
         usual = QUICK_REPLICATIONS if args.quick else replications(case, ours)
         asked = args.replications if ours else args.peer_replications
-        yield from ((METHODS[name], case, seed) for seed in case.seeds(asked or usual))
+        seeds = case.seeds(args.first_draw + (asked or usual))[args.first_draw :]
+        yield from ((METHODS[name], case, seed) for seed in seeds)
 
 
 def _scores(results: pd.DataFrame) -> Iterator[dict[str, object]]:

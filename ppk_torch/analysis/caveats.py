@@ -77,6 +77,11 @@ def design_sentences(state: "FittedState", counts: Counts) -> list[str]:
             f"The effect may depend on {join(list(sample.modifiers))} alone. Every covariate is "
             "adjusted for."
         )
+    if counts.n_sampled < counts.n_rows:
+        found.append(
+            "The fit and the averages use every row. The checks, the test of variation, the plots "
+            f"and any rule use a sample of {counts.n_sampled:,} rows."
+        )
     if state.lower_is_better:
         found.append(f"Lower {sample.outcome_name} is better, so a negative effect is a benefit.")
     return found

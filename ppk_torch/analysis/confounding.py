@@ -40,18 +40,17 @@ class Exposure:
 
     @classmethod
     def of(cls, evidence: Evidence, target: str = "all", clip: float = CLIP) -> "Exposure":
-        scores, n = evidence.scores(target, clip), len(evidence.y)
-        shares = evidence.weights / n
-        size = shares @ scores.membership
+        scores, shards = evidence.scores(target, clip), evidence.sampling.shards
+        shares, size = evidence.weights / shards.count(evidence.y), evidence.mean(scores.membership)
         member, signal = scores.membership / size, scores.signal / size
         noise = evidence.residual**2
         squares = _squared_weights(evidence, scores.membership, target, clip) / size**2
-        estimate, sigma2, nu2 = shares @ signal, shares @ noise, shares @ squares
+        estimate, sigma2, nu2 = map(evidence.mean, (signal, noise, squares))
         reach = np.sqrt(sigma2 * nu2)
         # The population's size is estimated too, and ν² falls with its square.
         on_nu2 = squares - nu2 - 2 * nu2 * (member - 1)
         on_reach = (nu2 * (noise - sigma2) + sigma2 * on_nu2) / (2 * reach or 1)
-        used = np.count_nonzero(shares)
+        used = shards.sum(np.count_nonzero(shares))
         influence = np.column_stack([signal - member * estimate, on_reach]) * shares[:, None]
         return cls(estimate, reach, influence * np.sqrt(used / (used - 1)), evidence.sampling)
 
@@ -108,12 +107,12 @@ def confounding_bounds(
     exposure = Exposure.of(evidence, target, clip)
     if arms_fall_short(state):
         counts = evidence.weights * rows.membership(target)
-        doubt = state.weighted_effects(rows.x, counts[:, None] / counts.sum())[1]
+        doubt = state.weighted_effects(rows.x, counts[:, None] / rows.shards.sum(counts.sum()))[1]
         exposure = replace(exposure, doubt=doubt.item())
     if names is None:
         given = [[outcome_share, treatment_share]]
         return exposure.table(pd.DataFrame(given, [target], SHARES, dtype=float), alpha)
-    return exposure.table(covariate_strengths(state, target, clip, evidence).loc[names], alpha)
+    return exposure.table(covariate_strengths(state, target, clip).loc[names], alpha)
 
 
 def _covariates(rows: Subjects, benchmark: Any) -> list[str]:
@@ -139,16 +138,16 @@ def _squared_weights(
     evidence: Evidence, membership: np.ndarray, target: str, clip: float
 ) -> np.ndarray:
     """(n,), with mean ν² × size². Small errors in the propensity model cancel in that mean."""
-    shares = evidence.weights / len(membership)
+    mean = evidence.mean
     if isinstance(evidence, DoseEvidence):
         squares = evidence.effect_weight**2
-        return 2 * (shares @ squares) - squares
+        return 2 * mean(squares) - squares
     # A row whose residual is 1, and whose predictions are 0, scores its weight.
-    one, t = np.ones(len(shares)), evidence.t
+    one, t = np.ones(len(membership)), evidence.t
     unit = replace(evidence, y=one, control_outcome=0 * one, effect=0 * one)
     control, treated = (replace(unit, t=arm * one).scores(target, clip).signal for arm in (0, 1))
     squares = (t == 0) * control**2 + (t == 1) * treated**2
     corrected = 2 * membership * (treated - control) - squares
     # No study has a lower ν² than a trial. A few huge weights can take the correction below that.
-    least = (shares @ membership) ** 2 * sum(1 / (shares @ (t == arm)) for arm in (0, 1))
-    return corrected if shares @ corrected >= _CHANCE_SHORTFALL * least else squares
+    least = mean(membership) ** 2 * sum(1 / mean(t == arm) for arm in (0, 1))
+    return corrected if mean(corrected) >= _CHANCE_SHORTFALL * least else squares

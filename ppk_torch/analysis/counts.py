@@ -23,6 +23,7 @@ class Counts:
     """Of one comparison. With a dose, treated and control mean nearer to that end of it."""
 
     n_rows: int
+    n_sampled: int  # the rows behind the checks, which are fewer in a large sharded fit
     n_treated: int
     n_control: int
     arm_sizes: tuple[int, ...]  # the control first; empty for a dose
@@ -40,24 +41,33 @@ class Counts:
         sample, weights = state.sample, state.sample.sampling.weights
         treated, control = state.side == 1, state.side == 0
 
-        def mean(rows: np.ndarray) -> float:
-            return float(np.average(sample.y[rows], weights=sample.weights[rows] + 1e-300))
+        shards = sample.shards
 
-        yes_no = state.link.family == "binary" or np.isin(sample.y, (0, 1)).all()
-        doses = () if sample.n_arms else np.unique(round_quantiles(sample.t, _USUAL_DOSES))
+        def mean(rows: np.ndarray) -> float:
+            own = sample.weights[rows] + 1e-300
+            return float(shards.sum(own @ sample.y[rows]) / shards.sum(own.sum()))
+
+        def count(rows: np.ndarray) -> int:
+            return int(shards.sum(rows.sum()))
+
+        yes_no = state.link.family == "binary" or shards.all(np.isin(sample.y, (0, 1)))
+        doses = () if sample.n_arms else np.unique(round_quantiles(sample.t, _USUAL_DOSES, shards))
         return cls(
-            n_rows=len(sample.y),
-            n_treated=int(treated.sum()),
-            n_control=int(control.sum()),
-            arm_sizes=tuple(int(np.sum(sample.t == arm)) for arm in range(sample.n_arms)),
+            n_rows=sample.n_rows,
+            n_sampled=len(state.sampled.sample.y),
+            n_treated=count(treated),
+            n_control=count(control),
+            arm_sizes=tuple(count(sample.t == arm) for arm in range(sample.n_arms)),
             n_clusters=sample.sampling.n_clusters,
-            effective_rows=None if weights is None else weights.sum() ** 2 / (weights @ weights),
+            effective_rows=None
+            if weights is None
+            else sample.n_rows**2 / shards.sum(weights @ weights),
             raw_difference=mean(treated) - mean(control),
             base_rate=mean(_base_rows(state)) if yes_no else None,
-            never_negative=bool(sample.y.min() >= 0),
-            score_range=(float(state.propensities.min()), float(state.propensities.max())),
+            never_negative=shards.all(sample.y >= 0),
+            score_range=shards.ends(state.propensities),
             usual_doses=tuple(doses),
-            dose_range=(float(sample.t.min()), float(sample.t.max())),
+            dose_range=shards.ends(sample.t),
         )
 
     @property

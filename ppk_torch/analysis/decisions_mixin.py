@@ -12,12 +12,14 @@ from ppk_torch.analysis.confounding import confounding_bounds
 from ppk_torch.analysis.contrasts import for_each_arm
 from ppk_torch.analysis.doubly_robust import CLIP
 from ppk_torch.analysis.policy_tree import PolicyTree, policy_tree
+from ppk_torch.analysis.ranks import from_a_sample, on_every_rank
 from ppk_torch.analysis.subjects import Subjects
 
 
 class DecisionsMixin(ChecksMixin):
     """From effects to a decision. `X=None` means the training rows."""
 
+    @on_every_rank
     def best_arm(self, X: Any = None) -> pd.DataFrame:
         """For each row, the `best_arm`, whose expected outcome is best. It may be the control.
 
@@ -27,6 +29,7 @@ class DecisionsMixin(ChecksMixin):
         """
         return best_arm(Subjects.read(self._state(), X))
 
+    @on_every_rank
     @for_each_arm
     def benefit_probability(self, X: Any = None, *, cost: Any = 0.0) -> np.ndarray:
         """The posterior probability, of shape (n,), that each row's effect exceeds `cost`.
@@ -41,6 +44,7 @@ class DecisionsMixin(ChecksMixin):
             rows.state.sign * effect, variance, rows.numbers(cost, "cost")
         )
 
+    @from_a_sample
     @for_each_arm
     def policy_value(
         self,
@@ -71,6 +75,7 @@ class DecisionsMixin(ChecksMixin):
         validation = self._validation(X, y, treatment, propensity_score, sample_weight, cluster)
         return policy.observed_value(validation, costs, min_probability, alpha, clip)
 
+    @from_a_sample
     def policy_tree(
         self,
         max_depth: int = 2,
@@ -111,6 +116,7 @@ class DecisionsMixin(ChecksMixin):
             self._state(), self._refit, max_depth, cost, budget, held_out, alpha, clip
         )
 
+    @on_every_rank
     def confounding_bounds(
         self,
         outcome_share: float = 0.03,

@@ -77,6 +77,10 @@ class Evidence:
     def weights(self) -> np.ndarray:
         return self.sampling.row_weights(len(self.y))
 
+    def mean(self, values: np.ndarray) -> float:
+        """Over the population that the rows stand for."""
+        return self.sampling.shards.mean(self.weights * values)
+
     @property
     def residual(self) -> np.ndarray:
         return (self.y - self.control_outcome - self.t * self.effect) * (self.t >= 0)
@@ -167,7 +171,7 @@ class DoseEvidence(Evidence):
 
     @property
     def centred_treatment(self) -> np.ndarray:
-        return self.effect_weight / self.sampling.shards.mean(self.effect_weight**2 * self.weights)
+        return self.effect_weight / self.mean(self.effect_weight**2)
 
     def scores(self, target: str = "all", clip: float = CLIP) -> Scores:
         check_target(target, dose=True)

@@ -56,5 +56,5 @@ def _for_each_arm(
     for j, label in enumerate(arms.labels[1:]):
         own = interval_columns(state, mean[:, j], covariance[:, j, j].clip(0), quantile)
         columns |= {f"{name}[{label}]": values for name, values in own.items()}
-    best = best_of(arms, mean, covariance, None)
+    best = best_of(arms, mean, covariance, None, state.sign)
     return columns | {name: best[name].to_numpy() for name in ("best_arm", "probability")}

@@ -31,7 +31,7 @@ FEW_CLUSTERS = 15
 class Findings:
     """What the summary and the report both state of one comparison.
 
-    `effect` and `variance` are the posterior's at `rows`: all the training rows, or a random
+    `effect` and `variance` are the posterior's at `rows` of `state.sampled`: all, or a random
     10,000 of them, which describe the spread well enough at a fraction of the cost.
     """
 
@@ -72,8 +72,8 @@ class Findings:
             ratio = None
             if not state.link.kind.linear:
                 ratio = average_effect(rows, target, method=method, scale="ratio").iloc[0]
-        described = rows.typical(DESCRIBED_ROWS)
-        effect, variance = training_effects_at(state, described)
+        described = rows.sampled().typical(DESCRIBED_ROWS)
+        effect, variance = training_effects_at(state.sampled, described)
         return cls(
             arms=state.arms,
             counts=counts,
@@ -85,7 +85,7 @@ class Findings:
             rows=described,
             effect=effect,
             variance=variance,
-            heterogeneity_p_value=float(heterogeneity.of_fit(state).loc["any", "p_value"]),
+            heterogeneity_p_value=float(heterogeneity.of_fit(state.sampled).loc["any", "p_value"]),
             cautions=list(dict.fromkeys([*cautions, *sample.notes])),
         )
 
@@ -136,6 +136,7 @@ def leading(state: "FittedState", found: list[Findings]) -> int:
 
 def best_shares(state: "FittedState") -> pd.Series:
     """For each arm, the share of rows for which it is estimated to be the best."""
+    state = state.sampled
     some = Subjects.read(state).typical(DESCRIBED_ROWS)
     if state.sample.modifiers is None:
         means = state.outcomes_at(state.sample.x[some], np.arange(float(state.sample.n_arms)))

@@ -30,9 +30,9 @@ def on_every_rank(method: Method) -> Method:
     """An error in one process, or a call that the others are not making, stops them all."""
 
     @functools.wraps(method)
-    def wrapped(self: Any, *args: Any, **kwargs: Any) -> Any:
-        with self._state().resources.shards.together(method.__name__):
-            return method(self, *args, **kwargs)
+    def wrapped(model: Any, *args: Any, **kwargs: Any) -> Any:
+        with model._state().resources.shards.together(method.__name__):
+            return method(model, *args, **kwargs)
 
     return cast(Method, wrapped)
 

@@ -36,15 +36,14 @@ def strongest_covariate(state: "FittedState", target: str = "all", clip: float =
 
 
 def covariate_strengths(
-    state: "FittedState", target: str = "all", clip: float = CLIP, evidence: Evidence | None = None
+    state: "FittedState", target: str = "all", clip: float = CLIP
 ) -> pd.DataFrame:
     """For each covariate, the relative rise in σ² without it, and in ν² with it. Done once."""
     check_target(target, dose=not state.sample.n_arms)
+    state = state.sampled
     kept = _found.setdefault(state, {})
     if (target, clip) not in kept:
-        kept[target, clip] = _measure(
-            state, evidence or Evidence.leave_one_out(state), target, clip
-        )
+        kept[target, clip] = _measure(state, Evidence.leave_one_out(state), target, clip)
     return kept[target, clip]
 
 

@@ -52,16 +52,40 @@ def _answer(
         if arguments.outcomes:
             effects = with_outcomes(effects, model, study.X, arguments.alpha)
         ranks.write_effects(effects, study.ids)
+    decisions = _decisions(model, study, arguments, arguments.alpha)
     if arguments.report:
         from ppk_torch.report import write_report
 
-        write_report(model, arguments.report, by=study.groups, notes=study.notes)
+        # The page keeps its 95% intervals.
+        usual = decisions if arguments.alpha == 0.05 else _decisions(model, study, arguments, 0.05)
+        write_report(
+            model,
+            arguments.report,
+            by=study.groups,
+            notes=study.notes,
+            left_out=study.n_left_out,
+            benchmark=study.benchmark or None,
+            policy=usual.get("policy"),
+        )
 
     from ppk_torch.cli.results import as_json, as_text
 
-    summary = (as_json if arguments.json else as_text)(model, study, arguments.alpha)
+    summary = (as_json if arguments.json else as_text)(model, study, arguments.alpha, **decisions)
     if console.leads():
         print(summary, file=sys.stderr if arguments.effects == "-" else sys.stdout)
+
+
+def _decisions(
+    model: "PropensityPatchworkKriging", study: Study, arguments: Namespace, alpha: float
+) -> dict[str, Any]:
+    given = {"max_depth": arguments.depth, "cost": arguments.cost, "budget": arguments.budget}
+    settings = {name: value for name, value in given.items() if value is not None}
+    found: dict[str, Any] = {}
+    if arguments.policy or settings:
+        found["policy"] = model.policy_tree(**settings, alpha=alpha)
+    if study.benchmark:
+        found["bounds"] = model.confounding_bounds(benchmark=study.benchmark, alpha=alpha)
+    return found
 
 
 def _fit(

@@ -268,6 +268,12 @@ def _named_arms(table: Table, treatment: pd.Series, arguments: Namespace) -> tup
             "--propensity-score is one chance, and cannot be combined with several arms. Leave it "
             "out, or pass each arm's chance to fit(propensity_score=) in Python."
         )
+    rule = arguments.policy or {arguments.cost, arguments.budget, arguments.depth} != {None}
+    if rule and not isinstance(arms, Arms) and not arguments.contrast:
+        raise InputError(
+            "A rule chooses among arms, and the treatment is a dose. Name two doses to choose "
+            "between with --contrast FROM TO."
+        )
     for end in arguments.contrast or ():
         arms.encode(end, 1)
     return None if given[0] is None else arms.treated, None if given[1] is None else arms.control

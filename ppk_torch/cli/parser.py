@@ -196,7 +196,11 @@ def _add_decisions(group: Any) -> None:
     add("--cost", type=_finite, metavar="C", help="of treating a row, in the outcome's units")
     add("--budget", type=_probability, metavar="SHARE", help="the most rows to treat, such as 0.3")
     add(
-        "--depth", type=_at_least(1), metavar="N", help="the rule's conditions in a row; default: 2"
+        "--depth",
+        type=int,
+        choices=range(1, 6),
+        metavar="N",
+        help="the rule's conditions in a row; default: 2",
     )
     add(
         "--benchmark",

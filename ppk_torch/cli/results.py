@@ -31,8 +31,7 @@ def as_text(
     bounds: pd.DataFrame | None = None,
 ) -> str:
     """`policy` and `bounds` are results of `policy_tree` and `confounding_bounds`, at `alpha`."""
-    left_out = int((~study.complete).sum())
-    parts = [str(summarise(model.state_, by=study.groups, alpha=alpha, left_out=left_out))]
+    parts = [str(summarise(model.state_, by=study.groups, alpha=alpha, left_out=study.n_left_out))]
     if bounds is not None:
         parts.append("\n".join(bounds_lines(bounds, Unit.of(model.state_), alpha)))
     if policy is not None:
@@ -70,7 +69,7 @@ def as_json(
         "weighted": counts.effective_rows is not None,
         "effect_modifiers": sample.modifiers,
         "lower_is_better": state.lower_is_better,
-        "left_out": study.X.index[~study.complete].tolist(),
+        "left_out": sample.shards.joined(study.X.index[~study.complete].to_numpy()).tolist(),
         "preset": state.preset,
         "family": model.family_,
         "family_reason": state.family_reason,

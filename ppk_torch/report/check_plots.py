@@ -36,7 +36,7 @@ def plot_overlap(model: "PropensityPatchworkKriging", *, ax: Axes | None = None)
 
     The scale is logarithmic where one arm would otherwise dwarf the other.
     """
-    state, ax, peaks = model._state(), drawing.axes(ax), []
+    state, ax, peaks = model._state().sampled, drawing.axes(ax), []
     edges = np.linspace(0, 1, 41 if len(state.scores) > 2000 else 21)
     arms, names = (
         state.arms,

@@ -14,6 +14,7 @@ from ppk_torch.analysis.subjects import Subjects, training_effects_at
 from ppk_torch.analysis.units import Unit
 from ppk_torch.data.ordering import spread_rows
 from ppk_torch.errors import OverlapWarning
+from ppk_torch.presets.state import SAMPLED_ROWS
 from ppk_torch.report import drawing
 from ppk_torch.report.drawing import BLUE, GREY, ORANGE, PALE
 from ppk_torch.runtime.warning import silenced
@@ -33,7 +34,7 @@ def plot_effects(model: "PropensityPatchworkKriging", *, ax: Axes | None = None)
 
     At most 4,000 rows are drawn, and at most 60 of a chain's cuts.
     """
-    state = model._state()
+    state = model._state().sampled
     rows = _drawn(state.sample.x)
     return draw_effects(state, rows, training_effects_at(state, rows)[0], ax)
 
@@ -41,7 +42,7 @@ def plot_effects(model: "PropensityPatchworkKriging", *, ax: Axes | None = None)
 @drawing.panel_for_each_arm
 def plot_stitching(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
     """As `plot_effects`, over the effects that the same regions give when not stitched."""
-    state = model._state()
+    state = model._state().sampled
     ax, rows = drawing.axes(ax), _drawn(state.sample.x)
     scores = _partition_scores(state, rows)
     unstitched, _ = state.effects(state.sample.x[rows], stitched=False)
@@ -68,7 +69,10 @@ def plot_effect_curve(
 ) -> Axes:
     """The effect along a covariate, with its simultaneous band. `options` go to `effect_curve`."""
     curve = model.effect_curve(covariate, **options)
-    column = Subjects.read(model._state(), options.get("X")).column(covariate, "covariate")
+    rows = Subjects.read(model._state(), options.get("X"))
+    column = rows.column(covariate, "covariate")
+    if not rows.shards.alone:
+        column = rows.shards.every(len(rows), SAMPLED_ROWS)(column)
     return draw_curve(model._state(), curve, column, ax)
 
 
@@ -89,7 +93,7 @@ def plot_dose_response(
 
     The line is dashed at doses that many kinds of row never get. Ticks mark doses in the data.
     """
-    state, ax = model._state(), drawing.axes(ax)
+    state, ax = model._state().sampled, drawing.axes(ax)
     with silenced(OverlapWarning):
         curve = model.dose_response(doses, **options).sort_index()
     x, along = state.sample.x[_drawn(state.sample.x)], curve.index.to_numpy()

@@ -41,7 +41,8 @@ def plot_map(
     common levels, and the lines are the regions' boundaries, or those of at most 600 groups of
     regions. `ax` is two axes, or one for the estimate alone. Returns the axes drawn on.
     """
-    layers = Layers.of(model._state(), x, y)
+    state = model._state()
+    layers = Layers.of(state.sampled if isinstance(state, FittedState) else state, x, y)
     if ax is None:
         from matplotlib import pyplot
 

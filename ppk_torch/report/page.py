@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -12,6 +13,7 @@ from ppk_torch.analysis import caveats
 from ppk_torch.analysis.findings import Findings, leading, usual_response
 from ppk_torch.analysis.group_findings import GroupFindings, clearest, label
 from ppk_torch.analysis.policy_tree import PolicyTree
+from ppk_torch.analysis.ranks import on_every_rank
 from ppk_torch.report import comparisons, decisions, headline, sections
 from ppk_torch.report.blocks import Section
 from ppk_torch.report.checks import checks
@@ -32,8 +34,15 @@ def write_report(
     benchmark: Any = None,
     policy: PolicyTree | None = None,
 ) -> None:
-    """Write the page of `render_report` to `path`. A failure leaves an earlier file intact."""
-    with atomic_write(path) as file:
+    """Write the page of `render_report` to `path`. A failure leaves an earlier file intact.
+
+    Of a sharded fit, every rank makes the call and rank 0 writes.
+    """
+    shards = model._state().resources.shards
+    with (
+        shards.together("write_report"),
+        nullcontext() if shards.rank else atomic_write(path) as file,
+    ):
         page = render_report(
             model,
             by,
@@ -43,9 +52,11 @@ def write_report(
             benchmark=benchmark,
             policy=policy,
         )
-        file.write(page.encode("utf-8", errors="replace"))
+        if file:
+            file.write(page.encode("utf-8", errors="replace"))
 
 
+@on_every_rank
 def render_report(
     model: "PropensityPatchworkKriging",
     by: Any = None,

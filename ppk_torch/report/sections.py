@@ -53,6 +53,7 @@ def drivers(state: "FittedState", importance: pd.DataFrame, grouped: list[str]) 
             min(len(importance), effect_plots.MOST_COVARIATES),
         )
     ]
+    state = state.sampled
     rows, names = Subjects.read(state), list(importance.index[:N_CURVES])
     robust = len(rows) > ROBUST_CURVE_ROWS and overlap_problem(state) is None
     source = "The doubly robust average" if robust else "The model's average"
@@ -94,7 +95,7 @@ def map_of_effects(state: "FittedState") -> Section | None:
     """For a tree, where the covariates give it two columns to be drawn over."""
     if not state.tree_columns or state.sample.encoder.continuous.sum() < 2:
         return None
-    layers = map_plots.Layers.of(state)
+    layers = map_plots.Layers.of(state.sampled)
     where = join(layers.names)
     return {
         "columns": where,
@@ -173,7 +174,7 @@ def method(state: "FittedState", findings: Findings) -> Section:
     if state.n_regions > 1 and not state.tree_columns and state.sample.n_arms == 2:
         every = len(state.cuts) <= effect_plots.MOST_CUTS
         caption += f" Grey lines mark {'the' if every else 'some of the'} cuts between regions."
-    draw = partial(effect_plots.draw_effects, state, findings.rows, findings.effect)
+    draw = partial(effect_plots.draw_effects, state.sampled, findings.rows, findings.effect)
     return {"text": text, "picture": picture(draw, "Every row's effect", caption)}
 
 

@@ -86,3 +86,15 @@ def test_a_mistake_in_the_design_names_its_line(ppk, column, value, more, messag
     result = ppk(f"{FIT} {more}")
     assert result.status == 2
     assert message in result.err
+
+
+def test_the_flags_for_a_decision_give_what_the_saved_model_gives(ppk):
+    data = draw(set(), n_rows=200)[0]
+    data["X"].assign(y=-data["y"], t=data["treatment"]).to_csv("d.csv", index=False)
+    fit = "fit d.csv --outcome y --treatment t --max-iter 2 --json --model m.ppk --lower-is-better"
+    found = json.loads(ppk(f"{fit} --cost 0.1 --budget 0.3 --depth 1 --benchmark wealth").out)
+    model = load("m.ppk")
+    tree, bounds = model.policy_tree(1, 0.1, 0.3), model.confounding_bounds(benchmark="wealth")
+    assert [rule["rule"] for rule in found["policy"]["rules"]] == list(tree.leaves.index)
+    assert 0.1 < tree.predict(data["X"]).mean() <= 0.3
+    assert found["confounding_bounds"][0]["bound_lower"] == pytest.approx(bounds.iloc[0, 1])

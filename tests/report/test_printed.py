@@ -13,7 +13,9 @@ from tests.report.studies import yes_no
 
 
 def study_of(X, groups=None):
-    return SimpleNamespace(X=X, groups=groups, complete=np.ones(len(X), dtype=bool), notes=())
+    return SimpleNamespace(
+        X=X, groups=groups, complete=np.ones(len(X), dtype=bool), n_left_out=0, notes=()
+    )
 
 
 def test_text_is_in_points_and_json_in_plain_units():
