@@ -186,3 +186,12 @@ def test_the_search_finds_the_columns_of_a_map_and_nothing_in_uneven_noise(colum
     assert find_map(x, noise).strength < 4.5
     strength, found = find_map(x, noise + field[:, None] * [0, 1])
     assert (found, strength > 6) == (columns, True)
+
+
+def test_noise_of_uneven_size_earns_no_map():
+    rng = np.random.default_rng(0)
+    x = rng.random((1200, 2))
+    score = expit(5 * x[:, 0] - 2.5)
+    t = rng.binomial(1, score)
+    y = t + (0.2 + 2 * np.abs(t - score)) * rng.normal(size=1200)
+    assert not fit(Simulation(x, y, t, 1 + 0 * y, score), partition=[0, 1]).state_.has_map

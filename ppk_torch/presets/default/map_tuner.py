@@ -63,7 +63,7 @@ class MapTuner:
         return (sizes.sum() / (sizes @ lengths.pow(-2))).sqrt().cpu().numpy()
 
     def tune(self, learned: Learned) -> float:
-        """On what its trend leaves. Returns the gain in log likelihood over noise alone."""
+        """On what its trend leaves. Returns the gain in log likelihood over independent rows."""
         assert learned.leftover is not None
         (residual, loads), rows = learned.leftover.at(self._rows), learned.rows[self._rows]
         deviation, options = 1 / loads[:, 1], self._options
@@ -98,7 +98,13 @@ class MapTuner:
         share = residual.square().mean() if scatter is None else residual.new_ones(())
         variances = share * deviation.square()
         plain = log_density(residual.square().sum() / share, variances.log().sum(), len(residual))
-        return float(within(share) - plain - objective.value() - within(self._likelihood.noise[0]))
+        # A process with no reach is only noise of another shape, and gains nothing over this.
+        own = self._likelihood.noise[0]
+        effect, baseline = (part.outputscale for part in self.kernels)
+        variances = own * deviation.square() + effect * inputs[:, -2].square() + baseline
+        squares = (model.train_targets.square() / variances).sum()
+        unrelated = log_density(squares, variances.log().sum(), len(residual))
+        return -objective.value() - float(max(plain - within(share) + within(own), unrelated))
 
     def vouched_for(self, terms: list[Term]) -> list[Term]:
         """Those that still pay beside the tuned map, such as a jump at a border."""
