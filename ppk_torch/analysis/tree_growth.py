@@ -11,6 +11,8 @@ from ppk_torch.analysis.tree_search import Node, search
 
 # The share of what cutting gains that one limit may give up to be a rounder number.
 ROUNDNESS = 0.002
+# A tree with a leaf of so few rows yields to a shallower one that gives up at most this share.
+_SLIVER, _WORTH = 0.01, 0.015
 _GAIN_UNITS, _MASS_UNITS = 2.0**40, 2.0**24
 
 
@@ -26,6 +28,29 @@ def grow_tree(
 
     It treats at most the share ``budget`` of the weight. Columns in ``labels`` have no order.
     """
+    tree = _grown(table, gains, weights, max_depth, budget, labels)
+    leaves = ([step.holds(table) == side for step, side in path] for path, _ in tree.paths())
+    if max_depth == 1 or all(np.all(own, 0).mean() >= _SLIVER for own in leaves):
+        return tree
+    shallower, by_arm = (
+        grow_tree(table, gains, weights, max_depth - 1, budget, labels),
+        np.vstack([0 * weights, gains]),
+    )
+    deep, shallow = (
+        by_arm[own.arms(table), np.arange(len(table))] @ weights for own in (tree, shallower)
+    )
+    uncut = (by_arm @ weights).max() if budget in (None, 1) else 0
+    return shallower if deep - shallow <= _WORTH * (deep - uncut) else tree
+
+
+def _grown(
+    table: pd.DataFrame,
+    gains: np.ndarray,
+    weights: np.ndarray,
+    max_depth: int,
+    budget: float | None,
+    labels: Collection[str],
+) -> Node:
     mass, gains = np.round(weights / weights.mean() * _MASS_UNITS), gains * weights
     gains = np.round(gains / (np.abs(gains).sum() or 1) * _GAIN_UNITS)
     most = mass.sum() if budget is None else np.round(budget * mass.sum())

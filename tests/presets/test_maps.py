@@ -1,3 +1,5 @@
+from unittest.mock import MagicMock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,8 @@ from ppk_torch import PropensityPatchworkKriging, load
 from ppk_torch.datasets import Simulation, make_setup
 from ppk_torch.errors import InputError
 from ppk_torch.presets.default.map_search import find_map
+from ppk_torch.presets.default.map_tuner import MapTuner
+from ppk_torch.presets.default.sketch import Leftover
 from ppk_torch.report import plot_map, render_report
 from ppk_torch.sensitivity import sensitivity
 from tests.dense import DenseModel, assert_close, one_region
@@ -188,10 +192,14 @@ def test_the_search_finds_the_columns_of_a_map_and_nothing_in_uneven_noise(colum
     assert (found, strength > 6) == (columns, True)
 
 
-def test_noise_of_uneven_size_earns_no_map():
-    rng = np.random.default_rng(0)
-    x = rng.random((1200, 2))
-    score = expit(5 * x[:, 0] - 2.5)
-    t = rng.binomial(1, score)
-    y = t + (0.2 + 2 * np.abs(t - score)) * rng.normal(size=1200)
-    assert not fit(Simulation(x, y, t, 1 + 0 * y, score), partition=[0, 1]).state_.has_map
+def test_independent_noise_of_a_misjudged_size_gains_a_map_nothing():
+    generator = torch.Generator().manual_seed(0)
+    x, (noise, sign, size) = (
+        torch.randn(*shape, generator=generator, dtype=torch.float64)
+        for shape in ((1500, 2), (3, 1500))
+    )
+    weight = (size / 2).exp()
+    leftover = Leftover(noise * weight, torch.stack([sign.sign() * weight / 2, weight], 1))
+    learned = MagicMock(leftover=leftover, **{"structure.gaussian": False})
+    with torch.no_grad():
+        assert MapTuner(x, (0, 1), PropensityPatchworkKriging()._options()).tune(learned) < 5
