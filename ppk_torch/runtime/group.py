@@ -28,6 +28,8 @@ from ppk_torch.errors import InputError, PPKError, ResourceError
 _CALL = ContextVar("call", default="a shared call")
 _NETWORK = re.compile(r"connection|timed out|timeout|socket|broken pipe|remote process", re.I)
 _LONGEST_MESSAGE = 2000
+# Most of what is exchanged is a number or two, which travels with the notes.
+_ENCLOSED_BYTES = 496
 
 
 @dataclass(frozen=True)
@@ -96,21 +98,21 @@ class Group:
     def total(self, values: Any) -> Any:
         """The sum of a number, an array or a tensor, as a new one."""
         if isinstance(values, torch.Tensor):
+            if values.nbytes <= _ENCLOSED_BYTES:
+                return values.new_tensor(self.total(values.detach().cpu().numpy()))
             self.sum(out := values.detach().clone())
             return out
         array = np.array(values, order="C")
-        self.sum(torch.from_numpy(array))
-        return array[()]
+        if array.nbytes > _ENCLOSED_BYTES:
+            self.sum(torch.from_numpy(array))
+            return array
+        parts = self._share(f"a {array.dtype} sum of shape {list(array.shape)}", array.tobytes())
+        terms = np.frombuffer(b"".join(parts), array.dtype).reshape(self.size, *array.shape)
+        return terms.sum(0)
 
     def gather(self, value: Any) -> list[Any]:
         """Every process's value. They trust one another, as in torch's own all_gather_object."""
-        self._meet("a gathering")
-        own = np.frombuffer(pickle.dumps(value), np.uint8)
-        ends = np.r_[0, self._gather(torch.tensor(len(own), device="cpu")).numpy().cumsum()]
-        content = np.zeros(ends[-1], np.uint8)
-        content[ends[self.rank] : ends[self.rank + 1]] = own
-        self._add(torch.from_numpy(content))
-        return [pickle.loads(part.data) for part in np.split(content, ends[1:-1])]
+        return list(map(pickle.loads, self._share("a gathering", pickle.dumps(value))))
 
     def exchange(self, rows: Any, sent: Sequence[int], received: Sequence[int]) -> Any:
         """Send runs of ``rows`` to each process in turn, and return what they send here."""
@@ -132,20 +134,38 @@ class Group:
 
     def differing(self, values: Mapping[str, float]) -> list[str]:
         """The names of the values that are not the same in every process, up to rounding."""
-        self._meet("a comparison")
-        table = self._gather(torch.tensor([*values.values()], dtype=torch.float64, device="cpu"))
+        table = torch.tensor(self.gather([*values.values()]), dtype=torch.float64, device="cpu")
         same = torch.isclose(table, table[:1], rtol=1e-11, atol=1e-9).all(0)
         return [name for name, agreed in zip(values, same.tolist(), strict=True) if not agreed]
 
     def _meet(self, step: str, error: Exception | None = None) -> None:
-        if self.size == 1:
-            return
+        if self.size > 1:
+            self._share(step, b"", error)
+
+    def _share(self, step: str, content: bytes, error: Exception | None = None) -> list[bytes]:
+        """Every process's ``content``, once it is sure that all are at this step."""
         failure = error and [type(error).__name__, str(error)[:_LONGEST_MESSAGE]]
         note = json.dumps([f"{_CALL.get()}, at {step}", failure]).encode()
-        marks = self._gather(torch.tensor([zlib.crc32(note), len(note)], device="cpu"))
-        if (marks != marks[:1]).any():
-            padded = torch.tensor([*note.ljust(int(marks[:, 1].max()))], device="cpu")
-            self._stop([json.loads(bytes(own)) for own in self._gather(padded).tolist()])
+        marks, found = self._hand_round(zlib.crc32(note), content)
+        if (marks != marks[0]).any():
+            self._stop(list(map(json.loads, self._hand_round(0, note)[1])))
+        return found
+
+    def _hand_round(self, mark: int, content: bytes) -> tuple[np.ndarray, list[bytes]]:
+        head = np.array([mark, len(content)], np.int64).tobytes()
+        own = np.frombuffer(head + content[:_ENCLOSED_BYTES].ljust(_ENCLOSED_BYTES), np.uint8)
+        table = np.empty((self.size, len(own)), np.uint8)
+        copies = np.tile(own, (self.size, 1))
+        self._run(dist.all_to_all_single, torch.from_numpy(table), torch.from_numpy(copies))
+        marks, sizes = table[:, : len(head)].copy().view(np.int64).T
+        if sizes.max() <= _ENCLOSED_BYTES:
+            return marks, [
+                row[len(head) :][:size].tobytes() for row, size in zip(table, sizes, strict=True)
+            ]
+        ends, joined = sizes.cumsum(), np.zeros(sizes.sum(), np.uint8)
+        joined[ends[self.rank] - len(content) : ends[self.rank]] = np.frombuffer(content, np.uint8)
+        self._add(torch.from_numpy(joined))
+        return marks, [part.tobytes() for part in np.split(joined, ends[:-1])]
 
     def _stop(self, notes: list[tuple[str, tuple[str, str] | None]]) -> NoReturn:
         for rank, (_, failure) in enumerate(notes):
@@ -162,12 +182,6 @@ class Group:
                 "fit, effect_table without X, and on a sharded model any method at all."
             )
         )
-
-    def _gather(self, values: torch.Tensor) -> torch.Tensor:
-        table = values.new_zeros(self.size, *values.shape)
-        table[self.rank] = values
-        self._add(table)
-        return table
 
     def _add(self, tensor: torch.Tensor) -> None:
         if tensor.numel():
