@@ -96,5 +96,5 @@ def test_the_flags_for_a_decision_give_what_the_saved_model_gives(ppk):
     model = load("m.ppk")
     tree, bounds = model.policy_tree(1, 0.1, 0.3), model.confounding_bounds(benchmark="wealth")
     assert [rule["rule"] for rule in found["policy"]["rules"]] == list(tree.leaves.index)
-    assert 0.1 < tree.predict(data["X"]).mean() <= 0.3
+    assert 0.1 < (tree.predict(data["X"]) == model.arms_[1]).mean() <= 0.3
     assert found["confounding_bounds"][0]["bound_lower"] == pytest.approx(bounds.iloc[0, 1])
