@@ -64,4 +64,5 @@ def write_effects(effects: pd.DataFrame, ids: pd.Series | None, given: str, shar
                 partial.rename(path)
                 shutil.rmtree(earlier, ignore_errors=True)
     finally:
-        shutil.rmtree(partial, ignore_errors=True)
+        if not shards.rank:  # another rank could empty the folder just as this one renames it
+            shutil.rmtree(partial, ignore_errors=True)

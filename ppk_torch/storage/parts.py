@@ -48,17 +48,18 @@ def write(path: str | os.PathLike[str], manifest: Node, arrays: Arrays, shards: 
             folder.mkdir(exist_ok=True)
             container.write(folder / name, {"part": name, **tables}, Arrays(own))
         parts = shards.gather({"name": name, "n_rows": len(own["sample.y"])})
-        with shards.together("save"):
-            if not all((folder / part["name"]).exists() for part in parts):
-                raise ModelFileError(
-                    f"Rank {shards.rank} cannot see the other ranks' parts in {str(folder)!r}. "
-                    "Save to one folder that every machine shares."
-                )
     except BaseException:
         with suppress(OSError):
             (folder / name).unlink(missing_ok=True)
             folder.rmdir()
         raise
+    # From here on rank 0 may go ahead, so no rank takes its part back.
+    with shards.together("save"):
+        if not all((folder / part["name"]).exists() for part in parts):
+            raise ModelFileError(
+                f"Rank {shards.rank} cannot see the other ranks' parts in {str(folder)!r}. "
+                "Save to one folder that every machine shares."
+            )
     if not shards.rank:
         container.write(path, {**manifest, "parts": parts}, shared)
         for other in folder.iterdir():
