@@ -63,15 +63,11 @@ def _own_blocks(request: Record) -> Record:
     }
 
 
-def serve(request: Record) -> Record:
+def _measure(request: Record) -> Record:
     import torch.distributed as dist
 
     from ppk_torch import PropensityPatchworkKriging
-    from ppk_torch.errors import PPKWarning
 
-    warnings.simplefilter("ignore", PPKWarning)
-    store = Path(request["folder"], "store").as_uri()
-    dist.init_process_group("gloo", store, rank=request["rank"], world_size=request["size"])
     idle, timed = peak_bytes(), request["study"] == "scaling"
     data, options = (_own_blocks(request), {}) if timed else _sorted_shard(request)
     dist.barrier()
@@ -82,8 +78,20 @@ def serve(request: Record) -> Record:
     if not timed:
         table = model.effect_table(T1=model.arms_ and model.arms_[-1])
         record["rows"] = table[["effect", "std_error"]].to_numpy().tolist()
-    dist.destroy_process_group()
     return record
+
+
+def serve(request: Record) -> Record:
+    import torch.distributed as dist
+
+    from ppk_torch.errors import PPKWarning
+
+    warnings.simplefilter("ignore", PPKWarning)
+    store = Path(request["folder"], "store").as_uri()
+    dist.init_process_group("gloo", store, rank=request["rank"], world_size=request["size"])
+    records = {name: _measure({**request, "study": name}) for name in request["studies"].split("+")}
+    dist.destroy_process_group()
+    return records
 
 
 if __name__ == "__main__":

@@ -63,10 +63,10 @@ def on_ranks(n_ranks: int, request: Record) -> Record:
     return {"ranks": records, "sent": _sent() - before}
 
 
-def _gaps(one: Record, many: Record, tuned: bool) -> tuple[float, float]:
+def _gaps(one: list[Record], many: list[Record], tuned: bool) -> tuple[float, float]:
     """Tuned, in standard errors: rows by their root mean square. Otherwise the largest."""
-    rows, others = (np.vstack([own["rows"] for own in run["ranks"]]) for run in (one, many))
-    averages, theirs = (np.array(run["ranks"][0]["averages"]) for run in (one, many))
+    rows, others = (np.array([row for own in run for row in own["rows"]]) for run in (one, many))
+    averages, theirs = (np.array(run[0]["averages"]) for run in (one, many))
     if not tuned:
         return np.abs(rows - others).max(), np.abs(averages - theirs).max()
     by_row, overall = (
@@ -75,38 +75,49 @@ def _gaps(one: Record, many: Record, tuned: bool) -> tuple[float, float]:
     return np.sqrt(np.mean(by_row**2)), np.abs(overall).max()
 
 
+def _of(run: Record, study: str) -> list[Record]:
+    return [own[study] for own in run["ranks"]]
+
+
 def agreement(args: Namespace, names: Sequence[str]) -> str:
     table = []
     for tuned in (False, True):
+        request = {
+            "studies": "+".join(names),
+            "tuned": tuned,
+            "n_rows": 300 if args.quick else 24_000,
+        }
+        one, *runs = (_run(args, size, request) for size in (1, *args.ranks))
         for name in names:
-            request = {"study": name, "tuned": tuned, "n_rows": 300 if args.quick else 25_000}
             row = {"study": name, "tuned": "yes" if tuned else "no"}
-            one, *runs = (_run(args, size, request) for size in (1, *args.ranks))
             for size, run in zip(args.ranks, runs, strict=True):
                 if one and run:
-                    row[f"{size} ranks"] = "{:.0e}, {:.0e}".format(*_gaps(one, run, tuned))
+                    gaps = _gaps(_of(one, name), _of(run, name), tuned)
+                    row[f"{size} ranks"] = "{:.0e}, {:.0e}".format(*gaps)
             table.append(row)
     return markdown(table)
 
 
 def scaling(args: Namespace) -> str:
+    """The numbers of ranks take turns, since a shared machine's speed drifts."""
     n_rows, table = 800 if args.quick else args.rows, []
-    runs = {
-        size: _run(args, size, {"study": "scaling", "n_rows": n_rows}) for size in (1, *args.ranks)
-    }
-    for size, run in runs.items():
-        if run and runs[1]:
-            one = runs[1]["ranks"][0]
-            seconds, memory = (max(own[key] for own in run["ranks"]) for key in ("seconds", "gb"))
+    for repeat in range(args.repeats):
+        request, one = {"studies": "scaling", "n_rows": n_rows, "repeat": repeat}, None
+        for size in (1, *args.ranks):
+            if not (run := _run(args, size, request)):
+                break
+            ranks = _of(run, "scaling")
+            seconds, memory = (max(own[key] for own in ranks) for key in ("seconds", "gb"))
+            one = one or ranks[0]
             table.append(
                 {
                     "ranks": size,
                     "seconds": seconds,
-                    "over one's": seconds / one["seconds"],
+                    "time over one's": seconds / one["seconds"],
                     "GB a rank, beyond idle": memory,
-                    "over one's ": memory / one["gb"],
+                    "memory over one's": memory / one["gb"],
                     "bytes sent for each row": run["sent"] / n_rows * (size > 1),
-                    "average effect": f"{run['ranks'][0]['averages'][0][0]:.6f}",
+                    "average effect": f"{ranks[0]['averages'][0][0]:.6f}",
                 }
             )
     return markdown(table)
@@ -124,6 +135,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
     add("--ranks", nargs="+", type=command.count, default=[2, 3, 4])
     add("--rows", type=command.count, default=2_000_000, help="of Setup B, for the scaling")
+    add("--repeats", type=command.count, default=1, help="of the scaling")
     args = command.parse(options, argv)
     blocks = ["# Shards"]
     if "agreement" in args.parts:

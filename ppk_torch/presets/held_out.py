@@ -6,6 +6,7 @@ of its own intercept or effect as 0. Without that and the row, only the differen
 cluster's other rows remain, and those are independent of the row's error.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,15 +33,15 @@ def held_out_means(
     model: PatchworkGP,
     predictor: Predictor,
     inputs: Tensor,
-    pool: Tensor | slice,
+    by_row: Callable[[Tensor], Tensor],
     y: Tensor,
     guess: Tensor,
     counts: Tensor,
 ) -> Tensor:
-    """(N, 1 + L). Rows are at ``inputs[pool]``. The link was linear about the ``guess``."""
+    """(N, 1 + L). Rows are at ``by_row(inputs)``. The link was linear about the ``guess``."""
     described, posterior = predictor.described, predictor.posterior.without_doubt()
     moments = posterior.joint_moments(described.processes(inputs, clusters=True))
-    (means, covariance), inputs = (part.double()[pool] for part in moments), inputs[pool]
+    (means, covariance), inputs = (by_row(part.double()) for part in moments), by_row(inputs)
     effects, size = described.effect_loads(inputs).double(), 1 + described.n_effects
     working = predictor.link.working(y, guess, merged(means[:, :size], effects)[1])
     shared = described.outcomes(inputs).loads[size:]

@@ -6,7 +6,7 @@ is that of going from one treatment to another: the state's own ``ends``, unless
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -368,32 +368,31 @@ class FittedState(Fitted):
         )
         return to_numpy(mean), to_numpy(covariance)
 
-    def _training_inputs(self) -> tuple[Tensor, Tensor | slice]:
-        """Inputs, and the training rows' places among them."""
+    def _training_inputs(self) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """Inputs, and the way from values at those to values at the training rows."""
         if self.origins is None:
-            return self._tensor(self.input_map(self.sample.x, self.sample.t, self.scores)), slice(
-                None
-            )
+            inputs = self._tensor(self.input_map(self.sample.x, self.sample.t, self.scores))
+            return inputs, lambda values: values
         inputs, pool = self.model.train_inputs[0], self.origins.pool
-        if self.is_sharded:
+        if self.is_sharded and self.sample.shards.alone:  # a sample, which needs only its own
             wanted, pool = np.unique(pool, return_inverse=True)
             inputs = look_up(self.resources.shards, inputs, wanted)
-        return inputs, torch.as_tensor(pool, device=inputs.device)
+        return inputs, partial(look_up, self.sample.shards, positions=pool)
 
     @cached_property
     def _held_out_means(self) -> Tensor:
         if self.whole:
             return self.whole._held_out_means
-        (inputs, pool), y = self._training_inputs(), self.sample.y
+        (inputs, by_row), y = self._training_inputs(), self.sample.y
         guess = np.zeros((len(y), 2)) if self.guess is None else self.guess
         counts = np.ones(len(y)) if self.origins is None else self.origins.counts
         given = (inputs.new_tensor(part, dtype=torch.float64) for part in (y, guess, counts))
-        return held_out_means(self.model, self._predictor, inputs, pool, *given)
+        return held_out_means(self.model, self._predictor, inputs, by_row, *given)
 
     def held_out_outcomes(self, *treatments: Any) -> list[np.ndarray]:
         """Each training row's outcome under these, predicted without the row or its cluster."""
-        means, (inputs, pool) = self._held_out_means, self._training_inputs()
-        inputs = inputs[pool]
+        means, (inputs, by_row) = self._held_out_means, self._training_inputs()
+        inputs = by_row(inputs)
         steps = (self._steps((self.sample.t, t)) for t in treatments)
         return [to_numpy(self._predictor.outcome(means, inputs, step).value) for step in steps]
 

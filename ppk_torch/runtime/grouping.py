@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ppk_torch.runtime.routes import Route
+from ppk_torch.runtime.routes import Route, order_of
 from ppk_torch.runtime.shards import Shards
 
 
@@ -18,7 +18,7 @@ class _Runs:
 
     @classmethod
     def of(cls, *keys: np.ndarray) -> "_Runs":
-        order = np.lexsort(keys)
+        order = order_of(*keys)
         fresh = np.zeros(len(order), dtype=bool)
         fresh[:1] = True
         for ranked in (key[order] for key in keys):

@@ -42,7 +42,7 @@ class Route:
     @classmethod
     def sorting(cls, shards: Shards, *keys: np.ndarray) -> "Route":
         """Into the order of ``np.lexsort(keys)``. Rows that tie in every key stay together."""
-        order = np.lexsort(keys)
+        order = order_of(*keys)
         if shards.alone:
             return cls(shards, arriving=order)
         ranked = [key[order] for key in keys]
@@ -58,7 +58,7 @@ class Route:
         return cls(shards, leaving, tuple(sent), tuple(received))
 
     def then_sorted(self, *keys: np.ndarray) -> "Route":
-        return replace(self, arriving=np.lexsort([self.forth(key) for key in keys]))
+        return replace(self, arriving=order_of(*map(self.forth, keys)))
 
     def forth(self, values: Any) -> Any:
         values = values if self.leaving is None else values[self.leaving]
@@ -73,6 +73,19 @@ class Route:
         return _undone(values, self.leaving)
 
 
+def order_of(*keys: np.ndarray) -> np.ndarray:
+    """``np.lexsort(keys)``, several times faster where the last key seldom ties."""
+    if len(keys) == 1 and keys[0].dtype.kind != "f":
+        return keys[0].argsort(kind="stable")
+    order = keys[-1].argsort()
+    ranked, tied = keys[-1][order], np.zeros(len(order), dtype=bool)
+    tied[1:] = ranked[1:] == ranked[:-1]
+    tied[:-1] |= tied[1:]
+    rows = np.sort(order[tied])
+    order[tied] = rows[np.lexsort([key[rows] for key in keys])]
+    return order
+
+
 def places(shards: Shards, *keys: np.ndarray) -> np.ndarray:
     """Each row's place in the order of ``np.lexsort(keys)``."""
     # As a last key, the position spreads a large tie over the processes.
@@ -80,6 +93,15 @@ def places(shards: Shards, *keys: np.ndarray) -> np.ndarray:
     route = Route.sorting(shards, *keys)
     assert route.arriving is not None
     return route.back(shards.positions(len(route.arriving)))
+
+
+def places_by_code(shards: Shards, codes: np.ndarray) -> np.ndarray:
+    """As `places`, by counting, for whole numbers from 0 of which there are few."""
+    size = int(shards.ends(codes)[1]) + 1
+    counts = np.array(shards.gather(np.bincount(codes, minlength=size)))
+    totals, own = counts.sum(0), counts[shards.rank]
+    shifts = totals.cumsum() - totals + counts[: shards.rank].sum(0) - (own.cumsum() - own)
+    return _undone(np.arange(len(codes)), order_of(codes)) + shifts[codes]
 
 
 def look_up(shards: Shards, values: Any, positions: np.ndarray) -> Any:

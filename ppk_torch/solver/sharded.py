@@ -71,6 +71,8 @@ class ShardedPosterior(Posterior):
         shards, asked = self.prior.shards, self._asked(queries[0])
         assert shards.group is not None
         owners = shards.group.owners(queries[0].region[asked].cpu().numpy(), self._n_regions)
+        if not self._same_rows and shards.all(owners == shards.rank):
+            return work(queries)
         counts = shards.bincount(owners, size=shards.group.size)
         n_turns, out = 1 + int(counts.max() // (1.5 * counts.mean() + _FEW_ROWS)), None
         for turn in range(n_turns):

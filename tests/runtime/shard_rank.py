@@ -20,7 +20,7 @@ from ppk_torch.regions.cuts import equal_count_cuts
 from ppk_torch.regions.tree import Tree
 from ppk_torch.runtime.group import Group
 from ppk_torch.runtime.grouping import Grouping
-from ppk_torch.runtime.routes import look_up, places
+from ppk_torch.runtime.routes import look_up, places, places_by_code
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.storage import container
 from tests.designs import studies as designs
@@ -39,6 +39,7 @@ def operations(shards, rows):
     keys, tied = KEYS[rows], TIED[rows]
     by_row = {
         "places": places(shards, tied),
+        "codes": places_by_code(shards, (np.abs(tied) * 3).astype(int)),
         "shuffle": shuffled_places(keys, shards=shards),
         "totals": Grouping.of(shards, tied).within(keys),
         "numbers": Grouping.of(shards, tied).numbers,

@@ -14,6 +14,7 @@ import pytest
 from ppk_torch import load
 from ppk_torch.data.ordering import shuffled
 from ppk_torch.errors import ModelFileError
+from ppk_torch.runtime.routes import order_of, places, places_by_code
 from ppk_torch.runtime.shards import ALONE
 from tests.designs import studies as designs
 from tests.runtime import shard_rank, studies
@@ -69,6 +70,14 @@ def test_orders_quantiles_and_totals_are_those_of_the_whole_table(run):
             np.testing.assert_allclose(
                 own["operations"][1][name], expected, atol=1e-12, err_msg=name
             )
+
+
+@pytest.mark.parametrize("levels", [2, 300, 10**9])
+def test_the_fast_orders_are_those_of_lexsort(levels):
+    keys = np.random.default_rng(0).integers([[3], [levels]], size=(2, 1000))
+    for given in (keys, keys[1:], keys[1:] / 7):
+        np.testing.assert_array_equal(order_of(*given), np.lexsort(given))
+    np.testing.assert_array_equal(places_by_code(ALONE, keys[0]), places(ALONE, keys[0]))
 
 
 def test_a_shuffle_too_long_to_list_is_a_permutation_that_can_be_undone():

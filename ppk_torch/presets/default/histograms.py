@@ -35,13 +35,15 @@ class Bins:
             self._found[column] = values[first], order[first], bins
         return self._found[column]
 
-    def totals(self, column: int, values: Tensor) -> Tensor:
+    def totals(self, column: int, *values: Tensor) -> Tensor:
+        """(k, bins), for k vectors."""
         levels, _, bins = self.of(column)
-        return self.shards.sum(torch.bincount(bins, values.double(), len(levels)).double())
+        own = [torch.bincount(bins, each.double(), len(levels)).double() for each in values]
+        return self.shards.sum(torch.stack(own))
 
     def on_sample(self, column: int, values: Tensor) -> Tensor:
         """(n,): Σ values × g(x[column]) over all rows is this times g at the sample's."""
-        totals = self.totals(column, values)
+        [totals] = self.totals(column, values)
         return totals.new_zeros(len(self._sample)).index_copy(0, self.of(column)[1], totals)
 
     def values(self, factors: Tensor) -> Tensor:
@@ -119,6 +121,6 @@ class AllRows:
             if len(levels) > 2:
                 others = self.bins.values(torch.cat([factors[:place], factors[place + 1 :]]))
                 parts = (pull * others, weight * others, weight * others.square())
-                sums = torch.stack([self.bins.totals(column, part) for part in parts])
+                sums = self.bins.totals(column, *parts)
                 factors[place] = placed(factors[place], levels, sums, total)
         return factors

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ppk_torch.gp.evaluation import evaluator
 from ppk_torch.regions.tree import Tree
-from ppk_torch.runtime.routes import places
+from ppk_torch.runtime.routes import places, places_by_code
 from ppk_torch.runtime.shards import ALONE, Picked, Shards
 from ppk_torch.solver.correlations import Points
 
@@ -37,7 +37,7 @@ def patches(
         wanted.append(
             start + ((steps * growth).astype(int) if thinned[number] else np.arange(size))
         )
-    centres = shards.placed(places(shards, cell), middles)(keys)
+    centres = shards.placed(places_by_code(shards, cell), middles)(keys)
     distances = np.square((keys - centres[cell]) * metric).sum(1) * thinned[cell]
     chosen = shards.placed(places(shards, distances, cell), np.concatenate(wanted))
     return chosen, np.unique(chosen(cell), return_inverse=True)[1]
