@@ -10,7 +10,7 @@ import pandas as pd
 
 from ppk_torch.data.frames import as_frame, as_series
 from ppk_torch.errors import InputError
-from ppk_torch.presets.state import SAMPLED_ROWS
+from ppk_torch.presets.views import SAMPLED_ROWS
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 # The arguments that may hold a value for each row.

@@ -14,7 +14,7 @@ from ppk_torch.data import read_weights
 from ppk_torch.data.ordering import shuffled_rows, spread_rows
 from ppk_torch.data.wording import no_such_column
 from ppk_torch.errors import InputError
-from ppk_torch.presets.state import SAMPLED_ROWS
+from ppk_torch.presets.views import SAMPLED_ROWS
 from ppk_torch.runtime.shards import Shards
 
 if TYPE_CHECKING:

@@ -237,7 +237,9 @@ def _groups(table: Table, given: str, categorical: list[str], rows: np.ndarray) 
         # Whole numbers would be taken for labels, where many values should be cut at quartiles.
         many = is_continuous(column, shards) and column.dtype.kind == "i"
         return column.astype(float) if many else column
-    found = Labels(column, shards)
+    found = Labels(column)
+    if not shards.alone and len(found.keys) <= MAX_GROUPS:
+        found = Labels(column, shards)
     if len(found.keys) > MAX_GROUPS:
         raise InputError(
             f"--by {name} makes {len(found.keys):,} groups, and the limit is {MAX_GROUPS:,}. "

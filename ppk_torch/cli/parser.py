@@ -7,6 +7,8 @@ from collections.abc import Callable
 from importlib import metadata
 from typing import Any, NoReturn
 
+from ppk_torch.cli import values
+
 _EXAMPLES = """examples:
   ppk demo
   ppk fit trial.csv --outcome spend --treatment coupon --effects effects.csv --model trial.ppk
@@ -68,7 +70,9 @@ def build_parser() -> argparse.ArgumentParser:
         return parser.commands[-1]
 
     demo = command("demo", "fit simulated data whose true effects are known, and write a report")
-    demo.add_argument("--rows", type=_at_least(50), default=2000, metavar="N", help="default: 2000")
+    demo.add_argument(
+        "--rows", type=values.at_least(50), default=2000, metavar="N", help="default: 2000"
+    )
     demo.add_argument(
         "--report", default="ppk-demo.html", metavar="OUT.html", help="default: ppk-demo.html"
     )
@@ -106,7 +110,7 @@ def build_parser() -> argparse.ArgumentParser:
     columns.add_argument("--outcome", required=True, metavar="COL", help="empty where unknown")
     _add_covariates(columns)
     add = regress.add_argument_group("results").add_argument
-    add("--predictions", dest="effects", type=_output, metavar="OUT.csv", help=_EFFECTS)
+    add("--predictions", dest="effects", type=values.output, metavar="OUT.csv", help=_EFFECTS)
     add("--model", metavar="OUT.ppk", help="save the model, training rows included")
     _add_row_options(add)
     model = regress.add_argument_group("model")
@@ -172,7 +176,9 @@ def _add_covariates(group: Any) -> None:
 
 def _add_effects(group: Any, default: str | None, *aliases: str) -> None:
     add = group.add_argument
-    add("--effects", *aliases, type=_output, default=default, metavar="OUT.csv", help=_EFFECTS)
+    add(
+        "--effects", *aliases, type=values.output, default=default, metavar="OUT.csv", help=_EFFECTS
+    )
     add("--outcomes", action="store_true", help="add each arm's expected outcome to the effects")
     add("--contrast", nargs=2, metavar=("FROM", "TO"), help="the two arms or doses to compare")
     _add_row_options(add)
@@ -182,7 +188,7 @@ def _add_row_options(add: Callable[..., Any]) -> None:
     add("--id", metavar="COL", help="copy this column to the file of rows")
     add(
         "--alpha",
-        type=_probability,
+        type=values.probability,
         default=0.05,
         metavar="A",
         help="default: 0.05, for 95%% intervals",
@@ -193,8 +199,13 @@ def _add_decisions(group: Any) -> None:
     add = group.add_argument
     add("--lower-is-better", action="store_true", help="a fall in the outcome is the benefit")
     add("--policy", action="store_true", help="give a rule for whom to treat; the next 3 imply it")
-    add("--cost", type=_finite, metavar="C", help="of treating a row, in the outcome's units")
-    add("--budget", type=_probability, metavar="SHARE", help="the most rows to treat, such as 0.3")
+    add("--cost", type=values.finite, metavar="C", help="of treating a row, in the outcome's units")
+    add(
+        "--budget",
+        type=values.probability,
+        metavar="SHARE",
+        help="the most rows to treat, such as 0.3",
+    )
     add(
         "--depth",
         type=int,
@@ -241,27 +252,31 @@ def _add_model(group: Any) -> None:
 def _add_sizes(group: Any) -> None:
     add = group.add_argument
     add(
-        "--regions", type=_at_least(1, auto=True), default="auto", metavar="K", help="default: auto"
+        "--regions",
+        type=values.at_least(1, auto=True),
+        default="auto",
+        metavar="K",
+        help="default: auto",
     )
     add(
         "--boundary-points",
-        type=_at_least(0, auto=True),
+        type=values.at_least(0, auto=True),
         default="auto",
         metavar="B",
         help="for each boundary; default: auto",
     )
     add(
         "--inducing-points",
-        type=_at_least(1, auto=True),
+        type=values.at_least(1, auto=True),
         default="auto",
         metavar="R",
         help="for the shared trend; default: auto",
     )
-    add("--max-iter", type=_at_least(1, auto=True), metavar="N", help="the most L-BFGS steps")
+    add("--max-iter", type=values.at_least(1, auto=True), metavar="N", help="the most L-BFGS steps")
 
 
 def _add_seed(group: Any) -> None:
-    group.add_argument("--seed", type=_at_least(0), default=0, metavar="N", help="default: 0")
+    group.add_argument("--seed", type=values.at_least(0), default=0, metavar="N", help="default: 0")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -269,10 +284,12 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         "reading the file", "Needed only where a file is ambiguous."
     ).add_argument
     add("--sheet", metavar="NAME", help="a workbook's sheet")
-    add("--header-line", type=_at_least(1), metavar="N", help="the line with the column names")
+    add(
+        "--header-line", type=values.at_least(1), metavar="N", help="the line with the column names"
+    )
     add("--encoding", metavar="NAME", help="such as cp1250 or shift-jis")
-    add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, or tab or space")
-    add("--decimal", type=_decimal, metavar="{point,comma}", help="the decimal mark in 1,234")
+    add("--delimiter", type=values.delimiter, metavar="CHAR", help="one character, or tab or space")
+    add("--decimal", type=values.decimal, metavar="{point,comma}", help="the decimal mark in 1,234")
     add("--date-order", choices=["dmy", "mdy"], help="the order in 01/02/2024")
     add(
         "--missing",
@@ -298,7 +315,7 @@ def _add_running(parser: argparse.ArgumentParser) -> Any:
 def _add_timeout(group: Any) -> None:
     group.add_argument(
         "--timeout",
-        type=_at_least(1),
+        type=values.at_least(1),
         metavar="SECONDS",
         help="how long a process waits for the others; default: 1800",
     )
@@ -313,51 +330,3 @@ def _version() -> str:
         return metadata.version("ppk-torch")
     except metadata.PackageNotFoundError:
         return "(not installed)"
-
-
-def _at_least(least: int, auto: bool = False) -> Callable[[str], int | str]:
-    def convert(text: str) -> int | str:
-        if auto and text == "auto":
-            return text
-        if not text.isdecimal() or int(text) < least:
-            needed = f"a whole number of {least} or more{', or auto' if auto else ''}"
-            raise argparse.ArgumentTypeError(f"needs {needed}, but got {text!r}")
-        return int(text)
-
-    return convert
-
-
-def _output(path: str) -> str:
-    return "-" if path == "/dev/stdout" else path
-
-
-def _probability(text: str) -> float:
-    try:
-        if 0 < float(text) < 1:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"needs a number between 0 and 1, but got {text!r}")
-
-
-def _finite(text: str) -> float:
-    try:
-        if abs(float(text)) < float("inf"):
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"needs a number, but got {text!r}")
-
-
-def _delimiter(text: str) -> str:
-    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
-    if len(text) != 1 or text in '"\r\n':
-        raise argparse.ArgumentTypeError(f"needs one character, tab or space, but got {text!r}")
-    return text
-
-
-def _decimal(text: str) -> str:
-    text = {"point": ".", "comma": ","}.get(text, text)
-    if text not in (".", ","):
-        raise argparse.ArgumentTypeError(f"needs point or comma, but got {text!r}")
-    return text

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppk_torch.data import checks, leaks, wording
+from ppk_torch.data import wording
 from ppk_torch.data.arms import Arms
 from ppk_torch.data.design import (
     covariate_frame,
@@ -19,8 +19,8 @@ from ppk_torch.data.design import (
 from ppk_torch.data.doses import Dose, learn_treatment
 from ppk_torch.data.encoder import Encoder
 from ppk_torch.data.frames import as_series, shared_index
-from ppk_torch.data.sampling import Sampling, assigned_together, require_each_arm
-from ppk_torch.data.sharing import checked_rows, row_names
+from ppk_torch.data.sampling import Sampling, require_each_arm
+from ppk_torch.data.slips import find_slips
 from ppk_torch.data.vectors import finite_numbers, read_chances, subject
 from ppk_torch.errors import DataWarning, InputError, OverlapWarning
 from ppk_torch.runtime.shards import ALONE, Picked, Shards
@@ -157,7 +157,7 @@ def prepare(
         had = 1.0 * (had == np.arange(1, len(arms.labels)))
     learned, encoder, x = design_matrix(frame, learned, named, outcomes, had, sampling)
     sample = Sample(encoder, x, outcomes, t, known_score, table, arms, *names, (), sampling)
-    slips, separated = _slips(sample, frame, independent=cluster is None)
+    slips, separated = find_slips(sample, frame, independent=cluster is None)
     modifiers = modifier_names(effect_modifiers, encoder)
 
     if (
@@ -177,51 +177,6 @@ def prepare(
     notes = (*separated, *slips, *assumed, *(note for each in learned for note in each.notes))
     labels = None if index.equals(pd.RangeIndex(n_rows)) else index
     return replace(sample, notes=notes, modifiers=modifiers, index=labels)
-
-
-def _slips(sample: Sample, frame: pd.DataFrame, independent: bool) -> tuple[list[str], list[str]]:
-    """Warnings about the values, and about overlap. A leak is refused."""
-    shards, encoder, where = sample.shards, sample.encoder, ""
-    if not shards.alone:
-        columns = [
-            sample.y,
-            sample.t,
-            *(sample.x[:, j] for j in np.flatnonzero(encoder.continuous)),
-        ]
-        picked, n_rows = checked_rows(columns, shards), sample.n_rows
-        own = frame.iloc[picked.own]
-        frame = shards.joined(own.set_axis(row_names(own.index, shards)))
-        sample = sample.gathered(picked)
-        where = f"In a sample of {len(frame):,} rows: " * (len(frame) < n_rows)
-
-    x, y, t, table, index = sample.x, sample.y, sample.t, sample.table, frame.index
-    outcome, treatment = (
-        subject(pd.Series(name=name), role)
-        for name, role in ((sample.outcome_name, "outcome"), (sample.treatment_name, "treatment"))
-    )
-    found = [*leaks.outcome_among_covariates(table, y, sample.outcome_name), None]
-    leaks.refuse_treatment_among_covariates(
-        encoder, x, table, t, sample.treatment_name, sample.arms
-    )
-    found += wild_values(encoder, table, y, outcome, index)
-    if not sample.n_arms:
-        found.append(
-            checks.gross_outliers(t, index, treatment) or checks.missing_codes(t, index, treatment)
-        )
-    if independent:
-        found.append(checks.repeated_rows(x, y, t, index) or _unnamed_clusters(frame, t))
-    separated = checks.separation(encoder, x, sample.exposed)
-    return [where + slip for slip in found if slip], [where + message for message in separated]
-
-
-def _unnamed_clusters(frame: pd.DataFrame, t: np.ndarray) -> str | None:
-    if not (names := assigned_together(frame, t)):
-        return None
-    return (
-        f"The treatment never varies among rows with the same {names[0]!r}. If those rows were "
-        "assigned together, they are not independent, and the intervals are too narrow. Name what "
-        "was assigned with cluster= (--cluster)."
-    )
 
 
 @dataclass(frozen=True, eq=False)

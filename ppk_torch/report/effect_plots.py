@@ -14,7 +14,7 @@ from ppk_torch.analysis.subjects import Subjects, training_effects_at
 from ppk_torch.analysis.units import Unit
 from ppk_torch.data.ordering import spread_rows
 from ppk_torch.errors import OverlapWarning
-from ppk_torch.presets.state import SAMPLED_ROWS
+from ppk_torch.presets.views import SAMPLED_ROWS
 from ppk_torch.report import drawing
 from ppk_torch.report.drawing import BLUE, GREY, ORANGE, PALE
 from ppk_torch.runtime.warning import silenced

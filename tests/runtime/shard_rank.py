@@ -103,7 +103,7 @@ def on_three(rank):
         except (PPKError, ZeroDivisionError) as error:
             found[name] = f"{type(error).__name__}: {error}"
     found["reloaded"] = load("gaussian.ppk", distributed="shards").effect_table()
-    with patch("ppk_torch.presets.state.SAMPLED_ROWS", 200):
+    with patch("ppk_torch.presets.views.SAMPLED_ROWS", 200):
         model = refit(own)
         found["sampled"] = (
             len(model.state_.sampled.sample.y),

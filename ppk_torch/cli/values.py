@@ -1,0 +1,52 @@
+"""The values that options take, from their text."""
+
+import argparse
+from collections.abc import Callable
+
+
+def at_least(least: int, auto: bool = False) -> Callable[[str], int | str]:
+    def convert(text: str) -> int | str:
+        if auto and text == "auto":
+            return text
+        if not text.isdecimal() or int(text) < least:
+            needed = f"a whole number of {least} or more{', or auto' if auto else ''}"
+            raise argparse.ArgumentTypeError(f"needs {needed}, but got {text!r}")
+        return int(text)
+
+    return convert
+
+
+def output(path: str) -> str:
+    return "-" if path == "/dev/stdout" else path
+
+
+def probability(text: str) -> float:
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"needs a number between 0 and 1, but got {text!r}")
+
+
+def finite(text: str) -> float:
+    try:
+        if abs(float(text)) < float("inf"):
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"needs a number, but got {text!r}")
+
+
+def delimiter(text: str) -> str:
+    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(text) != 1 or text in '"\r\n':
+        raise argparse.ArgumentTypeError(f"needs one character, tab or space, but got {text!r}")
+    return text
+
+
+def decimal(text: str) -> str:
+    text = {"point": ".", "comma": ","}.get(text, text)
+    if text not in (".", ","):
+        raise argparse.ArgumentTypeError(f"needs point or comma, but got {text!r}")
+    return text
