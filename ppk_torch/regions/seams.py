@@ -109,7 +109,8 @@ def _on_axis(
     share = n_points * sizes / shards.bincount(region, size=tree.n_regions)[sides].sum(1)
     wanted = share.round().astype(int).clip(1, sizes)
     n_near = np.maximum(wanted, (_NEAR_SHARE * sizes).astype(int))
-    nearness = _ranks(pair, np.abs(keys[:, axis] - cut))
+    # A cut lies midway between two rows. In single precision they tie, whatever the rounding.
+    nearness = _ranks(pair, np.abs(keys[:, axis] - cut).astype(np.float32))
     near = (nearness - fresh * n_near[pair]) % sizes[pair] < n_near[pair]
     rows, keys, pair = rows[near], keys[near], pair[near]
 

@@ -104,7 +104,7 @@ class Tree:
             above = np.full(len(rows), not lower.regions)
             if lower.regions and upper.regions:
                 if among.count(rows) > 1:
-                    axis = (among.std(own) * metric).argmax()
+                    axis = _widest(among.std(own) * metric)
                     cut = _cut(
                         own[:, axis], sizes[rows], len(lower.regions), len(upper.regions), among
                     )
@@ -162,6 +162,11 @@ class Tree:
             cut = middle[node[regions]] - 1
             out[regions, self.axes[cut], (regions <= cut).astype(int)] = cut
         return out
+
+
+def _widest(spreads: np.ndarray) -> int:
+    """The first of equals. Standardised keys tie, and rounding must not choose between them."""
+    return int((spreads >= spreads.max() * (1 - 1e-9)).argmax())
 
 
 def _cut(values: np.ndarray, counts: np.ndarray, below: int, above: int, shards: Shards) -> float:

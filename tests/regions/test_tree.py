@@ -32,6 +32,12 @@ def test_regions_are_of_equal_count(n_regions):
     assert (np.bincount(Tree.grow(keys, n_regions).of(keys)) == 20).all()
 
 
+def test_rounding_does_not_choose_between_axes_of_equal_spread():
+    keys = np.random.default_rng(0).normal(size=(200, 2))
+    trees = [Tree.grow(keys, 4, [1, 1 + error] / keys.std(0)) for error in (-1e-14, 1e-14)]
+    assert trees[0].axes.tolist() == trees[1].axes.tolist()
+
+
 def test_a_chain_is_the_tree_on_one_axis():
     score = RNG.normal(size=330)
     tree, cuts = Tree.grow(score[:, None], 11), equal_count_cuts(score, 11)
