@@ -5,6 +5,7 @@ All studies with a treatment get the same questions, so a refusal is an answer l
 
 import pickle
 from contextlib import chdir
+from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -84,13 +85,15 @@ def _estimator(sheet: Sheet, study: Study, train: Rows, new: Rows) -> None:
 
 
 def _copies(sheet: Sheet) -> list[Sheet]:
-    """The model after a round trip through its file, and after one through a pickle."""
+    """The model after a round trip through a pickle, and through its file if it can be saved."""
     path = f"{sheet.prefix}model.ppk"
     sheet.ask("save", path)
-    sheet.note("file", answer_files.model_file, path)
-    loaded = sheet.note("load", load, path)
     unpickled = sheet.note("pickle", lambda: pickle.loads(pickle.dumps(sheet.subject)).to("cpu"))
-    return [sheet.about(loaded, "loaded"), sheet.about(unpickled, "unpickled")]
+    copies = [sheet.about(unpickled, "unpickled")]
+    if Path(path).exists():
+        sheet.note("file", answer_files.model_file, path)
+        copies.append(sheet.about(sheet.note("load", load, path), "loaded"))
+    return copies
 
 
 def _main_answers(sheet: Sheet, new: Rows) -> None:
