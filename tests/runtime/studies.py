@@ -11,6 +11,12 @@ from ppk_torch.errors import PPKWarning
 from tests.designs import studies as designs
 
 FIXED = {"optimizer": None, "n_regions": 7}
+AUTOMATIC = {
+    "optimizer": "lbfgs",
+    "n_regions": "auto",
+    "n_boundary_points": "auto",
+    "n_inducing_points": "auto",
+}
 
 
 def design(name, family="gaussian", n_rows=360, **options):
@@ -29,8 +35,8 @@ def messy():
     return data | {"propensity_score": np.full(600, 0.5)}, options
 
 
-def with_a_map(family="gaussian", name="plain", **options):
-    data, options = design(name, family, 900, partition=["age", "wealth"], **options)
+def with_a_map(family="gaussian", name="plain", n_rows=900, **options):
+    data, options = design(name, family, n_rows, partition=["age", "wealth"], **options)
     if family == "gaussian":
         data["y"] = data["y"] + 2 * np.sin(5 * data["X"].age) * np.cos(4 * data["X"].wealth)
     return data, options
@@ -61,6 +67,11 @@ STUDIES = {
     "paper": lambda: design("plain", preset="paper"),
     "large": lambda: design("weighted schools", "nonnegative", 4500, n_regions=60),
     "tuned": lambda: design("plain", optimizer="lbfgs"),
+    # The default fit, unabridged, on enough rows for its search to work in float32.
+    "tuned large": lambda: design("plain", n_rows=21_000, **AUTOMATIC),
+    "tuned large schools": lambda: design(
+        "weighted schools", "binary", 4500, max_iter=5, **AUTOMATIC
+    ),
     "tuned map": lambda: with_a_map(optimizer="lbfgs", max_iter=5),
     "tuned paper": lambda: design("plain", preset="paper", optimizer="lbfgs", partition="tree"),
 }
