@@ -4,29 +4,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ppk_torch.estimator import PropensityPatchworkKriging, load
-    from ppk_torch.gp.likelihood import PatchworkLikelihood
-    from ppk_torch.gp.model import PatchworkGP
-    from ppk_torch.gp.patchwork_kernel import PatchworkKernel
-    from ppk_torch.gp.treatment_kernel import TreatmentEffectKernel
-    from ppk_torch.gp.trend_kernel import TrendKernel
-    from ppk_torch.regions.partition import Partition
-    from ppk_torch.regressor import PatchworkKriging
-    from ppk_torch.solver.patchwork_operator import PatchworkLinearOperator
+    from ppk_torch.estimator import PropensityPatchworkKriging as PropensityPatchworkKriging
+    from ppk_torch.estimator import load as load
+    from ppk_torch.gp.likelihood import PatchworkLikelihood as PatchworkLikelihood
+    from ppk_torch.gp.model import PatchworkGP as PatchworkGP
+    from ppk_torch.gp.patchwork_kernel import PatchworkKernel as PatchworkKernel
+    from ppk_torch.gp.treatment_kernel import TreatmentEffectKernel as TreatmentEffectKernel
+    from ppk_torch.gp.trend_kernel import TrendKernel as TrendKernel
+    from ppk_torch.regions.partition import Partition as Partition
+    from ppk_torch.regressor import PatchworkKriging as PatchworkKriging
+    from ppk_torch.solver.patchwork_operator import (
+        PatchworkLinearOperator as PatchworkLinearOperator,
+    )
 
 __version__ = "0.1.0"
-__all__ = [
-    "Partition",
-    "PatchworkGP",
-    "PatchworkKernel",
-    "PatchworkKriging",
-    "PatchworkLikelihood",
-    "PatchworkLinearOperator",
-    "PropensityPatchworkKriging",
-    "TreatmentEffectKernel",
-    "TrendKernel",
-    "load",
-]
 
 # Names load on first use, so that `ppk --help` does not wait for torch.
 _HOMES = {
@@ -41,6 +32,7 @@ _HOMES = {
     "TrendKernel": "gp.trend_kernel",
     "load": "estimator",
 }
+__all__ = list(_HOMES)
 _SUBMODULES = ("datasets", "errors", "integrations", "report", "sensitivity")
 
 

@@ -1,39 +1,110 @@
 """The scikit-learn estimator. It wires the steps together and holds no arithmetic."""
 
+import copy
+import functools
+import inspect
 import os
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from ppk_torch.analysis import AnalysisMixin, warn_about_overlap
-from ppk_torch.analysis.rows_mixin import RowsMixin, require_treatment
-from ppk_torch.data import Arms, Sample, prepare
+from ppk_torch.data.encoder import Design
+from ppk_torch.diagnostics.balance import balance, balance_by_region
+from ppk_torch.diagnostics.calibration import calibration, calibration_curve
+from ppk_torch.diagnostics.confounding import confounding_bounds
+from ppk_torch.diagnostics.heterogeneity import heterogeneity_of_all
+from ppk_torch.diagnostics.overlap import overlap
+from ppk_torch.diagnostics.r_loss import r_loss
+from ppk_torch.diagnostics.targeting import targeting_area, targeting_curve
+from ppk_torch.diagnostics.validation import HeldOut, validate
+from ppk_torch.errors import InputError
+from ppk_torch.fitted import parts
+from ppk_torch.fitted.contrast import Contrasts, chances, contrasts_of, only, read_contrast
+from ppk_torch.fitted.effects import effect_distribution
+from ppk_torch.fitted.fit import Fit, require_one_process
+from ppk_torch.fitted.outcomes import outcome_interval, outcomes
+from ppk_torch.fitted.regression import RegressionFit
+from ppk_torch.fitted.subsample import subsample, subsampled_arguments
+from ppk_torch.fitting.agreement import require_same_options
+from ppk_torch.fitting.hyperparameters import for_every_region
+from ppk_torch.fitting.options import Options, check_choice
+from ppk_torch.fitting.procedure import fit_sample
+from ppk_torch.fitting.recipe import Recipe
 from ppk_torch.gp.model import PatchworkGP
-from ppk_torch.presets.agreement import require_same_options
-from ppk_torch.presets.fit import fit_state
-from ppk_torch.presets.hyperparameters import for_every_region
-from ppk_torch.presets.options import Options, check_choice
-from ppk_torch.presets.recipe import Recipe
-from ppk_torch.presets.state import FittedState
-from ppk_torch.regressor import PatchworkKriging, Portable
+from ppk_torch.inference import averages, by_row, curves
+from ppk_torch.inference.dose_response import dose_response
+from ppk_torch.inference.estimates import critical_value
+from ppk_torch.inference.importance import covariate_importance
+from ppk_torch.inference.projection import best_linear_projection
+from ppk_torch.inference.subjects import Estimand, Subjects
+from ppk_torch.inference.support import warn_about_overlap, warn_if_extrapolated
+from ppk_torch.policy.best_arm import best_arm, table_of_arms
+from ppk_torch.policy.tree import PolicyTree, policy_tree
+from ppk_torch.policy.value import benefit_probability, policy_value
+from ppk_torch.regressor import PatchworkKriging
+from ppk_torch.runtime.device import resolve_device
 from ppk_torch.runtime.group import Group
 from ppk_torch.runtime.progress import Verbosity
+from ppk_torch.storage.files import Saved, read_model, write_model
+from ppk_torch.study.preparation import prepare
+from ppk_torch.text.summary import summarise
+from ppk_torch.treatments.influence import CLIP
 
 if TYPE_CHECKING:
+    from gpytorch.distributions import MultivariateNormal
     from gpytorch.kernels import Kernel
 
 _READING = ("categorical", "treated", "control", "treatment_kind", "effect_modifiers")
+# The methods' arguments that may hold a value for each row.
+_BY_ROW = (*HeldOut._fields, "cost", "covariate")
+_FOLDS = (
+    " cross_val_predict passes none to predict. In its place, call cross_validate(model, X, y, "
+    "params={'treatment': t}, return_estimator=True, return_indices=True), and then each "
+    "estimator's effect or predict on its own test rows."
+)
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-class PropensityPatchworkKriging(RowsMixin, AnalysisMixin, Portable):
+def _on_every_rank(method: Method) -> Method:
+    """Make an error in one process of a sharded fit, or a call that others skip, stop them all."""
+
+    @functools.wraps(method)
+    def wrapped(model: Any, *args: Any, **kwargs: Any) -> Any:
+        with model.fit_.resources.shards.together(method.__name__):
+            return method(model, *args, **kwargs)
+
+    return cast(Method, wrapped)
+
+
+def _on_subsample(method: Method) -> Method:
+    """Make a sharded fit answer from a subsample, where a method needs its rows in one place."""
+
+    @_on_every_rank
+    @functools.wraps(method)
+    def wrapped(self: Any, *args: Any, **kwargs: Any) -> Any:
+        if self.fit_.sample.shards.alone:
+            return method(self, *args, **kwargs)
+        view = with_contrasts(self, tuple(map(subsample, self.contrasts_)))
+        arguments = inspect.signature(method).bind(view, *args, **kwargs).arguments
+        return method(**subsampled_arguments(self.fit_, arguments, _BY_ROW))
+
+    return cast(Method, wrapped)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class PropensityPatchworkKriging(BaseEstimator):
     """For whom does a treatment work, and how sure can one be?
 
     Cuts the rows into regions by propensity score, fits a Gaussian process in each, and stitches
     the effect together at the boundaries. ``X`` is a DataFrame, matched by column name, or an
-    array, matched by position.
+    array, matched by position. Where a method allows ``X=None``, that means the training rows.
 
     Parameters
     ----------
@@ -100,7 +171,7 @@ class PropensityPatchworkKriging(RowsMixin, AnalysisMixin, Portable):
     pseudo_inputs_ : K − 1 tables of boundary points, in the units of ``X``
     hyperparameters_ : a DataFrame with a row for each region
     model_ : the fitted :class:`PatchworkGP`; in a mixture, its heaviest component
-    posterior_ : a :class:`PatchworkGP` that answers with the whole mixture, as the estimator does
+    posterior_ : a :class:`PatchworkGP` that answers with the full mixture, as the estimator does
     """
 
     __metadata_request__fit: ClassVar = {"treatment": True, "sample_weight": True, "cluster": True}
@@ -110,62 +181,32 @@ class PropensityPatchworkKriging(RowsMixin, AnalysisMixin, Portable):
     _d_y: ClassVar = ()
     _recipe = Recipe()
 
-    def __init__(
-        self,
-        *,
-        preset: str = "default",
-        family: str = "auto",
-        treatment_kind: str = "auto",
-        control: Any = None,
-        effect_modifiers: Any = None,
-        lower_is_better: bool = False,
-        partition: Any = "auto",
-        n_regions: int | str = "auto",
-        n_boundary_points: int | str = "auto",
-        n_inducing_points: int | str = "auto",
-        effect_kernel: "str | Kernel | None" = None,
-        baseline_kernel: "str | Kernel | None" = None,
-        optimizer: str | None = "lbfgs",
-        grid: str = "lengthscale",
-        max_iter: int | str = "auto",
-        hyperparameters: Any = None,
-        propensity: Any = None,
-        standardize_outcome: bool | None = None,
-        categorical: Any = None,
-        treated: Any = None,
-        device: str | torch.device | None = None,
-        dtype: Any = None,
-        memory_budget: float | str | None = None,
-        distributed: bool | str = False,
-        random_state: Any = 0,
-        verbose: Verbosity = "auto",
-    ) -> None:
-        self.preset = preset
-        self.family = family
-        self.treatment_kind = treatment_kind
-        self.control = control
-        self.effect_modifiers = effect_modifiers
-        self.lower_is_better = lower_is_better
-        self.partition = partition
-        self.n_regions = n_regions
-        self.n_boundary_points = n_boundary_points
-        self.n_inducing_points = n_inducing_points
-        self.effect_kernel = effect_kernel
-        self.baseline_kernel = baseline_kernel
-        self.optimizer = optimizer
-        self.grid = grid
-        self.max_iter = max_iter
-        self.hyperparameters = hyperparameters
-        self.propensity = propensity
-        self.standardize_outcome = standardize_outcome
-        self.categorical = categorical
-        self.treated = treated
-        self.device = device
-        self.dtype = dtype
-        self.memory_budget = memory_budget
-        self.distributed = distributed
-        self.random_state = random_state
-        self.verbose = verbose
+    preset: str = "default"
+    family: str = "auto"
+    treatment_kind: str = "auto"
+    control: Any = None
+    effect_modifiers: Any = None
+    lower_is_better: bool = False
+    partition: Any = "auto"
+    n_regions: int | str = "auto"
+    n_boundary_points: int | str = "auto"
+    n_inducing_points: int | str = "auto"
+    effect_kernel: "str | Kernel | None" = None
+    baseline_kernel: "str | Kernel | None" = None
+    optimizer: str | None = "lbfgs"
+    grid: str = "lengthscale"
+    max_iter: int | str = "auto"
+    hyperparameters: Any = None
+    propensity: Any = None
+    standardize_outcome: bool | None = None
+    categorical: Any = None
+    treated: Any = None
+    device: str | torch.device | None = None
+    dtype: Any = None
+    memory_budget: float | str | None = None
+    distributed: bool | str = False
+    random_state: Any = 0
+    verbose: Verbosity = "auto"
 
     @classmethod
     def from_paper(
@@ -197,68 +238,608 @@ class PropensityPatchworkKriging(RowsMixin, AnalysisMixin, Portable):
         }
         reading = {name: getattr(self, name) for name in _READING}
         with (Group.join() if self.distributed in (True, "shards") else Group()).together("fit"):
-            options = self._options()
-            require_treatment(treatment, "fit(X, y, treatment=t)")
+            parameters = {**self.get_params(deep=False), "recipe": self._recipe}
+            options = Options.read(parameters)
+            _require_treatment(treatment, "fit(X, y, treatment=t)")
             require_same_options(options, reading | {k: v is None for k, v in beside.items()})
             sample = prepare(X, y, treatment, **beside, **reading, shards=options.resources.shards)
-            return self._fit_sample(sample, options)
-
-    def _fit_sample(self, sample: Sample, options: Options | None = None) -> Self:
-        self.state_ = fit_state(sample, options or self._options())
-        self.__dict__.pop("feature_names_in_", None)
-        warn_about_overlap(self.state_)
+            self._contrasts = contrasts_of(fit_sample(sample, options, parameters))
+            self.__dict__.pop("feature_names_in_", None)
+            warn_about_overlap(self._contrasts)
         return self
 
-    def _options(self) -> Options:
-        return Options.read(self.get_params(deep=False), self._recipe)
+    @_on_every_rank
+    def effect(self, X: Any, *, T0: Any = None, T1: Any = None) -> np.ndarray:
+        """The expected effect of treatment for each row, (n,).
 
-    def _state(self) -> FittedState:
-        check_is_fitted(self, "state_")
-        return self.state_
+        With ``T0`` and ``T1``, as in EconML, the effect of going from the one to the other. Without
+        them, several arms give a column for each against the control.
+        """
+        return by_row.row_effects(self.contrasts_, X, T0, T1)
+
+    def const_marginal_effect(self, X: Any) -> np.ndarray:
+        """:meth:`effect` as EconML's tools expect it, with a column for each arm."""
+        return np.column_stack([self.effect(X)])
+
+    @_on_every_rank
+    def effect_interval(
+        self, X: Any, alpha: float = 0.05, *, T0: Any = None, T1: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of each :meth:`effect`'s 1 − ``alpha`` credible interval."""
+        quantile = critical_value(alpha)
+        if X is None:
+            views = each_contrast(self._between(T0, T1))
+            tables = [view.effect_table(None, alpha) for view in views]
+        else:
+            tables = by_row.row_intervals(self.contrasts_, X, T0, T1, quantile)
+        lower = by_row.side_by_side([own["lower"] for own in tables])
+        return lower, by_row.side_by_side([own["upper"] for own in tables])
+
+    @_on_every_rank
+    def effect_table(
+        self, X: Any = None, alpha: float = 0.05, *, T0: Any = None, T1: Any = None
+    ) -> pd.DataFrame:
+        """``effect``, ``std_error``, ``lower``, ``upper``, ``propensity`` and ``region`` by row.
+
+        Several arms get the first four each, as in ``effect[label]``, then the :meth:`best_arm`.
+        Without ``X``, of the training rows. After a distributed fit the processes share that
+        work, so all of them must make the call.
+        """
+        contrasts = self._between(T0, T1).contrasts_
+        with (self.fit_.resources.group if X is None else Group()).together("effect_table"):
+            quantile, rows = critical_value(alpha), Subjects.read(contrasts[0], X, allow_empty=True)
+            return (by_row.effect_table if len(contrasts) == 1 else table_of_arms)(rows, quantile)
+
+    def effect_distribution(self, X: Any) -> "MultivariateNormal":
+        """The joint posterior of the effects, over a linear operator.
+
+        A tensor ``X`` may have batch dimensions, and the result is differentiable in it.
+        """
+        contrast, sample = only(self.contrasts_), self.fit_.sample
+        table, source = parts.flatten_batch(X)
+        design = sample.encoder.transform(table, sample.modifiers)
+        return effect_distribution(contrast, design.x, design.unseen, source)
+
+    def model_inputs(self, X: Any, treatment: ArrayLike | None = None) -> torch.Tensor:
+        """``X`` as ``model_`` and ``posterior_`` take it. Outcomes need a ``treatment`` too.
+
+        A tensor ``X`` keeps its batch dimensions and its gradient.
+        """
+        require_one_process(self.fit_, "model_inputs")
+        sample, (table, source) = self.fit_.sample, parts.flatten_batch(X)
+        x = sample.encoder.transform(table).x
+        t = None if treatment is None else sample.treatment.encode(treatment, len(x))
+        return parts.model_inputs(self.fit_, x, t, source)
+
+    @_on_every_rank
+    def predict(self, X: Any, *, treatment: ArrayLike | None = None) -> np.ndarray:
+        """The expected outcome under ``treatment``: one value for all rows, or one for each."""
+        call = "predict(X, treatment=t), or effect(X) for effects"
+        design, t = self._rows_under(X, treatment, call, _FOLDS)
+        return outcomes(self.fit_, design.x, t)
+
+    @_on_every_rank
+    def predict_interval(
+        self, X: Any, *, treatment: ArrayLike | None = None, alpha: float = 0.05
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the 1 − ``alpha`` interval for the expected outcome, not for one outcome."""
+        quantile = critical_value(alpha)
+        design, t = self._rows_under(X, treatment, "predict_interval(X, treatment=t)")
+        return outcome_interval(self.contrasts_[0], design.x, t, design.unseen, quantile)
+
+    def propensity_score(self, X: Any) -> np.ndarray:
+        """The modelled probability of treatment, (n,), or of each of several ``arms_``.
+
+        For a dose, that of one nearer to the treated dose than to the control.
+        """
+        x, input_map = self.fit_.sample.encoder.transform(X).x, self.fit_.input_map
+        if len(self.contrasts_) > 1:
+            return input_map.assignment.propensities(input_map.warp(x))
+        return chances(self.contrasts_[0], x).after
+
+    def region(self, X: Any) -> np.ndarray:
+        """Each row's region, (n,)."""
+        return self.fit_.region(self.fit_.sample.encoder.transform(X).x)
+
+    @_on_every_rank
+    def contrast(self, T0: Any = None, T1: Any = None) -> Self:
+        """This fit as a comparison of two arms or doses, for every method, plot and report.
+
+        `T0` counts as the control and `T1` as the treatment. The fit is shared, not repeated.
+        """
+        contrast = read_contrast(self.contrasts_, T0, T1)
+        warn_if_extrapolated(contrast.fit, contrast.sample.x, contrast.pair)
+        return with_contrasts(self, (contrast,))
+
+    @_on_every_rank
+    def summary(self) -> str:
+        """The average effects, the evidence of variation, and any warnings, as short text."""
+        return summarise(self.contrasts_)
+
+    @_on_every_rank
+    def average_effect(
+        self,
+        X: Any = None,
+        target: str = "all",
+        by: Any = None,
+        weights: Any = None,
+        method: str = "auto",
+        alpha: float = 0.05,
+        *,
+        clip: float = CLIP,
+        scale: str = "difference",
+        T0: Any = None,
+        T1: Any = None,
+    ) -> pd.DataFrame:
+        """The average effect, overall or in groups.
+
+        Parameters
+        ----------
+        X : table, optional
+            The rows to average over. By default, the training rows.
+        target : {"all", "treated", "control", "overlap"}
+            The population. "overlap" weights a row with propensity score e by e (1 − e). New rows
+            have no arm, so "treated" weights them by e and "control" by 1 − e.
+        by : column name, list of names, or a label for each row, optional
+            Numbers or dates with more than 12 values are cut at their quartiles, except for
+            integer labels that are not a covariate. Rows without a value form a group.
+        weights : array of shape (n,), optional
+            Sampling weights, in the place of the fit's. Only their ratios matter.
+        method : {"auto", "aipw", "posterior"}
+            "aipw" is doubly robust, and is about the population that the training rows came
+            from. "posterior" is the model's joint posterior, and is about exactly these rows.
+            "auto" is "aipw" on the training rows and "posterior" on a new X.
+        alpha : float
+            Intervals have level 1 − alpha.
+        clip : float
+            "aipw" keeps propensity scores within [clip, 1 − clip] where it divides by them.
+        scale : {"difference", "ratio"}
+            "ratio" is the mean outcome with treatment over that without, such as a risk ratio.
+        T0, T1 : optional
+            The arms or doses to compare, as in `contrast`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group: `estimate`, `std_error`, `lower`, `upper`, `n_rows`, and
+            `n_clipped`, the number of its rows whose score was clipped. With several arms and no
+            `T1`, those rows for each arm against the control.
+        """
+        model = self._between(T0, T1)
+        asked = Estimand(target, weights, method, alpha, clip)
+        table = model._for_rows(X, averages.average_effect, asked, by, scale)
+        return table.droplevel(1) if by is None and len(model.contrasts_) > 1 else table
+
+    @_on_every_rank
+    def dose_response(
+        self, doses: Any = None, X: Any = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The mean outcome if every row had each dose: `estimate`, `std_error`, `lower`, `upper`.
+
+        By default at 25 doses across the middle 90%. Without X it is about the population that the
+        training rows came from, and with X about exactly those rows.
+        """
+        return dose_response(Subjects.read(self.contrasts_[0], X), doses).table(alpha)
+
+    @_on_every_rank
+    def compare_groups(
+        self,
+        by: Any,
+        X: Any = None,
+        *,
+        reference: Any = None,
+        target: str = "all",
+        weights: Any = None,
+        method: str = "auto",
+        alpha: float = 0.05,
+        clip: float = CLIP,
+    ) -> pd.DataFrame:
+        """Each group's average effect minus that of `reference`, by default the first group.
+
+        The other arguments are those of `average_effect`. Returns `estimate`, `std_error`,
+        `lower`, `upper`, `p_value` and `reference`, not adjusted for multiple comparisons.
+        """
+        asked = Estimand(target, weights, method, alpha, clip)
+        return self._for_rows(X, averages.compare_groups, asked, by, reference)
+
+    @_on_every_rank
+    def best_linear_projection(
+        self,
+        covariates: Any = None,
+        X: Any = None,
+        *,
+        target: str = "all",
+        weights: Any = None,
+        method: str = "auto",
+        alpha: float = 0.05,
+        clip: float = CLIP,
+    ) -> pd.DataFrame:
+        """The least-squares line through the effects, which need not be linear themselves.
+
+        `covariates` is a list of names or a table, and by default every covariate. A slope is in
+        the covariate's own units, a date's is for a year, and a category's levels are compared
+        with its most common one. The other arguments are those of `average_effect`. Returns
+        `estimate`, `std_error`, `lower`, `upper` and `p_value` for each term.
+        """
+        asked = Estimand(target, weights, method, alpha, clip)
+        return self._for_rows(X, best_linear_projection, asked, covariates)
+
+    @_on_subsample
+    def effect_curve(
+        self,
+        covariate: Any,
+        X: Any = None,
+        *,
+        hold_others: bool = False,
+        n_points: int = 20,
+        method: str = "posterior",
+        alpha: float = 0.05,
+        clip: float = CLIP,
+    ) -> pd.DataFrame:
+        """The average effect at up to `n_points` values of one covariate.
+
+        By default each point averages the rows near that value, whose other covariates may differ
+        too. `hold_others=True` gives the same rows each value in turn (partial dependence), which
+        can ask about combinations that never occur. `method="aipw"` averages doubly robust scores
+        instead of the posterior, which needs many rows near each value, in both arms.
+
+        Returns `estimate`, `std_error`, `lower` and `upper` for each value, and `band_lower` and
+        `band_upper`, which hold the entire curve with probability 1 − alpha.
+        """
+        asked = Estimand(method=method, alpha=alpha, clip=clip)
+        curve = curves.partial_dependence if hold_others else curves.effect_curve
+        return self._for_rows(X, curve, asked, covariate, n_points)
+
+    @_on_subsample
+    def covariate_importance(self, X: Any = None) -> pd.DataFrame:
+        """How much the estimated effect depends on each covariate, largest first.
+
+        `spread` is the standard deviation of the effect that is due to the covariate, and `share`
+        its part of the summed variances. Shares sum to one even when the variation is only
+        noise, so read `heterogeneity_test` first.
+        """
+        return self._for_rows(X, covariate_importance)
+
+    @_on_every_rank
+    def doubly_robust_scores(self, *, clip: float = CLIP) -> np.ndarray | pd.Series | pd.DataFrame:
+        """Each training row's AIPW score, of shape (n,). Their mean is the average effect.
+
+        If the training rows had an index of their own, the result is a Series under it. Several
+        arms give a column for each.
+        """
+        return by_row.doubly_robust_scores(self.contrasts_, clip)
+
+    @_on_every_rank
+    def overlap(self) -> pd.DataFrame:
+        """The propensity scores of each arm.
+
+        Returns `n_rows`; `effective_rows`, what they are worth after inverse propensity weighting;
+        `min_score`, `median_score` and `max_score`; and `share_extreme`, outside [0.05, 0.95].
+        """
+        return self._for_each_arm(overlap)
+
+    @_on_subsample
+    def balance(self, *, by_region: bool = False) -> pd.DataFrame:
+        """Treated minus control means of each encoded covariate, in pooled standard deviations.
+
+        Returns the difference `unadjusted`, `weighted` by inverse propensity, and averaged
+        `within_regions`. Below 0.1 in size is usually called balanced. `by_region=True` returns
+        a row for each region and a column for each covariate, with NaN where an arm is absent.
+        """
+        return self._for_each_arm(balance_by_region if by_region else balance)
+
+    @_on_subsample
+    def heterogeneity_test(self) -> pd.DataFrame:
+        """Test the hypothesis that the effect is the same at all values of the covariates.
+
+        Returns a `p_value` for "any" variation, which is the one to report. It combines the rest:
+        a "trend" in the covariates, a "step" in one of them, and a bend or "interaction".
+        With several arms, the hypothesis is that this holds for each.
+        """
+        return heterogeneity_of_all(self.contrasts_)
+
+    @_on_subsample
+    def calibration(
+        self,
+        X: Any = None,
+        y: Any = None,
+        *,
+        treatment: Any = None,
+        propensity_score: Any = None,
+        sample_weight: Any = None,
+        cluster: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Regress observed on predicted effects, on rows that the prediction did not use.
+
+        Parameters
+        ----------
+        X, y, treatment : optional
+            Held-out rows to judge this model on. Without them, a copy of the model is fitted to a
+            random half of the training rows and judged on the other half, each at most 20,000
+            rows. That fit is made once, and shared by all the methods that need it.
+        propensity_score, sample_weight, cluster : optional
+            As in `fit`, of the held-out rows.
+        alpha : float
+            Intervals have level 1 − alpha.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_error`, `lower` and `upper` of the slopes on the "average" prediction
+            and on the "variation" around it. Both are 1 when predictions are the right size.
+        """
+        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster)
+        return self._judge(held_out, calibration, alpha)
+
+    @_on_subsample
+    def calibration_curve(
+        self,
+        X: Any = None,
+        y: Any = None,
+        *,
+        treatment: Any = None,
+        propensity_score: Any = None,
+        sample_weight: Any = None,
+        cluster: Any = None,
+        n_groups: int = 5,
+        alpha: float = 0.05,
+        clip: float = CLIP,
+    ) -> pd.DataFrame:
+        """Doubly robust average effects in groups of rising predicted effect.
+
+        Rows are held out as in `calibration`. Returns `estimate`, `std_error`, `lower`, `upper`,
+        the mean `predicted` effect and `n_rows` for each group.
+        """
+        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster)
+        return self._judge(held_out, calibration_curve, n_groups, alpha, clip)
+
+    @_on_subsample
+    def targeting_curve(
+        self,
+        X: Any = None,
+        y: Any = None,
+        *,
+        treatment: Any = None,
+        propensity_score: Any = None,
+        sample_weight: Any = None,
+        cluster: Any = None,
+        shares: Any = None,
+        alpha: float = 0.05,
+        clip: float = CLIP,
+    ) -> pd.DataFrame:
+        """How far the effect among the rows ranked highest exceeds the average effect (TOC).
+
+        Rows are held out as in `calibration`. `shares` of rows treated default to 5%, 10%, ...,
+        100%. Returns `estimate`, `std_error`, `lower` and `upper` for each, and the simultaneous
+        `band_lower` and `band_upper`.
+        """
+        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster)
+        return self._judge(held_out, targeting_curve, shares, alpha, clip)
+
+    @_on_subsample
+    def targeting_area(
+        self,
+        X: Any = None,
+        y: Any = None,
+        *,
+        treatment: Any = None,
+        propensity_score: Any = None,
+        sample_weight: Any = None,
+        cluster: Any = None,
+        alpha: float = 0.05,
+        clip: float = CLIP,
+    ) -> pd.DataFrame:
+        """The area under the targeting curve: the rank-weighted average treatment effect (RATE).
+
+        Rows are held out as in `calibration`. "autoc" weights all shares equally, and "qini" each
+        by its size. Returns `estimate`, `std_error`, `lower`, `upper`, and the one-sided `p_value`
+        against a ranking that is no better than chance.
+        """
+        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster)
+        return self._judge(held_out, targeting_area, alpha, clip)
+
+    @_on_subsample
+    def score(self, X: Any, y: Any, treatment: Any = None, sample_weight: Any = None) -> float:
+        """Minus the R-loss of the estimated effects on these rows, so that higher is better.
+
+        The loss is the mean of (y − m(x) − (t − e(x)) × effect(x))². m and e are fixed learners
+        fitted to the training rows, and are the same whatever the model's options, so scores
+        can be compared across a search. Most of the loss is noise: compare differences.
+        """
+        return -r_loss(Subjects.read(self.contrasts_[0], X), y, treatment, sample_weight)
+
+    @_on_every_rank
+    def confounding_bounds(
+        self,
+        outcome_share: float = 0.03,
+        treatment_share: float = 0.03,
+        benchmark: Any = None,
+        target: str = "all",
+        *,
+        alpha: float = 0.05,
+        clip: float = CLIP,
+    ) -> pd.DataFrame:
+        """How far an unmeasured cause of both treatment and outcome could move the average effect.
+
+        Parameters
+        ----------
+        outcome_share, treatment_share : float
+            Its strength: the share that it explains of the outcome's residual variance, and of
+            the mean square of the inverse propensity weights. DoubleML's `cf_y` and `cf_d`.
+        benchmark : covariate, list of covariates or None
+            In place of those shares, a row for a hidden cause as strong as each of these.
+        target, alpha, clip
+            As in `average_effect`.
+
+        Returns
+        -------
+        DataFrame
+            The `estimate`; `bound_lower` and `bound_upper`, the farthest that such a cause could
+            move it; `lower` and `upper`, which add the sampling error; `robustness_value`, the
+            size of both shares at which a bound reaches zero; and the two shares.
+        """
+        asked, shares = Estimand(target, alpha=alpha, clip=clip), (outcome_share, treatment_share)
+        table = self._for_rows(None, confounding_bounds, asked, shares, benchmark)
+        return table.droplevel(1) if benchmark is None and len(self.contrasts_) > 1 else table
+
+    @_on_every_rank
+    def best_arm(self, X: Any = None) -> pd.DataFrame:
+        """For each row, the `best_arm`, whose expected outcome is best. It may be the control.
+
+        The best is the highest, or with `lower_is_better` the lowest.
+        `probability` is the posterior probability that it is the best, and `probability[label]`
+        that of each arm.
+        """
+        return best_arm(Subjects.read(self.contrasts_[0], X))
+
+    @_on_every_rank
+    def benefit_probability(self, X: Any = None, *, cost: Any = 0.0) -> np.ndarray:
+        """The posterior probability, of shape (n,), that each row's effect exceeds `cost`.
+
+        `cost` is in the outcome's units: a number, or one for each row. The effect is the average
+        for rows with these covariates, so this is not the chance that one individual gains.
+        With `lower_is_better`, it is the fall in the outcome that must exceed the cost.
+        """
+        return self._for_rows(X, benefit_probability, cost)
+
+    @_on_subsample
+    def policy_value(
+        self,
+        X: Any = None,
+        y: Any = None,
+        *,
+        treatment: Any = None,
+        propensity_score: Any = None,
+        sample_weight: Any = None,
+        cluster: Any = None,
+        cost: Any = 0.0,
+        min_probability: float = 0.5,
+        alpha: float = 0.05,
+        clip: float = CLIP,
+    ) -> pd.DataFrame:
+        """The gain per row, net of cost, from treating where `benefit_probability` is high.
+
+        The rule treats a row when that probability exceeds `min_probability`. It is judged on
+        held-out rows as in `calibration`. With X but no outcomes, the value is the posterior's.
+
+        Returns `estimate`, `std_error`, `lower`, `upper` and `share_treated` for "rule vs nobody",
+        "everybody vs nobody" and "rule vs everybody".
+        """
+        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster)
+        return self._for_rows(X, policy_value, held_out, cost, min_probability, alpha, clip)
+
+    @_on_subsample
+    def policy_tree(
+        self,
+        max_depth: int = 2,
+        cost: Any = 0,
+        budget: float | None = None,
+        *,
+        X: Any = None,
+        y: Any = None,
+        treatment: Any = None,
+        propensity_score: Any = None,
+        sample_weight: Any = None,
+        cluster: Any = None,
+        alpha: float = 0.05,
+        clip: float = CLIP,
+    ) -> PolicyTree:
+        """A rule of a few conditions for who gets which arm, and what it is worth.
+
+        Parameters
+        ----------
+        max_depth : int
+            The most conditions that decide one row's arm, from 1 to 5.
+        cost : number or dict
+            Of treating one row, in the outcome's units. A dict gives it by arm; others are free.
+        budget : float or None
+            The largest share of the training rows that may get any arm but the control.
+        X, y, treatment, propensity_score, sample_weight, cluster : optional
+            Held-out rows to judge the rule on, which is then chosen from the full fit. Without
+            them, the outcomes of half of the training rows choose it, and the rest judge it.
+
+        Returns
+        -------
+        PolicyTree
+            It prints its rules. `predict(X)` gives each row's arm, `leaves` is a table of the
+            rules, and `value` one of the gain per row, net of cost, as in `policy_value`.
+        """
+        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster)
+        asked = Estimand(alpha=alpha, clip=clip)
+        return policy_tree(self.contrasts_, max_depth, cost, budget, held_out, asked)
+
+    def to(self, device: str | torch.device) -> Self:
+        """Move the fitted model, and any later fit, to ``device``."""
+        resolved = resolve_device(device)
+        if self.__sklearn_is_fitted__():
+            fit = self.fit_.to(resolved)
+            self._contrasts = tuple(replace(own, fit=fit) for own in self._contrasts)
+        return self.set_params(device=device)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one file, which holds the training rows too.
+
+        The rows of a sharded model go in a folder beside it, and every rank must make the call.
+        """
+        pair = self.contrasts_[0].pair if self.contrasts_[0].named else None
+        write_model(Saved(self.fit_, self.get_params(deep=False), pair), path)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_contrasts")
+
+    @property
+    def contrasts_(self) -> Contrasts:
+        """What the answers are about. It is for the package's own use, as is ``fit_``."""
+        check_is_fitted(self)
+        return self._contrasts
+
+    @property
+    def fit_(self) -> Fit:
+        return self.contrasts_[0].fit
 
     @property
     def family_(self) -> str:
-        return self._state().link.family
+        return self.fit_.link.family.name
 
     @property
     def arms_(self) -> list[Any] | None:
-        arms = self._state().sample.arms
-        return list(arms.labels) if isinstance(arms, Arms) else None
+        return list(self.fit_.sample.treatment.labels) or None
 
     @property
     def regions_(self) -> np.ndarray:
-        return self._state().regions.copy()
+        return parts.training_regions(self.fit_).copy()
 
     @property
     def partition_(self) -> pd.DataFrame:
-        return self._state().partition
+        return self.fit_.partition
 
     @property
     def cuts_(self) -> np.ndarray:
-        return self._state().cuts
+        return self.fit_.cuts
 
     @property
     def pseudo_inputs_(self) -> list[pd.DataFrame]:
-        return self._state().pseudo_inputs
+        return parts.pseudo_inputs(self.fit_)
 
     @property
     def hyperparameters_(self) -> pd.DataFrame:
-        return for_every_region(self._state().hyperparameters, self.state_.n_regions)
+        return for_every_region(self.fit_.hyperparameters, self.fit_.n_regions)
 
     @property
     def model_(self) -> PatchworkGP:
-        return self._state().heaviest_model
+        return parts.heaviest_model(self.fit_)
 
     @property
     def posterior_(self) -> PatchworkGP:
-        return self._state().mixed_model
+        return parts.mixed_model(self.fit_)
 
     @property
     def feature_names_in_(self) -> np.ndarray:
         # SHAP switches the check of names off by writing None here, on a copy.
         if "feature_names_in_" in self.__dict__:
             return self.__dict__["feature_names_in_"]
-        return self._state().sample.encoder.given_names()
+        return self.fit_.sample.encoder.given_names()
 
     @feature_names_in_.setter
     def feature_names_in_(self, names: np.ndarray) -> None:
@@ -266,7 +847,43 @@ class PropensityPatchworkKriging(RowsMixin, AnalysisMixin, Portable):
 
     @property
     def n_features_in_(self) -> int:
-        return len(self._state().sample.encoder.covariates)
+        return len(self.fit_.sample.encoder.covariates)
+
+    def _between(self, T0: Any, T1: Any) -> Self:
+        return self if T0 is None and T1 is None else self.contrast(T0, T1)
+
+    def _rows_under(
+        self, X: Any, treatment: Any, call: str, more: str = ""
+    ) -> tuple[Design, np.ndarray]:
+        design = self.fit_.sample.encoder.transform(X)
+        _require_treatment(treatment, call, more)
+        t = self.fit_.sample.treatment.encode(treatment, len(design.x))
+        warn_if_extrapolated(self.fit_, design.x, [t])
+        return design, t
+
+    def _for_each_arm(self, answer: Callable[..., Any]) -> Any:
+        return by_row.stacked({contrast.treated: answer(contrast) for contrast in self.contrasts_})
+
+    def _for_rows(self, X: Any, answer: Callable[..., Any], *arguments: Any) -> Any:
+        return self._for_each_arm(lambda contrast: answer(Subjects.read(contrast, X), *arguments))
+
+    def _judge(self, held_out: HeldOut, check: Callable[..., Any], *arguments: Any) -> Any:
+        return self._for_each_arm(lambda contrast: check(validate(contrast, held_out), *arguments))
+
+
+Model = TypeVar("Model", bound=PropensityPatchworkKriging)
+
+
+def with_contrasts(model: Model, contrasts: Contrasts) -> Model:
+    """A copy of the model whose answers are about these contrasts."""
+    other = copy.copy(model)
+    other._contrasts = contrasts
+    return other
+
+
+def each_contrast(model: Model) -> list[Model]:
+    """A copy of the model for each of its contrasts: of several arms, each against the control."""
+    return [with_contrasts(model, (contrast,)) for contrast in model.contrasts_]
 
 
 def load(
@@ -279,19 +896,25 @@ def load(
 
     Returns a :class:`PropensityPatchworkKriging` or a :class:`PatchworkKriging`, as was saved.
     With ``distributed="shards"`` every rank makes the call, and a model that was saved in parts is
-    divided among them. Otherwise each process gets the whole.
+    divided among them. Otherwise each process gets all of it.
     """
-    from ppk_torch.storage import load_state
-
     check_choice("distributed", distributed, (False, "shards"))
     with (group := Group.join() if distributed else Group()).together("load"):
-        state, parameters = load_state(path, device, group)
-    model: Any
-    if isinstance(state, FittedState):
-        model = PropensityPatchworkKriging(
-            **{**parameters, "device": device, "distributed": state.is_sharded and "shards"}
+        saved = read_model(path, device, group)
+    fit, parameters = saved.fit, {**saved.parameters, "device": device}
+    if isinstance(fit, RegressionFit):
+        regressor = PatchworkKriging(**parameters)
+        regressor.fit_ = fit
+        return regressor
+    model = PropensityPatchworkKriging(**{**parameters, "distributed": fit.is_sharded and "shards"})
+    # An older file lacks the newer options, which a refit takes at their defaults.
+    fit = replace(fit, parameters=model.get_params(deep=False))
+    return with_contrasts(model, contrasts_of(fit, saved.pair))
+
+
+def _require_treatment(treatment: Any, call: str, more: str = "") -> None:
+    if treatment is None:
+        raise InputError(
+            f"No treatment was given. Call {call}. Inside a Pipeline or a search, turn on "
+            f"sklearn.set_config(enable_metadata_routing=True) so that it is passed along.{more}"
         )
-    else:
-        model = PatchworkKriging(**{**parameters, "device": device})
-    model.state_ = state
-    return model

@@ -1,6 +1,7 @@
 """The scikit-learn regressor. It wires the steps together and holds no arithmetic."""
 
 import os
+from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -10,47 +11,23 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ppk_torch.data import Design
 from ppk_torch.data.conventions import check_matrix, check_target
-from ppk_torch.data.sample import prepare_regression
+from ppk_torch.data.encoder import Design
+from ppk_torch.fitted.regression import RegressionFit
+from ppk_torch.fitting.options import RegressionOptions
+from ppk_torch.fitting.regression.steps import fit_regression
 from ppk_torch.gp.model import PatchworkGP
-from ppk_torch.presets.surface.options import SurfaceOptions
-from ppk_torch.presets.surface.regression import fit_surface
-from ppk_torch.presets.surface.state import Surface
 from ppk_torch.runtime.device import resolve_device
 from ppk_torch.runtime.progress import Verbosity
+from ppk_torch.storage.files import Saved, write_model
+from ppk_torch.study.preparation import prepare_regression
 
 if TYPE_CHECKING:
     from gpytorch.kernels import Kernel
 
 
-class Portable(BaseEstimator):
-    """An estimator whose fitted ``state_`` can move to a device or a file."""
-
-    state_: Any
-
-    def _state(self) -> Any:
-        raise NotImplementedError
-
-    def to(self, device: str | torch.device) -> Self:
-        """Move the fitted model, and any later fit, to ``device``."""
-        resolved = resolve_device(device)
-        if hasattr(self, "state_"):
-            self.state_ = self.state_.to(resolved)
-        return self.set_params(device=device)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to one file, which holds the training rows too.
-
-        The rows of a sharded model go in a folder beside it, and every rank must make the call.
-        """
-        from ppk_torch.storage import save_state
-
-        with self._state().resources.shards.together("save"):
-            save_state(self.state_, self.get_params(deep=False), path)
-
-
-class PatchworkKriging(RegressorMixin, Portable):
+@dataclass(eq=False, repr=False)
+class PatchworkKriging(RegressorMixin, BaseEstimator):
     """Gaussian process regression on more rows than an exact one can take (Park and Apley, 2018).
 
     Cuts the rows into a tree of regions, fits a Gaussian process in each, and stitches neighbours
@@ -93,34 +70,19 @@ class PatchworkKriging(RegressorMixin, Portable):
     model_ : the fitted :class:`PatchworkGP`
     """
 
-    def __init__(
-        self,
-        kernel: "str | Kernel | None" = None,
-        *,
-        n_regions: int | str = "auto",
-        n_boundary_points: int | str = "auto",
-        n_inducing_points: int | str = "auto",
-        optimizer: str | None = "lbfgs",
-        max_iter: int | str = "auto",
-        noise: float = 0.1,
-        categorical: Any = None,
-        device: str | torch.device | None = None,
-        dtype: Any = None,
-        memory_budget: float | str | None = None,
-        verbose: Verbosity = "auto",
-    ) -> None:
-        self.kernel = kernel
-        self.n_regions = n_regions
-        self.n_boundary_points = n_boundary_points
-        self.n_inducing_points = n_inducing_points
-        self.optimizer = optimizer
-        self.max_iter = max_iter
-        self.noise = noise
-        self.categorical = categorical
-        self.device = device
-        self.dtype = dtype
-        self.memory_budget = memory_budget
-        self.verbose = verbose
+    kernel: "str | Kernel | None" = None
+    _: KW_ONLY
+    n_regions: int | str = "auto"
+    n_boundary_points: int | str = "auto"
+    n_inducing_points: int | str = "auto"
+    optimizer: str | None = "lbfgs"
+    max_iter: int | str = "auto"
+    noise: float = 0.1
+    categorical: Any = None
+    device: str | torch.device | None = None
+    dtype: Any = None
+    memory_budget: float | str | None = None
+    verbose: Verbosity = "auto"
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -129,18 +91,18 @@ class PatchworkKriging(RegressorMixin, Portable):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit on covariates and outcomes."""
-        options = SurfaceOptions.read(self.get_params(deep=False))
+        options = RegressionOptions.read(self.get_params(deep=False))
         check_matrix(X, least_rows=2)
         sample = prepare_regression(X, check_target(y), categorical=self.categorical)
-        self.state_ = fit_surface(sample, options)
+        self.fit_ = fit_regression(sample, options)
         return self
 
-    def _state(self) -> Surface:
-        check_is_fitted(self, "state_")
-        return self.state_
+    def _fitted(self) -> RegressionFit:
+        check_is_fitted(self, "fit_")
+        return self.fit_
 
     def _design(self, X: Any) -> Design:
-        encoder = self._state().sample.encoder
+        encoder = self._fitted().sample.encoder
         check_matrix(X, fitted=(type(self).__name__, len(encoder.covariates)))
         return encoder.transform(X)
 
@@ -150,16 +112,27 @@ class PatchworkKriging(RegressorMixin, Portable):
         """The expected outcomes, and with ``return_std`` their deviations, noise included."""
         design = self._design(X)
         if not return_std:
-            return self.state_.means(design.x)
-        return self.state_.forecasts(design.x, design.unseen)
+            return self.fit_.means(design.x)
+        return self.fit_.forecasts(design.x, design.unseen)
 
     def region(self, X: Any) -> np.ndarray:
         """Each row's region, (n,)."""
-        return self._state().region(self._design(X).x)
+        return self._fitted().region(self._design(X).x)
+
+    def to(self, device: str | torch.device) -> Self:
+        """Move the fitted model, and any later fit, to ``device``."""
+        resolved = resolve_device(device)
+        if hasattr(self, "fit_"):
+            self.fit_ = self.fit_.to(resolved)
+        return self.set_params(device=device)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one file, which holds the training rows too."""
+        write_model(Saved(self._fitted(), self.get_params(deep=False)), path)
 
     @property
     def model_(self) -> PatchworkGP:
-        return self._state().model
+        return self._fitted().model
 
     @property
     def kernel_(self) -> "Kernel":
@@ -167,24 +140,24 @@ class PatchworkKriging(RegressorMixin, Portable):
 
     @property
     def noise_variance_(self) -> float:
-        return self._state().noise_variance
+        return self._fitted().noise_variance
 
     @property
     def partition_(self) -> pd.DataFrame:
-        return self._state().partition
+        return self._fitted().partition
 
     @property
     def regions_(self) -> np.ndarray:
-        return self._state().region(self.state_.sample.x)
+        return self._fitted().region(self.fit_.sample.x)
 
     @property
     def n_iter_(self) -> int:
-        return self._state().n_steps
+        return self._fitted().n_steps
 
     @property
     def n_features_in_(self) -> int:
-        return len(self._state().sample.encoder.covariates)
+        return len(self._fitted().sample.encoder.covariates)
 
     @property
     def feature_names_in_(self) -> np.ndarray:
-        return self._state().sample.encoder.given_names()
+        return self._fitted().sample.encoder.given_names()

@@ -2,21 +2,22 @@
 
 import itertools
 from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
-from ppk_torch.analysis.contrasts import read_ends
-from ppk_torch.errors import InputError, OverlapWarning
+from ppk_torch.errors import InputError
+from ppk_torch.estimator import PropensityPatchworkKriging
+from ppk_torch.fitted.contrast import Contrast, only
+from ppk_torch.fitted.effects import jumps, training_effects
+from ppk_torch.fitted.fit import require_one_process
+from ppk_torch.fitting.procedure import refit
+from ppk_torch.inference.averages import average_effect
+from ppk_torch.inference.subjects import Estimand, Subjects
 from ppk_torch.runtime.progress import progress_bar
-from ppk_torch.runtime.warning import silenced
-
-if TYPE_CHECKING:
-    from ppk_torch.estimator import PropensityPatchworkKriging
-    from ppk_torch.presets.state import FittedState
 
 __all__ = ["sensitivity"]
 
@@ -25,7 +26,7 @@ _USUAL_BOUNDARY_POINTS = 10
 
 
 def sensitivity(
-    model: "PropensityPatchworkKriging",
+    model: PropensityPatchworkKriging,
     n_regions: int | Iterable[int] | None = None,
     n_boundary_points: int | Iterable[int] | None = None,
     *,
@@ -57,26 +58,20 @@ def sensitivity(
 
         and `is_fitted`, which marks the given model's own settings.
     """
-    state = model._state()
-    state.require_whole("sensitivity")
-    read_ends(state, None, None, 1)
-    own = state.n_regions, state.n_boundary_points
-    most = max(own[0], len(state.scores) // _FEWEST_ROWS_IN_REGION)
-    points = own[1] or _USUAL_BOUNDARY_POINTS
-    settings = list(
-        itertools.product(
-            _values(
-                n_regions, "n_regions", 1, [max(1, own[0] // 2), own[0], min(2 * own[0], most)]
-            ),
-            _values(n_boundary_points, "n_boundary_points", 0, [0, points, 2 * points]),
-        )
-    )
+    require_one_process(model.fit_, "sensitivity")
+    contrast = only(model.contrasts_)
+    regions, points = own = contrast.fit.n_regions, contrast.fit.n_boundary_points
+    most = max(regions, contrast.sample.n_rows // _FEWEST_ROWS_IN_REGION)
+    points = points or _USUAL_BOUNDARY_POINTS
+    ks = _values(n_regions, "n_regions", 1, [max(1, regions // 2), regions, min(2 * regions, most)])
+    bs = _values(n_boundary_points, "n_boundary_points", 0, [0, points, 2 * points])
+    settings = list(itertools.product(ks, bs))
     answers: dict[tuple[int, int], dict[str, float]] = {}
     with progress_bar("Refitting", len(settings), "fit", model.verbose) as progress:
         for setting in settings:
-            if _distinct(setting) not in answers:
-                fitted = model if _distinct(setting) == _distinct(own) else _refit(model, *setting)
-                answers[_distinct(setting)] = _answers(fitted, state, alpha)
+            if (key := _distinct(setting)) not in answers:
+                fitted = contrast if key == _distinct(own) else _refit(contrast, *setting)
+                answers[key] = _answers(fitted, contrast, alpha)
             progress.update()
     index = pd.MultiIndex.from_tuples(settings, names=["n_regions", "n_boundary_points"])
     table = pd.DataFrame([answers[_distinct(setting)] for setting in settings], index=index)
@@ -97,29 +92,19 @@ def _distinct(setting: tuple[int, int]) -> tuple[int, int]:
     return setting if setting[0] > 1 else (1, 0)
 
 
-def _refit(
-    model: "PropensityPatchworkKriging", n_regions: int, n_boundary_points: int
-) -> "PropensityPatchworkKriging":
-    copy = clone(model).set_params(
-        n_regions=n_regions, n_boundary_points=n_boundary_points, verbose=False, distributed=False
-    )
-    copy.set_params(family=model.family_, partition=model._state().tree_columns or "propensity")
-    # Overlap does not depend on K or B, and the first fit has already warned about it.
-    with silenced(OverlapWarning):
-        copy._fit_sample(model._state().sample)
-    return copy._viewing(copy.state_.between(*model.state_.ends))
+def _refit(contrast: Contrast, n_regions: int, n_boundary_points: int) -> Contrast:
+    fit, sizes = contrast.fit, {"n_regions": n_regions, "n_boundary_points": n_boundary_points}
+    cut_on = fit.tree_columns or "propensity"
+    return replace(contrast, fit=refit(fit, fit.sample, **sizes, partition=cut_on, verbose=False))
 
 
-def _answers(
-    model: "PropensityPatchworkKriging", reference: "FittedState", alpha: float
-) -> dict[str, float]:
-    state = model._state()
-    effect, variance = state.training_effects
-    average = model.average_effect(alpha=alpha).iloc[0]
+def _answers(contrast: Contrast, reference: Contrast, alpha: float) -> dict[str, float]:
+    effect, variance = training_effects(contrast)
+    average = average_effect(Subjects.read(contrast), Estimand(alpha=alpha)).iloc[0]
     return {
         **average[["estimate", "std_error", "lower", "upper"]],
         "effect_spread": effect.std(),
         "effect_std_error": np.sqrt(variance.mean()),
-        "effect_change": np.sqrt(np.mean((effect - reference.training_effects[0]) ** 2)),
-        "jump": np.sqrt(np.mean(state.jumps() ** 2)) if state.n_regions > 1 else np.nan,
+        "effect_change": np.sqrt(np.mean((effect - training_effects(reference)[0]) ** 2)),
+        "jump": np.sqrt(np.mean(jumps(contrast) ** 2)) if contrast.fit.n_regions > 1 else np.nan,
     }

@@ -14,12 +14,11 @@ if TYPE_CHECKING:
 def with_outcomes(
     effects: pd.DataFrame, model: "PropensityPatchworkKriging", X: pd.DataFrame, alpha: float
 ) -> pd.DataFrame:
-    state, columns = model.state_, {}
-    arms = dict(
-        zip(("control", "treated"), state.arms.labels if model.arms_ else state.ends, strict=True)
-    )
-    if state.has_several_effects:
-        arms = {f"outcome[{label}]": label for label in model.arms_ or ()}
+    treatment, columns = model.fit_.sample.treatment, {}
+    control, treated = map(treatment.decode, model.contrasts_[0].pair)
+    arms = {"control": control, "treated": treated}
+    if len(model.contrasts_) > 1:
+        arms = {f"outcome[{label}]": label for label in treatment.labels}
     # The effects have already said whatever is odd about these rows.
     with silenced(DataWarning), silenced(OverlapWarning):
         for name, arm in arms.items():

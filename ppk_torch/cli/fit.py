@@ -27,11 +27,11 @@ def run(arguments: Namespace) -> None:
         ranks.check_paths(written, {"the data": arguments.data})
         study = read_study(arguments, ranks.shards)
         outputs.check_room(arguments.effects, len(study.X))
-        whole = _fit(study, arguments, ranks.distributed)
+        model = _fit(study, arguments, ranks.distributed)
         if arguments.model and ranks.answers:
             # The fit is what took the time, so it is saved before anything else can fail.
-            whole.save(arguments.model)
-        model = whole.contrast(*arguments.contrast) if arguments.contrast else whole
+            model.save(arguments.model)
+        model = model.contrast(*arguments.contrast) if arguments.contrast else model
         fitted = model.effect_table(alpha=arguments.alpha) if arguments.effects else None
         if not ranks.shards.alone:
             _answer(model, fitted, study, ranks)
@@ -52,12 +52,16 @@ def _answer(
         if arguments.outcomes:
             effects = with_outcomes(effects, model, study.X, arguments.alpha)
         ranks.write_effects(effects, study.ids)
-    decisions = _decisions(model, study, arguments, arguments.alpha)
+    decisions: dict[str, Any] = {"policy": _policy(model, arguments, arguments.alpha)}
+    if study.benchmark:
+        decisions["bounds"] = model.confounding_bounds(
+            benchmark=study.benchmark, alpha=arguments.alpha
+        )
     if arguments.report:
         from ppk_torch.report import write_report
 
         # The page keeps its 95% intervals.
-        usual = decisions if arguments.alpha == 0.05 else _decisions(model, study, arguments, 0.05)
+        policy = decisions["policy"] if arguments.alpha == 0.05 else _policy(model, arguments, 0.05)
         write_report(
             model,
             arguments.report,
@@ -65,7 +69,7 @@ def _answer(
             notes=study.notes,
             left_out=study.n_left_out,
             benchmark=study.benchmark or None,
-            policy=usual.get("policy"),
+            policy=policy,
         )
 
     from ppk_torch.cli.results import as_json, as_text
@@ -75,17 +79,10 @@ def _answer(
         print(summary, file=sys.stderr if arguments.effects == "-" else sys.stdout)
 
 
-def _decisions(
-    model: "PropensityPatchworkKriging", study: Study, arguments: Namespace, alpha: float
-) -> dict[str, Any]:
+def _policy(model: "PropensityPatchworkKriging", arguments: Namespace, alpha: float) -> Any:
     given = {"max_depth": arguments.depth, "cost": arguments.cost, "budget": arguments.budget}
     settings = {name: value for name, value in given.items() if value is not None}
-    found: dict[str, Any] = {}
-    if arguments.policy or settings:
-        found["policy"] = model.policy_tree(**settings, alpha=alpha)
-    if study.benchmark:
-        found["bounds"] = model.confounding_bounds(benchmark=study.benchmark, alpha=alpha)
-    return found
+    return model.policy_tree(**settings, alpha=alpha) if arguments.policy or settings else None
 
 
 def _fit(
@@ -94,27 +91,14 @@ def _fit(
     # Imported late, so that a mistake in the file or the options is reported at once.
     from ppk_torch.estimator import PropensityPatchworkKriging
 
-    options: dict[str, Any] = {
+    options: dict[str, Any] = study.options | {
         "preset": "paper" if arguments.paper else "default",
         "family": arguments.family,
         "optimizer": arguments.optimizer or ("grid" if arguments.paper else "lbfgs"),
-        "max_iter": arguments.max_iter,
         "grid": arguments.grid,
-        "partition": study.partition,
-        "n_regions": arguments.regions,
-        "n_boundary_points": arguments.boundary_points,
-        "n_inducing_points": arguments.inducing_points,
         "standardize_outcome": arguments.standardize_outcome,
-        "categorical": study.categorical or None,
-        "treated": study.treated,
-        "control": study.control,
-        "treatment_kind": study.treatment_kind,
-        "effect_modifiers": study.modifiers or None,
         "lower_is_better": arguments.lower_is_better,
         "random_state": arguments.seed,
-        "dtype": arguments.dtype,
-        "device": arguments.device,
-        "memory_budget": arguments.memory_budget,
         "distributed": distributed,
         "verbose": arguments.verbose if console.leads() else False,
     }

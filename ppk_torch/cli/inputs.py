@@ -2,20 +2,21 @@
 
 from argparse import Namespace
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ppk_torch.data import wording
-from ppk_torch.data.arms import Arms, missing_treatments
-from ppk_torch.data.doses import is_dose, learn_treatment
-from ppk_torch.data.files import ReadOptions, Table, read_table
 from ppk_torch.data.frames import find_column, require_column
 from ppk_torch.data.limits import check_width
 from ppk_torch.data.sharing import examples
 from ppk_torch.data.text import Labels, numeric_value
 from ppk_torch.errors import InputError
+from ppk_torch.io import ReadOptions, Table, read_table
 from ppk_torch.runtime.shards import ALONE, Shards
+from ppk_torch.treatments.labels import missing_treatments, read_labels
+from ppk_torch.treatments.reading import holds_amounts, read_treatment
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +29,9 @@ class Study:
     X: pd.DataFrame
     y: pd.Series
     treatment: pd.Series
-    treated: object
-    control: object
-    treatment_kind: str
     beside: dict[str, pd.Series]  # further arguments of ``fit``
-    modifiers: list[str]
-    categorical: list[str]
+    options: dict[str, Any]  # the estimator's arguments that depend on the file
     ids: pd.Series | None
-    partition: str | list[str]
     groups: pd.Series | None
     benchmark: list[str]
     complete: np.ndarray
@@ -43,7 +39,7 @@ class Study:
     notes: tuple[str, ...]
 
 
-def read_data(arguments: Namespace, wanted: tuple[str, ...], shards: Shards = ALONE) -> Table:
+def read_data(arguments: Namespace, wanted: tuple[str, ...], shards: Shards) -> Table:
     options = ReadOptions(
         wanted=wanted,
         id=arguments.id,
@@ -55,7 +51,7 @@ def read_data(arguments: Namespace, wanted: tuple[str, ...], shards: Shards = AL
         date_order=arguments.date_order,
         missing=tuple(value for values in arguments.missing for value in values.split(",")),
     )
-    return read_table(arguments.data, options, shards)
+    return read_table(arguments.data, options, shards=shards)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +68,19 @@ class Columns:
     @property
     def ids(self) -> pd.Series | None:
         return self.table.cells[self.roles["id"]] if "id" in self.roles else None
+
+    def model_options(self, arguments: Namespace) -> dict[str, Any]:
+        """The arguments that the estimator and the regressor both take. None means the default."""
+        return {
+            "n_regions": arguments.regions,
+            "n_boundary_points": arguments.boundary_points,
+            "n_inducing_points": arguments.inducing_points,
+            "max_iter": arguments.max_iter,
+            "categorical": [name for name in self.categorical if name in self.X] or None,
+            "dtype": arguments.dtype,
+            "device": arguments.device,
+            "memory_budget": arguments.memory_budget,
+        }
 
     def complete(self, **gaps: np.ndarray) -> np.ndarray:
         """The rows with an outcome, and none of these ``gaps`` by role. The rest get a note."""
@@ -91,7 +100,7 @@ class Columns:
         return ~np.any(list(gaps.values()), axis=0)
 
 
-def read_columns(arguments: Namespace, wanted: tuple[str, ...], shards: Shards = ALONE) -> Columns:
+def read_columns(arguments: Namespace, wanted: tuple[str, ...], shards: Shards) -> Columns:
     table = read_data(arguments, wanted, shards)
     roles = _roles(arguments, table.names)
     if not shards.count(table.cells):
@@ -119,7 +128,7 @@ def read_study(arguments: Namespace, shards: Shards) -> Study:
     table, X, categorical = columns.table, columns.X, columns.categorical
     treatment = table.cells[columns.roles["treatment"]]
     kind = arguments.treatment_kind
-    if arguments.treated is None and is_dose(examples(treatment, shards), kind):
+    if arguments.treated is None and holds_amounts(examples(treatment, shards), kind):
         treatment = table.column(str(treatment.name), "number")[0]
     named, seen = (arguments.control, arguments.treated), examples(treatment, shards)
     complete = columns.complete(treatment=missing_treatments(treatment, *named, seen))
@@ -134,18 +143,20 @@ def read_study(arguments: Namespace, shards: Shards) -> Study:
         "cluster": table.cells[columns.roles["cluster"]] if arguments.cluster else None,
     }
     treated, control = _named_arms(table, treatment[complete], arguments)
+    options = columns.model_options(arguments) | {
+        "treated": treated,
+        "control": control,
+        "treatment_kind": kind,
+        "effect_modifiers": _listed(arguments.effect_modifiers, list(X)) or None,
+        "partition": _partition(arguments.partition, list(X)),
+    }
     return Study(
         X=X,
         y=columns.numbers["outcome"],
         treatment=treatment,
-        treated=treated,
-        control=control,
-        treatment_kind=kind,
         beside={name: column for name, column in beside.items() if column is not None},
-        modifiers=_listed(arguments.effect_modifiers, list(X)),
-        categorical=[name for name in categorical if name in X],
+        options=options,
         ids=columns.ids,
-        partition=_partition(arguments.partition, list(X)),
         groups=None if by is None else _groups(table, by, categorical, complete),
         benchmark=_listed(arguments.benchmark, list(X)),
         complete=complete,
@@ -196,20 +207,20 @@ def _refuse_second_role(name: str, role: str, roles: dict[str, str]) -> None:
             )
 
 
+def _split(values: list[str], names: list[str]) -> list[str]:
+    """The entries of repeated A,B options. A column whose name has a comma is given on its own."""
+    parts = ([value] if find_column(value, names) else value.split(",") for value in values)
+    return [part.strip() for some in parts for part in some if part.strip()]
+
+
 def _listed(values: list[str], names: list[str]) -> list[str]:
-    """The columns in repeated A,B options. A name that has a comma is given on its own."""
-    listed = []
-    for value in values:
-        parts = [value] if find_column(value, names) else value.split(",")
-        listed += [require_column(part.strip(), names) for part in parts if part.strip()]
-    return listed
+    return [require_column(entry, names) for entry in _split(values, names)]
 
 
 def _partition(values: list[str], covariates: list[str]) -> str | list[str]:
     if values in ([], ["auto"], ["propensity"], ["tree"]):
         return values[0] if values else "auto"
-    parts = ([value] if find_column(value, covariates) else value.split(",") for value in values)
-    return [part.strip() for some in parts for part in some if part.strip()]
+    return _split(values, covariates)
 
 
 def _covariates(arguments: Namespace, names: list[str], roles: dict[str, str]) -> list[str]:
@@ -228,7 +239,7 @@ def _covariates(arguments: Namespace, names: list[str], roles: dict[str, str]) -
 
 
 def _groups(table: Table, given: str, categorical: list[str], rows: np.ndarray) -> pd.Series:
-    from ppk_torch.analysis.columns import MAX_GROUPS, is_continuous
+    from ppk_torch.inference.groups import MAX_GROUPS, is_continuous
 
     name = require_column(given, table.names)
     column = table.column(name, "category" if name in categorical else None)[0][rows]
@@ -237,7 +248,7 @@ def _groups(table: Table, given: str, categorical: list[str], rows: np.ndarray) 
         # Whole numbers would be taken for labels, where many values should be cut at quartiles.
         many = is_continuous(column, shards) and column.dtype.kind == "i"
         return column.astype(float) if many else column
-    found = Labels(column)
+    found = Labels(column, ALONE)
     if not shards.alone and len(found.keys) <= MAX_GROUPS:
         found = Labels(column, shards)
     if len(found.keys) > MAX_GROUPS:
@@ -255,27 +266,28 @@ def _named_arms(table: Table, treatment: pd.Series, arguments: Namespace) -> tup
     """
     given = arguments.treated, arguments.control
     try:
-        arms = learn_treatment(treatment, arguments.treatment_kind, *given, table.shards)[0]
+        found = read_treatment(treatment, arguments.treatment_kind, *given, table.shards)[0]
     except InputError as error:
         if (codes := table.codes.get(str(treatment.name))) is None:
             raise
         # The labels may say nothing, where the 0 and 1 behind them do.
         codes = codes[treatment.index]
         try:
-            return None, treatment[codes == Arms.learn(codes, *given).control].iloc[0]
+            return None, treatment[codes == read_labels(codes, *given)[0]].iloc[0]
         except InputError:
             raise error from None
-    if arguments.propensity_score and isinstance(arms, Arms) and len(arms.labels) > 2:
+    if arguments.propensity_score and len(found.pairs) > 1:
         raise InputError(
             "--propensity-score is one chance, and cannot be combined with several arms. Leave it "
             "out, or pass each arm's chance to fit(propensity_score=) in Python."
         )
     rule = arguments.policy or {arguments.cost, arguments.budget, arguments.depth} != {None}
-    if rule and not isinstance(arms, Arms) and not arguments.contrast:
+    if rule and not found.allows("policy_tree") and not arguments.contrast:
         raise InputError(
             "A rule chooses among arms, and the treatment is a dose. Name two doses to choose "
             "between with --contrast FROM TO."
         )
     for end in arguments.contrast or ():
-        arms.encode(end, 1)
-    return None if given[0] is None else arms.treated, None if given[1] is None else arms.control
+        found.encode(end, 1)
+    control, treated = map(found.decode, found.pairs[0])
+    return None if given[0] is None else treated, None if given[1] is None else control

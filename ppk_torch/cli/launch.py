@@ -16,8 +16,8 @@ class Launch:
     """A folder of data is divided into ``shards``. A file is read by every process."""
 
     arguments: Namespace
-    distributed: bool | str = False
-    shards: Shards = ALONE
+    distributed: bool | str
+    shards: Shards
 
     @property
     def answers(self) -> bool:
@@ -41,9 +41,9 @@ class Launch:
 
 @contextmanager
 def launch(arguments: Namespace, shared: bool) -> Iterator[Launch]:
-    """An error in one process stops them all."""
+    """Join the other processes if the work is ``shared``. An error in one then stops them all."""
     if not shared:
-        yield Launch(arguments)
+        yield Launch(arguments, False, ALONE)
         return
     from ppk_torch.runtime.group import Group
 
@@ -52,4 +52,4 @@ def launch(arguments: Namespace, shared: bool) -> Iterator[Launch]:
         if parts.is_folder(arguments.data):
             yield Launch(arguments, "shards", Shards.among(group))
         else:
-            yield Launch(arguments, True)
+            yield Launch(arguments, True, ALONE)

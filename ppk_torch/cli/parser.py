@@ -35,10 +35,13 @@ _DATA = (
     "files; - for standard input"
 )
 _EFFECTS = "a line for each data row: .csv, .tsv, .csv.gz, .xlsx or .parquet; - for standard output"
+_MODEL = "save the model, training rows included"
+# An option that takes a list with commas, and may be repeated.
+_LIST: dict[str, Any] = {"action": "append", "default": [], "metavar": "A,B"}
 
 
 class _Parser(argparse.ArgumentParser):
-    """Answers a mistake with one line and a suggestion, instead of the whole usage."""
+    """Answers a mistake with one line and a suggestion, instead of the full usage."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, **options)
@@ -84,9 +87,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_columns(fit.add_argument_group("columns"))
     results = fit.add_argument_group("results")
     _add_effects(results, default=None)
-    results.add_argument(
-        "--model", metavar="OUT.ppk", help="save the model, training rows included"
-    )
+    results.add_argument("--model", metavar="OUT.ppk", help=_MODEL)
     results.add_argument("--report", metavar="OUT.html", help="a self-contained page of findings")
     results.add_argument("--by", metavar="COL", help="also average the effect in each group of COL")
     results.add_argument("--json", action="store_true", help="print the summary as JSON")
@@ -111,7 +112,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_covariates(columns)
     add = regress.add_argument_group("results").add_argument
     add("--predictions", dest="effects", type=values.output, metavar="OUT.csv", help=_EFFECTS)
-    add("--model", metavar="OUT.ppk", help="save the model, training rows included")
+    add("--model", metavar="OUT.ppk", help=_MODEL)
     _add_row_options(add)
     model = regress.add_argument_group("model")
     kernels = ["rbf", "matern12", "matern32", "matern52"]
@@ -159,19 +160,16 @@ def _add_columns(group: Any) -> None:
     add("--cluster", metavar="COL", help="what was sampled or assigned together, such as a school")
     add(
         "--effect-modifiers",
-        action="append",
-        default=[],
-        metavar="A,B",
+        **_LIST,
         help="let the effect depend on these alone; every covariate is still adjusted for",
     )
 
 
 def _add_covariates(group: Any) -> None:
     add = group.add_argument
-    names = {"action": "append", "default": [], "metavar": "A,B"}
-    add("--covariates", **names, help="use only these; default: every column with no other role")
-    add("--exclude", **names, help="leave these out, as you must whatever the treatment can change")
-    add("--categorical", **names, help="read these as labels even if they look like numbers")
+    add("--covariates", **_LIST, help="use only these; default: every column with no other role")
+    add("--exclude", **_LIST, help="leave these out, as you must whatever the treatment can change")
+    add("--categorical", **_LIST, help="read these as labels even if they look like numbers")
 
 
 def _add_effects(group: Any, default: str | None, *aliases: str) -> None:
@@ -215,9 +213,7 @@ def _add_decisions(group: Any) -> None:
     )
     add(
         "--benchmark",
-        action="append",
-        default=[],
-        metavar="A,B",
+        **_LIST,
         help="bound the effect under a hidden cause as strong as each of these covariates",
     )
 
@@ -231,9 +227,7 @@ def _add_model(group: Any) -> None:
     )
     add(
         "--partition",
-        action="append",
-        default=[],
-        metavar="A,B",
+        **_LIST,
         help="what regions are cut on: auto (default), propensity, tree, or columns, among which "
         "may be propensity and prognosis",
     )
@@ -251,27 +245,13 @@ def _add_model(group: Any) -> None:
 
 def _add_sizes(group: Any) -> None:
     add = group.add_argument
-    add(
-        "--regions",
-        type=values.at_least(1, auto=True),
-        default="auto",
-        metavar="K",
-        help="default: auto",
-    )
-    add(
-        "--boundary-points",
-        type=values.at_least(0, auto=True),
-        default="auto",
-        metavar="B",
-        help="for each boundary; default: auto",
-    )
-    add(
-        "--inducing-points",
-        type=values.at_least(1, auto=True),
-        default="auto",
-        metavar="R",
-        help="for the shared trend; default: auto",
-    )
+    for flag, least, metavar, purpose in (
+        ("--regions", 1, "K", ""),
+        ("--boundary-points", 0, "B", "for each boundary; "),
+        ("--inducing-points", 1, "R", "for the shared trend; "),
+    ):
+        count = values.at_least(least, auto=True)
+        add(flag, type=count, default="auto", metavar=metavar, help=f"{purpose}default: auto")
     add("--max-iter", type=values.at_least(1, auto=True), metavar="N", help="the most L-BFGS steps")
 
 
@@ -291,13 +271,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--delimiter", type=values.delimiter, metavar="CHAR", help="one character, or tab or space")
     add("--decimal", type=values.decimal, metavar="{point,comma}", help="the decimal mark in 1,234")
     add("--date-order", choices=["dmy", "mdy"], help="the order in 01/02/2024")
-    add(
-        "--missing",
-        action="append",
-        default=[],
-        metavar="A,B",
-        help="more spellings of missing, as in --missing=-99,refused",
-    )
+    add("--missing", **_LIST, help="more spellings of missing, as in --missing=-99,refused")
 
 
 def _add_running(parser: argparse.ArgumentParser) -> Any:

@@ -20,7 +20,7 @@ def is_folder(data: str) -> bool:
 
 
 def check_folder(given: str, data: str, shards: Shards) -> None:
-    """Only a folder of earlier parts may be replaced."""
+    """Refuse a folder for the effects unless it is new, or holds only earlier parts."""
     path, source = (Path(name).expanduser().resolve() for name in (given, data))
     if given == "-":
         if not shards.alone:
@@ -39,7 +39,7 @@ def check_folder(given: str, data: str, shards: Shards) -> None:
 
 
 def write_effects(effects: pd.DataFrame, ids: pd.Series | None, given: str, shards: Shards) -> None:
-    """In the format of the folder's suffix, or as Parquet. It appears once every part is there."""
+    """Write parts in the format of the folder's suffix, or Parquet. They all appear at once."""
     if given == "-":
         return outputs.write_effects(effects, ids, given)
     path, mark = Path(given).expanduser().resolve(), shards.gather(secrets.token_hex(4))[0]

@@ -12,10 +12,11 @@ from ppk_torch.cli.inputs import read_data
 from ppk_torch.cli.launch import Launch, launch
 from ppk_torch.cli.parts import is_folder
 from ppk_torch.cli.regress import prediction_table
-from ppk_torch.data import Encoder, wording
-from ppk_torch.data.files import Table
+from ppk_torch.data import wording
+from ppk_torch.data.encoder import Encoder
 from ppk_torch.data.frames import find_column, require_column
 from ppk_torch.errors import InputError
+from ppk_torch.io import Table
 
 
 def run(arguments: Namespace) -> None:
@@ -26,7 +27,7 @@ def run(arguments: Namespace) -> None:
 def _predict(arguments: Namespace, ranks: Launch) -> None:
     inputs = {"the data": arguments.data, "the model": arguments.model}
     ranks.check_paths({"--effects": arguments.effects}, inputs)
-    from ppk_torch.estimator import load
+    from ppk_torch.estimator import load, with_contrasts
     from ppk_torch.runtime.memory import parse_budget
 
     model = load(arguments.model, device=arguments.device, distributed=ranks.distributed)
@@ -34,15 +35,19 @@ def _predict(arguments: Namespace, ranks: Launch) -> None:
     if regression and (arguments.outcomes or arguments.contrast):
         flag = "--outcomes" if arguments.outcomes else "--contrast"
         raise InputError(f"This model is a plain regression, and has no arms. Leave out {flag}.")
-    resources = model.state_.resources
+    resources = model.fit_.resources
     if arguments.memory_budget is not None:
         resources = replace(resources, memory_budget=parse_budget(arguments.memory_budget))
     verbose: Any = console.leads() and ("auto" if arguments.verbose is None else arguments.verbose)
-    model.state_ = replace(model.state_, resources=replace(resources, verbose=verbose))
-    encoder = model.state_.sample.encoder
+    fit = replace(model.fit_, resources=replace(resources, verbose=verbose))
+    if regression:
+        model.fit_ = fit
+    else:
+        model = with_contrasts(model, tuple(replace(own, fit=fit) for own in model.contrasts_))
+    encoder = model.fit_.sample.encoder
 
     model = model.contrast(*arguments.contrast) if arguments.contrast else model
-    modifiers = None if regression or arguments.outcomes else model.state_.sample.modifiers
+    modifiers = None if regression or arguments.outcomes else model.fit_.sample.modifiers
     needed = modifiers or tuple(dict.fromkeys(encoder.sources))
 
     table = read_data(arguments, needed, ranks.shards)

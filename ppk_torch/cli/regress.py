@@ -3,7 +3,7 @@
 import sys
 import textwrap
 from argparse import Namespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -11,6 +11,7 @@ from ppk_torch.cli import console, outputs
 from ppk_torch.cli.inputs import read_columns
 from ppk_torch.data import wording
 from ppk_torch.errors import InputError
+from ppk_torch.runtime.shards import ALONE
 
 if TYPE_CHECKING:
     from ppk_torch.regressor import PatchworkKriging
@@ -21,23 +22,13 @@ def run(arguments: Namespace) -> None:
     if not any(written.values()):
         raise InputError("The fit would be lost. Name a file with --predictions or --model.")
     outputs.check_paths(written, {"the data": arguments.data})
-    columns = read_columns(arguments, (arguments.outcome,))
+    columns = read_columns(arguments, (arguments.outcome,), ALONE)
     X, complete = columns.X, columns.complete()
     outputs.check_room(arguments.effects, len(X))
     from ppk_torch.regressor import PatchworkKriging
 
-    options: dict[str, Any] = {
-        "kernel": arguments.kernel,
-        "n_regions": arguments.regions,
-        "n_boundary_points": arguments.boundary_points,
-        "n_inducing_points": arguments.inducing_points,
-        "max_iter": arguments.max_iter,
-        "categorical": [name for name in columns.categorical if name in X] or None,
-        "dtype": arguments.dtype,
-        "device": arguments.device,
-        "memory_budget": arguments.memory_budget,
-        "verbose": arguments.verbose,
-    }
+    options = columns.model_options(arguments)
+    options |= {"kernel": arguments.kernel, "verbose": arguments.verbose}
     model = PatchworkKriging(**{k: v for k, v in options.items() if v is not None})
     model.fit(X[complete], columns.numbers["outcome"][complete])
     if arguments.model:
@@ -53,18 +44,18 @@ def run(arguments: Namespace) -> None:
 
 
 def prediction_table(model: "PatchworkKriging", X: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """The deviation and the interval are those of a new outcome, noise included."""
-    from ppk_torch.analysis.estimates import critical_value
+    """Each row's prediction, with the deviation and interval of a new outcome, noise included."""
+    from ppk_torch.inference.estimates import critical_value
 
-    design = model._design(X)
-    mean, deviation = model.state_.forecasts(design.x, design.unseen)
+    design = model.fit_.sample.encoder.transform(X)
+    mean, deviation = model.fit_.forecasts(design.x, design.unseen)
     reach = critical_value(alpha) * deviation
     table = {"prediction": mean, "std": deviation, "lower": mean - reach, "upper": mean + reach}
-    return pd.DataFrame(table).assign(region=model.state_.region(design.x))
+    return pd.DataFrame(table).assign(region=model.fit_.region(design.x))
 
 
 def _summary(model: "PatchworkKriging", notes: list[str]) -> str:
-    sample, cuts = model.state_.sample, model.partition_["column"]
+    sample, cuts = model.fit_.sample, model.partition_["column"]
     regions = wording.count(len(cuts) + 1, "region")
     if len(cuts):
         regions += f", cut on {wording.join(list(cuts.value_counts().index))}"

@@ -7,19 +7,19 @@ from typing import Any
 
 import pandas as pd
 
-from ppk_torch.analysis.decision_summary import bounds_lines, policy_lines
-from ppk_torch.analysis.doubly_robust import TARGETS
-from ppk_torch.analysis.findings import Findings
-from ppk_torch.analysis.policy_tree import PolicyTree
-from ppk_torch.analysis.summary import summarise
-from ppk_torch.analysis.text_layout import WIDTH
-from ppk_torch.analysis.units import Unit
 from ppk_torch.cli.console import printable
 from ppk_torch.cli.inputs import Study
 from ppk_torch.data.text import plain
 from ppk_torch.errors import DataWarning, OverlapWarning
-from ppk_torch.estimator import PropensityPatchworkKriging
+from ppk_torch.estimator import PropensityPatchworkKriging, each_contrast
+from ppk_torch.policy.tree import PolicyTree
 from ppk_torch.runtime.warning import silenced
+from ppk_torch.text.decision_summary import bounds_lines, policy_lines
+from ppk_torch.text.findings import Findings
+from ppk_torch.text.layout import WIDTH
+from ppk_torch.text.summary import summarise
+from ppk_torch.text.units import Unit
+from ppk_torch.treatments.influence import TARGETS
 
 
 def as_text(
@@ -30,12 +30,13 @@ def as_text(
     policy: PolicyTree | None = None,
     bounds: pd.DataFrame | None = None,
 ) -> str:
-    """`policy` and `bounds` are results of `policy_tree` and `confounding_bounds`, at `alpha`."""
-    parts = [str(summarise(model.state_, by=study.groups, alpha=alpha, left_out=study.n_left_out))]
+    """The summary, then any results of `confounding_bounds` and `policy_tree` at `alpha`."""
+    summary = summarise(model.contrasts_, by=study.groups, alpha=alpha, left_out=study.n_left_out)
+    parts = [str(summary)]
     if bounds is not None:
-        parts.append("\n".join(bounds_lines(bounds, Unit.of(model.state_), alpha)))
+        parts.append("\n".join(bounds_lines(bounds, Unit.of(model.contrasts_[0]), alpha)))
     if policy is not None:
-        parts.append("\n".join(policy_lines(model.state_, policy, alpha)))
+        parts.append("\n".join(policy_lines(model.contrasts_, policy, alpha)))
     if study.notes:
         notes = (
             textwrap.fill(n, WIDTH, initial_indent="  ", subsequent_indent="    ")
@@ -53,39 +54,39 @@ def as_json(
     policy: PolicyTree | None = None,
     bounds: pd.DataFrame | None = None,
 ) -> str:
-    """As `as_text`, in plain units and unrounded."""
-    state, sample = model.state_, model.state_.sample
-    views = list(model._by_arm().values()) if state.has_several_effects else [model]
-    found = [Findings.of(view.state_) for view in views]
-    effects = [_comparison(*pair, study, alpha) for pair in zip(views, found, strict=True)]
+    """The findings, with any ``policy`` and ``bounds``, as JSON in plain units and unrounded."""
+    fit, sample = model.fit_, model.fit_.sample
+    found = [Findings.of(contrast) for contrast in model.contrasts_]
+    effects = [
+        _comparison(*pair, study, alpha) for pair in zip(each_contrast(model), found, strict=True)
+    ]
     counts = found[0].counts
     content = {
         "outcome": sample.outcome_name,
-        "treatment": sample.treatment_name,
-        "treatment_kind": "arms" if sample.n_arms else "dose",
-        "control": state.arms.control,
+        "treatment": sample.treatment.name,
+        "treatment_kind": sample.treatment.nouns.kind,
+        "control": model.contrasts_[0].control,
         "n_rows": counts.n_rows,
         "n_clusters": counts.n_clusters,
         "weighted": counts.effective_rows is not None,
         "effect_modifiers": sample.modifiers,
-        "lower_is_better": state.lower_is_better,
+        "lower_is_better": fit.lower_is_better,
         "left_out": sample.shards.joined(study.X.index[~study.complete].to_numpy()).tolist(),
-        "preset": state.preset,
+        "preset": fit.preset,
         "family": model.family_,
-        "family_reason": state.family_reason,
-        "partition": state.tree_columns or "propensity",
-        "n_regions": state.n_regions,
-        "n_boundary_points": state.n_boundary_points,
+        "family_reason": fit.family_reason,
+        "partition": fit.tree_columns or "propensity",
+        "n_regions": fit.n_regions,
+        "n_boundary_points": fit.n_boundary_points,
         "alpha": alpha,
-        **({"arms": effects} if state.has_several_effects else effects[0]),
+        **({"arms": effects} if len(found) > 1 else effects[0]),
         "columns": _records(sample.encoder.describe().reset_index()),
         "notes": [*study.notes, *dict.fromkeys(note for own in found for note in own.cautions)],
     }
-    if not sample.n_arms:
+    if sample.treatment.allows("dose_response"):
         with silenced(OverlapWarning):
-            content["dose_response"] = _records(
-                model.dose_response(alpha=alpha).reset_index(names="dose")
-            )
+            curve = model.dose_response(alpha=alpha)
+        content["dose_response"] = _records(curve.reset_index(names="dose"))
     if bounds is not None:
         names = [name or "target" for name in bounds.index.names]
         content["confounding_bounds"] = _records(bounds.reset_index(names=names))
@@ -117,7 +118,7 @@ def _comparison(
             compared = model.compare_groups(study.groups, alpha=alpha)
             differences = _records(compared.reset_index(names="group"))
     return {
-        "treated": findings.arms.treated,
+        "treated": findings.contrast.treated,
         "n_treated": counts.n_treated,
         "method": findings.method,
         "supported_target": findings.target,

@@ -1,7 +1,9 @@
 """The values that options take, from their text."""
 
 import argparse
+import math
 from collections.abc import Callable
+from contextlib import suppress
 
 
 def at_least(least: int, auto: bool = False) -> Callable[[str], int | str]:
@@ -20,22 +22,19 @@ def output(path: str) -> str:
     return "-" if path == "/dev/stdout" else path
 
 
-def probability(text: str) -> float:
-    try:
-        if 0 < float(text) < 1:
+def _between(text: str, low: float, high: float, needed: str) -> float:
+    with suppress(ValueError):
+        if low < float(text) < high:
             return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"needs a number between 0 and 1, but got {text!r}")
+    raise argparse.ArgumentTypeError(f"needs {needed}, but got {text!r}")
+
+
+def probability(text: str) -> float:
+    return _between(text, 0, 1, "a number between 0 and 1")
 
 
 def finite(text: str) -> float:
-    try:
-        if abs(float(text)) < float("inf"):
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"needs a number, but got {text!r}")
+    return _between(text, -math.inf, math.inf, "a number")
 
 
 def delimiter(text: str) -> str:

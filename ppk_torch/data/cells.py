@@ -14,7 +14,7 @@ from ppk_torch.errors import InputError
 AS_CATEGORY = "or name the column in categorical= (--categorical) if its values are labels"
 
 
-def as_text(column: pd.Series) -> pa.ChunkedArray:
+def as_strings(column: pd.Series) -> pa.ChunkedArray:
     try:
         return pa.chunked_array(pa.array(column, from_pandas=True)).cast(pa.string())
     except (pa.ArrowException, TypeError, UnicodeError, OverflowError):
@@ -34,7 +34,7 @@ def distinct_texts(text: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:
 
 
 def plain_numbers(text: pa.ChunkedArray) -> np.ndarray | None:
-    """The fast path, for a column that a program wrote."""
+    """The numbers of a column that a program wrote, read fast. None for any other column."""
     blank = pc.is_in(text, pa.array(["", "NA"]))
     try:
         values = pc.if_else(blank, None, text).cast(pa.float64())

@@ -1,22 +1,29 @@
-"""Signs that a table is not what its author meant: slips of the pen, codes, copies, lone arms."""
+"""Signs that a table is not what its author meant: slips of the pen, codes and copies."""
 
 import numpy as np
 import pandas as pd
 
 from ppk_torch.data import wording
-from ppk_torch.data.encoder import Encoder
-from ppk_torch.data.ordering import row_keys
 
 # A value is gross when it lies this many times farther from the median than every ordinary one.
 # Neighbouring extremes of even a very heavy tail are much closer together.
 _GAP = 10.0
 _MOST_OUTLIERS = 10
+# A column is first tried on so many rows, which rules most of them out cheaply.
+FIRST_ROWS = 2000
+# A column with this many values, in the order of another, is a copy of it and no covariate.
+MANY_LEVELS = 12
 # As surveys write "no answer": 99, −999, 9998 and the like.
 _NINES = [10**digits - less for digits in range(2, 10) for less in (1, 2, 3)]
 _CODES = np.array([-1, -7, -8, -9, -66, -77, -88, *_NINES, *(-code for code in _NINES)])
 
 
-def gross_outliers(values: np.ndarray, index: pd.Index, subject: str) -> str | None:
+def wild_values(values: np.ndarray, index: pd.Index, subject: str) -> str | None:
+    """A warning about amounts that look like slips, or like codes for "no answer"."""
+    return _gross_outliers(values, index, subject) or _missing_codes(values, index, subject)
+
+
+def _gross_outliers(values: np.ndarray, index: pd.Index, subject: str) -> str | None:
     """A warning about the few values, if any, that are far beyond all the others."""
     if np.isnan(values).all():
         return None
@@ -37,7 +44,7 @@ def gross_outliers(values: np.ndarray, index: pd.Index, subject: str) -> str | N
     )
 
 
-def missing_codes(values: np.ndarray, index: pd.Index, subject: str) -> str | None:
+def _missing_codes(values: np.ndarray, index: pd.Index, subject: str) -> str | None:
     """A warning about codes for "no answer" that stand apart from the real values."""
     if not np.isin([np.nanmin(values), np.nanmax(values)], _CODES).any():
         return None
@@ -60,48 +67,16 @@ def missing_codes(values: np.ndarray, index: pd.Index, subject: str) -> str | No
     )
 
 
-def repeated_rows(x: np.ndarray, y: np.ndarray, t: np.ndarray, index: pd.Index) -> str | None:
-    """A warning about rows that recur far more often than rows of such detail could by chance."""
-    again = pd.Series(row_keys(x) + np.pi * t + (y - y.mean()) / y.std()).duplicated().to_numpy()
-    if again.sum() < max(3, 0.01 * len(y)):
-        return None
-    # Rows of common values, such as all zeros, do coincide. A copy shares a value of its own.
-    log_chance, own = np.log((~again).sum() ** 2 / 2), np.zeros(len(y), dtype=bool)
-    for column in (*x.T, y, t):
-        codes = pd.factorize(column)[0]
-        counts = np.bincount(codes[~again], minlength=codes.max() + 1)
-        log_chance += np.log(np.square(counts / counts.sum()).sum())
-        own |= counts[codes] == 1
-    copies = (again & own).sum() if own.mean() > 0.5 else again.sum() * (again.mean() > 0.3)
-    if copies < max(3, 0.01 * len(y)) or np.log(copies / 100) < log_chance:
-        return None
-    return (
-        f"{wording.count(int(again.sum()), 'row')} repeat an earlier one in every covariate, the "
-        f"treatment and the outcome ({wording.rows(index, again)}). Each counts as a new "
-        "observation, which makes intervals too short. If they are copies, as after a join, drop "
-        "them."
-    )
+def follows(values: np.ndarray, other: np.ndarray) -> bool:
+    """Whether the values, where present, are a monotone function of the ``other`` ones."""
+    if len(values) > FIRST_ROWS and not follows(values[:FIRST_ROWS], other[:FIRST_ROWS]):
+        return False
+    values, other = values[~np.isnan(values)], other[~np.isnan(values)]
+    order = np.argsort(other)
+    steps, tied = np.diff(values[order]), np.diff(other[order]) == 0
+    return not steps[tied].any() and bool((steps >= 0).all() or (steps <= 0).all())
 
 
-def separation(encoder: Encoder, x: np.ndarray, t: np.ndarray) -> list[str]:
-    """A warning for each covariate on which many rows are beyond the whole of the other arm."""
-    treated = t == 1
-    messages = []
-    for covariate, span in encoder.blocks():
-        alone = np.zeros(len(t), dtype=bool)
-        for j in range(span.start, span.stop):
-            values = np.ascontiguousarray(x[:, j])
-            for arm in (treated, ~treated):
-                others = values[~arm]
-                beyond = (values > others.max()) | (values < others.min())
-                # Roughly the chance that so many of the extreme rows fall in one arm.
-                if beyond.sum() * np.log(arm.mean()) < np.log(1e-4 / x.shape[1]):
-                    alone |= beyond
-        if alone.mean() >= 0.25 or max(alone[treated].mean(), alone[~treated].mean()) >= 0.9:
-            messages.append(
-                f"Column {covariate.name!r} separates treated from untreated rows: "
-                f"{alone.mean():.0%} of rows have values that the other arm never has. Without "
-                "overlap their effects are extrapolated. Leave the column out if it follows from "
-                "the treatment, or keep only the rows where both arms occur."
-            )
-    return messages
+def determines(column: pd.Series, other: np.ndarray) -> bool:
+    """Whether rows that agree in the ``column`` always agree in the ``other`` values."""
+    return bool((pd.Series(other).groupby(column.to_numpy()).nunique() == 1).all())

@@ -11,7 +11,7 @@ from ppk_torch.runtime.warning import warn
 
 
 def check_matrix(X: Any, least_rows: int = 0, fitted: tuple[str, int] | None = None) -> None:
-    """``fitted`` is the model's name and its number of columns. Named columns need no count."""
+    """Refuse a misshapen X. ``fitted`` is a model's name and width, to hold an array to."""
     shape = np.shape(X) if isinstance(X, list | tuple) and np.isscalar(next(iter(X), [])) else None
     shape = shape or tuple(getattr(X, "shape", ()))
     if len(shape) == 1 and not isinstance(X, pd.Series) and not _has_fields(X):

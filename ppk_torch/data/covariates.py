@@ -11,6 +11,7 @@ from ppk_torch.data import dates, wording
 from ppk_torch.data.parsing import Conventions, Kind, Parsed, parse
 from ppk_torch.data.text import Labels, key, match
 from ppk_torch.errors import InputError
+from ppk_torch.runtime.shards import ALONE
 
 
 @dataclass(frozen=True)
@@ -128,10 +129,10 @@ class Category:
         return self.indicators + [f"{self.name}, {summary}" for summary in self.summaries]
 
     def read(self, column: pd.Series) -> Labels:
-        return Labels(column)
+        return Labels(column, ALONE)
 
     def _matches(self, found: Labels) -> list[int]:
-        return list(match(found.keys, [key(label) for label in (*self.labels, *self.pooled)]))
+        return match(found.keys, [key(label) for label in (*self.labels, *self.pooled)])
 
     def places(self, found: Labels) -> np.ndarray:
         """(n,): each row's place among the labels, the pooled ones and "missing", or −1."""
@@ -139,11 +140,8 @@ class Category:
         return np.array([*self._matches(found), of_missing], dtype=np.int64)[found.codes]
 
     def encode(self, column: pd.Series, found: Labels) -> Encoded:
-        known, places, place = (
-            [*self.labels, *self.pooled],
-            self._matches(found),
-            self.places(found),
-        )
+        known = [*self.labels, *self.pooled]
+        matches, place = self._matches(found), self.places(found)
         n_levels, unseen, missing = len(self.levels), place < 0, found.codes < 0
         level = np.where(missing, n_levels - 1, place.clip(max=len(self.labels)))
         indicators = level[:, None] == np.arange(n_levels <= 2, n_levels)
@@ -154,13 +152,13 @@ class Category:
         warnings = []
         if (unseen & missing).any():
             warnings.append(_never_missing(column, missing))
-        if new := [label for label, i in zip(found.labels, places, strict=True) if i < 0]:
+        if new := [label for label, i in zip(found.labels, matches, strict=True) if i < 0]:
             warnings.append(
                 f"Column {self.name!r} has {wording.listing(new)} in "
                 f"{wording.rows(column.index, unseen & ~missing)}, which the training rows did "
                 "not have. Those rows are treated as an average level, with wider intervals."
             )
-        spelt = [known[i] if i >= 0 else own for i, own in zip(places, found.labels, strict=True)]
+        spelt = [known[i] if i >= 0 else own for i, own in zip(matches, found.labels, strict=True)]
         values = np.array([*spelt, None], dtype=object)[found.codes]
         return Encoded(block, values, unseen, tuple(warnings))
 

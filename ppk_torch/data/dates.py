@@ -164,9 +164,8 @@ def _in_utc(moment: Any) -> np.datetime64:
 
 def durations_in_days(column: pd.Series) -> np.ndarray:
     codes, spans = pd.factorize(column)
-    return np.array([*(span / timedelta(days=1) for span in spans), np.nan], dtype=np.float64)[
-        codes
-    ]
+    days = [span / timedelta(days=1) for span in spans]
+    return np.array([*days, np.nan], dtype=np.float64)[codes]
 
 
 def to_days(dates: np.ndarray) -> np.ndarray:

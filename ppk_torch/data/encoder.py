@@ -1,7 +1,7 @@
 """Tables to standardised design matrices, and back."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from ppk_torch.data.frames import as_frame, find_column
 from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.runtime.warning import warn
 
-_TYPES = {"quantity": Quantity, "category": Category, "unused": Unused}
 # Every stationary kernel is zero long before this many standard deviations, and squares of it
 # stay finite in float32.
 _FARTHEST = 1e12
@@ -27,13 +26,13 @@ class Design:
         x: (n, p) float64, on the training rows' scale.
         unseen: (n,) the rows with a level, or a gap, that no training row had.
         table: the covariates as read, in the user's units.
-        whole: whether every covariate was there.
+        complete: whether every covariate was there.
     """
 
     x: np.ndarray
     unseen: np.ndarray
     table: pd.DataFrame
-    whole: bool = True
+    complete: bool = True
 
 
 @dataclass(frozen=True)
@@ -128,23 +127,6 @@ class Encoder:
                 "detail": [covariate.describe() for covariate in self.inputs],
             },
             index=pd.Index(self.covariates, name="column"),
-        )
-
-    def to_dict(self) -> dict[str, Any]:
-        """Everything in the encoder, as values that JSON can hold exactly."""
-        tags = {cls: tag for tag, cls in _TYPES.items()}
-        inputs = [{"type": tags[type(c)], **asdict(c)} for c in self.inputs]
-        return {"inputs": inputs, "centre": self.centre, "scale": self.scale, "named": self.named}
-
-    @classmethod
-    def from_dict(cls, content: dict[str, Any]) -> "Encoder":
-        inputs = []
-        for entry in content["inputs"]:
-            fields = {k: tuple(v) if isinstance(v, list) else v for k, v in entry.items()}
-            del fields["type"]
-            inputs.append(_TYPES[entry["type"]](**fields))
-        return cls(
-            tuple(inputs), tuple(content["centre"]), tuple(content["scale"]), content["named"]
         )
 
     def _match(self, X: Any, enough: tuple[str, ...] | None) -> dict[str, pd.Series]:

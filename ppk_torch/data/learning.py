@@ -13,7 +13,7 @@ from ppk_torch.data.parsing import Conventions, Parsed
 from ppk_torch.data.sharing import label_groups, parse_alike
 from ppk_torch.data.text import Labels
 from ppk_torch.runtime.grouping import Grouping
-from ppk_torch.runtime.shards import Shards
+from ppk_torch.runtime.shards import ALONE, Shards
 
 # Up to this many levels are all kept, however rare. Beyond it, a level needs _MIN_ROWS rows.
 FEW_LEVELS = 12
@@ -23,7 +23,7 @@ _ID_REASON = "it identifies rows"
 
 
 @dataclass(frozen=True)
-class Learned:
+class LearnedColumn:
     """A covariate's encoding, with its training values and what the user should be told."""
 
     covariate: Quantity | Category | Unused
@@ -33,7 +33,7 @@ class Learned:
     warn: bool = False
 
 
-def learn(column: pd.Series, categorical: bool, shards: Shards) -> Learned:
+def learn(column: pd.Series, categorical: bool, shards: Shards) -> LearnedColumn:
     parsed = Parsed("category") if categorical else parse_alike(column, Conventions(), None, shards)
     if parsed.kind == "category":
         return _learn_category(column, parsed.remark, shards)
@@ -42,16 +42,18 @@ def learn(column: pd.Series, categorical: bool, shards: Shards) -> Learned:
 
 def _unused(
     name: str, reason: str, n_missing: int, content: Parsed | Labels, values: np.ndarray
-) -> Learned:
+) -> LearnedColumn:
     note = f"Column {name!r} was left out: {reason}."
-    return Learned(Unused(name, reason, n_missing), content, values, (note,), reason == _ID_REASON)
+    covariate = Unused(name, reason, n_missing)
+    return LearnedColumn(covariate, content, values, (note,), warn=reason == _ID_REASON)
 
 
-def _learn_quantity(column: pd.Series, parsed: Parsed, shards: Shards) -> Learned:
+def _learn_quantity(column: pd.Series, parsed: Parsed, shards: Shards) -> LearnedColumn:
     name, shown = str(column.name), readable(column, parsed)
     values = magnitudes(column, parsed)
     present = values[~np.isnan(values)]
-    n_missing, (low, high) = int(shards.sum(len(values) - len(present))), shards.ends(present)
+    n_missing = int(shards.sum(len(values) - len(present)))
+    low, high = shards.ends(present)
     if low > high:
         return _unused(name, "it is empty", n_missing, parsed, shown)
     if high - low <= max(4 * np.spacing(max(-low, high)), 1e-150):  # rounding, not variation
@@ -75,25 +77,25 @@ def _learn_quantity(column: pd.Series, parsed: Parsed, shards: Shards) -> Learne
     notes = _missing_note(name, n_missing)
     if parsed.remark:
         notes += (f"Column {name!r} was read as {parsed.kind}s ({parsed.remark}).",)
-    return Learned(covariate, parsed, shown, notes)
+    return LearnedColumn(covariate, parsed, shown, notes)
 
 
 def _are_serial_numbers(values: np.ndarray, shards: Shards) -> bool:
-    whole = shards.all(values == np.round(values))
-    return whole and shards.count(Grouping.of(shards, values)) == shards.count(values)
+    integral = shards.all(values == np.round(values))
+    return integral and shards.count(Grouping.of(shards, values)) == shards.count(values)
 
 
 def _identify_rows(n_labels: int, n_rows: int) -> bool:
     return n_labels > FEW_LEVELS and n_labels >= 0.95 * n_rows
 
 
-def _learn_category(column: pd.Series, remark: str, shards: Shards) -> Learned:
+def _learn_category(column: pd.Series, remark: str, shards: Shards) -> LearnedColumn:
     name, n_rows = str(column.name), shards.count(column)
     if not shards.alone:  # ids are counted where they lie, since a list would grow with the table
         groups, gaps = label_groups(column, shards)
         n_missing = int(shards.sum(gaps.sum()))
         if _identify_rows(shards.count(groups) - bool(n_missing), n_rows - n_missing):
-            return _unused(name, _ID_REASON, n_missing, own := Labels(column), own.values())
+            return _unused(name, _ID_REASON, n_missing, own := Labels(column, ALONE), own.values())
     found = Labels(column, shards)
     values, counts = found.values(), found.counts
     n_missing = n_rows - int(counts.sum())
@@ -122,7 +124,7 @@ def _learn_category(column: pd.Series, remark: str, shards: Shards) -> Learned:
             f"In column {name!r}, labels that differ only in letter case were merged "
             f"({wording.listing(found.respelt, 3)}).",
         )
-    return Learned(covariate, found, values, notes)
+    return LearnedColumn(covariate, found, values, notes)
 
 
 def _missing_note(name: str, n_missing: int) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""Orders and samples of rows that follow from their values, and not from where they stand."""
+"""Orders and subsamples of rows that follow from their values, and not from where they stand."""
 
 import math
 
@@ -12,13 +12,13 @@ _MOST_LISTED, _GOLDEN = 2**20, 0.6180339887
 
 
 def row_keys(x: np.ndarray) -> np.ndarray:
-    """(n,), equal for equal rows of ``x``, and almost never otherwise."""
+    """A key (n,) for each row of ``x``, equal for equal rows and almost never otherwise."""
     direction = np.random.RandomState(1).uniform(0.5, 1.5, x.shape[1])
     return np.einsum("ij,j->i", np.ascontiguousarray(x), direction)
 
 
 def shuffled(numbers: np.ndarray, total: int, undo: bool = False) -> np.ndarray:
-    """Under a fixed permutation of 0 to ``total`` − 1, or its inverse."""
+    """The ``numbers`` under a fixed permutation of 0 to ``total`` − 1, or its inverse."""
     if total <= _MOST_LISTED:
         table = np.random.default_rng(0).permutation(total)
         return (table.argsort() if undo else table)[numbers]
@@ -32,18 +32,18 @@ def shuffled_rows(x: np.ndarray, *others: np.ndarray) -> np.ndarray:
     return np.lexsort((*others, row_keys(x)))[shuffled(np.arange(len(x)), len(x))]
 
 
-def shuffled_places(x: np.ndarray, *others: np.ndarray, shards: Shards = ALONE) -> np.ndarray:
-    """Each row's place in that order."""
+def shuffled_places(x: np.ndarray, *others: np.ndarray, shards: Shards) -> np.ndarray:
+    """Each row's place in the order of `shuffled_rows`."""
     return shuffled(places(shards, *others, row_keys(x)), shards.count(x), undo=True)
 
 
-def spread(x: np.ndarray, at_most: int, *others: np.ndarray, shards: Shards = ALONE) -> Picked:
-    """The first rows of that order."""
+def spread(x: np.ndarray, at_most: int, *others: np.ndarray, shards: Shards) -> Picked:
+    """A reproducible random subsample: the first rows in the order of `shuffled_rows`."""
     total = shards.count(x)
     wanted = shuffled(np.arange(min(at_most, total)), total)
     return shards.placed(places(shards, *others, row_keys(x)), wanted)
 
 
 def spread_rows(x: np.ndarray, at_most: int, *others: np.ndarray) -> np.ndarray:
-    """Their numbers, where one process has them all."""
-    return spread(x, at_most, *others).own
+    """The numbers of the rows that `spread` picks, where one process has them all."""
+    return spread(x, at_most, *others, shards=ALONE).own

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from pandas.api import types
 
 from ppk_torch.data import dates, wording
-from ppk_torch.data.cells import AS_CATEGORY, Cells, as_text, distinct_texts, plain_numbers
+from ppk_torch.data.cells import AS_CATEGORY, Cells, as_strings, distinct_texts, plain_numbers
 from ppk_torch.data.numerals import Numerals
 from ppk_torch.errors import InputError
 
@@ -76,7 +76,7 @@ def _parse_typed(column: pd.Series) -> Parsed | None:
 
 
 def _parse_text(column: pd.Series, conventions: Conventions, expect: Kind | None) -> Parsed:
-    text = as_text(column)
+    text = as_strings(column)
     if expect is None and _are_codes(text):
         return Parsed("category", remark="codes with leading zeros")
     if conventions.decimal in (None, ".") and (values := plain_numbers(text)) is not None:

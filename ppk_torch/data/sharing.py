@@ -1,5 +1,7 @@
 """What the processes show one another, to read their shards of a table alike."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -8,7 +10,7 @@ from ppk_torch.data.parsing import Conventions, Kind, Parsed, parse
 from ppk_torch.data.text import Labels
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.grouping import Grouping
-from ppk_torch.runtime.shards import Picked, Shards
+from ppk_torch.runtime.shards import ALONE, Picked, Shards
 
 _MOST_VALUES, _ROWS_OF_EACH = 2000, 10
 # Rows are checked in runs, since copies and the rows of a cluster tend to stand together.
@@ -16,7 +18,7 @@ _CHECKED_ROWS, _RUN, _EXTREMES = 50_000, 50, 11
 
 
 def same_columns(frame: pd.DataFrame, named: bool, shards: Shards) -> tuple[pd.DataFrame, bool]:
-    """As the first shard with rows has them. An empty one need have none."""
+    """The frame with the columns of the first shard that has rows. An empty one need have none."""
     if shards.alone:
         return frame, named
     heads = shards.gather((frame.iloc[:0], named, len(frame)))
@@ -52,7 +54,7 @@ def row_names(index: pd.Index, shards: Shards) -> pd.Index:
 def parse_alike(
     column: pd.Series, conventions: Conventions, expect: Kind | None, shards: Shards
 ) -> Parsed:
-    """As `parse`, with the kind and the conventions settled on examples from every shard."""
+    """Read a column, with its kind and conventions settled on examples from every shard."""
     if shards.alone or shards.all(column.dtype.kind in "fiub"):
         return parse(column, conventions, expect)
     if expect is None and shards.any(isinstance(column.dtype, pd.CategoricalDtype)):
@@ -64,20 +66,18 @@ def parse_alike(
         found.conventions.decimal or conventions.decimal,
         found.conventions.date_order or conventions.date_order,
     )
-    return Parsed(
-        found.kind, parse(column, settled, found.kind).values, found.remark, found.conventions
-    )
+    return replace(found, values=parse(column, settled, found.kind).values)
 
 
 def label_groups(column: pd.Series, shards: Shards) -> tuple[Grouping, np.ndarray]:
     """Rows by a hash of their label, which no process need list, and which rows have none."""
-    found = Labels(column)
+    found = Labels(column, ALONE)
     marks = pd.util.hash_array(np.array([*found.keys, ""], dtype=object), categorize=False)
     return Grouping.of(shards, marks[found.codes]), found.codes < 0
 
 
 def checked_rows(columns: list[np.ndarray], shards: Shards) -> Picked:
-    """The rows that are searched for slips: an even sample, and the extremes of these columns."""
+    """The rows that are searched for slips: an even subsample, and these columns' extremes."""
     start, total = shards.span(len(columns[0]))
     runs = (start + np.arange(len(columns[0]))) // _RUN
     chosen = runs % (1 + total // _CHECKED_ROWS) == 0

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppk_torch.runtime.shards import ALONE, Shards
+from ppk_torch.runtime.shards import Shards
 
 MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "\\n"})
 
@@ -83,7 +83,7 @@ class Labels:
         respelt: the spellings that were taken for another.
     """
 
-    def __init__(self, column: pd.Series, shards: Shards = ALONE) -> None:
+    def __init__(self, column: pd.Series, shards: Shards) -> None:
         try:
             codes, distinct = pd.factorize(column)
         except TypeError:  # cells that hold lists or dicts
@@ -96,9 +96,9 @@ class Labels:
 
         commonest: dict[str, tuple[int, str, int]] = {}
         for i, (name, spelling) in enumerate(zip(keys, spellings, strict=True)):
-            rank = (-uses[i], str(spelling), i)
-            if name not in MISSING and rank <= commonest.get(name, rank):
-                commonest[name] = rank
+            entry = (-uses[i], str(spelling), i)
+            if name not in MISSING and entry <= commonest.get(name, entry):
+                commonest[name] = entry
         self.keys = sorted(commonest, key=level_order)
         self.labels = [spellings[commonest[name][2]] for name in self.keys]
 
@@ -106,13 +106,8 @@ class Labels:
         places = [place.get(name, -1) for name in keys]
         self.codes = np.array([*places, -1])[codes]
         self.counts = shards.bincount(self.codes + 1, size=len(place) + 1)[1:]
-        self.respelt = sorted(
-            {
-                str(s)
-                for s, i in zip(spellings, places, strict=True)
-                if i >= 0 and s != self.labels[i]
-            }
-        )
+        pairs = zip(spellings, places, strict=True)
+        self.respelt = sorted({str(own) for own, i in pairs if i >= 0 and own != self.labels[i]})
 
     def values(self) -> np.ndarray:
         """(n,) each row's label, or None."""
@@ -122,7 +117,7 @@ class Labels:
 def _with_those_of_others(
     spellings: list[Any], uses: list[int], shards: Shards
 ) -> tuple[list[Any], list[int]]:
-    """This process's spellings first, each with its uses in the whole table."""
+    """This process's spellings first, each with its uses over all the processes."""
     own, totals = [(repr(value), value) for value in spellings], Counter[tuple[str, Any]]()
     for entries in shards.gather(list(zip(own, uses, strict=True))):
         for entry, count in entries:

@@ -6,20 +6,19 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch.data import wording
-from ppk_torch.data.frames import as_frame, as_series
+from ppk_torch.data.frames import as_series
 from ppk_torch.data.parsing import Conventions
 from ppk_torch.data.sharing import parse_alike
-from ppk_torch.data.text import key, match
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.shards import ALONE, Shards
 
 
 def read_outcome(y: Any, n_rows: int) -> np.ndarray:
     """(n,) finite float64 outcomes. Yes and no, or true and false, count as 1 and 0."""
-    return finite_numbers(as_series(y, "outcome", n_rows), "outcome")
+    return finite_numbers(as_series(y, "outcome", n_rows), "outcome", ALONE)
 
 
-def read_weights(weights: Any, n_rows: int, shards: Shards = ALONE) -> np.ndarray:
+def read_weights(weights: Any, n_rows: int, shards: Shards) -> np.ndarray:
     """(n,) finite, non-negative float64 weights; all ones for None."""
     if weights is None:
         return np.ones(n_rows)
@@ -37,35 +36,9 @@ def read_weights(weights: Any, n_rows: int, shards: Shards = ALONE) -> np.ndarra
     return values
 
 
-def read_chances(scores: Any, labels: tuple[Any, ...], index: pd.Index) -> np.ndarray:
-    """Known propensity scores: (n,) of the second of two arms, or (n, arms) of several."""
-    n_rows = len(index)
-    if len(labels) == 2:
-        if isinstance(scores, float):  # a trial with one chance for all
-            scores = np.full(n_rows, scores)
-        return _read_scores(as_series(scores, "propensity score", n_rows).set_axis(index))
-    if isinstance(scores, dict):
-        scores = pd.DataFrame({arm: np.broadcast_to(own, n_rows) for arm, own in scores.items()})
-    table = as_frame(scores)[0] if np.ndim(scores) == 2 else pd.DataFrame()
-    places = match(
-        [key(label) for label in labels], [key(name) for name in getattr(scores, "columns", ())]
-    )
-    if table.shape != (n_rows, len(labels)) or min(places) < 0:
-        raise InputError(
-            "With several arms, propensity_score must be a table with a row for each row of X and "
-            f"a column named after each arm ({wording.listing(labels)}), or a dict of them."
-        )
-    chances = np.column_stack([_read_scores(table.iloc[:, j].set_axis(index)) for j in places])
-    if (wrong := np.abs(chances.sum(1) - 1) > 0.02).any():
-        raise InputError(
-            f"The arms' propensity scores must sum to 1, but do not in "
-            f"{wording.rows(index, wrong)}. Give the chance of every arm, the control included."
-        )
-    return chances / chances.sum(1, keepdims=True)
-
-
-def _read_scores(column: pd.Series) -> np.ndarray:
-    values = finite_numbers(column, "propensity score")
+def read_scores(column: pd.Series) -> np.ndarray:
+    """(n,) known propensity scores, each strictly between 0 and 1."""
+    values = finite_numbers(column, "propensity score", ALONE)
     outside = (values <= 0) | (values >= 1)
     if outside.any():
         raise InputError(
@@ -80,7 +53,7 @@ def is_single(value: Any) -> bool:
     return value is not None and (np.isscalar(value) or getattr(value, "ndim", 1) == 0)
 
 
-def finite_numbers(column: pd.Series, role: str, shards: Shards = ALONE) -> np.ndarray:
+def finite_numbers(column: pd.Series, role: str, shards: Shards) -> np.ndarray:
     values = parse_alike(column, Conventions(), "number", shards).values
     refuse_gaps(column, ~np.isfinite(values), role)
     return values
@@ -89,12 +62,12 @@ def finite_numbers(column: pd.Series, role: str, shards: Shards = ALONE) -> np.n
 def refuse_gaps(column: pd.Series, gaps: np.ndarray, role: str) -> None:
     if gaps.any():
         raise InputError(
-            f"{subject(column, role)} is missing or infinite in "
+            f"{subject(column.name, role)} is missing or infinite in "
             f"{wording.count(int(gaps.sum()), 'row')} ({wording.rows(column.index, gaps)}). "
             "Leave those rows out, or fill them in."
         )
 
 
-def subject(column: pd.Series, role: str) -> str:
-    """How a sentence about this column starts."""
-    return f"The {role}" if column.name == role else f"The {role} {column.name!r}"
+def subject(name: Any, role: str) -> str:
+    """How a sentence starts that is about the column of this name."""
+    return f"The {role}" if name == role else f"The {role} {name!r}"

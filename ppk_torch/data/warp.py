@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppk_torch.runtime.shards import ALONE, Shards
+from ppk_torch.runtime.shards import Shards
 
 _SKEWNESS, _KURTOSIS = 1.0, 8.0
 # The typical row's distance from the median, in standard deviations.
 _CRUSHED = 1e-3
 
 
-def long_tailed(x: np.ndarray, continuous: np.ndarray, shards: Shards = ALONE) -> list[int]:
+def long_tailed(x: np.ndarray, continuous: np.ndarray, shards: Shards) -> list[int]:
     """The skewed or heavy-tailed columns of the standardised ``x``."""
 
     def is_long(column: np.ndarray) -> bool:
@@ -21,7 +21,7 @@ def long_tailed(x: np.ndarray, continuous: np.ndarray, shards: Shards = ALONE) -
     return [int(j) for j in np.flatnonzero(continuous) if is_long(x[:, j])]
 
 
-def crushed(x: np.ndarray, continuous: np.ndarray, shards: Shards = ALONE) -> list[int]:
+def crushed(x: np.ndarray, continuous: np.ndarray, shards: Shards) -> list[int]:
     """The columns whose deviation a few wild values have set, so that the other rows look alike."""
     columns = long_tailed(x, continuous, shards)
     return [j for j in columns if _typical_distance(x[:, j], shards) < _CRUSHED]
@@ -47,8 +47,8 @@ class Warp:
         return cls(np.empty(0, dtype=np.int64), *(np.empty(0) for _ in range(4)))
 
     @classmethod
-    def fit(cls, x: np.ndarray, columns: list[int], shards: Shards = ALONE) -> "Warp":
-        """The squeeze starts about one typical deviation from the median."""
+    def fit(cls, x: np.ndarray, columns: list[int], shards: Shards) -> "Warp":
+        """Fit a squeeze that starts about one typical deviation from each column's median."""
         centre = np.array([shards.quantile(x[:, j], 0.5) for j in columns])
         width = np.array([1.5 * _typical_distance(x[:, j], shards) for j in columns])
         squeezed = np.arcsinh((x[:, columns] - centre) / width)

@@ -50,3 +50,10 @@ def no_such_column(name: str, known: Sequence[str]) -> str:
 
 def join(words: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def label(value: Any) -> str:
+    """A group's label, or the labels of a combination of groups, as text."""
+    if isinstance(value, tuple):
+        return ", ".join(map(label, value))
+    return f"{value:.10g}" if isinstance(value, float) else str(value)

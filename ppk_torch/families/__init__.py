@@ -1,6 +1,1 @@
-"""Kinds of outcome: the link from the model's scale to theirs, and their noise."""
-
-from ppk_torch.families.choice import FAMILIES, Choice, choose_family
-from ppk_torch.families.link import Link
-
-__all__ = ["FAMILIES", "Choice", "Link", "choose_family"]
+"""Kinds of outcome. `protocol.py` says what each answers for, and each has a file."""

@@ -11,18 +11,16 @@ Both are estimates. An error in either turns the effect about a pivot, at which 
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ppk_torch.families.kinds import KINDS, Family
-from ppk_torch.runtime.shards import ALONE, Shards
+from ppk_torch.families.protocol import LEAST_SLOPE, Family
+from ppk_torch.runtime.shards import Shards
 
 # Bounds the stretch at 1 + 1/this, where the outcome hardly ever happens.
 _FLATTEST = 0.1
-# Keeps a working response finite for a row that the fit so far calls impossible.
-_LEAST_SLOPE = 1e-6
 
 
 class Linearised(NamedTuple):
@@ -54,7 +52,7 @@ class Working(NamedTuple):
 class Link:
     """Var y = ``dispersion`` × slope^``power``, with slope dμ/dη over its central value."""
 
-    family: str
+    family: Family
     centre: float
     unit: float
     additive: float = 0.0
@@ -67,34 +65,33 @@ class Link:
     dispersion: float | None = None  # by default the central slope, as for Bernoulli and Poisson
 
     @property
-    def kind(self) -> Family:
-        return KINDS[self.family]
-
-    @property
     def plain(self) -> bool:
         """Whether θ enters times w alone."""
         return not (self.additive or self.tilt)
 
     @property
-    def _central_slope(self) -> float:
-        centre = torch.tensor(self.centre, dtype=torch.float64, device="cpu")
-        return float(self.kind.slope(self.kind.mean(centre, self.centre)))
+    def _central_mean(self) -> Tensor:
+        return self.mean(torch.zeros((), dtype=torch.float64, device="cpu"))
+
+    @property
+    def central_slope(self) -> float:
+        """dμ/dη at the centre."""
+        return float(self.family.slope(self._central_mean))
 
     @property
     def _curl(self) -> float:
-        """k."""
-        centre = torch.tensor(self.centre, dtype=torch.float64, device="cpu")
-        bend = float(self.kind.bend(self.kind.mean(centre, self.centre)))
+        """The k in the module's formula, by which a large effect is curbed."""
+        bend = float(self.family.bend(self._central_mean))
         return max(self.unit * self.additive * abs(bend), 1e-9)
 
     def mean(self, latent: Tensor) -> Tensor:
-        return self.kind.mean(self.centre + self.unit * latent, self.centre)
+        return self.family.mean(self.centre + self.unit * latent, self.centre)
 
     def log_stretch(self, baseline: Tensor) -> tuple[Tensor, Tensor]:
-        """For an effect that adds, and its derivative."""
+        """The log of the stretch at which an effect adds to the mean, and its derivative in f."""
         mean = self.mean(baseline)
-        slope = self.kind.slope(mean) / self._central_slope
-        change = -self.unit * self.kind.bend(mean) * slope / (slope + _FLATTEST)
+        slope = self.family.slope(mean) / self.central_slope
+        change = -self.unit * self.family.bend(mean) * slope / (slope + _FLATTEST)
         return ((1 + _FLATTEST) / (slope + _FLATTEST)).log(), change
 
     def _stretch(self, baseline: Tensor, w: Tensor) -> Tensor:
@@ -111,11 +108,11 @@ class Link:
         """The expected outcome, where ``processes`` (n, 2) are f and θ."""
         latent = self.latent(processes, w)
         mean = self.mean(latent.value)
-        slope = self.unit * self.kind.slope(mean)
+        slope = self.unit * self.family.slope(mean)
         return Linearised(mean, *(slope * part for part in latent[1:]))
 
     def latent(self, processes: Tensor, w: Tensor) -> Linearised:
-        """(η − centre) / unit."""
+        """The latent value (η − centre) / unit, where ``processes`` (n, 2) are f and θ."""
         baseline, effect = processes.unbind(1)
         log_stretch, change = self.log_stretch(baseline)
         load, gain = w * (self.additive * log_stretch).exp(), (self.tilt * w).exp()
@@ -131,16 +128,16 @@ class Link:
         )
 
     def working(self, y: Tensor, guess: Tensor, w: Tensor) -> Working:
-        """About a ``guess`` (n, 2) at f and the latent value, with the stretch held where it is.
+        """Working rows about a ``guess`` (n, 2) at f and the latent value, at a fixed stretch.
 
         Each row is divided by what multiplies f, so that the solver sees f + w × stretch × θ.
         """
         baseline, latent = guess.unbind(1)
-        if self.kind.linear:
+        if self.family.is_linear:
             one = torch.ones_like(latent)
             return Working((y - self.centre) / self.unit, one, one)
-        mean, central, gain = self.mean(latent), self._central_slope, (self.tilt * w).exp()
-        slope = (self.kind.slope(mean) / central).clamp_min(_LEAST_SLOPE)
+        mean, central, gain = self.mean(latent), self.central_slope, (self.tilt * w).exp()
+        slope = (self.family.slope(mean) / central).clamp_min(LEAST_SLOPE)
         variance = (self.dispersion or central) * slope**self.power
         per_unit = self.unit * central * slope
         curled = self._curl * (latent - gain * baseline)
@@ -152,30 +149,12 @@ class Link:
         )
 
     def with_noise_of(
-        self, squares: Tensor, counts: Tensor, latent: Tensor, shards: Shards = ALONE
-    ) -> "Link":
-        """The variance function that suits pools of rows with these sums of squared residuals.
-
-        The power is 0 for even noise, 1 for counts, and 2 for amounts that scale. A row that is
-        nearly always 0 says little about its variance, so rows count by their chance of not being.
-        """
-        if self.family != "nonnegative":
-            return self
-        mean, central = self.mean(latent), self._central_slope
-        log_slope = (mean / central).clamp_min(_LEAST_SLOPE).log()
-        weights = mean / (mean + shards.sum(squares.sum()) / shards.sum(counts @ mean))
-        squares, counts = weights * squares, weights * counts
-        powers = torch.arange(21, dtype=torch.float64, device="cpu") / 10
-        sizes = torch.stack([squares @ (-p * log_slope).exp() for p in powers.tolist()])
-        total, powers = shards.sum(counts.sum()), powers.to(sizes)
-        sizes = (shards.sum(sizes) / total).clamp_min(1e-8 * central**2)
-        losses = (sizes.log() * total + powers * shards.sum(counts @ log_slope)) / 2
-        # A Gaussian likelihood of squares is surer than they warrant, by their own spread.
-        best = losses.argmin()
-        surprise = squares * (-powers[best] * log_slope).exp() / sizes[best] - counts
-        excess = (shards.sum(surprise.square().sum()) / (2 * total)).clamp_min(0.5)
-        best = (losses / excess + ((powers - 1.3) / 0.3).square() / 2).argmin()
-        return replace(self, power=float(powers[best]), dispersion=float(sizes[best]))
+        self, squares: Tensor, counts: Tensor, latent: Tensor, shards: Shards
+    ) -> Self:
+        """This link, with the variance that suits pools with these sums of squared residuals."""
+        mean, central = self.mean(latent), self.central_slope
+        found = self.family.variance_function(squares, counts, mean, central, shards)
+        return self if found is None else replace(self, power=found[0], dispersion=found[1])
 
 
 def merged(processes: Tensor, loads: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """From any nest of kernels to the components that it is the sum of.
 
 This package's kernels list their own, in `list_components`. Scales and sums distribute over them.
-Any other kernel is taken whole, through its `forward`, or refused if that would change the model.
+Any other kernel is taken undivided, through its `forward`, or refused if that changes the model.
 """
 
 from collections.abc import Callable
@@ -77,7 +77,7 @@ class View:
 
 
 def components_of(kernel: Kernel, view: View) -> list[Component]:
-    """Of a call of ``kernel``, which picks its active_dims."""
+    """The components of a call of ``kernel``, which picks its active_dims."""
     return _of_forward(kernel, view.active(kernel))
 
 
@@ -92,18 +92,18 @@ def _of_forward(kernel: Kernel, view: View) -> list[Component]:
         if _acts_as(kernel, ScaleKernel) and not (has_trend and kernel.outputscale.ndim):
             parts = _of_forward(kernel.base_kernel, view)
             return [part.scaled(kernel.outputscale) for part in parts]
-    return taken_whole(kernel, view)
+    return through_forward(kernel, view)
 
 
 def _acts_as(kernel: Kernel, kind: type[Kernel]) -> bool:
-    """A subclass may compute anything, unless it leaves these two methods alone."""
+    """Whether the kernel is of this kind, with its ``forward`` and ``__call__`` left alone."""
     names = ("forward", "__call__")
     return isinstance(kernel, kind) and all(
         getattr(type(kernel), name) is getattr(kind, name) for name in names
     )
 
 
-def taken_whole(kernel: Kernel, view: View) -> list[Component]:
+def through_forward(kernel: Kernel, view: View) -> list[Component]:
     """The kernel's ``forward`` as one regional process, or as an effect and a baseline."""
     if holds(kernel, "trend"):
         raise InputError(

@@ -1,6 +1,5 @@
 """A patchwork kernel, and its input tensor, in the solver's terms."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -8,11 +7,11 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ppk_torch.errors import InputError
-from ppk_torch.gp.columns import InputColumns
+from ppk_torch.gp.columns import InputColumns, widths
 from ppk_torch.gp.composition import Load, View, components_of
 from ppk_torch.gp.replicas import holds, replicate
 from ppk_torch.regions.stitches import Stitches
-from ppk_torch.runtime.shards import ALONE, Shards
+from ppk_torch.runtime.shards import Shards
 from ppk_torch.solver.components import Component
 from ppk_torch.solver.prior import Prior
 from ppk_torch.solver.rows import Observations, Rows
@@ -27,7 +26,8 @@ class Description:
         cuts: Tensor,
         pseudo_inputs: Tensor,
         sides: Tensor | None = None,
-        shards: Shards = ALONE,
+        *,
+        shards: Shards,
     ) -> None:
         self._cuts, self._width = cuts, pseudo_inputs.shape[-1]
         self.has_treatment = holds(kernel, "treatment")
@@ -70,7 +70,7 @@ class Description:
         return Rows(covariates, columns.region, (_ones(inputs), *loads))
 
     def effect_loads(self, inputs: Tensor, step: Tensor | None = None) -> Tensor:
-        """(n, L), before any stretch. A ``step`` moves the rows to another treatment."""
+        """The effects' loads (n, L), before any stretch. A ``step`` changes the treatment."""
         columns = self._read(inputs, needs_weight=True)
         columns = columns if step is None else columns.moved(step)
         return torch.stack([load.of(columns) for load in self.loads[: self.n_effects]], 1)  # type: ignore[misc]
@@ -109,14 +109,15 @@ class Description:
         return Observations(self.outcomes(inputs), targets, noise)
 
     def _read(self, inputs: Tensor, needs_weight: bool) -> InputColumns:
-        least = self._width + 1 + needs_weight
-        # Without a treatment, w is there only to keep the place of the counts after it.
-        allowed: Sequence[int] = (
-            range(least, self._width + 5) if self.has_treatment else (least, least + 2)
-        )
+        # Without a treatment, w is there only to keep the place of the multiplicity after it.
+        last = ["score", "multiplicity"]
+        if self.has_treatment:
+            last = ["score", "w", "multiplicity", "stretch"]
+        allowed = widths(self._width, *last[needs_weight:])
+        least, [full] = allowed[0], widths(self._width, "cluster_load")
         further = sum(load.role == "further effect" for load in self.loads)
         if any(load.role != "effect" for load in self.loads):
-            allowed = [*(() if further and needs_weight else allowed), self._width + 6 + further]
+            allowed = [*(() if further and needs_weight else allowed), full + further]
         if inputs.ndim != 2 or inputs.shape[-1] not in allowed:
             raise InputError(
                 f"The inputs have shape {tuple(inputs.shape)}, but need {least} columns: "

@@ -10,7 +10,9 @@ from ppk_torch.solver.rows import Rows
 
 
 class ExactNormal(MultivariateNormal):
-    """The stock class floors variances at 1e-10, which is wrong in small units, and its density
+    """A multivariate normal with exact variances, and a density that stays structured.
+
+    The stock class floors variances at 1e-10, which is wrong in small units, and its density
     goes dense once ``fast_computations`` is off, as it is after ``import botorch``.
     """
 
@@ -32,7 +34,7 @@ class ExactNormal(MultivariateNormal):
 
 
 def distribution_of(posterior: Posterior, rows: Rows, inputs: Tensor) -> ExactNormal:
-    """Of ``rows`` laid out as their ``inputs`` (..., n, ·)."""
+    """The posterior distribution of ``rows``, laid out as their ``inputs`` (..., n, ·)."""
     mean, variance = posterior.moments(rows)
     shape = inputs.shape[:-1]
     if len(shape) == 1:

@@ -53,7 +53,7 @@ class PatchworkLikelihood(_GaussianLikelihoodBase):
 
     @property
     def noise(self) -> Tensor:
-        """σ², (K,)."""
+        """Each region's noise variance σ², (K,)."""
         return self.noise_covar.noise[:, 0]
 
     @noise.setter

@@ -11,11 +11,13 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ppk_torch.errors import InputError
-from ppk_torch.gp.columns import NEUTRAL
+from ppk_torch.gp.columns import padded
 from ppk_torch.gp.description import Description
 from ppk_torch.gp.distribution import ExactNormal, distribution_of
 from ppk_torch.gp.likelihood import PatchworkLikelihood
 from ppk_torch.gp.patchwork_kernel import PatchworkKernel
+from ppk_torch.runtime.resources import Resources
+from ppk_torch.runtime.shards import ALONE
 from ppk_torch.solver.mixture import Mixture
 from ppk_torch.solver.posterior import Posterior
 
@@ -68,7 +70,7 @@ class PatchworkGP(ExactGP):
         self.to(train_inputs)
 
     def _prior_mean(self, inputs: Tensor) -> Tensor:
-        return self.mean_module(inputs[..., : self.covar_module.pseudo_inputs.shape[-1]])
+        return self.mean_module(self.covar_module.columns(inputs).covariates)
 
     def forward(self, inputs: Tensor) -> ExactNormal:
         return ExactNormal(self._prior_mean(inputs), self.covar_module(inputs))
@@ -91,21 +93,13 @@ class PatchworkGP(ExactGP):
                 f"{tuple(targets.shape)}, but a PatchworkGP holds one data set, not a batch. "
                 "Pass a matrix and a vector, once for each fantasy."
             )
-        self.covar_module.describe().outcomes(inputs)
+        self.covar_module.describe(shards=ALONE).outcomes(inputs)
         parts = self.train_inputs[0], inputs.detach()
         width = max(part.shape[1] for part in parts)
-        # Only the columns after w can be missing.
-        start = self.covar_module.pseudo_inputs.shape[-1] + 1
-        neutral = inputs.new_tensor((1.0, *NEUTRAL))
-        padded = [
-            torch.cat(
-                [part, neutral[part.shape[1] - start : width - start].expand(len(part), -1)], 1
-            )
-            for part in parts
-        ]
+        alike = [padded(part, self.covar_module.n_covariates, width) for part in parts]
         model = copy.deepcopy(self)
         everything = torch.cat([self.train_targets, targets.detach()])
-        model.set_train_data(torch.cat(padded), everything, strict=False)
+        model.set_train_data(torch.cat(alike), everything, strict=False)
         return model
 
     def _predict(self, inputs: Tensor, effect: bool) -> ExactNormal:
@@ -126,11 +120,11 @@ class PatchworkGP(ExactGP):
             inputs, targets = seen[:2]
             with torch.no_grad():
                 noise = self.likelihood._shaped_noise_covar(targets.shape, inputs).diagonal()
-                described = self.covar_module.describe(frozen=True)
+                described = self.covar_module.describe(frozen=True, shards=ALONE)
                 rows = described.observations(inputs, targets - self._prior_mean(inputs), noise)
             mixture = self._mixture
             mix = Mixture.single if mixture is None else lambda _: mixture
-            self._cached = seen, described, Posterior(described.prior, rows, mix=mix)
+            self._cached = seen, described, Posterior(described.prior, rows, Resources(), mix)
         return self._cached[1:]
 
     def _clear_cache(self) -> None:

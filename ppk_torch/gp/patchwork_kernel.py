@@ -11,6 +11,7 @@ from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrateg
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from ppk_torch.gp.columns import InputColumns
 from ppk_torch.gp.description import Description
 from ppk_torch.gp.replicas import per_region, snapshot
 from ppk_torch.gp.strategy import PatchworkStrategy, SlicedLazily
@@ -49,6 +50,14 @@ class PatchworkKernel(Kernel):
         self.to(partition.cuts)
 
     @property
+    def n_covariates(self) -> int:
+        return self.pseudo_inputs.shape[-1]
+
+    def columns(self, inputs: Tensor) -> InputColumns:
+        """The columns of ``inputs`` by name."""
+        return InputColumns.of(inputs, self.cuts, self.n_covariates)
+
+    @property
     def batch_shape(self) -> torch.Size:
         """Empty: the batch of regions is inside one matrix."""
         return torch.Size()
@@ -57,12 +66,12 @@ class PatchworkKernel(Kernel):
         return self
 
     def describe(
-        self, stitched: bool = True, frozen: bool = False, shards: Shards = ALONE
+        self, stitched: bool = True, frozen: bool = False, *, shards: Shards
     ) -> Description:
-        """For the solver. With ``stitched`` off, B = 0. A ``frozen`` one ignores later training."""
+        """The kernel in the solver's terms, at B = 0 unless ``stitched``. ``frozen`` copies it."""
         kernel = snapshot(self) if frozen else self
         points = kernel.pseudo_inputs if stitched else kernel.pseudo_inputs[:, :0]
-        return Description(kernel.base_kernel, kernel.cuts, points, kernel.sides, shards)
+        return Description(kernel.base_kernel, kernel.cuts, points, kernel.sides, shards=shards)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         out = super().__call__(*args, **kwargs)
@@ -73,7 +82,7 @@ class PatchworkKernel(Kernel):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
-        described = self.describe()
+        described = self.describe(shards=ALONE)
         if x1.ndim == x2.ndim == 2:
             return _evaluate(described, x1, x2, diag)
         shape = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
@@ -139,7 +148,5 @@ def _rectangle(prior: Prior, x1: Rows, x2: Rows) -> Tensor:
     jumps = system.solve_regions(by_column(regional.cross(columns).mT))
     padded = by_column(regional.covariance(rows, columns))
     padded = padded - (regional.cross(rows) @ jumps).to(padded)
-    padded = (
-        padded + regional.features(rows) @ right.scatter(regional.features(columns), len(x2)).mT
-    )
-    return left.scatter(padded, len(x1))
+    trend = regional.features(rows) @ right.scatter(regional.features(columns), len(x2)).mT
+    return left.scatter(padded + trend, len(x1))

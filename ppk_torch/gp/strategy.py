@@ -10,7 +10,9 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ppk_torch.gp.description import Description
-from ppk_torch.solver.deferred_operator import DeferredOperator
+from ppk_torch.runtime.resources import Resources
+from ppk_torch.runtime.shards import ALONE
+from ppk_torch.solver.deferred_operator import DeferredOperator, from_built
 from ppk_torch.solver.posterior import Posterior
 
 
@@ -31,20 +33,15 @@ class SlicedLazily(LazyEvaluatedKernelTensor):
     def _choose_root_method(self) -> str:
         return "cholesky"
 
-    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
-        return self.evaluate_kernel().zero_mean_mvn_samples(num_samples)
+    @property
+    def built(self) -> LinearOperator:
+        return self.evaluate_kernel()
 
-    def add_diagonal(self, diag: Tensor) -> LinearOperator:
-        return self.evaluate_kernel().add_diagonal(diag)
-
-    def __add__(self, other: Any) -> LinearOperator:
-        return self.evaluate_kernel() + other
-
-    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        return self.evaluate_kernel().solve(right_tensor, left_tensor)
-
-    def inv_quad_logdet(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
-        return self.evaluate_kernel().inv_quad_logdet(*args, **kwargs)
+    __add__ = from_built("__add__")
+    add_diagonal = from_built("add_diagonal")
+    inv_quad_logdet = from_built("inv_quad_logdet")
+    solve = from_built("solve")
+    zero_mean_mvn_samples = from_built("zero_mean_mvn_samples")
 
 
 class PatchworkStrategy(DefaultPredictionStrategy):
@@ -56,9 +53,9 @@ class PatchworkStrategy(DefaultPredictionStrategy):
         covariance = self.train_prior_dist.lazy_covariance_matrix
         noise = self.likelihood._shaped_noise_covar(self.train_labels.shape, self.train_inputs)
         targets = self.train_labels - self.train_prior_dist.mean
-        described = covariance.kernel.describe(frozen=True)
+        described = covariance.kernel.describe(frozen=True, shards=ALONE)
         data = described.observations(covariance.x1.detach(), targets, noise.diagonal().detach())
-        return described, Posterior(described.prior, data)
+        return described, Posterior(described.prior, data, Resources())
 
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator

@@ -8,7 +8,7 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
-from ppk_torch.gp.composition import View, components_of, taken_whole
+from ppk_torch.gp.composition import View, components_of, through_forward
 from ppk_torch.solver.components import Component
 
 
@@ -20,7 +20,7 @@ class TreatmentEffectKernel(Kernel):
 
     Args:
         effect_kernel: k_θ, any GPyTorch kernel on the p covariates.
-        baseline_kernel: k_f, likewise.
+        baseline_kernel: k_f, any GPyTorch kernel on the p covariates.
     """
 
     patchwork_role = "treatment"
@@ -36,13 +36,13 @@ class TreatmentEffectKernel(Kernel):
 
     def list_components(self, view: View) -> list[Component]:
         if view.inside_effect_kernel:  # its w is then one of the covariates
-            return taken_whole(self, view)
+            return through_forward(self, view)
         view = view.without_treatment(self)
         effect = view.effect(components_of(self.effect_kernel, view), self.weight)
         return effect + components_of(self.baseline_kernel, view)
 
     def __getitem__(self, index: Any) -> "TreatmentEffectKernel":
-        """The stock method would leave this kernel's batch shape behind, and index active_dims."""
+        """Index the batch. The stock method would keep the batch shape, and index active_dims."""
         kernel = copy.deepcopy(self)
         for name, part in self.named_children():
             if isinstance(part, Kernel):
@@ -51,21 +51,15 @@ class TreatmentEffectKernel(Kernel):
         return kernel
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        return self._combine(self.effect_kernel, self.baseline_kernel, x1, x2, diag, **params)
+        return self._combine((self.effect_kernel, self.baseline_kernel), x1, x2, diag, **params)
 
     def _combine(
-        self,
-        k_effect: Kernel,
-        k_baseline: Kernel,
-        x1: Tensor,
-        x2: Tensor,
-        diag: bool,
-        **params: Any,
+        self, kernels: tuple[Kernel, Kernel], x1: Tensor, x2: Tensor, diag: bool, **params: Any
     ) -> Tensor:
+        """w w′ k_θ + k_f, for the ``kernels`` k_θ and k_f."""
         left, right = self.weight(x1[..., -1]), self.weight(x2[..., -1])
         weights = left * right if diag else left[..., :, None] * right[..., None, :]
         effect, baseline = (
-            to_dense(kernel(x1[..., :-1], x2[..., :-1], diag=diag, **params))
-            for kernel in (k_effect, k_baseline)
+            to_dense(kernel(x1[..., :-1], x2[..., :-1], diag=diag, **params)) for kernel in kernels
         )
         return weights * effect + baseline

@@ -85,9 +85,9 @@ class TrendKernel(Kernel):
             if basis_groups is None:
                 basis_groups = torch.zeros_like(basis(inducing_points)[0], dtype=torch.long)
             self.basis = BasisWeights(basis, basis_groups)
-        rank = len(inducing_points) + 1 + (0 if self.basis is None else len(self.basis.groups))
+        n_features = len(inducing_points) + 1 + (len(self.basis.groups) if self.basis else 0)
         self.register_buffer("inducing_points", inducing_points.detach().clone())
-        self.register_buffer("feature_scale", inducing_points.new_ones(rank))
+        self.register_buffer("feature_scale", inducing_points.new_ones(n_features))
         scale = nn.Parameter(inducing_points.new_zeros(self._batch_shape))
         self.register_parameter("raw_remainder_scale", scale)
         self.register_constraint("raw_remainder_scale", log_scale())
@@ -98,19 +98,15 @@ class TrendKernel(Kernel):
         return self.raw_remainder_scale_constraint.transform(self.raw_remainder_scale)
 
     def __getitem__(self, index: Any) -> "TrendKernel":
-        """Only the remainder's scale has a batch. The stock method would index the buffers too."""
-        if not self.batch_shape:
-            return self
-        kernel = copy.deepcopy(self)
-        kernel.raw_remainder_scale = nn.Parameter(self.raw_remainder_scale.detach()[index].clone())
-        kernel.batch_shape = kernel.raw_remainder_scale.shape
-        return kernel
+        """Index the remainder's scale, which alone has a batch, and not the buffers too."""
+        return self._with_scale(self.raw_remainder_scale[index]) if self.batch_shape else self
 
     def expand_batch(self, *sizes: Any) -> "TrendKernel":
+        return self._with_scale(self.raw_remainder_scale.expand(*sizes))
+
+    def _with_scale(self, raw: Tensor) -> "TrendKernel":
         kernel = copy.deepcopy(self)
-        kernel.raw_remainder_scale = nn.Parameter(
-            self.raw_remainder_scale.detach().expand(*sizes).clone()
-        )
+        kernel.raw_remainder_scale = nn.Parameter(raw.detach().clone())
         kernel.batch_shape = kernel.raw_remainder_scale.shape
         return kernel
 

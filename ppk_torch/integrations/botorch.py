@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from linear_operator import to_linear_operator
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from ppk_torch.errors import InputError
@@ -31,7 +32,7 @@ class EffectModel(Model):
 
     def __init__(self, model: PropensityPatchworkKriging) -> None:
         super().__init__()
-        model._state()
+        check_is_fitted(model)
         self.estimator = model
 
     @property
@@ -49,7 +50,7 @@ class EffectModel(Model):
         observation_noise: bool | Tensor = False,
         posterior_transform: Any = None,
     ) -> GPyTorchPosterior:
-        """Of the effects at ``X`` (..., q, columns), in the dtype and on the device of ``X``."""
+        """The effects' posterior at ``X`` (..., q, columns), in its dtype and on its device."""
         if observation_noise is not False or output_indices not in (None, [0]):
             raise InputError(
                 "An EffectModel has one output, the effect, which is never observed and so has no "
@@ -58,8 +59,6 @@ class EffectModel(Model):
         effect = self.estimator.effect_distribution(X)
         covariance = to_linear_operator(effect.covariance_matrix.to(X))
         posterior = GPyTorchPosterior(ExactNormal(effect.mean.to(X), covariance))
-        return (
-            posterior
-            if posterior_transform is None
-            else posterior_transform(posterior=posterior, X=X)
-        )
+        if posterior_transform is None:
+            return posterior
+        return posterior_transform(posterior=posterior, X=X)

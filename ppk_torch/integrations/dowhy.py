@@ -213,7 +213,7 @@ class PatchworkEstimator(CausalEstimator):
         return float(self._row()["std_error"])
 
     def _test_significance(self, estimate_value: float, method: Any = None) -> dict[str, float]:
-        """By the Student's distribution that the interval has, which matters with few clusters."""
+        """The p-value by the interval's own Student's distribution, which few clusters need."""
         estimate, error, upper = self._row()[["estimate", "std_error", "upper"]]
         freedom = stdtridf(0.975, max((upper - estimate) / error, 1.959965))
         return {"p_value": float(2 * stdtr(freedom, -abs(estimate_value) / error))}

@@ -30,7 +30,7 @@ def grid_lengthscales(kind: str, device: torch.device) -> Tensor:
 
 
 def spectral_losses(matrices: Iterable[Tensor], targets: Tensor) -> Losses:
-    """By eigendecomposition, on any device."""
+    """The matrices' losses by eigendecomposition, on any device."""
     spectra = []
     for matrix in matrices:
         values, vectors = torch.linalg.eigh(matrix)
@@ -45,7 +45,7 @@ def spectral_losses(matrices: Iterable[Tensor], targets: Tensor) -> Losses:
 
 
 def tridiagonal_losses(matrices: Iterable[Tensor], targets: Tensor) -> Losses:
-    """On the CPU, where the reduction that begins an eigendecomposition is a fifth of it.
+    """The matrices' losses by tridiagonal reduction on the CPU, in a fifth of `eigh`'s time.
 
     Reducing [[0, yᵀ], [y, K]] turns y into a multiple of the first unit vector, so the pivots of
     the tridiagonal matrix, taken from the far end, give both terms.

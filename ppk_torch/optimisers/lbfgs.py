@@ -106,9 +106,8 @@ def minimise(
         extra = penalty()
         if isinstance(extra, Tensor) and extra.requires_grad:
             loss, gradient = loss + extra.detach(), gradient + flat_gradient([extra], parameters)
-        for variable, part in zip(
-            variables, torch.autograd.grad(flat, variables, gradient), strict=True
-        ):
+        parts = torch.autograd.grad(flat, variables, gradient)
+        for variable, part in zip(variables, parts, strict=True):
             variable.grad = part
         bar.update()
         value = float(loss + 0 * gradient.sum())

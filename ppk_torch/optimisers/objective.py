@@ -8,6 +8,7 @@ from torch import Tensor
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.regions.layout import Batch
 from ppk_torch.runtime.resources import Resources
+from ppk_torch.runtime.shards import ALONE
 from ppk_torch.runtime.threads import Workers
 from ppk_torch.solver.correlations import Points
 from ppk_torch.solver.density import Density
@@ -43,7 +44,7 @@ class Objective:
 
     def present(self) -> tuple[Prior, Observations]:
         """The prior and the rows, at the model's present hyperparameters."""
-        described = self.model.covar_module.describe(stitched=False)
+        described = self.model.covar_module.describe(stitched=False, shards=ALONE)
         noise = self.model.likelihood.noise_at(self.inputs)
         return described.prior, described.observations(self.inputs, self.targets, noise)
 
@@ -54,10 +55,10 @@ class Objective:
 
     @torch.no_grad()
     def density(self, columns: Tensor | None = None) -> Density:
-        """Of any further ``columns`` (n, q), then the targets."""
+        """The density of any further ``columns`` (n, q), then of the targets."""
         prior, data = self.present()
         columns = self.targets.new_empty(len(self.targets), 0) if columns is None else columns
-        size = prior.rank + columns.shape[1] + 1
+        size = prior.n_features + columns.shape[1] + 1
         gram = self.targets.new_zeros(size, size, dtype=torch.float64)
         log_determinant = gram.new_zeros(())
         for batch in self.batches:
@@ -70,7 +71,7 @@ class Objective:
         return Density(gram, log_determinant).absorb(prior.scales)
 
     def value(self) -> float:
-        """The loss alone."""
+        """The negative log likelihood, without its gradient."""
         return -float(self.density().log_value(self.n_rows))
 
     @torch.no_grad()
@@ -81,9 +82,8 @@ class Objective:
         def loss(batch: Batch) -> Tensor:
             local, empty, targets = self._blocks(prior, data, batch)
             sums = region_sums(local, targets, empty.to(local.dtype))
-            return -Density(sums.cross_gram, sums.log_determinant).log_value(
-                batch.mask.sum(1).double()
-            )
+            n_rows = batch.mask.sum(1).double()
+            return -Density(sums.cross_gram, sums.log_determinant).log_value(n_rows)
 
         losses = self.targets.new_zeros(self.n_regions, dtype=torch.float64)
         for batch, values in zip(self.batches, pool.map(loss, self.batches), strict=True):
@@ -96,13 +96,14 @@ class Objective:
         """The loss, and its gradient in ``parameters`` as one vector, both in float64."""
         self.n_calls += 1
         prior, data = self.present()
-        gram = self.targets.new_zeros(prior.rank + 1, prior.rank + 1, dtype=torch.float64)
+        size = prior.n_features + 1
+        gram = self.targets.new_zeros(size, size, dtype=torch.float64)
         log_determinant = gram.new_zeros(())
         gradient = gram.new_zeros(sum(parameter.numel() for parameter in parameters))
 
         def forward(batch: Batch) -> Sums:
             local, cross, shared = self._blocks(prior, data, batch)
-            return region_sums(local, cross, shared, rough=prior.rank > 0)
+            return region_sums(local, cross, shared, rough=prior.n_features > 0)
 
         def backward(sums: Sums, d_gram: Tensor) -> Tensor:
             outputs = (sums.log_determinant, sums.gram)
@@ -113,7 +114,7 @@ class Objective:
             part = backward(sums, torch.full_like(sums.gram, 0.5))
             return sums.log_determinant.detach().sum(), sums.gram.detach(), part
 
-        if prior.rank:
+        if prior.n_features:
             # The trend couples the chunks, so each waits for the sums before it differentiates.
             waiting = list(pool.map(forward, self.batches))
             for sums in waiting:
@@ -122,9 +123,8 @@ class Objective:
             self.group.sum(log_determinant, gram)
             # Scaling r × r sums is cheaper than scaling N × r features.
             loss = self._loss(Density(gram.requires_grad_(), log_determinant), prior)
-            direct, d_gram = flat_gradient([loss], [*parameters, gram]).split(
-                [len(gradient), gram.numel()]
-            )
+            sizes = [len(gradient), gram.numel()]
+            direct, d_gram = flat_gradient([loss], [*parameters, gram]).split(sizes)
             for part in pool.map(lambda sums: backward(sums, d_gram.view_as(gram)), waiting):
                 gradient += part
             self.group.sum(gradient)
@@ -144,7 +144,7 @@ class Objective:
 def flat_gradient(
     outputs: Sequence[Tensor], parameters: Sequence[Tensor], seeds: Sequence[Tensor] | None = None
 ) -> Tensor:
-    """The graph is kept, because its first steps are shared with the other chunks."""
+    """The gradient as one vector. The graph is kept, since other chunks share its first steps."""
     parts = torch.autograd.grad(
         outputs, parameters, seeds, retain_graph=True, materialize_grads=True
     )

@@ -15,8 +15,8 @@ from ppk_torch.regions.pseudo_inputs import (
 from ppk_torch.regions.seams import Seams, place_seams, usual_points
 from ppk_torch.regions.tree import Tree
 from ppk_torch.runtime.grouping import Grouping
-from ppk_torch.runtime.shards import ALONE, Shards
-from ppk_torch.treatments.propensity import ClassifierScore, LogisticScore, row_dot
+from ppk_torch.runtime.shards import Shards
+from ppk_torch.treatments.scores.models import ClassifierScore, LogisticScore, row_dot
 
 _TIE_BREAK = 1e-9
 
@@ -41,7 +41,7 @@ class Axes:
     prognosis: np.ndarray  # (p,), the covariates' weights in the prognostic score
 
     def keys(self, x: np.ndarray, logit: np.ndarray) -> np.ndarray:
-        """(n, d), on which only identical rows tie."""
+        """The rows' keys (n, d) on these axes, on which only identical rows tie."""
         scores = logit, row_dot(x, self.prognosis)
         width, nudge = x.shape[1], row_dot(x, tie_break_direction(x.shape[1]))
         chosen = [x[:, j] if j < width else scores[j - width] for j in self.columns]
@@ -50,7 +50,7 @@ class Axes:
 
 @dataclass(frozen=True)
 class Branches:
-    """A tree on those axes, with ``n_points`` on each side of a region."""
+    """A tree of cuts on ``axes``, with ``n_points`` on each side of a region."""
 
     axes: Axes
     tree: Tree
@@ -58,7 +58,7 @@ class Branches:
 
     @property
     def columns(self) -> np.ndarray:
-        """(K − 1,), what each cut is on."""
+        """The column that each cut is on, (K − 1,)."""
         return np.array(self.axes.columns)[self.tree.axes]
 
 
@@ -91,29 +91,31 @@ class Regions:
         reach: np.ndarray | None,
         n_regions: int,
         n_points: int | None,
-        shards: Shards = ALONE,
+        shards: Shards,
     ) -> "Regions":
         """Cut the rows ``x`` into boxes about in proportion to each axis's ``reach``, or spread."""
         keys = axes.keys(x, self.score(x))
         copies = Grouping.of(shards, *keys.T[::-1])
         distinct, counts = copies.first(keys), copies.reduce(np.ones(len(keys)))
         metric = 1 / (shards.std(keys).clip(1e-6) if reach is None else reach)
-        tree = Tree.grow(distinct, min(n_regions, shards.count(distinct)), metric, counts, shards)
+        n_regions = min(n_regions, shards.count(distinct))
+        tree = Tree.grow(distinct, n_regions, metric, counts, shards=shards)
         branches = Branches(axes, tree, usual_points(tree) if n_points is None else n_points)
         cuts = np.where(branches.columns == x.shape[1], tree.cuts, np.nan)
         return replace(self, cuts=cuts, branches=branches)
 
     def seams(
-        self, x: np.ndarray, continuous: np.ndarray, fresh: bool = False, shards: Shards = ALONE
+        self, x: np.ndarray, continuous: np.ndarray, fresh: bool = False, *, shards: Shards
     ) -> Seams:
         """A tree's boundary points, or ``fresh`` ones, made from the rows ``x``."""
         assert self.branches is not None
-        axes, n_points = self.branches.axes, None if fresh else self.branches.n_points
+        axes, tree = self.branches.axes, self.branches.tree
+        n_points = None if fresh else self.branches.n_points
 
         def keys_of(points: np.ndarray) -> np.ndarray:
             return axes.keys(points, self.score(points))
 
-        return place_seams(self.branches.tree, x, keys_of, continuous, n_points, fresh, shards)
+        return place_seams(tree, x, keys_of, continuous, n_points, fresh, shards=shards)
 
     def boundary_points(
         self,
@@ -122,9 +124,10 @@ class Regions:
         n_points: int,
         spread: bool,
         skip: int = 0,
-        shards: Shards = ALONE,
+        *,
+        shards: Shards,
     ) -> np.ndarray:
-        """A chain's, (K − 1, n_points, p), from the rows ``x`` by the rule that suits the score."""
+        """A chain's points (K − 1, n_points, p), from rows ``x`` by the rule for its score."""
         boundaries = Boundaries(x, self.key(x), self.cuts, continuous, shards)
         if self.known:
             return observed_points(boundaries, n_points, skip)
@@ -133,5 +136,5 @@ class Regions:
         if isinstance(self.score, ClassifierScore) and len(self.score.keys):
             # Held-out scores hold at the training rows alone, and not between them.
             plain = replace(self, score=ClassifierScore(self.score.classifier, x[:0, 0], x[:0, 0]))
-            return plain.boundary_points(x, continuous, n_points, spread, skip, shards)
+            return plain.boundary_points(x, continuous, n_points, spread, skip, shards=shards)
         return bisected_points(boundaries, self.key, n_points, skip)

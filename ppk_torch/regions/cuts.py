@@ -6,7 +6,7 @@ import numpy as np
 
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.routes import Route
-from ppk_torch.runtime.shards import ALONE, Shards
+from ppk_torch.runtime.shards import Shards
 
 REGION_ROWS = 200
 
@@ -39,7 +39,7 @@ def choose_sizes(n_rows: int, n_regions: object, n_boundary_points: object) -> t
     return regions, points
 
 
-def equal_count_cuts(score: np.ndarray, n_regions: int, shards: Shards = ALONE) -> np.ndarray:
+def equal_count_cuts(score: np.ndarray, n_regions: int, shards: Shards) -> np.ndarray:
     """Up to K − 1 rising cuts, each midway between two neighbouring scores.
 
     Rows with one score share a region, so ties can leave fewer cuts.

@@ -16,12 +16,12 @@ class Batch:
     mask: Tensor  # (k, M), true at real rows
 
     def gather(self, values: Tensor) -> Tensor:
-        """(n, ...) → (k, M, ...), with zeros at the padding."""
+        """Lay rows out by region, (n, ...) → (k, M, ...), with zeros at the padding."""
         mask = self.mask.reshape(*self.mask.shape, *[1] * (values.ndim - 1))
         return values[self.rows] * mask
 
     def scatter(self, values: Tensor, n_rows: int) -> Tensor:
-        """(k, M, ...) → (n, ...), with zeros at rows outside the batch."""
+        """Put rows back in order, (k, M, ...) → (n, ...), with zeros outside the batch."""
         out = values.new_zeros(n_rows, *values.shape[2:])
         self.add_to(out, values)
         return out
@@ -36,7 +36,7 @@ class Batch:
         return [Batch(self.regions, rows, mask) for rows, mask in pieces]
 
     def to(self, device: torch.device | None = None, dtype: object = None) -> "Batch":
-        """Linear operators pass a dtype to all that they hold. Indices keep their own."""
+        """The batch on ``device``. It ignores the dtype that linear operators pass."""
         return Batch(self.regions.to(device), self.rows.to(device), self.mask.to(device))
 
 
@@ -50,7 +50,7 @@ class Layout:
         self.sizes: list[int] = self._sizes.tolist()
 
     def batch(self, regions: Sequence[int] | None = None) -> Batch:
-        """The given regions, or all of them."""
+        """The batch of the given regions, or of all of them."""
         chosen = range(len(self.sizes)) if regions is None else regions
         device = self._order.device
         index = torch.tensor(list(chosen), dtype=torch.long, device=device)

@@ -13,9 +13,10 @@ from ppk_torch.regions.cuts import check_count, choose_sizes, equal_count_cuts
 from ppk_torch.regions.pseudo_inputs import Boundaries, adjusted_points, bisected_points
 from ppk_torch.regions.seams import place_seams
 from ppk_torch.regions.tree import Tree
-from ppk_torch.treatments.propensity import LogisticScore, fit_logistic
+from ppk_torch.runtime.shards import ALONE
+from ppk_torch.treatments.scores.models import LogisticScore, fit_logistic
 
-Score = Callable[[Tensor], Tensor]
+TensorScore = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Partition:
 
     cuts: Tensor
     pseudo_inputs: Tensor
-    score: Score | None = None
+    score: TensorScore | None = None
     sides: Tensor | None = None
 
     def __post_init__(self) -> None:
@@ -52,7 +53,7 @@ class Partition:
         x: Tensor,
         treatment: Tensor | None = None,
         *,
-        score: Score | None = None,
+        score: TensorScore | None = None,
         n_regions: int | str = "auto",
         n_boundary_points: int | str = "auto",
         discrete: Sequence[int] | None = None,
@@ -72,8 +73,8 @@ class Partition:
             return _to_numpy(score(x.new_tensor(values))).reshape(len(values))
 
         scores = score_rows(rows)
-        cuts = equal_count_cuts(scores, regions)
-        boundaries = Boundaries(rows, scores, cuts, continuous)
+        cuts = equal_count_cuts(scores, regions, ALONE)
+        boundaries = Boundaries(rows, scores, cuts, continuous, ALONE)
         if isinstance(score, _LogisticLogit):
             pseudo_inputs = adjusted_points(boundaries, score.model, points)
         else:
@@ -100,8 +101,8 @@ class Partition:
         spread = np.where(rows.std(0) > 0, rows.std(0), 1)
         keys_of = _ColumnKeys(rows.mean(0), spread)
         rows, counts = np.unique(rows, axis=0, return_counts=True)
-        tree = Tree.grow(keys_of(rows), min(regions, len(rows)), spread, counts)
-        seams = place_seams(tree, rows, keys_of, continuous, points)
+        tree = Tree.grow(keys_of(rows), min(regions, len(rows)), spread, counts, shards=ALONE)
+        seams = place_seams(tree, rows, keys_of, continuous, points, shards=ALONE)
         return cls(
             x.new_tensor(np.arange(len(tree.cuts)) + 0.5),
             x.new_tensor(seams.points[:, None]),

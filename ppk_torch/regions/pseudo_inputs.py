@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppk_torch.runtime.routes import Route, look_up
-from ppk_torch.runtime.shards import ALONE, Shards
-from ppk_torch.treatments.propensity import LogisticScore
+from ppk_torch.runtime.shards import Shards
+from ppk_torch.treatments.scores.models import LogisticScore
 
 ADJUSTABLE_COEFFICIENT = 0.1
 _BISECTIONS = 45
@@ -25,20 +25,20 @@ class Boundaries:
     score: np.ndarray  # (N,)
     all_cuts: np.ndarray  # (K − 1,)
     continuous: np.ndarray  # (p,)
-    shards: Shards = ALONE
+    shards: Shards
 
     @property
     def cuts(self) -> np.ndarray:
         return self.all_cuts[own_cuts(len(self.all_cuts) + 1, self.shards)]
 
-    def pairs(self, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The rows below and above each cut at these ranks. A small region's rows repeat."""
+    def pairs(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows at these places below and above each cut. A small region's rows repeat."""
         shards, route = self.shards, Route.sorting(self.shards, self.score)
         order, total = route.forth(shards.positions(len(self.x))), shards.count(self.x)
         ends = shards.sum(route.forth(self.score).searchsorted(self.all_cuts, "right"))
         sizes, own = np.diff(ends, prepend=0, append=total).clip(1), own_cuts(len(ends) + 1, shards)
-        below = ends[own, None] - 1 - ranks % sizes[own, None]
-        above = ends[own, None] + ranks % sizes[own + 1, None]
+        below = ends[own, None] - 1 - places % sizes[own, None]
+        above = ends[own, None] + places % sizes[own + 1, None]
         rows = look_up(shards, order, np.stack([below, above]).clip(0, total - 1))
         lower, upper = look_up(shards, self.x, rows)
         return lower, upper
@@ -64,10 +64,10 @@ def adjusted_points(
     points nearly coincide. With ``spread``, each pair gives one. ``skip`` passes over pairs.
     """
     strength = np.abs(model.coefficients) * boundaries.continuous
-    ranked = np.argsort(-strength, kind="stable")
-    if strength[ranked[0]] < 1e-8:
+    strongest = np.argsort(-strength, kind="stable")
+    if strength[strongest[0]] < 1e-8:
         return observed_points(boundaries, n_points, skip)
-    adjustable = ranked[: 1 if spread else max(1, (strength > ADJUSTABLE_COEFFICIENT).sum())]
+    adjustable = strongest[: 1 if spread else max(1, (strength > ADJUSTABLE_COEFFICIENT).sum())]
     steps = np.arange(n_points)
     below, above = boundaries.pairs(skip + steps // len(adjustable))
     points = np.where(boundaries.continuous, (below + above) / 2, _alternate(below, above))
@@ -80,7 +80,7 @@ def adjusted_points(
 def bisected_points(
     boundaries: Boundaries, score: Callable[[np.ndarray], np.ndarray], n_points: int, skip: int = 0
 ) -> np.ndarray:
-    """For any score: bisect the segment between the two rows of a pair.
+    """Points on the cuts of any score, by bisecting the segment between the rows of a pair.
 
     Discrete covariates stay at one row's values. Where the segment then misses the cut, that
     row is the point.

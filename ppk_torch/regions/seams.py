@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ppk_torch.regions.tree import Tree, cuts_between
-from ppk_torch.runtime.routes import Route, look_up
-from ppk_torch.runtime.shards import ALONE, Shards
+from ppk_torch.runtime.routes import Route, look_up, places_in_groups
+from ppk_torch.runtime.shards import Shards
 
 Keys = Callable[[np.ndarray], np.ndarray]
 _NEAR_SHARE, _NEWTON_STEPS, _SLOPE_ROWS = 1 / 3, 4, 5000
@@ -36,9 +36,10 @@ def place_seams(
     continuous: np.ndarray,
     n_points: int | None,
     fresh: bool = False,
-    shards: Shards = ALONE,
+    *,
+    shards: Shards,
 ) -> Seams:
-    """About ``n_points`` on each side of a region, and at least one for each neighbour there.
+    """Place about ``n_points`` on each side of a region, and one or more for each neighbour.
 
     Only the ``continuous`` covariates of the rows ``x`` move. ``fresh`` points use other rows.
     A process gets the points beside its own regions.
@@ -56,10 +57,10 @@ def place_seams(
     axes = tree.axes[cuts]
 
     def turns(groups: np.ndarray, repeats: int) -> np.ndarray:
-        """By need, among the points of a region or a cut."""
+        """Each point's place by need, among the points of its region or its cut."""
         route = Route.by_share(shards, groups, tree.n_regions)
         ties = (route.forth(part.repeat(repeats)) for part in (axes, -need))
-        return route.back(_ranks(route.forth(groups), *ties)).reshape(-1, repeats).max(1)
+        return route.back(places_in_groups(route.forth(groups), *ties)).reshape(-1, repeats).max(1)
 
     kept = turns(sides.ravel(), 2) < _MOST_IN_REGION * n_points
     kept &= turns(cuts, 1) < _MOST_ON_CUT * n_points
@@ -110,7 +111,7 @@ def _on_axis(
     wanted = share.round().astype(int).clip(1, sizes)
     n_near = np.maximum(wanted, (_NEAR_SHARE * sizes).astype(int))
     # A cut lies midway between two rows. In single precision they tie, whatever the rounding.
-    nearness = _ranks(pair, np.abs(keys[:, axis] - cut).astype(np.float32))
+    nearness = places_in_groups(pair, np.abs(keys[:, axis] - cut).astype(np.float32))
     near = (nearness - fresh * n_near[pair]) % sizes[pair] < n_near[pair]
     rows, keys, pair = rows[near], keys[near], pair[near]
 
@@ -128,14 +129,6 @@ def _on_axis(
     return rows[order[places]], sides[own], share[own] / (1 + 2 * number)
 
 
-def _ranks(groups: np.ndarray, *keys: np.ndarray) -> np.ndarray:
-    """Each row's place within its group, from 0."""
-    order = np.lexsort((*keys, groups))
-    ranks = np.empty_like(order)
-    ranks[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
-    return ranks
-
-
 def _slopes(x: np.ndarray, keys: np.ndarray, continuous: np.ndarray) -> np.ndarray:
     """(d, p): the shortest move of the continuous covariates that raises each key by 1."""
     spread = np.where(x.std(0) > 0, x.std(0), 1)
@@ -149,7 +142,7 @@ def _slopes(x: np.ndarray, keys: np.ndarray, continuous: np.ndarray) -> np.ndarr
 def _onto_cuts(
     points: np.ndarray, keys_of: Keys, slopes: np.ndarray, axes: np.ndarray, cuts: np.ndarray
 ) -> np.ndarray:
-    """A point that no step brings nearer to its cut stays where it is."""
+    """Move points onto their cuts. One that no step brings nearer stays where it is."""
 
     def shortfall(x: np.ndarray) -> np.ndarray:
         return (cuts - keys_of(x)[np.arange(len(x)), axes])[:, None]

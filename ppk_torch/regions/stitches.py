@@ -33,7 +33,7 @@ class Stitches:
 
     @classmethod
     def chain(cls, n_regions: int, width: int, device: torch.device) -> "Stitches":
-        """Region k has boundary k − 1 in its first ``width`` slots, and boundary k in its last."""
+        """A chain. Region k has boundary k − 1 in its first ``width`` slots, then boundary k."""
         n_points, steps = (n_regions - 1) * width, torch.arange(-width, width, device=device)
         slots = torch.arange(n_regions, device=device)[:, None] * width + steps
         real = (slots >= 0) & (slots < n_points)
@@ -41,7 +41,7 @@ class Stitches:
 
     @classmethod
     def of(cls, pseudo_inputs: Tensor, sides: Tensor | None, n_regions: int) -> "Stitches":
-        """For (E, B, p) points between the pairs of regions ``sides`` (E, 2), or along a chain.
+        """The stitches of (E, B, p) points between the regions ``sides`` (E, 2), or on a chain.
 
         A side that is not among the ``n_regions`` is another process's, and leaves its point open.
         """
@@ -58,7 +58,7 @@ class Stitches:
     def of_share(
         cls, pseudo_inputs: Tensor, sides: Tensor, n_regions: int, shards: Shards
     ) -> "Stitches":
-        """Of this process's regions, numbered from 0. Without any, of one empty region."""
+        """The stitches of this process's regions, numbered from 0, or of one empty region."""
         own = shards.share(n_regions)
         interface = Interface.of(sides, pseudo_inputs.shape[1], n_regions, shards)
         return replace(cls.of(pseudo_inputs, sides - own.start, len(own) or 1), interface=interface)
@@ -72,7 +72,7 @@ class Stitches:
         return self.slots.shape[1]
 
     def to(self, device: torch.device | None = None, dtype: object = None) -> "Stitches":
-        """Linear operators pass a dtype to all that they hold. Indices keep their own."""
+        """The stitches on ``device``. They ignore the dtype that linear operators pass."""
         if device is None or device == self.slots.device:
             return self
         return Stitches(self.slots.to(device), self.signs.to(device), self.n_points)
@@ -97,7 +97,7 @@ class Stitches:
 
     @functools.cached_property
     def fronts(self) -> list[Fronts]:
-        """From the leaves up. A point is eliminated in the first node to hold both its regions."""
+        """Each level's fronts, from the leaves up. A point goes in its regions' first node."""
         if not self.n_points:
             return []
         outer = np.full((2 ** max(1, depth(self.n_regions)), self.width), self.n_points)

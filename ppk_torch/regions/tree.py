@@ -85,17 +85,17 @@ class Tree:
         n_regions: int,
         metric: np.ndarray | float = 1.0,
         counts: np.ndarray | None = None,
-        shards: Shards = ALONE,
+        *,
+        shards: Shards,
     ) -> "Tree":
         """Regions of equal count, from distinct rows' ``keys`` (n, d) and how often each occurs.
 
         Each node is cut on the axis along which ``keys`` × ``metric`` spread most.
         """
         axes, cuts = np.zeros(n_regions - 1, dtype=np.int64), np.zeros(n_regions - 1)
-        # However often a row is repeated, it can fill only one region.
-        if counts is not None:
-            counts = counts.clip(0, shards.sum(counts.sum()) / n_regions)
-        sizes = np.ones(len(keys)) if counts is None else counts.astype(float)
+        sizes = np.ones(len(keys))
+        if counts is not None:  # however often a row is repeated, it can fill only one region
+            sizes = counts.clip(0, shards.sum(counts.sum()) / n_regions).astype(float)
 
         def split(
             rows: np.ndarray, node: _Node, among: Shards
@@ -105,23 +105,18 @@ class Tree:
             if lower.regions and upper.regions:
                 if among.count(rows) > 1:
                     axis = _widest(among.std(own) * metric)
-                    cut = _cut(
-                        own[:, axis], sizes[rows], len(lower.regions), len(upper.regions), among
-                    )
+                    n_below, n_above = len(lower.regions), len(upper.regions)
+                    cut = _cut(own[:, axis], sizes[rows], n_below, n_above, among)
                     above = own[:, axis] > cut
                 if not among.rank:
                     axes[upper.regions.start - 1], cuts[upper.regions.start - 1] = axis, cut
-            yield from (
-                (rows[side], child)
-                for side, child in ((~above, lower), (above, upper))
-                if child.regions
-            )
+            for side, child in ((~above, lower), (above, upper)):
+                if child.regions:
+                    yield rows[side], child
 
         # The processes cut together until each node lies in one's share, and send it the rows.
-        waiting, home = (
-            [(np.arange(len(keys)), _Node(0, 0, range(n_regions)))],
-            np.zeros(len(keys), int),
-        )
+        waiting = [(np.arange(len(keys)), _Node(0, 0, range(n_regions)))]
+        home = np.zeros(len(keys), int)
         own = []
         while waiting:
             rows, node = waiting.pop()
@@ -165,12 +160,12 @@ class Tree:
 
 
 def _widest(spreads: np.ndarray) -> int:
-    """The first of equals. Standardised keys tie, and rounding must not choose between them."""
+    """The axis of most spread, or the first of equals: rounding must not break their tie."""
     return int((spreads >= spreads.max() * (1 - 1e-9)).argmax())
 
 
 def _cut(values: np.ndarray, counts: np.ndarray, below: int, above: int, shards: Shards) -> float:
-    """Between two values, so as to fill that many regions on each side."""
+    """A cut between two values that fills ``below`` regions on one side, ``above`` on the other."""
     target, n_rows = shards.sum(counts.sum()) * below / (below + above), shards.count(values)
     values, totals, rows = shards.around(values, counts, target)
     gaps = np.arange(len(values) - 1)

@@ -10,12 +10,11 @@ from typing import Any, Literal
 
 import pandas as pd
 from matplotlib import style
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ppk_torch.analysis.group_findings import label
-from ppk_torch.analysis.units import Unit
+from ppk_torch.data.wording import label
 from ppk_torch.report import drawing
+from ppk_torch.text.units import Unit
 
 Section = dict[str, Any]
 
@@ -46,7 +45,7 @@ class Picture:
 
 @dataclass(frozen=True)
 class PageTable:
-    """The first cell of each row is its heading."""
+    """A table of text. The first cell of each row is its heading."""
 
     header: list[str]
     rows: list[list[str]]
@@ -54,7 +53,7 @@ class PageTable:
 
 @dataclass(frozen=True)
 class Check:
-    """`warning` is a sentence for the top of the page."""
+    """A diagnostic's question and verdict. `warning` is a sentence for the top of the page."""
 
     question: str
     verdict: str
@@ -64,13 +63,13 @@ class Check:
     warning: str = ""
 
 
-def picture(draw: Callable[[Axes], Any], title: str, caption: str, n_lines: int = 0) -> Picture:
-    """Draw one plot into an SVG data address, whatever the user's matplotlib settings."""
+def picture(draw: Callable[..., Any], title: str, caption: str, n_lines: int = 0) -> Picture:
+    """Call ``draw(ax=...)`` into an SVG data address, whatever the user's matplotlib settings."""
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"Glyph \d+|Matplotlib currently does not support")
         height = drawing.height_for(n_lines) if n_lines else _HEIGHT
         figure = Figure(figsize=(_WIDTH, height), layout="constrained")
-        draw(figure.add_subplot())
+        draw(ax=figure.add_subplot())
         buffer = io.BytesIO()
         figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
     encoded = base64.b64encode(buffer.getvalue()).decode("ascii")

@@ -1,22 +1,21 @@
 """Plots of whether a fit can be trusted."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from ppk_torch.analysis.balance import BALANCED
-from ppk_torch.analysis.group_findings import label
-from ppk_torch.analysis.units import Unit
 from ppk_torch.data.wording import listing
+from ppk_torch.diagnostics.balance import BALANCED
 from ppk_torch.errors import InputError
+from ppk_torch.estimator import PropensityPatchworkKriging
+from ppk_torch.fitted.contrast import training_chances, training_sides
+from ppk_torch.fitted.subsample import subsample
 from ppk_torch.report import drawing
 from ppk_torch.report.drawing import BLUE, GREY, ORANGE, PALE
-
-if TYPE_CHECKING:
-    from ppk_torch.estimator import PropensityPatchworkKriging
+from ppk_torch.text.units import Unit
 
 MOST_COLUMNS = 12
 # Beside a bar this many times as tall as any of its own, an arm is lost on a linear scale.
@@ -31,22 +30,17 @@ _SENSITIVITY_LABELS = {
 
 
 @drawing.panel_for_each_arm
-def plot_overlap(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
+def plot_overlap(model: PropensityPatchworkKriging, *, ax: Axes | None = None) -> Axes:
     """Histograms of the propensity score: treated rows above the axis, control rows below.
 
     The scale is logarithmic where one arm would otherwise dwarf the other.
     """
-    state, ax, peaks = model._state().sampled, drawing.axes(ax), []
-    edges = np.linspace(0, 1, 41 if len(state.scores) > 2000 else 21)
-    arms, names = (
-        state.arms,
-        ("treated ({})", "control ({})") if state.sample.n_arms else ("nearer {}",) * 2,
-    )
-    for arm, sign, colour, name in (
-        (1, 1, BLUE, names[0].format(drawing.plain(label(arms.treated), 12))),
-        (0, -1, ORANGE, names[1].format(drawing.plain(label(arms.control), 12))),
-    ):
-        counts, _ = np.histogram(state.propensities[state.side == arm], edges)
+    contrast, ax, peaks = subsample(model.contrasts_[0]), drawing.axes(ax), []
+    edges = np.linspace(0, 1, 41 if len(contrast.sample.y) > 2000 else 21)
+    for arm, sign, colour in ((1, 1, BLUE), (0, -1, ORANGE)):
+        name = drawing.short_phrase(contrast.sample.treatment.nouns.sides[arm], contrast, 12)
+        scores = training_chances(contrast).after[training_sides(contrast) == arm]
+        counts, _ = np.histogram(scores, edges)
         ax.stairs(sign * counts, edges, fill=True, color=colour, alpha=0.85, label=name)
         peaks.append(counts.max())
     ax.axhline(0, color="white", linewidth=0.8)
@@ -58,17 +52,14 @@ def plot_overlap(model: "PropensityPatchworkKriging", *, ax: Axes | None = None)
     else:
         ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):,.0f}")
-    ax.set(
-        xlim=(0, 1),
-        xlabel=drawing.score_label(state),
-        ylabel="Rows" + " (log scale)" * bool(dwarfed),
-    )
+    ax.set(xlim=(0, 1), xlabel=drawing.chance_label(contrast))
+    ax.set_ylabel("Rows (log scale)" if dwarfed else "Rows")
     drawing.legend(ax)
     return ax
 
 
 @drawing.panel_for_each_arm
-def plot_balance(model: "PropensityPatchworkKriging", *, ax: Axes | None = None) -> Axes:
+def plot_balance(model: PropensityPatchworkKriging, *, ax: Axes | None = None) -> Axes:
     """The 12 least balanced covariates, before and after adjustment. The band marks ±0.1."""
     every = model.balance()
     worst = every[["unadjusted", "weighted"]].abs().max(axis=1).nlargest(MOST_COLUMNS)
@@ -90,7 +81,7 @@ def plot_balance(model: "PropensityPatchworkKriging", *, ax: Axes | None = None)
 
 @drawing.panel_for_each_arm
 def plot_calibration(
-    model: "PropensityPatchworkKriging", *, ax: Axes | None = None, **options: Any
+    model: PropensityPatchworkKriging, *, ax: Axes | None = None, **options: Any
 ) -> Axes:
     """Observed against predicted effects in groups. `options` go to `calibration_curve`."""
     table, ax = model.calibration_curve(**options), drawing.axes(ax)
@@ -98,7 +89,7 @@ def plot_calibration(
     ax.plot(predicted, predicted, "--", color=GREY, linewidth=1, label="perfect prediction")
     ax.vlines(predicted, table["lower"], table["upper"], color=BLUE, linewidth=2)
     ax.plot(predicted, table["estimate"], "o", color=BLUE, markeredgecolor="white", markersize=8)
-    unit = Unit.of(model._state())
+    unit = Unit.of(model.contrasts_[0])
     drawing.label_axis(ax.xaxis, "Predicted effect", unit)
     drawing.label_axis(ax.yaxis, "Effect seen in held-out rows", unit)
     drawing.few_ticks(ax.xaxis)
@@ -108,18 +99,18 @@ def plot_calibration(
 
 @drawing.panel_for_each_arm
 def plot_targeting(
-    model: "PropensityPatchworkKriging", *, ax: Axes | None = None, **options: Any
+    model: PropensityPatchworkKriging, *, ax: Axes | None = None, **options: Any
 ) -> Axes:
     """The targeting curve, with its simultaneous band. `options` go to `targeting_curve`."""
     curve, ax = model.targeting_curve(**options).sort_index(), drawing.axes(ax)
     drawing.band(ax, curve.index.to_numpy(), curve)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    state = model._state()
+    contrast = model.contrasts_[0]
     first, gain = "highest", "Their effect minus the average"
-    if state.lower_is_better:
+    if contrast.fit.lower_is_better:
         first, gain = "lowest", "The average minus their effect"
     ax.set(xlim=(0, 1), xlabel=f"Share treated, {first} predicted effect first")
-    drawing.label_axis(ax.yaxis, gain, Unit.of(state))
+    drawing.label_axis(ax.yaxis, gain, Unit.of(contrast))
     return ax
 
 

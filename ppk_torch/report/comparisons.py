@@ -1,31 +1,22 @@
 """The sections that set averages side by side: of populations, groups, arms and doses."""
 
-from typing import TYPE_CHECKING
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ppk_torch.analysis import rounding
-from ppk_torch.analysis.caveats import base_rate_sentence
-from ppk_torch.analysis.doubly_robust import CLIP
-from ppk_torch.analysis.findings import Findings, best_shares
-from ppk_torch.analysis.group_findings import GroupFindings, gap_sentences, label
-from ppk_torch.analysis.units import Unit
-from ppk_torch.data.wording import count
+from ppk_torch.data import rounding
+from ppk_torch.data.wording import count, label
+from ppk_torch.estimator import PropensityPatchworkKriging
+from ppk_torch.fitted.contrast import Contrast
 from ppk_torch.report import drawing, effect_plots
-from ppk_torch.report.blocks import (
-    PageTable,
-    Picture,
-    Section,
-    estimates_table,
-    picture,
-    typeset,
-)
-
-if TYPE_CHECKING:
-    from ppk_torch.estimator import PropensityPatchworkKriging
-    from ppk_torch.presets.state import FittedState
+from ppk_torch.report.blocks import PageTable, Picture, Section, estimates_table, picture, typeset
+from ppk_torch.text.caveats import base_rate_sentence
+from ppk_torch.text.findings import Findings, best_shares
+from ppk_torch.text.group_findings import GroupFindings, gap_sentences
+from ppk_torch.text.units import Unit
+from ppk_torch.treatments.influence import CLIP
 
 MOST_GROUPS = 30
 POPULATIONS = {
@@ -36,7 +27,7 @@ POPULATIONS = {
 }
 
 
-def averages(state: "FittedState", findings: Findings) -> Section:
+def averages(findings: Findings) -> Section:
     method = "These are the model's posterior averages over the rows in the data."
     if findings.method == "aipw":
         method = (
@@ -51,13 +42,14 @@ def averages(state: "FittedState", findings: Findings) -> Section:
     unit, table = findings.unit, findings.averages.rename(POPULATIONS)
     return {
         "table": estimates_table(table, "Population", unit.heading("Effect"), unit),
-        "base_rate": base_rate_sentence(state, unit),
+        "base_rate": base_rate_sentence(findings.contrast, unit),
+        "has_overlap": "overlap" in findings.averages.index,
         "method": method,
     }
 
 
-def groups(state: "FittedState", own: GroupFindings, every: list[GroupFindings]) -> Section:
-    """`every` has each comparison's groups, among which `own` are those of `state`."""
+def groups(contrast: Contrast, own: GroupFindings, every: list[GroupFindings]) -> Section:
+    """The section on the groups `own` of one `contrast`. `every` has all the comparisons'."""
     unit, sizes = own.unit, own.table["n_rows"].to_numpy()
     largest = np.argsort(-sizes, kind="stable")[:MOST_GROUPS]
     positions = np.unique([*largest, *(own.pair or ())])
@@ -72,7 +64,7 @@ def groups(state: "FittedState", own: GroupFindings, every: list[GroupFindings])
         "sentence": None,
         "remark": " ".join(remarks),
         "table": estimates_table(shown, own.name, unit.heading("Effect"), unit, more),
-        "picture": _forest(state, shown, f"Average effect by {own.name}", len(sizes), which),
+        "picture": _forest(contrast, shown, f"Average effect by {own.name}", len(sizes), which),
         "differences": None,
     }
     if own.pair:
@@ -80,49 +72,41 @@ def groups(state: "FittedState", own: GroupFindings, every: list[GroupFindings])
     if own.pair and len(shown) > 2:
         differences = own.differences[own.differences.index.isin(shown.index)]
         section["reference"] = own.sides[1][0]
-        section["differences"] = estimates_table(
-            differences, own.name, unit.heading("Difference"), unit
-        )
+        quantity = unit.heading("Difference")
+        section["differences"] = estimates_table(differences, own.name, quantity, unit)
     return section
 
 
-def arms(state: "FittedState", found: list[Findings]) -> Section:
-    shares, unit = best_shares(state), found[0].unit
-    names = [label(own.arms.treated) + " *" * (own.target == "overlap") for own in found]
+def arms(found: list[Findings]) -> Section:
+    contrast = found[0].contrast
+    shares, unit = best_shares(contrast), found[0].unit
+    names = [label(own.contrast.treated) + " *" * (own.target == "overlap") for own in found]
     table = pd.DataFrame([own.average for own in found], names)
     cells = estimates_table(table, "Arm", unit.heading("Effect"), unit)
-    rows = [[label(state.arms.control), "control", ""], *cells.rows]
+    rows = [[label(contrast.control), "control", ""], *cells.rows]
+    for row, n_rows, share in zip(rows, found[0].counts.arm_sizes, shares, strict=True):
+        row += [f"{n_rows:,}", rounding.share(share).replace("under ", "<").replace("over ", ">")]
     remarks = [
-        base_rate_sentence(state, unit),
+        base_rate_sentence(contrast, unit),
         "“Best for” is the share of rows whose estimated outcome is "
-        f"{'lowest' if state.lower_is_better else 'highest'} in that arm.",
+        f"{'lowest' if contrast.fit.lower_is_better else 'highest'} in that arm.",
         "* Overlap is poor, so this is among rows that could have been in that arm or in the "
         "control. Those rows differ from arm to arm."
         * any(own.target == "overlap" for own in found),
     ]
     return {
-        "table": PageTable(
-            [*cells.header, "Rows", "Best for"],
-            [
-                [
-                    *row,
-                    f"{n_rows:,}",
-                    rounding.share(share).replace("under ", "<").replace("over ", ">"),
-                ]
-                for row, n_rows, share in zip(rows, found[0].counts.arm_sizes, shares, strict=True)
-            ],
-        ),
+        "table": PageTable([*cells.header, "Rows", "Best for"], rows),
         "remark": " ".join(filter(None, remarks)),
-        "picture": _forest(state, table, "Average effect of each arm"),
+        "picture": _forest(contrast, table, "Average effect of each arm"),
     }
 
 
-def dose(model: "PropensityPatchworkKriging", response: pd.DataFrame, unit: Unit) -> Section:
+def dose(model: PropensityPatchworkKriging, response: pd.DataFrame, unit: Unit) -> Section:
     quantity = "Rate, %" if unit.in_points else "Mean outcome"
     return {
         "table": estimates_table(response, "Dose", quantity, unit),
         "picture": picture(
-            lambda ax: effect_plots.plot_dose_response(model, ax=ax),
+            partial(effect_plots.plot_dose_response, model),
             "Dose response",
             "The band holds each point with 95% probability. Ticks mark doses in the data.",
         ),
@@ -130,10 +114,10 @@ def dose(model: "PropensityPatchworkKriging", response: pd.DataFrame, unit: Unit
 
 
 def _forest(
-    state: "FittedState", table: pd.DataFrame, title: str, total: int = 0, which: str = ""
+    contrast: Contrast, table: pd.DataFrame, title: str, total: int = 0, which: str = ""
 ) -> Picture:
     def draw(ax: Axes) -> None:
-        effect_plots.draw_groups(state, table, ax).set_ylabel("")
+        effect_plots.draw_groups(contrast, table, ax).set_ylabel("")
         drawing.admit_omissions(ax, len(table), total, which)
 
     return picture(draw, title, "Each bar is a 95% interval.", len(table))

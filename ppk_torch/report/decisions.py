@@ -1,44 +1,44 @@
 """What the report says of hidden confounding, and its rule to act on."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ppk_torch.analysis import decision_summary, heterogeneity, rounding
-from ppk_torch.analysis.findings import Findings
-from ppk_torch.analysis.group_findings import label
-from ppk_torch.analysis.policy_tree import PolicyTree
-from ppk_torch.analysis.strengths import strongest_covariate
+from ppk_torch.data import rounding
+from ppk_torch.data.wording import label
+from ppk_torch.diagnostics import heterogeneity
+from ppk_torch.diagnostics.strengths import strongest_covariate
 from ppk_torch.errors import DataWarning, InputError
+from ppk_torch.estimator import PropensityPatchworkKriging
+from ppk_torch.policy.tree import PolicyTree
 from ppk_torch.report.blocks import PageTable, Section, estimates_table
 from ppk_torch.runtime.warning import silenced
-
-if TYPE_CHECKING:
-    from ppk_torch.estimator import PropensityPatchworkKriging
+from ppk_torch.text import decision_summary
+from ppk_torch.text.caveats import phrase
+from ppk_torch.text.findings import Findings
 
 
 def confounding(
-    model: "PropensityPatchworkKriging", findings: Findings, benchmark: Any
+    model: PropensityPatchworkKriging, findings: Findings, benchmark: Any
 ) -> str | None:
-    """Of one comparison. Unless asked for, only for doubly robust averages of a study that has no
-    known chances of treatment.
+    """A sentence on how strong a hidden confounder must be to erase one comparison's effect.
+
+    Unless asked for, it is only for doubly robust averages, in a study with no known chances.
     """
-    state, unasked = model._state(), benchmark is None
+    contrast, unasked = model.contrasts_[0], benchmark is None
     if unasked:
-        if state.sample.known_score is not None or findings.method != "aipw":
+        if contrast.sample.known_scores is not None or findings.method != "aipw":
             return None
-        benchmark = strongest_covariate(state, findings.target)
+        benchmark = strongest_covariate(contrast, findings.target)
     bounds = model.confounding_bounds(benchmark=benchmark, target=findings.target)
-    effect = "the average effect"
-    if state.sample.n_arms > 2:
-        effect += f" of {label(findings.arms.treated)}"
+    effect = phrase(contrast.sample.treatment.nouns.average, contrast)
     return decision_summary.confounding_sentence(bounds, effect, unasked)
 
 
 def rule(
-    model: "PropensityPatchworkKriging", found: list[Findings], policy: PolicyTree | None
+    model: PropensityPatchworkKriging, found: list[Findings], policy: PolicyTree | None
 ) -> Section | None:
-    state, unit, given = model._state(), found[0].unit, policy is not None
+    contrast, unit, given = model.contrasts_[0], found[0].unit, policy is not None
     if given and not isinstance(policy, PolicyTree):
         raise InputError(
             f"policy is a {type(policy).__name__}, but it must be a tree. Pass the result of "
@@ -46,9 +46,9 @@ def rule(
         )
     if (policy := policy or _default_rule(model, found)) is None:
         return None
-    leaves, gains = policy.leaves, decision_summary.rule_gains(state, policy)
+    leaves, gains = policy.leaves, decision_summary.rule_gains(model.contrasts_, policy)
     remarks = [
-        decision_summary.gain_meaning(state),
+        decision_summary.gain_meaning(contrast),
         "The rule was judged on rows that played no part in choosing it.",
         "It takes treatment to be free and unlimited." * (not given),
         "Overlap is poor, so for many rows both the rule and its value are extrapolated."
@@ -66,10 +66,11 @@ def rule(
     }
 
 
-def _default_rule(model: "PropensityPatchworkKriging", found: list[Findings]) -> PolicyTree | None:
-    """None for a dose, for an effect that may be constant, and for too few rows to hold any out."""
+def _default_rule(model: PropensityPatchworkKriging, found: list[Findings]) -> PolicyTree | None:
+    """A tree, but not for a dose, an effect that may be constant, or too few rows to hold out."""
     p_values = np.array([findings.heterogeneity_p_value for findings in found])
-    if not model.arms_ or not heterogeneity.any_of(p_values) < 0.05:
+    varies = heterogeneity.any_of(p_values) < 0.05
+    if not (varies and model.fit_.sample.treatment.allows("policy_tree")):
         return None
     try:
         with silenced(DataWarning):

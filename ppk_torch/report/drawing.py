@@ -4,23 +4,25 @@ import functools
 import re
 import textwrap
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from ppk_torch.analysis.group_findings import label
-from ppk_torch.analysis.units import Unit
+from ppk_torch.data.wording import label
 from ppk_torch.errors import InputError
-
-if TYPE_CHECKING:
-    from ppk_torch.presets.state import FittedState
+from ppk_torch.estimator import each_contrast
+from ppk_torch.fitted.contrast import Contrast
+from ppk_torch.text.units import Unit
 
 # Blue and orange stay distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREY, PALE = "#1d5fa7", "#d56f0c", "#66707c", "#d9dee4"
+SHADE: dict[str, Any] = {"color": BLUE, "alpha": 0.16, "linewidth": 0}
 SIZE = (6.0, 4.0)
 MINUS = str.maketrans("-", "−")
 Plot = TypeVar("Plot", bound=Callable[..., Any])
@@ -37,14 +39,17 @@ class _Thousands(ScalarFormatter):
         return re.sub(r"^(\D?)(\d{4,})", lambda m: f"{m[1]}{int(m[2]):,}", text)
 
 
+def new_figure(width: float, height: float) -> Figure:
+    # pyplot picks a backend when it is imported, which a report has no need of.
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
 def axes(ax: Axes | None, n_lines: int = 0) -> Axes:
     """The given axes or new ones, with room for `n_lines` labelled lines."""
     if ax is None:
-        # pyplot picks a backend when it is imported, which a report has no need of.
-        from matplotlib import pyplot
-
-        height = height_for(n_lines) if n_lines else SIZE[1]
-        _, ax = pyplot.subplots(figsize=(SIZE[0], height), layout="constrained")
+        ax = new_figure(SIZE[0], height_for(n_lines) if n_lines else SIZE[1]).add_subplot()
     ax.spines[["top", "right"]].set_visible(False)
     for axis in (ax.xaxis, ax.yaxis):
         if type(axis.get_major_formatter()) is ScalarFormatter:
@@ -57,23 +62,21 @@ def panel_for_each_arm(plot: Plot) -> Plot:
 
     @functools.wraps(plot)
     def wrapped(model: Any, *args: Any, ax: Any = None, **options: Any) -> Any:
-        if not model._state().has_several_effects:
+        if len(views := each_contrast(model)) == 1:
             return plot(model, *args, ax=ax, **options)
-        views = model._by_arm()
         if ax is None:
-            from matplotlib import pyplot
-
             n_rows = -(-len(views) // 2)
-            figure = pyplot.figure(figsize=(1.7 * SIZE[0], SIZE[1] * n_rows), layout="constrained")
+            figure = new_figure(1.7 * SIZE[0], SIZE[1] * n_rows)
             ax = [figure.add_subplot(n_rows, 2, 1 + i) for i in range(len(views))]
         if np.size(ax) != len(views):
             raise InputError(
                 f"There are {len(views)} effects to draw. Pass that many axes, or none, or draw "
                 "one from model.contrast(T1=...)."
             )
-        for panel, (arm, view) in zip(np.ravel(ax), views.items(), strict=True):
+        for panel, view in zip(np.ravel(ax), views, strict=True):
             plot(view, *args, ax=panel, **options)
-            panel.set_title(plain(arm, 30), loc="left", pad=22 if panel.get_legend() else None)
+            title = plain(view.contrasts_[0].treated, 30)
+            panel.set_title(title, loc="left", pad=22 if panel.get_legend() else None)
         return np.ravel(ax)
 
     return cast(Plot, wrapped)
@@ -92,8 +95,8 @@ def plain(text: Any, width: int = 40, n_lines: int = 1) -> str:
     return "\n".join(filter(None, lines)).replace("$", r"\$")
 
 
-def effect_label(state: "FittedState") -> str:
-    return f"Effect on {plain(state.sample.outcome_name, 26)}"
+def effect_label(contrast: Contrast) -> str:
+    return f"Effect on {plain(contrast.sample.outcome_name, 26)}"
 
 
 def label_axis(axis: Axis, quantity: str, unit: Unit) -> None:
@@ -106,8 +109,8 @@ def label_axis(axis: Axis, quantity: str, unit: Unit) -> None:
     axis.set_label_text(quantity)
 
 
-def label_effects(axis: Axis, state: "FittedState") -> None:
-    label_axis(axis, effect_label(state), Unit.of(state))
+def label_effects(axis: Axis, contrast: Contrast) -> None:
+    label_axis(axis, effect_label(contrast), Unit.of(contrast))
 
 
 def admit_omissions(ax: Axes, shown: int, total: int, which: str) -> None:
@@ -116,19 +119,21 @@ def admit_omissions(ax: Axes, shown: int, total: int, which: str) -> None:
         ax.set_xlabel(f"{ax.get_xlabel()}\nOnly the {shown} {which} of {total:,}")
 
 
-def score_label(state: "FittedState") -> str:
-    if state.sample.n_arms == 2:
-        return "Chance of treatment (propensity score)"
-    treated, control = (plain(label(arm), 14) for arm in state.arms.labels[::-1])
-    return (
-        f"Chance of {treated}, not {control}"
-        if state.sample.n_arms
-        else f"Chance of a dose nearer {treated} than {control}"
-    )
+def short_phrase(template: str, contrast: Contrast, width: int) -> str:
+    """One of a treatment's nouns, with the contrast's labels cut to this ``width``."""
+    before, after = (plain(label(own), width) for own in (contrast.control, contrast.treated))
+    return template.format(before=before, after=after)
 
 
-def few_ticks(axis: Axis) -> None:
-    axis.set_major_locator(MaxNLocator(nbins=5, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
+def chance_label(contrast: Contrast) -> str:
+    return short_phrase(contrast.sample.treatment.nouns.chance, contrast, 14)
+
+
+def few_ticks(axis: Axis, dates: bool = False) -> None:
+    if dates:
+        axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
+    else:
+        axis.set_major_locator(MaxNLocator(nbins=5, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
 
 
 def label_lines(ax: Axes, labels: Any) -> np.ndarray:
@@ -153,9 +158,7 @@ def forest(ax: Axes, table: pd.DataFrame, limits: tuple[str, str] = ("lower", "u
 def band(ax: Axes, along: Any, table: pd.DataFrame) -> None:
     """A curve with its simultaneous band."""
     ax.axhline(0, color=GREY, linewidth=0.8)
-    ax.fill_between(
-        along, table["band_lower"], table["band_upper"], color=BLUE, alpha=0.16, linewidth=0
-    )
+    ax.fill_between(along, table["band_lower"], table["band_upper"], **SHADE)
     ax.plot(along, table["estimate"], color=BLUE, linewidth=2)
 
 

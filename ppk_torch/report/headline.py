@@ -1,20 +1,17 @@
 """The findings that open the report, in plain sentences."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ppk_torch.analysis import rounding
-from ppk_torch.analysis.caveats import base_rate_sentence
-from ppk_torch.analysis.findings import Findings
-from ppk_torch.analysis.group_findings import GroupFindings, evidence, label
-from ppk_torch.data.wording import join
+from ppk_torch.data import rounding
+from ppk_torch.data.wording import join, label
 from ppk_torch.report.blocks import typeset, with_interval
-
-if TYPE_CHECKING:
-    from ppk_torch.presets.state import FittedState
+from ppk_torch.text.caveats import base_rate_sentence, phrase
+from ppk_torch.text.findings import Findings
+from ppk_torch.text.group_findings import GroupFindings, verdict
+from ppk_torch.text.units import Unit
 
 MOST_NAMED = 3
 NOTABLE_SHARE = 0.1
@@ -22,87 +19,75 @@ NOTABLE_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Headline:
-    """One figure, the `sentence` that it backs, and `remarks` that put it in proportion."""
+    """One estimate in its `unit`, the `sentence` that it backs, and `remarks` on its size."""
 
     quantity: str
-    estimate: str
-    unit: str
-    interval: str
+    row: pd.Series
+    unit: Unit
     sentence: str
-    remarks: list[str]
+    remarks: list[str | None]
 
 
-def of_average(state: "FittedState", findings: Findings) -> Headline:
-    unit, average, quantity = findings.unit, findings.average, "Average effect"
-    remarks = [base_rate_sentence(state, unit)]
+def of_average(findings: Findings) -> Headline:
+    quantity, caveat = "Average effect", None
     if findings.target == "overlap":
         quantity = "Average effect, comparable rows"
-        remarks.insert(
-            0,
+        caveat = (
             "Overlap is poor, so this is the average that the data can support. An average over "
-            "all rows would rest on extrapolation.",
+            "all rows would rest on extrapolation."
         )
     elif findings.overlap_problem:
-        remarks.insert(0, "Some kinds of row never get these doses, so it is partly extrapolated.")
-    return Headline(
-        quantity,
-        typeset(unit.estimate(average)),
-        unit.name,
-        typeset(unit.interval(average)),
-        _claim(state, findings) + ".",
-        list(filter(None, remarks)),
-    )
+        caveat = "Some kinds of row never get these doses, so it is partly extrapolated."
+    remarks = [caveat, base_rate_sentence(findings.contrast, findings.unit)]
+    return Headline(quantity, findings.average, findings.unit, _claim(findings) + ".", remarks)
 
 
-def of_dose(state: "FittedState", findings: Findings, response: pd.DataFrame) -> Headline:
-    """Two doses can hide a peak or a dip, so the shape of the `response` is given beside them."""
-    own, unit, means = of_average(state, findings), findings.unit, response["estimate"]
+def of_dose(findings: Findings, response: pd.DataFrame) -> Headline:
+    """A dose's headline. Two doses can hide a peak or a dip, so it gives the `response` too."""
+    own, unit, means = of_average(findings), findings.unit, response["estimate"]
     shown = response.iloc[np.unique([0, means.argmin(), means.argmax(), len(means) - 1])]
     steps = [
         f"{typeset(unit.estimate(row))}{'%' * unit.in_points} at {label(dose)}"
         for dose, row in shown.iterrows()
     ]
     shape = (
-        f"If every row had the same dose, the model alone expects {state.sample.outcome_name} to "
-        f"average {join(steps)}."
+        f"If every row had the same dose, the model alone expects "
+        f"{findings.contrast.sample.outcome_name} to average {join(steps)}."
     )
     return replace(own, remarks=[shape, *own.remarks])
 
 
-def of_two_arms(state: "FittedState", findings: Findings, importance: pd.DataFrame) -> Headline:
-    own = of_average(state, findings)
+def of_one_effect(findings: Findings, importance: pd.DataFrame) -> Headline:
+    own = of_average(findings)
     if not findings.varies or findings.overlap_problem:
         return own
     return replace(own, remarks=[*own.remarks, f"The effect varies, {_drivers(importance)}."])
 
 
-def of_best_arm(state: "FittedState", best: Findings, found: list[Findings]) -> Headline:
-    """`state` is the comparison of the `best` arm with the control."""
-    own, control = of_average(state, best), label(best.arms.control)
-    ranked = sorted(found, key=lambda findings: -state.sign * findings.average["estimate"])
+def of_best_arm(best: Findings, found: list[Findings]) -> Headline:
+    own, control = of_average(best), label(best.contrast.control)
+    ranked = sorted(found, key=lambda findings: -findings.benefit)
     others = [
-        f"{label(findings.arms.treated)} ({typeset(findings.unit.estimate(findings.average))})"
+        f"{label(findings.contrast.treated)} ({typeset(findings.unit.estimate(findings.average))})"
         for findings in ranked
         if findings is not best
     ]
-    rank = f"It has the best estimate against {control}, ahead of"
-    if state.sign * best.average["estimate"] <= 0:
-        rank = f"No arm has a better estimate than {control}. This one comes closest, ahead of"
+    standing = f"It has the best estimate against {control}, ahead of"
+    if best.benefit <= 0:
+        standing = f"No arm has a better estimate than {control}. This one comes closest, ahead of"
     rest = f"{len(others) - MOST_NAMED} more"
     named = join(others[:MOST_NAMED] + [rest] * (len(others) > MOST_NAMED))
-    return replace(own, remarks=[f"{rank} {named}.", *own.remarks])
+    return replace(own, remarks=[f"{standing} {named}.", *own.remarks])
 
 
-def of_groups(
-    state: "FittedState", findings: Findings, own: GroupFindings, groups: list[GroupFindings]
-) -> Headline:
-    """`groups` has every comparison's, among which `own` are those of `state`."""
+def of_groups(findings: Findings, own: GroupFindings, groups: list[GroupFindings]) -> Headline:
+    """The headline on the groups `own` of the `findings`. `groups` has every comparison's."""
     unit, ((higher, above), (lower, below)) = own.unit, own.sides
-    differs, p_value = evidence(own, groups)
+    differs, p_value = verdict(own, groups)
     sentence = f"The effect {'differs' if differs else 'does not clearly differ'} by {own.name}."
     effect = "the effect"
     if len(groups) > 1:
-        effect += f" of {label(findings.arms.treated)}"
+        effect += f" of {label(findings.contrast.treated)}"
         sentence = f"{effect[0].upper()}{effect[1:]} differs by {own.name}."
         if not differs:
             sentence = f"No arm's effect clearly differs by {own.name}."
@@ -115,24 +100,15 @@ def of_groups(
         f"{which} is {typeset(above)}{unit.suffix} for {higher} and {typeset(below)} for {lower} "
         f"({p_value}).",
         f"{overall} it is {with_interval(findings.average, unit)}.",
-        base_rate_sentence(state, unit),
+        base_rate_sentence(findings.contrast, unit),
     ]
-    return Headline(
-        f"Difference, {higher} minus {lower}",
-        typeset(unit.estimate(own.gap)),
-        unit.name,
-        typeset(unit.interval(own.gap)),
-        sentence,
-        list(filter(None, remarks)),
-    )
+    return Headline(f"Difference, {higher} minus {lower}", own.gap, unit, sentence, remarks)
 
 
-def points(
-    state: "FittedState", findings: Findings, importance: pd.DataFrame
-) -> list[tuple[str, str]]:
+def points(findings: Findings, importance: pd.DataFrame) -> list[tuple[str, str]]:
     """Further findings, each as its opening words and the rest."""
-    found = [_variation(findings, importance), _row_by_row(state, findings)]
-    if state.sample.n_arms:
+    found = [_variation(findings, importance), _row_by_row(findings)]
+    if "treated" in findings.averages.index:
         rest = "That figure mixes the effect with whatever else sets the two apart."
         gap = f"the treated and control rows differ by {typeset(findings.raw_difference)}."
         found.insert(0, ("Without adjustment", f"{gap} {rest}"))
@@ -140,18 +116,17 @@ def points(
         what = "the chance of a yes" if findings.unit.in_points else "the mean outcome"
         times = typeset(rounding.ratio(findings.ratio))
         among = ", among comparable rows" * (findings.target == "overlap")
-        found.insert(0, ("As a ratio,", f"{_cause(state)} multiplies {what} by {times}{among}."))
+        found.insert(0, ("As a ratio,", f"{_cause(findings)} multiplies {what} by {times}{among}."))
     return found
 
 
-def _cause(state: "FittedState") -> str:
-    before, after = map(label, state.arms.labels)
-    causes = {0: f"a dose of {after} in place of {before}", 2: "the treatment"}
-    return causes.get(state.sample.n_arms, after)
+def _cause(findings: Findings) -> str:
+    return phrase(findings.contrast.sample.treatment.nouns.cause, findings.contrast)
 
 
-def _claim(state: "FittedState", findings: Findings) -> str:
-    average, cause, outcome = findings.average, _cause(state), state.sample.outcome_name
+def _claim(findings: Findings) -> str:
+    average = findings.average
+    cause, outcome = _cause(findings), findings.contrast.sample.outcome_name
     clear = average["lower"] > 0 or average["upper"] < 0
     among = "On average" if clear else "Over all rows"
     if findings.target == "overlap":
@@ -159,7 +134,7 @@ def _claim(state: "FittedState", findings: Findings) -> str:
     if not clear:
         return f"{among}, the data do not show whether {cause} raises or lowers {outcome}"
     claim = f"{among}, {cause} {'raises' if average['lower'] > 0 else 'lowers'} {outcome}"
-    if state.lower_is_better:
+    if findings.contrast.fit.lower_is_better:
         claim += ", which is a harm" if average["lower"] > 0 else ", which is a benefit"
     return claim
 
@@ -184,14 +159,14 @@ def _drivers(importance: pd.DataFrame) -> str:
     return f"mostly with {join(list(names))}"
 
 
-def _row_by_row(state: "FittedState", findings: Findings) -> tuple[str, str]:
-    benefit, margins = state.sign * findings.effect, findings.margins
+def _row_by_row(findings: Findings) -> tuple[str, str]:
+    benefit, margins = findings.contrast.fit.sign * findings.effect, findings.margins
     helped, harmed = np.mean(benefit > margins), np.mean(benefit < -margins)
     exact = len(benefit) == findings.counts.n_rows
-    good, bad = ("fall", "rise") if state.lower_is_better else ("rise", "fall")
+    good, bad = ("fall", "rise") if findings.contrast.fit.lower_is_better else ("rise", "fall")
     return (
         "Row by row,",
-        f"the model finds a clear {good} in {state.sample.outcome_name} for "
+        f"the model finds a clear {good} in {findings.contrast.sample.outcome_name} for "
         f"{_share(helped, exact)} of the rows and a clear {bad} for {_share(harmed, exact)}."
         + " For the rest, the 95% interval includes zero." * bool(helped + harmed < 1)
         + " Many of these effects are extrapolated." * bool(findings.overlap_problem),

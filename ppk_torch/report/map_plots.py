@@ -2,26 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm
-from matplotlib.dates import ConciseDateFormatter
+from sklearn.utils.validation import check_is_fitted
 
-from ppk_torch.analysis.contrasts import read_ends
-from ppk_torch.analysis.units import Unit
-from ppk_torch.data import Encoder, wording
+from ppk_torch.data import wording
+from ppk_torch.data.encoder import Encoder
 from ppk_torch.errors import InputError
-from ppk_torch.presets.partitions import named_columns
-from ppk_torch.presets.state import FittedState
+from ppk_torch.estimator import PropensityPatchworkKriging
+from ppk_torch.fitted.contrast import Contrast, only
+from ppk_torch.fitted.effects import effects
+from ppk_torch.fitted.fit import Fit
+from ppk_torch.fitted.regression import RegressionFit
+from ppk_torch.fitted.subsample import subsample
+from ppk_torch.fitting.partitions import named_columns
+from ppk_torch.regressor import PatchworkKriging
 from ppk_torch.report import drawing
-
-if TYPE_CHECKING:
-    from ppk_torch.estimator import PropensityPatchworkKriging
-    from ppk_torch.presets.surface.state import Surface
-    from ppk_torch.regressor import PatchworkKriging
+from ppk_torch.text.units import Unit
 
 _CELLS, _FINE_CELLS, _MOST_OUTLINED = 100, 600, 600
 # The share of rows at each end of a column that may fall outside the picture.
@@ -29,7 +30,7 @@ _MARGIN = 0.001
 
 
 def plot_map(
-    model: "PropensityPatchworkKriging | PatchworkKriging",
+    model: PropensityPatchworkKriging | PatchworkKriging,
     x: Any = None,
     y: Any = None,
     *,
@@ -41,12 +42,13 @@ def plot_map(
     common levels, and the lines are the regions' boundaries, or those of at most 600 groups of
     regions. `ax` is two axes, or one for the estimate alone. Returns the axes drawn on.
     """
-    state = model._state()
-    layers = Layers.of(state.sampled if isinstance(state, FittedState) else state, x, y)
+    check_is_fitted(model)
+    if isinstance(model, PatchworkKriging):
+        layers = Layers.of(model.fit_, x, y)
+    else:
+        layers = Layers.of(subsample(only(model.contrasts_)), x, y)
     if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(1, 2, figsize=(10, 4), layout="constrained")[1]
+        ax = drawing.new_figure(10, 4).subplots(1, 2)
     axes = np.ravel(ax)  # type: ignore[arg-type]
     for panel, draw in zip(axes, (layers.draw_estimate, layers.draw_error), strict=False):
         draw(panel)
@@ -55,7 +57,7 @@ def plot_map(
 
 @dataclass(frozen=True)
 class Layers:
-    """Grids have a row for each value of the second column."""
+    """The grids of a map, each with a row for each value of the second column."""
 
     names: list[str]
     edges: list[np.ndarray]  # of the cells, in each column's own units
@@ -66,8 +68,9 @@ class Layers:
     outlines: np.ndarray  # (n, 2, 2), line segments, from 0 to 1 across the picture
 
     @classmethod
-    def of(cls, state: "FittedState | Surface", x: Any = None, y: Any = None) -> "Layers":
-        sample, columns = state.sample, map_columns(state, x, y)
+    def of(cls, source: Contrast | RegressionFit, x: Any = None, y: Any = None) -> "Layers":
+        fit = source.fit if isinstance(source, Contrast) else source
+        sample, columns = fit.sample, map_columns(fit, x, y)
         ends = np.quantile(sample.x[:, columns], [_MARGIN, 1 - _MARGIN], axis=0)
         typical = _typical_row(sample.x[:: 1 + len(sample.x) // 10_000], sample.encoder)
 
@@ -77,18 +80,17 @@ class Layers:
             return rows
 
         centres = rows_at(_grid(_CELLS))
-        if isinstance(state, FittedState):
-            read_ends(state, None, None, 1)
-            (estimate, variance), quantity = state.effects(centres), drawing.effect_label(state)
-            unit = Unit.of(state)
+        if isinstance(source, Contrast):
+            estimate, variance = effects(source, centres)
+            quantity, unit = drawing.effect_label(source), Unit.of(source)
         else:
-            estimate, variance = state.moments(centres, np.zeros(len(centres)))
+            estimate, variance = source.moments(centres, np.zeros(len(centres)))
             quantity, unit = f"Predicted {drawing.plain(sample.outcome_name, 26)}", Unit()
         edges = sample.encoder.decode(rows_at(np.linspace(0, 1, _CELLS + 1)[:, None]))
         names = [sample.encoder.sources[j] for j in columns]
         parts = np.array_split(_grid(_FINE_CELLS), 20)
-        regions = np.concatenate([state.region(rows_at(part)) for part in parts])
-        n_regions = len(state.partition) + 1
+        regions = np.concatenate([fit.region(rows_at(part)) for part in parts])
+        n_regions = len(fit.partition) + 1
         if n_regions > _MOST_OUTLINED:
             regions = (regions << _MOST_OUTLINED.bit_length() - 1) // n_regions
         return cls(
@@ -120,28 +122,25 @@ class Layers:
         ax.add_collection(lines, autolim=False)
         for axis, name, edges in zip((ax.xaxis, ax.yaxis), self.names, self.edges, strict=True):
             axis.set_label_text(drawing.plain(name, 26))
-            if edges.dtype.kind == "M":
-                axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
-            else:
-                drawing.few_ticks(axis)
+            drawing.few_ticks(axis, dates=edges.dtype.kind == "M")
         bar = ax.figure.colorbar(mesh, ax=ax)
         bar.outline.set_visible(False)
         drawing.label_axis(bar.ax.yaxis, label, self.unit)
         return ax
 
 
-def cut_quantities(state: "FittedState | Surface") -> list[int]:
+def cut_quantities(fit: Fit | RegressionFit) -> list[int]:
     """The continuous design columns that were cut on, the most cut first."""
-    encoder, counts = state.sample.encoder, state.partition["column"].value_counts()
+    encoder, counts = fit.sample.encoder, fit.partition["column"].value_counts()
     cut = [int(j) for j in np.flatnonzero(encoder.continuous) if encoder.names[j] in counts]
     return sorted(cut, key=lambda j: -counts[encoder.names[j]])
 
 
-def map_columns(state: "FittedState | Surface", x: Any, y: Any) -> list[int]:
-    encoder = state.sample.encoder
+def map_columns(fit: Fit | RegressionFit, x: Any, y: Any) -> list[int]:
+    encoder = fit.sample.encoder
     given = list(x) if isinstance(x, list | tuple) else [c for c in (x, y) if c is not None]
     columns = list(dict.fromkeys(_quantity(name, encoder) for name in given))
-    usual = dict.fromkeys([*columns, *cut_quantities(state), *np.flatnonzero(encoder.continuous)])
+    usual = dict.fromkeys([*columns, *cut_quantities(fit), *np.flatnonzero(encoder.continuous)])
     if len(columns) != len(given) or len(given) > 2 or len(usual) < 2:
         quantities = [encoder.names[j] for j in np.flatnonzero(encoder.continuous)]
         raise InputError(
@@ -162,7 +161,7 @@ def _quantity(name: Any, encoder: Encoder) -> int:
 
 
 def _typical_row(x: np.ndarray, encoder: Encoder) -> np.ndarray:
-    """Medians, but a category's most common level: the medians of its columns may be no level."""
+    """A row of medians, and of each category's most common level, since medians may be no level."""
     typical, sources = np.quantile(x, 0.5, 0, method="lower"), np.array(encoder.sources)
     for covariate, _ in encoder.blocks():
         if covariate.kind == "category":

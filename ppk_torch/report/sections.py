@@ -2,19 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ppk_torch.analysis.curves import effect_curves
-from ppk_torch.analysis.findings import Findings
-from ppk_torch.analysis.overlap import overlap_problem
-from ppk_torch.analysis.subjects import Subjects
-from ppk_torch.analysis.summary import cut_on
-from ppk_torch.analysis.units import Unit
 from ppk_torch.data.wording import count, join
 from ppk_torch.errors import DataWarning, InputError
+from ppk_torch.estimator import PropensityPatchworkKriging
+from ppk_torch.fitted.contrast import Contrast
+from ppk_torch.fitted.subsample import subsample
+from ppk_torch.inference.curves import effect_curves
+from ppk_torch.inference.subjects import Estimand, Subjects
+from ppk_torch.inference.support import overlap_problem
 from ppk_torch.report import check_plots, effect_plots, map_plots
 from ppk_torch.report.blocks import (
     PageTable,
@@ -25,42 +24,30 @@ from ppk_torch.report.blocks import (
     with_interval,
 )
 from ppk_torch.runtime.warning import silenced
-
-if TYPE_CHECKING:
-    from ppk_torch.estimator import PropensityPatchworkKriging
-    from ppk_torch.presets.state import FittedState
+from ppk_torch.text.findings import Findings
+from ppk_torch.text.summary import cut_on
+from ppk_torch.text.units import Unit
 
 N_CURVES = 3
 # With more rows than this, doubly robust curves are precise, and need no further pass of the model.
 ROBUST_CURVE_ROWS = 50_000
 _PROJECTED_COVARIATES = 10
-FAMILIES = {
-    "gaussian": "The outcome is modelled as any number (family gaussian), {}.",
-    "binary": "The outcome is modelled as yes or no (family binary), {}. An effect is a change in "
-    "the chance of a yes.",
-    "nonnegative": "The outcome is modelled as a count or an amount (family nonnegative), {}. An "
-    "effect is a change in its mean.",
-}
 
 
-def drivers(state: "FittedState", importance: pd.DataFrame, grouped: list[str]) -> list[Picture]:
-    """The levels of a `grouped` covariate have their figures already, and get no second ones."""
-    pictures = [
-        picture(
-            partial(effect_plots.draw_importance, importance),
-            "What the effect depends on",
-            "A covariate that predicts the effect need not cause it to change.",
-            min(len(importance), effect_plots.MOST_COVARIATES),
-        )
-    ]
-    state = state.sampled
-    rows, names = Subjects.read(state), list(importance.index[:N_CURVES])
-    robust = len(rows) > ROBUST_CURVE_ROWS and overlap_problem(state) is None
+def drivers(contrast: Contrast, importance: pd.DataFrame, grouped: list[str]) -> list[Picture]:
+    """Plots of what the effect depends on. A `grouped` covariate's levels get no second figures."""
+    caption = "A covariate that predicts the effect need not cause it to change."
+    draw = partial(effect_plots.draw_importance, importance)
+    n_lines = min(len(importance), effect_plots.MOST_COVARIATES)
+    pictures = [picture(draw, "What the effect depends on", caption, n_lines)]
+    contrast = subsample(contrast)
+    rows, names = Subjects.read(contrast), list(importance.index[:N_CURVES])
+    robust = len(rows) > ROBUST_CURVE_ROWS and overlap_problem(contrast) is None
     source = "The doubly robust average" if robust else "The model's average"
-    for curve in effect_curves(rows, names, method="aipw" if robust else "posterior"):
+    for curve in effect_curves(rows, Estimand(method="aipw" if robust else "posterior"), names):
         name = curve.index.name
         title = f"Effect by {name}"
-        draw = partial(effect_plots.draw_curve, state, curve, rows.table[name])
+        draw = partial(effect_plots.draw_curve, contrast, curve, rows.table[name])
         if effect_plots.is_line(curve):
             caption = f"{source} for rows near each value, with a 95% band for the whole curve."
             if name in grouped:
@@ -76,10 +63,10 @@ def drivers(state: "FittedState", importance: pd.DataFrame, grouped: list[str]) 
 
 
 def projection(
-    model: "PropensityPatchworkKriging", importance: pd.DataFrame, findings: Findings
+    model: PropensityPatchworkKriging, importance: pd.DataFrame, findings: Findings
 ) -> PageTable | None:
     """Slopes on the leading covariates, or None if the rows are too few for so many terms."""
-    covariates = model._state().sample.table[importance.index[:_PROJECTED_COVARIATES]]
+    covariates = model.fit_.sample.table[importance.index[:_PROJECTED_COVARIATES]]
     try:
         with silenced(DataWarning):
             slopes = model.best_linear_projection(
@@ -91,29 +78,23 @@ def projection(
     return estimates_table(slopes.iloc[1:], "Covariate", unit.heading("Change in effect"), unit)
 
 
-def map_of_effects(state: "FittedState") -> Section | None:
-    """For a tree, where the covariates give it two columns to be drawn over."""
-    if not state.tree_columns or state.sample.encoder.continuous.sum() < 2:
+def map_of_effects(contrast: Contrast) -> Section | None:
+    """The section with the effect's map, for a tree with two columns to draw it over."""
+    if not contrast.fit.tree_columns or contrast.sample.encoder.continuous.sum() < 2:
         return None
-    layers = map_plots.Layers.of(state.sampled)
-    where = join(layers.names)
-    return {
-        "columns": where,
-        "pictures": [
-            picture(
-                layers.draw_estimate,
-                "The effect",
-                "For a row with the median, or the most common level, of every other covariate. "
-                "Lines mark the regions.",
-            ),
-            picture(
-                layers.draw_error,
-                "How uncertain it is",
-                "A 95% interval reaches two standard errors to each side. It is widest where "
-                "rows are few.",
-            ),
-        ],
-    }
+    layers = map_plots.Layers.of(subsample(contrast))
+    estimate = picture(
+        layers.draw_estimate,
+        "The effect",
+        "For a row with the median, or the most common level, of every other covariate. "
+        "Lines mark the regions.",
+    )
+    error = picture(
+        layers.draw_error,
+        "How uncertain it is",
+        "A 95% interval reaches two standard errors to each side. It is widest where rows are few.",
+    )
+    return {"columns": join(layers.names), "pictures": [estimate, error]}
 
 
 def refits(table: pd.DataFrame, unit: Unit) -> Section:
@@ -122,13 +103,8 @@ def refits(table: pd.DataFrame, unit: Unit) -> Section:
     draw = partial(check_plots.draw_sensitivity, table, unit)
     pictures = [picture(partial(draw, "estimate"), "Average effect", "Each bar is a 95% interval.")]
     if table["jump"].notna().any():
-        pictures.append(
-            picture(
-                partial(draw, "jump"),
-                "Jumps between regions",
-                "How far regions disagree where they meet. B = 0 leaves them unjoined.",
-            )
-        )
+        caption = "How far regions disagree where they meet. B = 0 leaves them unjoined."
+        pictures.append(picture(partial(draw, "jump"), "Jumps between regions", caption))
     change, error = table["effect_change"].max(), table["effect_std_error"].median()
     return {
         "text": f"Over {count(len(table), 'setting')} of the number of regions (K) and of points "
@@ -139,45 +115,35 @@ def refits(table: pd.DataFrame, unit: Unit) -> Section:
     }
 
 
-def columns(state: "FittedState") -> PageTable:
-    rows = []
-    for name, row in state.sample.encoder.describe().iterrows():
-        missing = f"; {row['missing']:,} missing" if row["missing"] else ""
-        rows.append([name, row["read_as"], row["detail"] + missing])
-    return PageTable(["Column", "Read as", "Values"], rows)
-
-
-def method(state: "FittedState", findings: Findings) -> Section:
+def method(findings: Findings) -> Section:
+    contrast, fit = findings.contrast, findings.contrast.fit
     text = (
         "The model is Propensity Patchwork Kriging (Ogawa and Sugasawa), "
-        f"{'as published' if state.preset == 'paper' else 'with a trend shared by all rows'}. "
+        f"{'as published' if fit.preset == 'paper' else 'with a trend shared by all rows'}. "
     )
-    if state.n_regions == 1:
+    if fit.n_regions == 1:
         text += "Here one Gaussian process, a flexible regression, covers all the rows."
-    elif state.tree_columns:
-        text += (
-            f"It cuts the rows on {join(cut_on(state))} into {state.n_regions:,} regions, and fits "
-            "a Gaussian process, a flexible regression, in each. Neighbouring regions are made to "
-            "agree at points along the boundary that they share."
-        )
     else:
-        order = "chance of treatment" if state.sample.n_arms else "expected dose"
+        how = f"sorts the rows by their {contrast.sample.treatment.nouns.order}"
+        where = f"{count(fit.n_boundary_points, 'point')} on each boundary"
+        if fit.tree_columns:
+            how = f"cuts the rows on {join(cut_on(contrast))}"
+            where = "points along the boundary that they share"
         text += (
-            f"It sorts the rows by their {order} into {state.n_regions:,} regions, and "
-            "fits a Gaussian process, a flexible regression, in each. Neighbouring regions are "
-            f"made to agree at {count(state.n_boundary_points, 'point')} on each boundary."
+            f"It {how} into {fit.n_regions:,} regions, and fits a Gaussian process, a flexible "
+            f"regression, in each. Neighbouring regions are made to agree at {where}."
         )
-    text += " " + FAMILIES[state.link.family].format(state.family_reason)
-    if state.sample.known_score is not None:
+    text += " " + fit.link.family.description.format(reason=fit.family_reason)
+    if contrast.sample.known_scores is not None:
         text += " The chances of treatment used for weighting were supplied with the data."
     caption = f"Each dot is a row, up to {effect_plots.MOST_DOTS:,} of them."
-    if state.n_regions > 1 and not state.tree_columns and state.sample.n_arms == 2:
-        every = len(state.cuts) <= effect_plots.MOST_CUTS
+    if n_cuts := len(effect_plots.marked_cuts(fit)):
+        every = n_cuts <= effect_plots.MOST_CUTS
         caption += f" Grey lines mark {'the' if every else 'some of the'} cuts between regions."
-    draw = partial(effect_plots.draw_effects, state.sampled, findings.rows, findings.effect)
+    draw = partial(effect_plots.draw_effects, subsample(contrast), findings.rows, findings.effect)
     return {"text": text, "picture": picture(draw, "Every row's effect", caption)}
 
 
-def _without_side_label(draw: Callable[..., Axes], *arguments: Any) -> None:
+def _without_side_label(draw: Callable[..., Axes], ax: Axes) -> None:
     """The heading above the plot already names the column."""
-    draw(*arguments).set_ylabel("")
+    draw(ax).set_ylabel("")

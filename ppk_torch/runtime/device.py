@@ -25,7 +25,7 @@ def resolve_device(device: str | torch.device | None) -> torch.device:
 
 
 def resolve_dtype(dtype: object) -> torch.dtype:
-    """Takes a torch or numpy dtype, or its name."""
+    """The torch dtype for a torch or numpy dtype, or for its name."""
     name = getattr(dtype, "__name__", str(dtype)).removeprefix("torch.")
     if dtype is not None and name not in _DTYPES:
         raise InputError(f"dtype is {dtype!r}. Use 'float64' or 'float32'.")

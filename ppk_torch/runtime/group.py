@@ -58,7 +58,7 @@ class Group:
         return cls(dist.get_rank(), dist.get_world_size())
 
     def own_device(self, device: torch.device) -> torch.device:
-        """A plain ``"cuda"`` means the GPU that the launcher gave this process."""
+        """The device to work on. A plain ``"cuda"`` is the GPU that the launcher assigned."""
         if self.size > 1 and device.type == "cuda" and device.index is None:
             return torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
         return device
@@ -69,12 +69,12 @@ class Group:
         return range(*(-(-end * n_items // self.size) for end in (rank, rank + 1)))
 
     def owners(self, items: np.ndarray, n_items: int) -> np.ndarray:
-        """The rank whose `share` holds each."""
+        """The rank whose `share` holds each of these ``items``."""
         return items * self.size // n_items
 
     @contextmanager
     def together(self, call: str) -> Iterator[None]:
-        """Around a ``call`` that every process makes. An error in one is raised in all."""
+        """Enclose a ``call`` that every process makes, so that an error in one is raised in all."""
         token = _CALL.set(call)
         try:
             yield
@@ -122,12 +122,8 @@ class Group:
         self._meet(f"an exchange of {rows.dtype} rows of shape {list(rows.shape[1:])}")
         out = np.empty((sum(received), *rows.shape[1:]), rows.dtype)
         if width := rows.itemsize * int(np.prod(rows.shape[1:])):
-            source, target = (
-                torch.from_numpy(
-                    np.require(part, requirements=["C", "W"]).reshape(-1).view(np.uint8)
-                )
-                for part in (rows, out)
-            )
+            parts = (np.require(part, requirements=["C", "W"]).reshape(-1) for part in (rows, out))
+            source, target = (torch.from_numpy(part.view(np.uint8)) for part in parts)
             sizes = [[width * int(count) for count in counts] for counts in (received, sent)]
             self._run(lambda *both: dist.all_to_all_single(*both, *sizes), target, source)
         return out
@@ -159,9 +155,8 @@ class Group:
         self._run(dist.all_to_all_single, torch.from_numpy(table), torch.from_numpy(copies))
         marks, sizes = table[:, : len(head)].copy().view(np.int64).T
         if sizes.max() <= _ENCLOSED_BYTES:
-            return marks, [
-                row[len(head) :][:size].tobytes() for row, size in zip(table, sizes, strict=True)
-            ]
+            enclosed = zip(table[:, len(head) :], sizes, strict=True)
+            return marks, [row[:size].tobytes() for row, size in enclosed]
         ends, joined = sizes.cumsum(), np.zeros(sizes.sum(), np.uint8)
         joined[ends[self.rank] - len(content) : ends[self.rank]] = np.frombuffer(content, np.uint8)
         self._add(torch.from_numpy(joined))

@@ -11,7 +11,7 @@ from ppk_torch.runtime.shards import Shards
 
 @dataclass(frozen=True)
 class _Runs:
-    """Among one process's rows."""
+    """The runs of equal keys among one process's rows."""
 
     order: np.ndarray
     starts: np.ndarray
@@ -21,8 +21,8 @@ class _Runs:
         order = order_of(*keys)
         fresh = np.zeros(len(order), dtype=bool)
         fresh[:1] = True
-        for ranked in (key[order] for key in keys):
-            fresh[1:] |= ranked[1:] != ranked[:-1]
+        for ordered in (key[order] for key in keys):
+            fresh[1:] |= ordered[1:] != ordered[:-1]
         return cls(order, np.flatnonzero(fresh))
 
     def forth(self, values: Any, how: np.ufunc | None = None) -> Any:
@@ -38,7 +38,7 @@ class _Runs:
 
 @dataclass(frozen=True)
 class Grouping:
-    """The groups stand in the order of ``np.lexsort(keys)``, spread over the processes."""
+    """Groups of rows in the order of ``np.lexsort(keys)``, spread over the processes."""
 
     shards: Shards
     steps: tuple[_Runs | Route, ...]
@@ -53,11 +53,11 @@ class Grouping:
         return cls(shards, (own, route, _Runs.of(*map(route.forth, keys))))
 
     def moved(self, route: Route) -> "Grouping":
-        """With the groups elsewhere, or in another order."""
+        """The same groups, sent along ``route`` to other processes or into another order."""
         return Grouping(self.shards, (*self.steps, route))
 
     def reduce(self, values: Any, how: np.ufunc | None = np.add) -> Any:
-        """For each of this process's groups. With None, the value of its first row."""
+        """Combine the values in each of this process's groups. None takes the first row's."""
         for step in self.steps:
             values = step.forth(values, how) if isinstance(step, _Runs) else step.forth(values)
         return values
@@ -72,17 +72,16 @@ class Grouping:
         return by_group
 
     def within(self, values: np.ndarray, how: np.ufunc = np.add) -> np.ndarray:
-        """For each row, over its group."""
+        """For each row, the values of its group combined."""
         return self.spread(self.reduce(values, how))
 
     def __len__(self) -> int:
-        """This process's groups."""
+        """The number of groups that this process holds."""
         count = 0
         for step in self.steps:
             count = len(step.starts) if isinstance(step, _Runs) else sum(step.received or [count])
         return int(count)
 
-    @property
     def numbers(self) -> np.ndarray:
         """Each row's group, from 0 without gaps."""
         return self.spread(self.shards.positions(len(self)))

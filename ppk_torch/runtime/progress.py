@@ -14,7 +14,7 @@ _PATIENCE_SECONDS = 2.0
 
 
 def progress_bar(description: str, total: int | None, unit: str, verbose: Verbosity) -> tqdm:
-    """With ``"auto"``, the bar shows in a terminal or a notebook once the work proves long."""
+    """A bar that, with ``"auto"``, shows in a terminal or a notebook once the work proves long."""
     automatic = verbose == "auto"
     return tqdm(
         desc=description,

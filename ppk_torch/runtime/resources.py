@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 
@@ -31,6 +32,14 @@ class Resources:
 
     def alone(self) -> "Resources":
         return replace(self, group=Group(), sharded=False)
+
+    def after_fit(self) -> "Resources":
+        """What a fitted model needs. A process that has every row needs the others no more."""
+        return self.alone() if self.shards.alone else self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The state to pickle, since a copy may be opened where the other processes are not."""
+        return vars(self.after_fit())
 
     def chunk_bytes(self, device: torch.device) -> int:
         allowed = self.memory_budget // (2 * WORKING_COPIES)

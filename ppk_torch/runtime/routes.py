@@ -22,7 +22,7 @@ class Route:
 
     @classmethod
     def to(cls, shards: Shards, owners: np.ndarray) -> "Route":
-        """Rows arrive in the order of the table."""
+        """The route to each row's owner, where rows arrive in the order of the table."""
         if shards.group is None:
             return cls(shards)
         leaving = None if (np.diff(owners) >= 0).all() else owners.argsort(kind="stable")
@@ -30,23 +30,23 @@ class Route:
 
     @classmethod
     def by_share(cls, shards: Shards, items: np.ndarray, n_items: int) -> "Route":
-        """To the process whose share holds each row's item, such as its region."""
+        """The route to the process whose share holds each row's item, such as its region."""
         return cls.to(shards, shards.group.owners(items, n_items) if shards.group else items)
 
     @classmethod
     def evenly(cls, shards: Shards, n_rows: int, run: int) -> "Route":
-        """Into equal shares of whole runs, in the same order."""
+        """The route into equal shares, which keeps the order and splits no ``run`` of rows."""
         start, total = shards.span(n_rows)
         return cls.by_share(shards, (start + np.arange(n_rows)) // run, -(-total // run))
 
     @classmethod
     def sorting(cls, shards: Shards, *keys: np.ndarray) -> "Route":
-        """Into the order of ``np.lexsort(keys)``. Rows that tie in every key stay together."""
+        """The route into the order of ``np.lexsort(keys)``. Rows that tie stay together."""
         order = order_of(*keys)
         if shards.alone:
             return cls(shards, arriving=order)
-        ranked = [key[order] for key in keys]
-        ends = [_count_through(ranked, bound) for bound in _bounds(shards, ranked)]
+        ordered = [key[order] for key in keys]
+        ends = [_count_through(ordered, bound) for bound in _bounds(shards, ordered)]
         route = cls._of(shards, order, np.diff([0, *ends, len(order)]))
         return route.then_sorted(*keys)
 
@@ -78,8 +78,8 @@ def order_of(*keys: np.ndarray) -> np.ndarray:
     if len(keys) == 1 and keys[0].dtype.kind != "f":
         return keys[0].argsort(kind="stable")
     order = keys[-1].argsort()
-    ranked, tied = keys[-1][order], np.zeros(len(order), dtype=bool)
-    tied[1:] = ranked[1:] == ranked[:-1]
+    ordered, tied = keys[-1][order], np.zeros(len(order), dtype=bool)
+    tied[1:] = ordered[1:] == ordered[:-1]
     tied[:-1] |= tied[1:]
     rows = np.sort(order[tied])
     order[tied] = rows[np.lexsort([key[rows] for key in keys])]
@@ -96,12 +96,18 @@ def places(shards: Shards, *keys: np.ndarray) -> np.ndarray:
 
 
 def places_by_code(shards: Shards, codes: np.ndarray) -> np.ndarray:
-    """As `places`, by counting, for whole numbers from 0 of which there are few."""
+    """Each row's place in the order of ``codes``, which are a few whole numbers from 0."""
     size = int(shards.ends(codes)[1]) + 1
     counts = np.array(shards.gather(np.bincount(codes, minlength=size)))
     totals, own = counts.sum(0), counts[shards.rank]
     shifts = totals.cumsum() - totals + counts[: shards.rank].sum(0) - (own.cumsum() - own)
     return _undone(np.arange(len(codes)), order_of(codes)) + shifts[codes]
+
+
+def places_in_groups(groups: np.ndarray, *keys: np.ndarray) -> np.ndarray:
+    """Each row's place within its group, from 0, by the ``keys``, among this process's rows."""
+    order = np.lexsort((*keys, groups))
+    return _undone(np.arange(len(order)) - groups[order].searchsorted(groups[order]), order)
 
 
 def look_up(shards: Shards, values: Any, positions: np.ndarray) -> Any:
@@ -122,24 +128,24 @@ def _undone(values: Any, order: np.ndarray | None) -> Any:
     return values[inverse]
 
 
-def _bounds(shards: Shards, ranked: list[np.ndarray]) -> list[list[Any]]:
+def _bounds(shards: Shards, ordered: list[np.ndarray]) -> list[list[Any]]:
     """For each process but the last, the keys of about the last row that it should get."""
     assert shards.group is not None
-    n_rows, size = len(ranked[0]), shards.group.size
+    n_rows, size = len(ordered[0]), shards.group.size
     count = min(n_rows, _SPLITTERS)
     spaced = (2 * np.arange(count) + 1) * n_rows // max(2 * count, 1)
-    offered = [shards.joined(key[spaced]) for key in ranked]
+    offered = [shards.joined(key[spaced]) for key in ordered]
     order = np.lexsort(offered)
     running = shards.joined(np.full(count, n_rows / max(count, 1)))[order].cumsum()
     if not len(running):
-        return [[0] * len(ranked)] * (size - 1)
+        return [[0] * len(ordered)] * (size - 1)
     chosen = order[running.searchsorted(running[-1] * np.arange(1, size) / size)]
     return [[key[row] for key in offered] for row in chosen]
 
 
-def _count_through(ranked: list[np.ndarray], bound: list[Any]) -> int:
-    start, stop = 0, len(ranked[0])
-    for key, value in zip(ranked[::-1], bound[::-1], strict=True):
+def _count_through(ordered: list[np.ndarray], bound: list[Any]) -> int:
+    start, stop = 0, len(ordered[0])
+    for key, value in zip(ordered[::-1], bound[::-1], strict=True):
         tied = key[start:stop]
         start, stop = start + tied.searchsorted(value), start + tied.searchsorted(value, "right")
     return int(stop)

@@ -1,7 +1,7 @@
-"""Sums, quantiles and samples of rows that are spread over processes.
+"""Sums, quantiles and subsamples of rows that are spread over processes.
 
 The table is the processes' rows, one process after another. Every process must make each call, and
-gets the same answer. For a process on its own, each is the plain operation.
+gets the same answer. For a process on its own, each is the plain operation. Values may be tensors.
 """
 
 from contextlib import AbstractContextManager, nullcontext
@@ -19,7 +19,7 @@ _OFFERED = 256
 
 @dataclass(frozen=True)
 class Shards:
-    """Without a ``group``, this process has every row. Values are arrays or tensors."""
+    """The processes that hold a table's rows. Without a ``group``, this one has them all."""
 
     group: "Group | None" = None
 
@@ -55,7 +55,7 @@ class Shards:
         return np.concatenate(parts) if isinstance(rows, np.ndarray) else pd.concat(parts)
 
     def sum(self, own: Any) -> Any:
-        """Over the processes, of what each has summed over its own rows."""
+        """The sum over the processes of what each has summed over its own rows."""
         return self.group.total(own) if self.group else own
 
     def count(self, rows: Any) -> int:
@@ -68,11 +68,13 @@ class Shards:
         return not self.any(not np.all(flags))
 
     def mean(self, values: Any) -> Any:
-        """Of each column."""
+        """The mean of each column, over the rows of all the processes."""
         return self.sum(values.sum(0)) / self.count(values)
 
     def std(self, values: np.ndarray) -> Any:
-        return np.sqrt(self.mean(np.square(values - self.mean(values))))
+        count = self.count(values)
+        mean = self.sum(values.sum(0)) / count
+        return np.sqrt(self.sum(np.square(values - mean).sum(0)) / count)
 
     def ends(self, values: Any) -> tuple[float, float]:
         """The least and the greatest, or inf and −inf if there is none."""
@@ -87,7 +89,7 @@ class Shards:
     def bincount(
         self, codes: np.ndarray, values: Any = None, size: int | None = None
     ) -> np.ndarray:
-        """``size`` must not grow with the table."""
+        """``np.bincount`` over all the processes' rows. ``size`` must not grow with the table."""
         size = int(max(self.ends(codes)[1], -1)) + 1 if size is None else size
         totals = np.bincount(codes, values, size)
         return self.sum(totals if values is None else totals.astype(float))
@@ -102,14 +104,17 @@ class Shards:
 
     def at(self, n_rows: int, positions: np.ndarray) -> "Picked":
         """The rows at these positions in the table."""
-        own = positions - self.span(n_rows)[0]
+        return self._from(self.span(n_rows)[0], n_rows, positions)
+
+    def _from(self, start: int, n_rows: int, positions: np.ndarray) -> "Picked":
+        own = positions - start
         here = np.flatnonzero((own >= 0) & (own < n_rows))
         return Picked.of(self, own[here], self.joined(here).argsort())
 
     def every(self, n_rows: int, about: int) -> "Picked":
         """Rows at even steps, at most ``about`` of them."""
-        total = self.span(n_rows)[1]
-        return self.at(n_rows, np.arange(0, total, 1 + total // about))
+        start, total = self.span(n_rows)
+        return self._from(start, n_rows, np.arange(0, total, 1 + total // about))
 
     def placed(self, places: np.ndarray, wanted: np.ndarray) -> "Picked":
         """The rows at the ``wanted`` places of an order, in which each row has its own."""
@@ -149,10 +154,8 @@ class Shards:
     ) -> float:
         if self.alone:
             return float(np.quantile(values, level, method=method))
-        place = level * (self.count(values) - 1)
-        place = {"lower": np.floor, "higher": np.ceil, "nearest": np.round}.get(method, float)(
-            place
-        )  # type: ignore[operator]
+        rounded: Any = {"lower": np.floor, "higher": np.ceil, "nearest": np.round}
+        place = rounded.get(method, float)(level * (self.count(values) - 1))
         near, _, rows = self.around(values, np.ones(len(values)), np.floor(place) + 1)
         low, high = near[rows.searchsorted([np.floor(place), np.ceil(place)], "right")]
         return float(low + (high - low) * (place % 1))

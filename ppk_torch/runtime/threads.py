@@ -1,7 +1,7 @@
 """Run chunks of regions side by side, one to a core.
 
 LAPACK gains little from a second thread on a matrix of a few hundred rows, so the cores take
-whole chunks instead. The number of workers is ``torch.get_num_threads()``.
+a chunk each instead. The number of workers is ``torch.get_num_threads()``.
 """
 
 import threading
@@ -26,7 +26,7 @@ def thread_count() -> int:
 
 
 def _set_own_count(own: int, shared: int) -> None:
-    """torch also sets the count that new threads start with, so a passing thread sets it back."""
+    """Set this thread's count. torch gives it to new threads too, so a passing one undoes that."""
     with _COUNT:
         thread_count()
         torch.set_num_threads(own)

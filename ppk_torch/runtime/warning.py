@@ -44,7 +44,7 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 def import_quietly(name: str) -> None:
-    """On some versions of torch, linear_operator warns of torch.jit as it loads."""
+    """Import a module without the warning of torch.jit that linear_operator can give."""
     with process_settings(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=r".*torch\.jit\.")
         import_module(name)

@@ -44,7 +44,7 @@ class BoundarySystem:
             self._top = cholesky(stitches.interface.matrix(passed[0])[None])[0]
 
     def solve(self, by_point: Tensor) -> Tensor:
-        """(P, q) → (P, q). At a point between processes, each gives its part and gets the whole."""
+        """Solve for (P, q). Processes that share a point each give a part, and get the total."""
         values, whitened = torch.nn.functional.pad(by_point, (0, 0, 0, 1)), []
         for fronts, factor, cross in self._levels:
             whitened.append(whiten(factor, values[fronts.own]))
@@ -81,7 +81,7 @@ class BoundarySystem:
 
 
 def _assemble(children: Tensor, fronts: Fronts) -> Tensor:
-    """(2n, w, w) → (n, f + 1, f + 1). The last row and column collect the padding."""
+    """Sum pairs of children, (2n, w, w) → (n, f + 1, f + 1). The last place takes the padding."""
     (n_nodes, n_own), width = fronts.own.shape, children.shape[1]
     size, places = n_own + fronts.outer.shape[1] + 1, fronts.places
     wide = children.new_zeros(2 * n_nodes, width, size)
@@ -94,7 +94,7 @@ def _assemble(children: Tensor, fronts: Fronts) -> Tensor:
 
 
 def _hand_down(matrix: Tensor, fronts: Fronts) -> Tensor:
-    """(n, f, f) → (2n, w, w), with zeros at the padding."""
+    """Give each child its part of its parent, (n, f, f) → (2n, w, w), with zeros as padding."""
     places, padded = fronts.places, torch.nn.functional.pad(matrix, (0, 1, 0, 1))
     parents = torch.arange(len(places), device=matrix.device)[:, None] // 2
     return padded[parents, places].gather(2, places[:, None].expand(-1, places.shape[1], -1))

@@ -20,9 +20,7 @@ def cholesky(matrix: Tensor, precision: torch.dtype | None = None) -> Tensor:
             return factor
         diagonal = matrix.detach().diagonal(dim1=-2, dim2=-1)
         scale = diagonal.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(matrix.dtype).tiny)
-        matrix = matrix + torch.diag_embed(
-            (jitter * scale * (failed > 0)[..., None]).expand_as(diagonal)
-        )
+        matrix = add_to_diagonal(matrix, jitter * scale * (failed > 0)[..., None])
         factor, failed = torch.linalg.cholesky_ex(matrix.mT)
     if failed.any():
         raise NumericalError(
@@ -34,7 +32,7 @@ def cholesky(matrix: Tensor, precision: torch.dtype | None = None) -> Tensor:
 
 
 def whiten(factor: Tensor, right: Tensor) -> Tensor:
-    """L⁻¹ right."""
+    """L⁻¹ ``right``, for the lower triangular ``factor`` L."""
     # Solving the transposed system keeps row-major operands in place.
     return torch.linalg.solve_triangular(factor.mT, right.mT, upper=True, left=False).mT
 

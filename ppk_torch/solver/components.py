@@ -23,7 +23,7 @@ class Trend:
         return points.pick(tuple(range(self.inducing.x.shape[-1])))
 
     def nystrom(self, points: Points) -> Tensor:
-        """ψ, (..., n, m)."""
+        """The Nyström features ψ at the points, (..., n, m)."""
         return self.correlation.matrix(self.seen(points), self.inducing) @ self.projection
 
     def columns(self, points: Points, nystrom: Tensor) -> list[Tensor]:
@@ -78,7 +78,7 @@ class Component:
         return Values(points, self.trend.seen(points), load, weight, self.trend.nystrom(points))
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
-        """Within one region, (..., n, p), (..., m, p) → (..., n, m)."""
+        """The covariance within one region, (..., n, p), (..., m, p) → (..., n, m)."""
         one, other = (self.at(Points(x), x.new_ones(())) for x in (left, right))
         matrix = self.correlation.matrix(one.seen, other.seen)
         if self.trend is None or one.nystrom is None or other.nystrom is None:

@@ -134,7 +134,7 @@ class _Profile(torch.autograd.Function):
 
 @dataclass(frozen=True)
 class Stationary:
-    """RBF, of infinite smoothness, or Matérn."""
+    """The RBF correlation, of infinite smoothness, or a Matérn one."""
 
     smoothness: float
     lengthscale: Tensor  # (1, d) or (K, 1, d)
@@ -160,9 +160,8 @@ class Stationary:
             squared = _WeightedDistances.apply(gamma, *own, *other)
         else:
             scaled = left.x / self.lengthscale
-            squared = squared_distances(
-                scaled, scaled if left is right else right.x / self.lengthscale
-            )
+            against = scaled if left is right else right.x / self.lengthscale
+            squared = squared_distances(scaled, against)
         return _Profile.apply(squared, squared.new_ones(()), self.smoothness)
 
     def _tuning(self, left: Points, right: Points) -> bool:
@@ -181,9 +180,8 @@ class Summed:
     parts: tuple[tuple[Correlation, Tensor], ...]
 
     def select(self, regions: Tensor) -> "Summed":
-        return Summed(
-            tuple((c.select(regions), v[regions] if v.ndim else v) for c, v in self.parts)
-        )
+        parts = ((c.select(regions), v[regions] if v.ndim else v) for c, v in self.parts)
+        return Summed(tuple(parts))
 
     def matrix(self, left: Points, right: Points) -> Tensor:
         terms = (part.matrix(left, right) * size[..., None, None] for part, size in self.parts)
@@ -206,9 +204,8 @@ class Transformed:
 
     def matrix(self, left: Points, right: Points) -> Tensor:
         moved = Points(left.x @ self.transform)
-        return self.inner.matrix(
-            moved, moved if left is right else Points(right.x @ self.transform)
-        )
+        other = moved if left is right else Points(right.x @ self.transform)
+        return self.inner.matrix(moved, other)
 
     def diagonal(self, points: Points) -> Tensor:
         return self.inner.diagonal(Points(points.x @ self.transform))

@@ -12,8 +12,10 @@ from torch import Tensor
 from ppk_torch.solver.exact_operator import ExactOperator
 
 
-def _from_built(name: str) -> Callable[..., Any]:
-    def method(self: "DeferredOperator", *args: Any, **kwargs: Any) -> Any:
+def from_built(name: str) -> Callable[..., Any]:
+    """A method that hands its call on to its owner's ``built`` operator."""
+
+    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
         return getattr(self.built, name)(*args, **kwargs)
 
     return method
@@ -74,17 +76,17 @@ class DeferredOperator(ExactOperator):
         # A closure cannot be pickled, so a copy is the operator itself.
         return operator.getitem, ([self.built], 0)
 
-    _matmul = _from_built("_matmul")
-    _solve = _from_built("_solve")
-    _transpose_nonbatch = _from_built("_transpose_nonbatch")
-    clone = _from_built("clone")
-    detach = _from_built("detach")
-    inv_quad = _from_built("inv_quad")
-    inv_quad_logdet = _from_built("inv_quad_logdet")
-    representation = _from_built("representation")
-    representation_tree = _from_built("representation_tree")
-    solve = _from_built("solve")
-    to = _from_built("to")
-    to_dense = _from_built("to_dense")
-    type = _from_built("type")
-    zero_mean_mvn_samples = _from_built("zero_mean_mvn_samples")
+    _matmul = from_built("_matmul")
+    _solve = from_built("_solve")
+    _transpose_nonbatch = from_built("_transpose_nonbatch")
+    clone = from_built("clone")
+    detach = from_built("detach")
+    inv_quad = from_built("inv_quad")
+    inv_quad_logdet = from_built("inv_quad_logdet")
+    representation = from_built("representation")
+    representation_tree = from_built("representation_tree")
+    solve = from_built("solve")
+    to = from_built("to")
+    to_dense = from_built("to_dense")
+    type = from_built("type")
+    zero_mean_mvn_samples = from_built("zero_mean_mvn_samples")

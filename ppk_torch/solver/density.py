@@ -20,26 +20,25 @@ class Density(NamedTuple):
 
     @classmethod
     def of(cls, sums: Sums, boundary: Tensor, stitches: Stitches) -> "Density":
-        """Of T given δ = 0, from every region's ``sums`` and share of D."""
-        eliminated, prior = (
-            Elimination.of(sums, boundary, stitches),
-            BoundarySystem(boundary, stitches),
-        )
+        """The density of T given δ = 0, from every region's ``sums`` and share of D."""
+        eliminated = Elimination.of(sums, boundary, stitches)
+        prior = BoundarySystem(boundary, stitches)
         stitching = eliminated.schur.log_determinant - prior.log_determinant
         return cls(eliminated.gram, sums.log_determinant.sum() + stitching)
 
     def absorb(self, scales: Tensor) -> "Density":
-        """Of the later columns, once the first r are features with the prior N(0, ``scales``²).
+        """The later columns' density, once the first r are features with prior N(0, ``scales``²).
 
         Scales (J, r) give J densities.
         """
-        rank, batch = scales.shape[-1], scales.shape[:-1]
-        rest = self.gram[rank:, rank:]
-        if not rank:
+        n_features, batch = scales.shape[-1], scales.shape[:-1]
+        rest = self.gram[n_features:, n_features:]
+        if not n_features:
             return Density(rest.expand(*batch, -1, -1), self.log_determinant.expand(batch))
-        scales = scales.to(self.gram).reshape(-1, rank, 1)
-        precision = add_to_diagonal(self.gram[:rank, :rank] * (scales * scales.mT), 1)
-        sums = region_sums(precision, self.gram[:rank, rank:] * scales, precision[..., :0])
+        scales = scales.to(self.gram).reshape(-1, n_features, 1)
+        precision = add_to_diagonal(self.gram[:n_features, :n_features] * (scales * scales.mT), 1)
+        coupling = self.gram[:n_features, n_features:] * scales
+        sums = region_sums(precision, coupling, precision[..., :0])
         return Density(
             rest - sums.cross_gram.reshape(*batch, *rest.shape),
             self.log_determinant + sums.log_determinant.reshape(batch),

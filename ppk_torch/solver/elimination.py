@@ -17,9 +17,9 @@ _SLAB_COLUMNS = 64
 
 
 class Elimination:
-    """From the regions' ``shares`` (K, W, W) of S, E (P, s) and G (s, s), in float64.
+    """Eliminates δ, given the regions' ``shares`` (K, W, W) of S, E (P, s) and G (s, s).
 
-    E can be the largest array of a fit. Where no gradient is wanted, S⁻¹E is written over it.
+    All are in float64. E can be a fit's largest array, so without gradients S⁻¹E overwrites it.
     """
 
     def __init__(self, shares: Tensor, coupling: Tensor, gram: Tensor, stitches: Stitches) -> None:
@@ -38,6 +38,6 @@ class Elimination:
 
     @classmethod
     def of(cls, sums: Sums, boundary: Tensor, stitches: Stitches) -> "Elimination":
-        """From every region at once, with its share of D."""
+        """Eliminate δ from the ``sums`` of every region at once, and their shares of D."""
         coupling = stitches.to_points(sums.coupling)
         return cls(boundary - sums.cross_gram, coupling, sums.gram, stitches)

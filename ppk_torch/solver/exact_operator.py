@@ -11,7 +11,7 @@ class ExactOperator(LinearOperator):
     """One matrix, without a batch. Entries come from products with unit vectors."""
 
     def _choose_root_method(self) -> str:
-        # Above 800 rows the stock choice is a rank-100 Lanczos root, which loses most variance.
+        # Above 800 rows the stock choice is a 100-column Lanczos root, which loses most variance.
         return "cholesky"
 
     def diagonalization(self, method: str | None = None) -> tuple[Tensor, LinearOperator]:

@@ -7,10 +7,13 @@ from torch import Tensor
 
 from ppk_torch.regions.layout import Batch, Layout
 from ppk_torch.runtime.memory import require_memory
+from ppk_torch.runtime.progress import progress_bar
 from ppk_torch.runtime.resources import Resources
+from ppk_torch.runtime.threads import workers
+from ppk_torch.solver.elimination import Elimination
 from ppk_torch.solver.prior import Evaluated, Prior, RegionalPrior
 from ppk_torch.solver.rows import Observations
-from ppk_torch.solver.sums import Whitened
+from ppk_torch.solver.sums import Sums, Whitened
 
 # Matrices the size of a region that exist at once while its gradient is taken.
 _REGION_COPIES = 12
@@ -36,11 +39,8 @@ def training_blocks(
     """A, C and T = [Φ y] of the batch."""
     local = prior.covariance(rows, rows)
     local.diagonal(dim1=-2, dim2=-1).add_(torch.where(batch.mask, data.noise[batch.rows], 1))
-    return (
-        local,
-        prior.cross(rows),
-        prior.features(rows, batch.gather(data.response)[..., None], scaled=scaled),
-    )
+    response = batch.gather(data.response)[..., None]
+    return local, prior.cross(rows), prior.features(rows, response, scaled=scaled)
 
 
 @dataclass(frozen=True)
@@ -68,9 +68,8 @@ class FactorStore:
             for rank in range(group.size)
         ]
         self._chunks = [chunk for chunks in by_rank for chunk in chunks]
-        self.own_chunks = by_rank[group.rank]
+        self._own_chunks = by_rank[group.rank]
         self._kept: dict[tuple[int, ...], Factors] = {}
-        self._room = resources.memory_budget // 2
 
     def factorise(self, regions: list[int]) -> Factors:
         batch = self._layout.batch(regions)
@@ -82,10 +81,36 @@ class FactorStore:
             values.seen.forget()
         return Factors(prior, rows, whitened)
 
-    def offer(self, chunk: list[int], factors: Factors) -> None:
-        if factors.n_bytes <= self._room:
-            self._room -= factors.n_bytes
-            self._kept[tuple(chunk)] = factors
+    def reduce(self) -> Elimination:
+        """One pass over the training rows, which leaves all that they say beyond their regions.
+
+        Each process sums its own chunks, and keeps their factors while there is room.
+        """
+        prior, resources, chunks = self._prior, self._resources, self._own_chunks
+        stitches, columns, zeros = prior.stitches, prior.n_features + 1, prior.points.new_zeros
+        shares = zeros(prior.n_regions, stitches.width, stitches.width)
+        coupling = zeros(stitches.n_points + 1, columns)  # the last row collects the padding
+        gram, room = zeros(columns, columns), resources.memory_budget // 2
+
+        def work(chunk: list[int]) -> tuple[list[int], Factors, Sums, Tensor]:
+            factors = self.factorise(chunk)
+            return chunk, factors, factors.whitened.sums(), factors.prior.boundary()
+
+        with (
+            workers(len(chunks), gram.device) as pool,
+            progress_bar("Fitting", sum(map(len, chunks)), "regions", resources.verbose) as bar,
+        ):
+            for chunk, factors, sums, boundary in pool.map(work, chunks):
+                run = slice(chunk[0], chunk[-1] + 1)
+                shares[run] = boundary - sums.cross_gram
+                coupling.index_add_(0, stitches.slots[run].flatten(), sums.coupling.flatten(0, 1))
+                gram += sums.gram
+                if factors.n_bytes <= room:
+                    room -= factors.n_bytes
+                    self._kept[tuple(chunk)] = factors
+                bar.update(len(chunk))
+        resources.group.sum(shares, coupling, gram)
+        return Elimination(shares, coupling[:-1], prior.shards.sum(gram), stitches)
 
     def plan(self, n_queries: list[int], own: bool) -> list[list[int]]:
         """Chunks that cover the regions with a query.
@@ -94,11 +119,10 @@ class FactorStore:
         a kept chunk in which one crowded region would pad all the others.
         """
         kept, others, largest = [], [], max(self._layout.sizes)
-        for chunk in self.own_chunks if own else self._chunks:
+        for chunk in self._own_chunks if own else self._chunks:
             counts = [n_queries[k] for k in chunk]
-            if tuple(chunk) in self._kept and max(counts) <= 2 * (
-                sum(counts) / len(chunk) + largest
-            ):
+            crowded = max(counts) > 2 * (sum(counts) / len(chunk) + largest)
+            if tuple(chunk) in self._kept and not crowded:
                 kept += [chunk] * any(counts)
             else:
                 others += [k for k in chunk if n_queries[k]]

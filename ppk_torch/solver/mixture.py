@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ppk_torch.solver.cholesky import add_to_diagonal, cholesky
 
@@ -13,41 +14,40 @@ class Mixture:
     """J models that differ only in the prior of the trend: a ~ N(0, diag(scales²)).
 
     They share every regional factorisation, and given a they agree on everything else. So the
-    mixture's exact mean and covariance follow from those of a alone. ``doubt`` is a root of
+    mixture's exact mean and covariance follow from those of a alone. ``extra_root`` is a root of
     more covariance for a, which stands for models that are not among the J.
     """
 
     weights: Tensor  # (J,) posterior probabilities
     scales: Tensor  # (J, r)
-    doubt: Tensor | None = None  # (r, k)
+    extra_root: Tensor | None = None  # (r, k)
 
     @classmethod
     def single(cls, gram: Tensor) -> "Mixture":
         return cls(gram.new_ones(1), gram.new_ones(1, len(gram) - 1))
 
     def to(self, device: torch.device) -> "Mixture":
-        doubt = None if self.doubt is None else self.doubt.to(device)
-        return Mixture(self.weights.to(device), self.scales.to(device), doubt)
+        extra_root = None if self.extra_root is None else self.extra_root.to(device)
+        return Mixture(self.weights.to(device), self.scales.to(device), extra_root)
 
     def extended(self, n_features: int) -> "Mixture":
-        """With further features, which have scale 1 in every model."""
-        pad = torch.nn.functional.pad
-        doubt = None if self.doubt is None else pad(self.doubt, (0, 0, 0, n_features))
-        return Mixture(self.weights, pad(self.scales, (0, n_features), value=1), doubt)
+        """The mixture with further features, which have scale 1 in every model."""
+        root = None if self.extra_root is None else pad(self.extra_root, (0, 0, 0, n_features))
+        return Mixture(self.weights, pad(self.scales, (0, n_features), value=1), root)
 
     def moments(self, gram: Tensor) -> tuple[Tensor, Tensor]:
         """The mean (r,) of a and a root (r, r) of its covariance, given Tᵀ K⁻¹ T (r + 1, r + 1)."""
-        rank, weights, scales = len(gram) - 1, self.weights.to(gram), self.scales.to(gram)
-        if not rank:
+        n_features, weights, scales = len(gram) - 1, self.weights.to(gram), self.scales.to(gram)
+        if not n_features:
             return gram[0, :0], gram[:0, :0]
         # Most components differ only in the few features that some leave out. Those go last, so
         # that the large factorisation is made once for each family that agrees on the rest.
         optional = (scales == 0).any(0)
         order, n_sure = optional.long().argsort(stable=True), int((~optional).sum())
-        columns = torch.cat([order, order.new_tensor([rank])])
+        columns = torch.cat([order, order.new_tensor([n_features])])
         gram, scales = gram[columns][:, columns], scales[:, order]
         families, family_of = scales[:, :n_sure].unique(dim=0, return_inverse=True)
-        means, covariance = torch.empty_like(scales), gram.new_zeros(rank, rank)
+        means, covariance = torch.empty_like(scales), gram.new_zeros(n_features, n_features)
         for number, family in enumerate(families):
             members = family_of == number
             means[members], share = _family_moments(
@@ -56,9 +56,9 @@ class Mixture:
             covariance += share
         mean = weights @ means
         covariance += (means - mean).mT @ (weights[:, None] * (means - mean))
-        if self.doubt is not None:
-            doubt = self.doubt.to(gram)[order]
-            covariance += doubt @ doubt.mT
+        if self.extra_root is not None:
+            extra_root = self.extra_root.to(gram)[order]
+            covariance += extra_root @ extra_root.mT
         back = order.argsort()
         return mean[back], _root(covariance)[back]
 
@@ -85,7 +85,7 @@ def _family_moments(
 
 
 def _root(covariance: Tensor) -> Tensor:
-    """Coefficients that no component uses have no variance, and get none from the root."""
+    """A root of the covariance, which is zero for the coefficients that no component uses."""
     deviation = covariance.diagonal().sqrt()
     unit = torch.where(deviation > 0, deviation, 1)
     correlation = add_to_diagonal(covariance / unit / unit[:, None], deviation == 0)

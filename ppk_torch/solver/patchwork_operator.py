@@ -84,11 +84,8 @@ class PatchworkLinearOperator(ExactOperator):
             cross = self.cross.double()
             jumps = self._jumps().solve_regions(cross.mT @ right.double())
             trend = self.features @ (self.features.mT @ right).sum(0)
-            return (
-                (self.local @ right + self.local.mT @ right) / 2
-                - (cross @ jumps).to(right.dtype)
-                + trend
-            )
+            within = (self.local @ right + self.local.mT @ right) / 2
+            return within - (cross @ jumps).to(right.dtype) + trend
 
         return self._by_columns(multiply, rhs)
 
@@ -101,14 +98,15 @@ class PatchworkLinearOperator(ExactOperator):
     def _solve(self, rhs: Tensor, *args: object, **kwargs: object) -> Tensor:
         def solve(right: Tensor) -> Tensor:
             local, cross, features = self._masked()
-            rank, columns = features.shape[-1], torch.cat([features, right], -1)
+            n_features, columns = features.shape[-1], torch.cat([features, right], -1)
             whitened = Whitened.of(local.double(), cross, columns.double())
             eliminated = Elimination.of(whitened.sums(), self.boundary, self.stitches)
             jumps, factor = self.stitches.to_regions(eliminated.solved), whitened.factor
             stitched = whitened.shared + whitened.cross @ jumps
-            precision = add_to_diagonal(eliminated.gram[:rank, :rank], 1)
-            trend = torch.cholesky_solve(eliminated.gram[:rank, rank:], cholesky(precision))
-            residual = stitched[..., rank:] - stitched[..., :rank] @ trend
+            gram = eliminated.gram[:n_features]
+            precision = add_to_diagonal(gram[:, :n_features], 1)
+            trend = torch.cholesky_solve(gram[:, n_features:], cholesky(precision))
+            residual = stitched[..., n_features:] - stitched[..., :n_features] @ trend
             return torch.linalg.solve_triangular(factor.mT, residual, upper=True).to(right.dtype)
 
         return self._by_columns(solve, rhs)
@@ -134,7 +132,7 @@ class PatchworkLinearOperator(ExactOperator):
         return quadratic.sum(-1) if reduce_inv_quad else quadratic, log_determinant.to(self.dtype)
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
-        """(num_samples, N). Each region draws its rows and its δ, then δ is conditioned away."""
+        """Draw (num_samples, N). Each region draws its rows and δ, then δ is conditioned away."""
         local, cross, features = self._masked()
         size = local.shape[-1]
         # Padding takes the scale of the real rows, so that any jitter does too.

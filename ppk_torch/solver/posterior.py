@@ -12,6 +12,7 @@ where a are the trend's coefficients. The first two terms vanish between regions
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -28,7 +29,6 @@ from ppk_torch.solver.factors import Factors, FactorStore
 from ppk_torch.solver.mixture import Mixture
 from ppk_torch.solver.patchwork_operator import PatchworkLinearOperator
 from ppk_torch.solver.prior import Evaluated, Prior
-from ppk_torch.solver.reduction import reduce_regions
 from ppk_torch.solver.rows import Observations, Rows
 
 Result = TypeVar("Result")
@@ -55,13 +55,13 @@ class Posterior:
         self,
         prior: Prior,
         data: Observations,
-        resources: Resources | None = None,
+        resources: Resources,
         mix: Callable[[Tensor], Mixture] = Mixture.single,
     ) -> None:
-        self.prior, self._resources = prior, resources or Resources()
+        self.prior, self._resources = prior, resources
         with torch.no_grad():
             self._store = FactorStore(prior, data, self._resources)
-            self._system = reduce_regions(prior, self._store, self._resources)
+            self._system = self._store.reduce()
             self._inverse = self._system.schur.inverse_shares()
             self.mixture = mix(self._system.gram)
             self._use(self._system.gram, stitched=bool(prior.stitches.n_points))
@@ -73,7 +73,7 @@ class Posterior:
         self._root, self._stitched = root.to(dtype), stitched
 
     def for_same_rows(self) -> "Posterior":
-        """For questions that every process asks of the same rows."""
+        """The posterior for questions that every process asks of the same rows."""
         return self
 
     def unstitched(self) -> "Posterior":
@@ -82,17 +82,17 @@ class Posterior:
         other._use(self._system.unstitched_gram, stitched=False)
         return other
 
-    def without_doubt(self) -> "Posterior":
+    def without_extra_covariance(self) -> "Posterior":
         """The posterior of the mixture's own models."""
         other = copy.copy(self)
-        other.mixture = replace(self.mixture, doubt=None)
+        other.mixture = replace(self.mixture, extra_root=None)
         other._use(self._system.gram, self._stitched)
         return other
 
     def _project(
         self, factors: Factors, batch: Batch, rows: Evaluated, weights: Tensor | None = None
     ) -> Projection:
-        """With ``weights`` (k, m, q), of the q weighted sums in each region."""
+        """Project the ``rows``, or with ``weights`` (k, m, q) their q sums in each region."""
         prior, whitened = factors.prior, factors.whitened
         with_training, cross = prior.covariance(rows, factors.rows), prior.cross(rows)
         trend = prior.features(rows, torch.zeros_like(with_training[..., :1]))
@@ -129,7 +129,7 @@ class Posterior:
     def _by_row(
         self, rows: Rows, width: int, work: Callable[[Factors, Batch], list[Tensor]], shared: bool
     ) -> Tensor:
-        """(n, width), from ``work`` on tiles of bounded size."""
+        """The results (n, width) of ``work``, which is given tiles of bounded size."""
 
         def tiled(factors: Factors, batch: Batch) -> tuple[Batch, Tensor]:
             tiles = batch.tiles(_TILE_ROWS)
@@ -143,7 +143,7 @@ class Posterior:
         return out
 
     def means(self, queries: Sequence[Rows]) -> Tensor:
-        """(n, q), of q quantities at the same points."""
+        """The means (n, q) of q quantities at the same points."""
 
         def work(factors: Factors, batch: Batch) -> list[Tensor]:
             prior, whitened, coefficients = factors.prior, factors.whitened, self._coefficients
@@ -151,18 +151,16 @@ class Posterior:
             if self._stitched:
                 solved = self.prior.stitches.to_regions(self._system.solved, batch.regions)
                 jumps = solved @ coefficients.double()[:, None]
-            left = whitened.shared @ coefficients[:, None] + (whitened.cross @ jumps).to(
-                coefficients
-            )
-            pulls = torch.linalg.solve_triangular(whitened.factor.mT, left, upper=True)
-            return [
-                prior.features(rows) @ coefficients[:-1]
-                + (
-                    (prior.cross(rows) @ jumps).to(pulls)
-                    - prior.covariance(rows, factors.rows) @ pulls
-                )[..., 0]
-                for rows in _evaluate(factors, batch, queries)
-            ]
+            stitched = (whitened.cross @ jumps).to(coefficients)
+            left = whitened.shared @ coefficients[:, None] + stitched
+            gradient = torch.linalg.solve_triangular(whitened.factor.mT, left, upper=True)
+
+            def mean(rows: Evaluated) -> Tensor:
+                local = prior.covariance(rows, factors.rows) @ gradient
+                remainder = (prior.cross(rows) @ jumps).to(gradient) - local
+                return prior.features(rows) @ coefficients[:-1] + remainder[..., 0]
+
+            return [mean(rows) for rows in _evaluate(factors, batch, queries)]
 
         return self._by_row(queries[0], len(queries), work, shared=False)
 
@@ -171,6 +169,11 @@ class Posterior:
 
         With ``shared``, every process must make the call.
         """
+        out, size = self._flat_moments(queries, shared), len(queries)
+        return out[:, :size], out[:, size:].unflatten(1, (size, size))
+
+    def _flat_moments(self, queries: Sequence[Rows], shared: bool = False) -> Tensor:
+        """(n, q + q²): each row's means, then its covariances."""
 
         def work(factors: Factors, batch: Batch) -> list[Tensor]:
             evaluated = _evaluate(factors, batch, queries)
@@ -189,8 +192,7 @@ class Posterior:
             return [projection.mean for projection in found] + entries
 
         size, kinds = len(queries), range(len(queries))
-        out = self._by_row(queries[0], size + size**2, work, shared)
-        return out[:, :size], out[:, size:].unflatten(1, (size, size))
+        return self._by_row(queries[0], size + size**2, work, shared)
 
     def moments(self, rows: Rows, shared: bool = False) -> tuple[Tensor, Tensor]:
         """Means and variances, (n,) each."""
@@ -220,7 +222,7 @@ class Posterior:
 
         size, system = weights.shape[2], self._system
         zeros = system.gram.new_zeros
-        mean, covariance, trend = zeros(size), zeros(size, size), zeros(size, self.prior.rank)
+        mean, covariance, trend = zeros(size), zeros(size, size), zeros(size, self.prior.n_features)
         boundary = zeros(*system.shares.shape[:2], size)
         for batch, within, total in self._each_chunk(queries[0], work):
             mean += total.mean.sum(0)
@@ -238,12 +240,8 @@ class Posterior:
 
         It holds on to the rows' ``inputs``, by which a likelihood finds their noise.
         """
-        return DeferredOperator(
-            inputs,
-            n_columns=len(rows),
-            build=lambda: self._operator(rows),
-            diagonal=variance,
-        )
+        build = partial(self._operator, rows)
+        return DeferredOperator(inputs, n_columns=len(rows), build=build, diagonal=variance)
 
     def block_covariances(self, rows: Rows, size: int) -> Tensor:
         """(n / size, size, size): the joint covariance within each run of ``size`` rows."""
@@ -255,8 +253,8 @@ class Posterior:
         return torch.cat(blocks)
 
     def _operator(self, rows: Rows) -> PatchworkLinearOperator:
-        whole = self.prior.layout(rows).batch()
-        n_regions, size = whole.rows.shape
+        all_rows = self.prior.layout(rows).batch()
+        n_regions, size = all_rows.rows.shape
         require_memory(
             4 * n_regions * self.prior.region_bytes(size),
             self.prior.device,
@@ -273,7 +271,7 @@ class Posterior:
         shares = self._system.shares
         local = rows.covariates.new_zeros(n_regions, size, size)
         cross = shares.new_zeros(n_regions, size, shares.shape[-1])
-        features = rows.covariates.new_zeros(n_regions, size, self.prior.rank)
+        features = rows.covariates.new_zeros(n_regions, size, self.prior.n_features)
         for batch, within, projection in self._each_chunk(rows, work):
             used = within.shape[-1]
             local[batch.regions, :used, :used] = within
@@ -284,7 +282,7 @@ class Posterior:
             cross,
             shares,
             features,
-            batch=whole,
+            batch=all_rows,
             n_rows=len(rows),
             stitches=self.prior.stitches,
         )

@@ -90,7 +90,7 @@ class Prior:
         self.points, self.stitches, self.n_regions = points.double(), stitches, stitches.n_regions
         scales = (part.trend.scales for part in components if part.trend)
         self.scales = torch.cat([points.new_empty(0), *scales])
-        self.rank, self.first = len(self.scales), first
+        self.n_features, self.first = len(self.scales), first
         self.shards = stitches.interface.shards if stitches.interface else ALONE
 
     def layout(self, rows: Rows) -> Layout:
@@ -98,7 +98,7 @@ class Prior:
 
     def region_bytes(self, n_rows: int) -> int:
         """The size of one region's factors."""
-        return n_rows * (n_rows + self.stitches.width + self.rank) * self.dtype.itemsize
+        return n_rows * (n_rows + self.stitches.width + self.n_features) * self.dtype.itemsize
 
     def select(self, regions: Tensor) -> "RegionalPrior":
         return RegionalPrior(self, regions)
@@ -109,12 +109,11 @@ class RegionalPrior:
 
     def __init__(self, prior: Prior, regions: Tensor) -> None:
         self._prior, self._size = prior, len(regions)
-        self._components = [
-            component.select(regions + prior.first) for component in prior.components
-        ]
+        numbers = regions + prior.first
+        self._components = [component.select(numbers) for component in prior.components]
         self._edges: list[Values] = []
         if (stitches := prior.stitches).n_points:
-            self._precise = [component.select(regions + prior.first) for component in prior.precise]
+            self._precise = [component.select(numbers) for component in prior.precise]
             # Padding repeats one of the region's own points, since far ones cost precision.
             slots, sign = stitches.slots[regions], stitches.signs[regions].double()
             slots = slots.where(sign != 0, slots.amin(1, keepdim=True))
@@ -122,7 +121,7 @@ class RegionalPrior:
             self._edges = [component.at(points, sign) for component in self._precise]
 
     def evaluate(self, rows: Rows, batch: Batch, points: Points | None = None) -> Evaluated:
-        """``points`` reuses an earlier call's, at the same covariates."""
+        """Each component at the batch's rows. ``points`` reuses those of an earlier call there."""
         points, mask = points or Points(rows.covariates[batch.rows]), batch.mask
         loads = [None if load is None else batch.gather(load) for load in rows.loads]
         values = tuple(
@@ -132,14 +131,13 @@ class RegionalPrior:
         return Evaluated(points, values, mask.to(points.x.dtype))
 
     def covariance(self, left: Evaluated, right: Evaluated) -> Tensor:
-        """Of the remainders, (k, m, n)."""
+        """The covariance (k, m, n) of the remainders at two sets of rows."""
         total = _covariance(self._components, left.values, right.values)
-        return (
-            left.mask.new_zeros(*left.mask.shape, right.mask.shape[1]) if total is None else total
-        )
+        shape = *left.mask.shape, right.mask.shape[1]
+        return left.mask.new_zeros(shape) if total is None else total
 
     def paired_covariance(self, left: Evaluated, right: Evaluated) -> Tensor:
-        """The diagonal of that, (k, m), where both stand at the same points."""
+        """Row by row, the covariance (k, m) of two quantities' remainders at the same points."""
         total = torch.zeros_like(left.mask)
         for component, one, other in zip(self._components, left.values, right.values, strict=True):
             if one is None or other is None:
@@ -162,12 +160,12 @@ class RegionalPrior:
                 columns = component.trend.columns(values.points, values.nystrom)
                 parts += [column * values.load[..., None] for column in columns]
         features = torch.cat([*parts, *extra], -1)
-        if scaled and self._prior.rank:
-            features[..., : self._prior.rank] *= self._prior.scales
+        if scaled and self._prior.n_features:
+            features[..., : self._prior.n_features] *= self._prior.scales
         return features
 
     def cross(self, rows: Evaluated) -> Tensor:
-        """C, (k, m, W), in float64."""
+        """C, the signed covariance (k, m, W) of the rows with δ, in float64."""
         pairs = zip(self._components, rows.values, strict=True)
         stitched = [values for component, values in pairs if component.stitched]
         if not (self._edges and any(stitched)):

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ppk_torch.runtime.resources import Resources
@@ -19,7 +18,7 @@ _FEW_ROWS = 100_000
 
 
 class ShardedPosterior(Posterior):
-    """``prior`` and ``data`` are of this process's share of ``n_regions``.
+    """A posterior whose ``prior`` and ``data`` are of this process's share of ``n_regions``.
 
     Every process must make each call, with rows of its own. Sums are over the rows of all.
     """
@@ -43,13 +42,8 @@ class ShardedPosterior(Posterior):
     def means(self, queries: Sequence[Rows]) -> Tensor:
         return self._at_owners(queries, super().means)
 
-    def joint_moments(self, queries: Sequence[Rows], shared: bool = False) -> tuple[Tensor, Tensor]:
-        def flat(own: Sequence[Rows]) -> Tensor:
-            means, covariances = Posterior.joint_moments(self, own)
-            return torch.cat([means, covariances.flatten(1)], 1)
-
-        out, size = self._at_owners(queries, flat), len(queries)
-        return out[:, :size], out[:, size:].unflatten(1, (size, size))
+    def _flat_moments(self, queries: Sequence[Rows], shared: bool = False) -> Tensor:
+        return self._at_owners(queries, super()._flat_moments)
 
     def weighted_sums(self, queries: Sequence[Rows], weights: Tensor) -> tuple[Tensor, Tensor]:
         rows = self._asked(queries[0])
@@ -67,7 +61,7 @@ class ShardedPosterior(Posterior):
     def _at_owners(
         self, queries: Sequence[Rows], work: Callable[[Sequence[Rows]], Tensor]
     ) -> Tensor:
-        """In turns, where one process would otherwise get far more than its share of the rows."""
+        """Do ``work`` where each row's region is, in turns if one process would be swamped."""
         shards, asked = self.prior.shards, self._asked(queries[0])
         assert shards.group is not None
         owners = shards.group.owners(queries[0].region[asked].cpu().numpy(), self._n_regions)
@@ -90,12 +84,11 @@ class ShardedPosterior(Posterior):
         # A load that is zero in all of one process's rows need not be in another's.
         given = [[load is not None for load in query.loads] for query in queries]
         used, zero = shards.sum(np.array(given, dtype=int)), first.covariates.new_zeros(len(first))
-        return route, [
-            points.under(
-                *(
-                    route.forth(zero if load is None else load[rows]) if anywhere else None
-                    for load, anywhere in zip(query.loads, own, strict=True)
-                )
-            )
-            for query, own in zip(queries, used, strict=True)
-        ]
+        sent = []
+        for query, wanted in zip(queries, used, strict=True):
+            loads = [
+                route.forth(zero if load is None else load[rows]) if anywhere else None
+                for load, anywhere in zip(query.loads, wanted, strict=True)
+            ]
+            sent.append(points.under(*loads))
+        return route, sent

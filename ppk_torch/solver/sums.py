@@ -38,7 +38,7 @@ class Whitened(NamedTuple):
         return cls(factor, whitened, whiten(factor, shared))
 
     def sums(self, rough: bool = False) -> Sums:
-        """``rough`` multiplies in the working precision, which serves for tuning at B = 0."""
+        """The regions' sums. ``rough`` keeps the working precision, enough to tune at B = 0."""
         shared = self.shared if rough else self.shared.double()
         return Sums(
             log_determinant(self.factor),
@@ -96,5 +96,5 @@ class _RegionSums(torch.autograd.Function):
 
 
 def region_sums(local: Tensor, cross: Tensor, shared: Tensor, rough: bool = False) -> Sums:
-    """From A (k, M, M), C (k, M, c) and T (k, M, s). Padding is the identity in A, 0 elsewhere."""
+    """The sums of A (k, M, M), C (k, M, c) and T (k, M, s). Padding is I in A, and else 0."""
     return Sums(*_RegionSums.apply(local, cross, shared, rough))

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from ppk_torch.runtime.atomic import atomic_write
 FORMAT = "ppk-torch"
 VERSION = 2
 _MANIFEST = "manifest"
+# An object in the manifest.
+Node = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,17 @@ class Arrays:
             raise KeyError(f"two arrays are named {name!r}")
         self.named[name] = np.asarray(values, order="C")
         return name
+
+    def add_fields(self, name: str, owner: Any, keys: Iterable[str]) -> Node:
+        """Add the ``owner``'s arrays that have these names, unless they are None."""
+        parts = {key: getattr(owner, key) for key in keys}
+        return {
+            key: self.add(f"{name}.{key}", own) for key, own in parts.items() if own is not None
+        }
+
+    def fields(self, node: Node, keys: Iterable[str]) -> dict[str, Any]:
+        """The arrays that `add_fields` added under these keys."""
+        return {key: self[node[key]] for key in keys}
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.named[name]

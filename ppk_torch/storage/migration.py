@@ -13,7 +13,7 @@ from ppk_torch.solver.components import Component
 
 
 class UnsharedKernel(Kernel):
-    """Its base kernel, of which the regions share nothing."""
+    """A wrapper around a kernel, of which the regions are to share nothing."""
 
     patchwork_role = "unshared"
 
@@ -30,7 +30,7 @@ class UnsharedKernel(Kernel):
 
 
 def migrate_kernel(kernel: Kernel, version: int) -> Kernel:
-    """In version 1, only a bare TrendKernel shared its trend."""
+    """The kernel as it was meant. In version 1, only a bare TrendKernel shared its trend."""
     for name in ("effect_kernel", "baseline_kernel") if version == 1 else ():
         part = getattr(kernel, name)
         bare = isinstance(part, TrendKernel) and part.active_dims is None
@@ -40,7 +40,7 @@ def migrate_kernel(kernel: Kernel, version: int) -> Kernel:
 
 
 def migrate_manifest(manifest: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 knew only Gaussian outcomes."""
+    """The manifest in today's format. Version 1 knew only Gaussian outcomes."""
     if manifest["version"] > 1:
         return manifest
     link = {

@@ -3,11 +3,11 @@
 from ppk_torch.gp.likelihood import PatchworkLikelihood
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.gp.patchwork_kernel import PatchworkKernel
-from ppk_torch.presets.inputs import numbered_partition
+from ppk_torch.regions.numbered import numbered_partition
 from ppk_torch.storage import modules
-from ppk_torch.storage.container import Arrays
+from ppk_torch.storage.container import Arrays, Node
 from ppk_torch.storage.migration import migrate_kernel
-from ppk_torch.storage.modules import Node, pack_tensor, unpack_tensor
+from ppk_torch.storage.modules import pack_tensor, unpack_tensor
 
 
 def pack_model(model: PatchworkGP, arrays: Arrays) -> Node:

@@ -9,10 +9,8 @@ from torch import Tensor, nn
 
 from ppk_torch.errors import ModelFileError
 from ppk_torch.gp.replicas import is_regional
-from ppk_torch.storage.container import Arrays
-from ppk_torch.storage.kinds import CONSTRAINTS, MODULES, PRIORS, TRANSFORMS, Kind
-
-Node = dict[str, Any]
+from ppk_torch.storage.container import Arrays, Node
+from ppk_torch.storage.module_kinds import CONSTRAINTS, MODULES, PRIORS, TRANSFORMS, Kind
 
 
 def refusal(what: str, remedy: str) -> ModelFileError:
@@ -85,7 +83,7 @@ def pack_state(module: nn.Module, name: str, arrays: Arrays) -> Node:
 
 
 def restore_state(module: Any, node: Node, arrays: Arrays) -> Any:
-    """Tensors are replaced, not copied into: a region's parameters have one more dimension."""
+    """Give a module its stored tensors. They replace its own, which may lack a regions' axis."""
     parameters = {key for key, _ in module.named_parameters(recurse=False)}
     expected = parameters | {key for key, _ in module.named_buffers(recurse=False)}
     if (expected ^ set(node["tensors"])) - {"active_dims"}:
@@ -94,11 +92,9 @@ def restore_state(module: Any, node: Node, arrays: Arrays) -> Any:
         module.active_dims = None
     for key, name in node["tensors"].items():
         value = unpack_tensor(name, arrays)
-        setattr(
-            module,
-            key,
-            nn.Parameter(value, key not in node["fixed"]) if key in parameters else value,
-        )
+        if key in parameters:
+            value = nn.Parameter(value, key not in node["fixed"])
+        setattr(module, key, value)
     for key, constraint in node["constraints"].items():
         module.register_constraint(key, _unpack_constraint(constraint, arrays))
     if node["batch_shape"]:
@@ -108,7 +104,7 @@ def restore_state(module: Any, node: Node, arrays: Arrays) -> Any:
 
 
 def _kind_of(module: nn.Module, kinds: dict[str, Kind]) -> tuple[str, Kind]:
-    """A subclass is not its parent: it may compute anything."""
+    """A module's tag and kind. A subclass is not its parent: it may compute anything."""
     for tag, kind in kinds.items():
         if type(module) is kind.cls:
             return tag, kind

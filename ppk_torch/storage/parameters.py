@@ -15,21 +15,17 @@ from ppk_torch.storage.modules import pack_module, refusal, unpack_module
 from ppk_torch.storage.tables import pack_table, unpack_table
 
 # The options that a file may hold. One that it lacks takes the estimator's default.
-OPTIONS = frozenset(
-    {
-        *("preset", "n_regions", "n_boundary_points", "n_inducing_points", "effect_kernel"),
-        *("baseline_kernel", "optimizer", "grid", "max_iter", "hyperparameters", "propensity"),
-        *("standardize_outcome", "categorical", "treated", "device", "dtype", "memory_budget"),
-        *("distributed", "random_state", "verbose", "family", "partition"),
-        *("treatment_kind", "control", "effect_modifiers", "lower_is_better"),
-    }
-)
-REGRESSOR_OPTIONS = frozenset(
-    {
-        *("kernel", "n_regions", "n_boundary_points", "n_inducing_points", "optimizer", "max_iter"),
-        *("noise", "categorical", "device", "dtype", "memory_budget", "verbose"),
-    }
-)
+OPTIONS = {
+    *("preset", "n_regions", "n_boundary_points", "n_inducing_points", "effect_kernel"),
+    *("baseline_kernel", "optimizer", "grid", "max_iter", "hyperparameters", "propensity"),
+    *("standardize_outcome", "categorical", "treated", "device", "dtype", "memory_budget"),
+    *("distributed", "random_state", "verbose", "family", "partition"),
+    *("treatment_kind", "control", "effect_modifiers", "lower_is_better"),
+}
+REGRESSOR_OPTIONS = {
+    *("kernel", "n_regions", "n_boundary_points", "n_inducing_points", "optimizer", "max_iter"),
+    *("noise", "categorical", "device", "dtype", "memory_budget", "verbose"),
+}
 _CLASSIFIERS = {"logistic": LogisticRegression, "logistic_cv": LogisticRegressionCV}
 
 
@@ -50,7 +46,8 @@ def pack(value: Any, name: str, arrays: Arrays) -> Any:
     if isinstance(value, pd.DataFrame):
         return {"table": pack_table(value, name, arrays)}
     if hasattr(value, "predict_proba"):
-        return {"classifier": _pack_classifier(value, name, arrays)}
+        kind, options = classifier_kind(value), value.get_params(deep=False)
+        return {"classifier": {"kind": kind, "options": pack(options, name, arrays)}}
     if isinstance(value, Mapping | pd.Series):
         pairs = [list(pair) for pair in value.items()]
         return {"series" if isinstance(value, pd.Series) else "mapping": pack(pairs, name, arrays)}
@@ -93,8 +90,3 @@ def classifier_kind(classifier: Any) -> str:
         "Use LogisticRegression, or pass the classifier's cross-validated probabilities to fit as "
         "propensity_score=.",
     )
-
-
-def _pack_classifier(classifier: Any, name: str, arrays: Arrays) -> dict[str, Any]:
-    kind = classifier_kind(classifier)
-    return {"kind": kind, "options": pack(classifier.get_params(deep=False), name, arrays)}

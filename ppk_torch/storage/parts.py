@@ -1,7 +1,7 @@
 """A sharded model: one file of what the processes share, and beside it a part for each.
 
 The parts get new names at every save, and the file that lists them is replaced last. So until all
-of them are written, an earlier model stays whole.
+of them are written, an earlier model stays intact.
 """
 
 import os
@@ -12,13 +12,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import torch
 
 from ppk_torch.errors import ModelFileError
+from ppk_torch.gp.columns import InputColumns
 from ppk_torch.regions.tree import cuts_between
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.storage import container
-from ppk_torch.storage.container import Arrays
-from ppk_torch.storage.modules import Node
+from ppk_torch.storage.container import Arrays, Node
 from ppk_torch.storage.tables import pack_index, pack_table, unpack_index, unpack_table
 
 # Arrays by what they have a row for. A name stands for those that go on after a full stop too.
@@ -38,7 +39,7 @@ def _folder(path: str | os.PathLike[str]) -> Path:
 
 
 def write(path: str | os.PathLike[str], manifest: Node, arrays: Arrays, shards: Shards) -> None:
-    """From each process's own model, as it would be packed for one file."""
+    """Write each process's part, from its own model as it would be packed for one file."""
     folder, mark = _folder(path), shards.gather(secrets.token_hex(8))[0]
     own = {k: v for k, v in arrays.named.items() if _among(k, *_BY_ROW, *_BY_POOL, *_BY_POINT)}
     shared = Arrays({k: v for k, v in arrays.named.items() if k not in own})
@@ -122,22 +123,20 @@ def _choices(
         return (regions >= among.start) & (regions < among.stop)
 
     sides, width = part["model.sides"], part["model.pseudo_inputs"].shape[-1]
+    regions = InputColumns.of(torch.from_numpy(part["model.inputs"]), None, width).region.numpy()
     # A point between two parts is in both. It is taken with its first side that is wanted.
     mine = within(sides, wanted)
     points = mine.any(1) & within(np.where(mine[:, 0], sides[:, 0], sides[:, 1]), held)
+    tables = [f"sample.{name}" for name in _TABLES]
     return {
-        **{
-            k: rows
-            for k in part.named
-            if _among(k, *_BY_ROW) and not _among(k, *(f"sample.{t}" for t in _TABLES))
-        },
-        **dict.fromkeys(_BY_POOL, within(part["model.inputs"][:, width], wanted)),
+        **{k: rows for k in part.named if _among(k, *_BY_ROW) and not _among(k, *tables)},
+        **dict.fromkeys(_BY_POOL, within(regions, wanted)),
         **dict.fromkeys(_BY_POINT, points),
     }
 
 
 def _order_points(manifest: Node, arrays: Arrays, n_regions: int, shards: Shards) -> None:
-    """By cut, as in one process. There a chain needs no list of sides."""
+    """Sort the boundary points by cut, as in one process. There a chain needs no list of sides."""
     sides = arrays["model.sides"]
     order = np.lexsort((*sides.T[::-1], cuts_between(sides, n_regions)))
     arrays.named.update({name: arrays[name][order] for name in _BY_POINT})

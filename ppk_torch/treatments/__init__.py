@@ -1,1 +1,1 @@
-"""How treatment was assigned: the models of the propensity score, and each row's loads."""
+"""Kinds of treatment. `protocol.py` says what each answers for, and each has a file."""

@@ -1,4 +1,4 @@
-"""Natural cubic splines, and the smoothest shapes that they make over some points."""
+"""The shapes of a response to a dose: natural cubic splines, and mixtures of the smoothest."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,10 @@ from scipy.special import ndtr
 
 # Each shape has the deviation of a treatment that half the rows get.
 _KNOTS, _DEVIATION, _NEAREST = 9, 0.5, 2e-3
+MIXTURES = 2
+# In squared standard errors: what the smoothest curve counts for beforehand, and what a covariate
+# must show beyond chance to count at all.
+_SMOOTHNESS, _CLEAR = 12.0, 12.0
 
 
 @dataclass(frozen=True)
@@ -20,15 +24,13 @@ class Spline:
 
     @classmethod
     def spanning(cls, points: np.ndarray, n_knots: int) -> "Spline":
-        """One for each knot, which is 1 there and 0 at the others."""
+        """A spline for each knot, which is 1 there and 0 at the others."""
         levels = np.r_[0, ndtr(np.linspace(-1, 1, n_knots - 2) * (0.5 + n_knots / 8)), 1]
         knots = np.quantile(points, levels, method="nearest")
         if len(distinct := np.unique(points)) <= n_knots:
             knots = distinct
-        knots = knots[
-            np.diff(knots, prepend=-np.inf)
-            > max(_NEAREST * np.ptp(knots), 1e-9 * np.abs(knots).max())
-        ]
+        least_gap = max(_NEAREST * np.ptp(knots), 1e-9 * np.abs(knots).max())
+        knots = knots[np.diff(knots, prepend=-np.inf) > least_gap]
         return cls(knots, np.eye(len(knots)))
 
     def curve(self) -> CubicSpline:
@@ -42,7 +44,7 @@ class Spline:
 
 
 def smooth_shapes(doses: np.ndarray) -> Spline:
-    """Uncorrelated over the ``doses``, and in the order of their roughness, ∫ b″²."""
+    """Shapes that are uncorrelated over the ``doses``, in the order of their roughness, ∫ b″²."""
     spans = Spline.spanning(doses, _KNOTS)
     unit = Spline((spans.knots - spans.knots[0]) / np.ptp(spans.knots), spans.values[:, 1:])
     bends, gaps = unit.curve()(unit.knots, 2), np.diff(unit.knots)[:, None]
@@ -51,3 +53,33 @@ def smooth_shapes(doses: np.ndarray) -> Spline:
     spread = np.atleast_2d(np.cov(spans(doses)[:, 1:].T))
     values = spans.values[:, 1:] @ eigh(roughness, spread + 1e-10 * np.eye(len(spread)))[1]
     return Spline(spans.knots, _DEVIATION * values * np.where(values[-1] < 0, -1, 1))
+
+
+def mixing_matrix(
+    loads: np.ndarray, adjusted: np.ndarray, y: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    """The matrix that takes the shapes to the line, the mixtures, then the curves.
+
+    A linear fit on the ``loads`` and the ``adjusted`` columns gives the average response, and its
+    residuals tell how the response changes along each covariate ``x``.
+    """
+    identity = np.eye(loads.shape[1])
+    if not (n_curves := len(identity) - 1):
+        return identity
+    design = np.hstack([loads, adjusted])
+    fit = np.linalg.solve(design.T @ design + np.eye(design.shape[1]), design.T @ (y - y.mean()))
+    residual = y - y.mean() - design @ fit
+    line, curves = loads[:, 0], loads[:, 1:]
+    curves = curves - np.outer(line, line @ curves) / (line @ line)
+    root = np.linalg.cholesky(curves.T @ curves + np.eye(n_curves))
+    unit = np.linalg.solve(root, curves.T).T
+    gradients = unit * residual[:, None]
+    errors = np.sqrt(np.square(x).T @ np.square(gradients).mean(1) + 1e-300)
+    changes = x.T @ gradients / errors[:, None]
+    clear = np.square(changes).sum(1) > n_curves + 2 * np.log(x.shape[1]) + _CLEAR
+    shown = np.vstack([root.T @ fit[1 : 1 + n_curves] / (residual.std() + 1e-300), changes[clear]])
+    weight = shown.T @ shown + np.diag(_SMOOTHNESS / np.arange(1, 1 + n_curves))
+    mixtures = np.linalg.solve(root.T, np.linalg.eigh(weight)[1][:, ::-1][:, :MIXTURES])
+    largest = mixtures[np.abs(mixtures).argmax(0), range(mixtures.shape[1])]
+    mixtures /= np.linalg.norm(mixtures, axis=0) * np.sign(largest)
+    return np.hstack([identity[:, :1], identity[:, 1:] @ mixtures, identity[:, 1:]])

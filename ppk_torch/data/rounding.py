@@ -1,0 +1,83 @@
+"""Numbers as a reader wants them."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.runtime.shards import Shards
+
+
+def number(value: float, precision: float | None = None) -> str:
+    """`value`, rounded to the second significant digit of `precision` or its own third."""
+    if not math.isfinite(value):
+        return "n/a"
+    if precision is None or not math.isfinite(precision) or precision <= 0:
+        precision = abs(value) / 10
+    if precision == 0:
+        return "0"
+    decimals = 1 - math.floor(math.log10(precision))
+    rounded = round(value, decimals) + 0.0
+    if (decimals > 7 and abs(value) < 1e-4) or abs(value) >= 1e13:
+        return f"{rounded:.3g}"
+    return f"{rounded:,.{min(max(decimals, 0), 7)}f}"
+
+
+def supported(margin: float) -> float:
+    """The precision for a figure that is known to within `margin`.
+
+    It keeps one digit of the margin, or two if the first is 1 or 2: 7.7 ± 0.7, but 7.66 ± 0.25.
+    """
+    return margin / 0.3
+
+
+def estimate(row: pd.Series, precision: float | None = None) -> str:
+    return number(row["estimate"], precision or supported(row["upper"] - row["estimate"]))
+
+
+def interval(row: pd.Series, precision: float | None = None) -> str:
+    if math.isnan(row["lower"]):
+        return "n/a"
+    precision = precision or supported(row["upper"] - row["estimate"])
+    return f"{number(row['lower'], precision)} to {number(row['upper'], precision)}"
+
+
+def ratio(row: pd.Series) -> str:
+    """A ratio and its lopsided interval, whose shorter side sets the precision."""
+    if math.isnan(row["lower"]):
+        return "n/a"
+    precision = supported(row["estimate"] - row["lower"])
+    return f"{estimate(row, precision)} ({interval(row, precision)})"
+
+
+def rate(share: float, n_rows: float) -> str:
+    """A share of so many rows as a percentage, to at most three digits."""
+    if not n_rows or math.isnan(share):
+        return "n/a"
+    if share in (0, 1):
+        return f"{share:.0%}"
+    margin = 200 * math.sqrt(share * (1 - share) / n_rows)
+    return number(100 * share, min(max(supported(margin), 10 * min(share, 1 - share)), 10)) + "%"
+
+
+def share(value: float) -> str:
+    """A percentage as a whole number, which reads as none or all only if it is."""
+    if 0 < value < 0.01 or 0.99 < value < 1:
+        return "under 1%" if value < 0.01 else "over 99%"
+    return f"{value:.0%}"
+
+
+def p_value(value: float) -> str:
+    if value < 0.001:
+        return "p < 0.001"
+    return f"p = {value:.3f}" if value < 0.1 else f"p = {value:.2f}"
+
+
+def round_quantiles(values: np.ndarray, levels: tuple[float, ...], shards: Shards) -> np.ndarray:
+    """Values that rows have, or round numbers near them where there are many."""
+    found = np.array([shards.quantile(values, level, "nearest") for level in levels])
+    if shards.mean(np.isin(values, found)) > 0.1:
+        return found
+    rounded = found.round(1 - int(np.floor(np.log10(np.ptp(found)))))
+    least, most = shards.ends(values)
+    return np.where((rounded < least) | (rounded > most), found, rounded)

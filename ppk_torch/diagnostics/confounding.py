@@ -1,0 +1,131 @@
+"""How far a hidden confounder could move an average effect.
+
+After Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, "Long Story Short". With σ² the mean
+square of the residuals and ν² that of the weights that they get (the Riesz representer),
+
+    |bias| ≤ σ ν √(outcome_share × treatment_share / (1 − treatment_share))
+"""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data.sampling import Sampling
+from ppk_torch.data.wording import no_such_column
+from ppk_torch.diagnostics.strengths import SHARES, covariate_strengths
+from ppk_torch.errors import InputError
+from ppk_torch.fitted.effects import weighted_effects
+from ppk_torch.fitted.held_out import leave_one_out
+from ppk_torch.inference.estimates import Estimates, sandwich
+from ppk_torch.inference.subjects import Estimand, Subjects
+from ppk_torch.inference.support import arms_fall_short
+from ppk_torch.treatments.influence import CrossFitted
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """An `estimate`, its `reach` σν, and each row's `influence` (n, 2) on the two.
+
+    `extra_variance` is a further variance of the estimate, which the rows cannot show.
+    """
+
+    estimate: float
+    reach: float
+    influence: np.ndarray
+    sampling: Sampling
+    extra_variance: float = 0.0
+
+    @classmethod
+    def of(cls, observed: CrossFitted, target: str, clip: float) -> "Exposure":
+        equation, shards = observed.equation(target, clip), observed.sampling.shards
+        shares = observed.weights / shards.count(observed.y)
+        size = observed.mean(equation.membership)
+        member, signal = equation.membership / size, equation.signal / size
+        noise = observed.residual**2
+        squares = observed.squared_weights(target, clip) / size**2
+        estimate, sigma2, nu2 = map(observed.mean, (signal, noise, squares))
+        reach = np.sqrt(sigma2 * nu2)
+        # The population's size is estimated too, and ν² falls with its square.
+        on_nu2 = squares - nu2 - 2 * nu2 * (member - 1)
+        on_reach = (nu2 * (noise - sigma2) + sigma2 * on_nu2) / (2 * reach or 1)
+        used = shards.sum(np.count_nonzero(shares))
+        influence = np.column_stack([signal - member * estimate, on_reach]) * shares[:, None]
+        return cls(estimate, reach, influence * np.sqrt(used / (used - 1)), observed.sampling)
+
+    @property
+    def robustness_value(self) -> float:
+        """The share, the same for outcome and treatment, at which a bound reaches zero."""
+        if not self.estimate:
+            return 0.0
+        return float(2 / (1 + np.sqrt(1 + 4 * (self.reach / self.estimate) ** 2)))
+
+    def ends(self, outcome_share: float, treatment_share: float) -> Estimates:
+        """The lower and the upper bound."""
+        strength = np.sqrt(outcome_share * treatment_share / (1 - treatment_share))
+        mixing = np.array([[1, 1], [-strength, strength]])
+        found = Estimates(
+            pd.Index(["bound_lower", "bound_upper"]),
+            np.array([self.estimate, self.reach]) @ mixing,
+            *sandwich(self.influence @ mixing, self.sampling),
+        )
+        return found.widened(np.full((2, 2), self.extra_variance))
+
+    def table(self, shares: pd.DataFrame, alpha: float) -> pd.DataFrame:
+        ends = [self.ends(*pair).table(alpha) for pair in shares.to_numpy()]
+        columns = {
+            "estimate": self.estimate,
+            "bound_lower": [own["estimate"].iloc[0] for own in ends],
+            "bound_upper": [own["estimate"].iloc[1] for own in ends],
+            "lower": [own["lower"].iloc[0] for own in ends],
+            "upper": [own["upper"].iloc[1] for own in ends],
+            "robustness_value": self.robustness_value,
+            **{name: shares[name].to_numpy() for name in SHARES},
+        }
+        return pd.DataFrame(columns, shares.index)
+
+
+def confounding_bounds(
+    rows: Subjects, asked: Estimand, shares: tuple[float, float], benchmark: Any
+) -> pd.DataFrame:
+    """The bounds for a confounder with these `SHARES`, or as strong as each ``benchmark``."""
+    for name, share in zip(SHARES, shares, strict=True):
+        if not isinstance(share, Real) or not 0 <= share < 1:
+            raise InputError(
+                f"{name} is {share!r}, but it must be at least 0 and below 1. Use 0.03 for 3%, "
+                "or take a covariate's shares with benchmark=."
+            )
+    contrast, names = rows.contrast, None if benchmark is None else _covariates(rows, benchmark)
+    target, clip = asked.target, asked.clip
+    rows.sample.treatment.check_target(target)
+    observed = leave_one_out(contrast)
+    exposure = Exposure.of(observed, target, clip)
+    if arms_fall_short(contrast):
+        counts = observed.weights * rows.membership(target)
+        weights = counts[:, None] / rows.shards.sum(counts.sum())
+        _, variance = weighted_effects(contrast, rows.x, weights)
+        exposure = replace(exposure, extra_variance=variance.item())
+    if names is None:
+        return exposure.table(pd.DataFrame([shares], [target], SHARES, dtype=float), asked.alpha)
+    return exposure.table(covariate_strengths(contrast, target, clip).loc[names], asked.alpha)
+
+
+def _covariates(rows: Subjects, benchmark: Any) -> list[str]:
+    listed = list(benchmark) if pd.api.types.is_list_like(benchmark) else [benchmark]
+    if not listed:
+        raise InputError("benchmark is empty. Name a covariate, or leave it out.")
+    names, used = [rows.name(given) for given in listed], rows.sample.encoder.sources
+    for given, name in zip(listed, names, strict=True):
+        if name is None:
+            raise InputError(
+                f"{no_such_column(str(given), rows.table.columns)} "
+                "benchmark= takes a covariate's name, or a list of names."
+            )
+        if name not in used:
+            raise InputError(
+                f"The column {name!r} was left out of the fit, so it has no strength to compare "
+                "with. Choose another benchmark."
+            )
+    return names

@@ -1,0 +1,70 @@
+"""The targeting curve (TOC) and its area (RATE), after Yadlowsky and others (2025).
+
+At a share q, the curve is the average effect among the q of rows with the highest priority, minus
+the average effect among all. Tied rows share their places equally. Where a lower outcome is
+better, an effect counts by how far it lowers it.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.diagnostics.validation import Validation
+from ppk_torch.errors import InputError
+from ppk_torch.inference.estimates import Estimates, sandwich
+from ppk_torch.inference.groups import weight_below
+
+SHARES = np.arange(1, 21) / 20
+
+
+def targeting_curve(validation: Validation, shares: Any, alpha: float, clip: float) -> pd.DataFrame:
+    shares = SHARES if shares is None else np.atleast_1d(np.asarray(shares, dtype=float))
+    if shares.ndim != 1 or not len(shares) or not ((shares > 0) & (shares <= 1)).all():
+        raise InputError("shares must be numbers above 0 and at most 1, such as [0.1, 0.5].")
+    n = len(validation.effect)
+    chosen = np.clip(n * shares - np.arange(n)[:, None], 0, 1)
+    index = pd.Index(shares, name="share_treated")
+    return _estimates(validation, chosen / shares - 1, index, clip).band(alpha)
+
+
+def targeting_area(validation: Validation, alpha: float, clip: float) -> pd.DataFrame:
+    """The mean of the curve over every number of rows treated, plain and weighted by the share."""
+    treated = np.arange(len(validation.effect), 0, -1)
+    # The row in place k is part of the curve at k, k + 1, ..., n rows treated.
+    by_place = np.column_stack([np.cumsum(1 / treated)[::-1], treated / len(treated)])
+    index = pd.Index(["autoc", "qini"], name="area")
+    found = _estimates(validation, by_place - by_place.mean(axis=0), index, clip)
+    return found.tested(alpha, one_sided=True)
+
+
+def _estimates(
+    validation: Validation, by_place: np.ndarray, index: pd.Index, clip: float
+) -> Estimates:
+    """The mean of the signals under (n, q) weights that follow a row's place, and average zero.
+
+    A study with more rows of high priority moves the others down, which offsets much of the
+    gain. So with m the expected signal at each place, the influence of the row in place k is
+
+        weight(k) × (signal − m(k)) + Σ_{j ≤ k} weight(j) × (m(j) − m(j − 1))
+
+    m is taken as a line in the priority. What that misses only adds to the variance.
+    """
+    observed, n = validation.observed, len(by_place)
+    priority, counts = validation.contrast.fit.sign * validation.effect, observed.weights
+    signal = validation.contrast.fit.sign * observed.signal(clip)
+    ahead, through = weight_below(-priority, counts)
+    running = np.vstack([np.zeros(by_place.shape[1]), by_place.cumsum(axis=0)])
+    spans = [np.subtract(*np.interp([through, ahead], np.arange(n + 1), own)) for own in running.T]
+    weights = np.round(np.column_stack(spans) / (through - ahead).clip(1e-300)[:, None], 12)
+    priority, signal = priority - counts @ priority / n, signal - counts @ signal / n
+    expected = priority * (counts * priority @ signal) / (counts * priority @ priority or 1)
+    order = np.argsort(-priority)
+    falls = np.diff(expected[order], prepend=expected[order[0]])
+    moves = by_place[(ahead[order] + 1e-9).astype(int).clip(max=n - 1)] * falls[:, None]
+    influence = weights * (signal - expected)[:, None]
+    influence[order] += moves.cumsum(axis=0)
+    shares = counts[:, None] / n
+    influence = shares * (influence - counts @ influence / n)
+    found = Estimates(index, signal @ (shares * weights), *sandwich(influence, observed.sampling))
+    return validation.widened(found, shares * weights)

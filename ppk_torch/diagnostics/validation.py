@@ -1,0 +1,191 @@
+"""Predicted effects beside outcomes that played no part in predicting them.
+
+Leave-one-out effects will not do here. Among similar rows they differ mainly by which outcome
+was left out, so ranking by them puts the rows with the lowest outcomes first.
+"""
+
+import itertools
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data.ordering import shuffled_rows
+from ppk_torch.data.sampling import Sampling
+from ppk_torch.data.vectors import read_outcome
+from ppk_torch.errors import InputError, PPKWarning
+from ppk_torch.fitted.contrast import Contrast, chances
+from ppk_torch.fitted.effects import effects, weighted_effects
+from ppk_torch.fitted.fit import Fit
+from ppk_torch.fitted.held_out import cross_fitted, leave_one_out
+from ppk_torch.fitted.outcomes import outcomes_under
+from ppk_torch.fitting.procedure import refit
+from ppk_torch.inference.averages import group_means
+from ppk_torch.inference.estimates import Estimates
+from ppk_torch.inference.groups import Groups
+from ppk_torch.inference.subjects import Subjects
+from ppk_torch.inference.support import arms_fall_short
+from ppk_torch.runtime.memo import remembered
+from ppk_torch.runtime.shards import ALONE
+from ppk_torch.runtime.warning import silenced
+from ppk_torch.study.sample import Sample
+from ppk_torch.treatments.influence import CrossFitted
+from ppk_torch.treatments.protocol import Assigned
+from ppk_torch.treatments.scores.models import turns_by_treatment
+
+MOST_ROWS = 20_000
+FEWEST_IN_ARM, _MANY_CLUSTERS = 20, 400
+
+
+class HeldOut(NamedTuple):
+    """Rows that the user kept out of the fit, as they were passed. All may be None."""
+
+    X: Any = None
+    y: Any = None
+    treatment: Any = None
+    propensity_score: Any = None
+    sample_weight: Any = None
+    cluster: Any = None
+
+    @property
+    def is_given(self) -> bool:
+        return any(argument is not None for argument in self)
+
+
+@dataclass(frozen=True)
+class Judged:
+    """Rows ``x`` on which a contrast is judged, with what was ``observed`` there."""
+
+    contrast: Contrast
+    x: np.ndarray
+    observed: CrossFitted
+
+    def extra_covariance(self, weights: np.ndarray) -> np.ndarray:
+        """The covariance of sums of effects with ``weights`` (m, q), beyond what outcomes show.
+
+        That is the posterior's where overlap is too poor for influence values, and otherwise 0.
+        """
+        if not arms_fall_short(self.contrast):
+            return np.zeros((weights.shape[1],) * 2)
+        return np.nan_to_num(weighted_effects(self.contrast, self.x, weights)[1])
+
+    def widened(self, estimates: Estimates, weights: np.ndarray) -> Estimates:
+        """Estimates of sums of effects with ``weights``, with their `extra_covariance` added."""
+        return estimates.widened(self.extra_covariance(weights))
+
+    def group_effects(self, groups: Groups, clip: float) -> Estimates:
+        """The doubly robust average effect in each group of the rows."""
+        weights, sampling = self.observed.weights, self.observed.sampling
+        found = group_means(self.observed.equation("all", clip), groups, weights, sampling)
+        return self.widened(found, groups.shares(weights))
+
+
+@dataclass(frozen=True)
+class Validation(Judged):
+    """Judged rows, with their positions ``rows`` and the predicted ``effect`` and ``variance``."""
+
+    effect: np.ndarray
+    variance: np.ndarray
+    rows: np.ndarray
+
+
+class HalfFit(NamedTuple):
+    """A refit on the ``learning`` rows, which leaves the ``judging`` ones unseen."""
+
+    fit: Fit
+    learning: np.ndarray
+    judging: np.ndarray
+
+
+def validate(contrast: Contrast, held_out: HeldOut) -> Validation:
+    """Predictions beside outcomes, on the user's held-out rows or half of the training rows."""
+    if held_out.is_given:
+        return _on_held_out_rows(contrast, held_out)
+    rows = half_fit(contrast.fit).judging
+    observed = leave_one_out(contrast).take(rows)
+    return Validation(contrast, contrast.sample.x[rows], observed, *_half_effects(contrast), rows)
+
+
+@remembered
+def half_fit(fit: Fit) -> HalfFit:
+    """Refit on a random half of the training rows."""
+    learning, judging = _halves(fit.sample)
+    changes, asked = {}, fit.parameters["n_regions"]
+    # Regions keep their size, unless hyperparameters were given for each of them.
+    if isinstance(asked, Integral) and fit.parameters["hyperparameters"] is None:
+        changes["n_regions"] = max(1, round(int(asked) * (len(learning) / len(fit.sample.y))))
+    # The full fit has already warned about these rows.
+    with silenced(PPKWarning):
+        return HalfFit(refit(fit, fit.sample.take(learning), **changes), learning, judging)
+
+
+@remembered
+def _half_effects(contrast: Contrast) -> tuple[np.ndarray, np.ndarray]:
+    half = half_fit(contrast.fit)
+    return effects(replace(contrast, fit=half.fit), contrast.sample.x[half.judging])
+
+
+def _on_held_out_rows(contrast: Contrast, given: HeldOut) -> Validation:
+    if given.X is None or given.y is None or given.treatment is None:
+        raise InputError(
+            "Held-out rows need X, y and treatment together. "
+            "Pass all three, or none to judge a refit on half of the training rows."
+        )
+    rows = Subjects.read(contrast, given.X)
+    y, t = read_observed(rows, given.y, given.treatment)
+    side = rows.sample.treatment.sides(t, contrast.pair)
+    if min(sizes := [np.sum(side == arm) for arm in (1, 0)]) < 2:
+        raise InputError(
+            f"The held-out rows hold {sizes[0]} treated and {sizes[1]} control rows, "
+            "but a comparison needs at least 2 of each. Hold out more rows."
+        )
+    for name in ("propensity_score", "sample_weight", "cluster"):
+        rows.check_index(getattr(given, name), name)
+    index, known = pd.RangeIndex(len(rows)), given.propensity_score
+    sampling = Sampling.read(given.sample_weight, given.cluster, index, ALONE)
+    if known is not None:
+        known = rows.column(known, "propensity_score") if isinstance(known, str) else known
+        known = rows.sample.treatment.read_known_scores(known, index)
+    predicted = outcomes_under(contrast, rows.x, (*contrast.pair, t)).T
+    assigned = Assigned(rows.x, t, y, known, sampling)
+    observed = cross_fitted(contrast, assigned, chances(contrast, rows.x, known), predicted)
+    return Validation(contrast, rows.x, observed, *rows.effects(), np.arange(len(y)))
+
+
+def read_observed(rows: Subjects, y: Any, treatment: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The outcome and the treatment of new rows, coded as in the fit."""
+    rows.require_every_covariate("Judging a model on outcomes")
+    rows.check_index(y, "y")
+    rows.check_index(treatment, "treatment")
+    t = rows.sample.treatment.encode(treatment, len(rows))
+    return read_outcome(y, len(rows)), np.asarray(t, dtype=float)
+
+
+def _halves(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """Two disjoint random sets of rows, each with the sample's share of each arm."""
+    t = sample.treatment.strata(sample.t, ALONE)
+    smaller_arm = int(np.bincount(t.astype(int)).min())
+    if smaller_arm < FEWEST_IN_ARM:
+        raise InputError(
+            f"The smaller arm has {smaller_arm} rows, but learning on one half and judging on the "
+            f"other needs {FEWEST_IN_ARM}. Pass held-out rows as X, y and treatment."
+        )
+    shuffled = shuffled_rows(sample.x, t, sample.y)
+    stride = -(-len(t) // (2 * MOST_ROWS)) * 2
+    if sample.sampling.clusters is None:
+        by_arm = shuffled[np.argsort(t[shuffled], kind="stable")]
+        return by_arm[::stride], by_arm[1::stride]
+    units = sample.sampling.units(shuffled)
+    turns = turns_by_treatment(units, t)
+    # A few large clusters are all used, and thinned instead.
+    stride = min(stride, 2 * (1 + (units.max() + 1) // _MANY_CLUSTERS))
+    learning, judging = (shuffled[turns[shuffled] % stride == k][:MOST_ROWS] for k in (0, 1))
+    for half, arm in itertools.product((learning, judging), np.unique(t)):
+        if len(np.unique(units[half][t[half] == arm])) < 2:
+            raise InputError(
+                "Learning on half of the clusters and judging on the others needs each arm in 2 "
+                "clusters of each half. Pass held-out rows as X, y and treatment."
+            )
+    return learning, judging

@@ -1,0 +1,1 @@
+"""A fit, which is data, and the plain functions that predict from it."""

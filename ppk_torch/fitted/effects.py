@@ -1,0 +1,183 @@
+"""A contrast's effects at rows of the design matrix, as float64 arrays in the outcome's units.
+
+A ``pair`` takes the place of the contrast's own. Each of its codes may be one for each row.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ppk_torch.errors import InputError
+from ppk_torch.fitted.contrast import Contrast, contrasts_of, training_chances
+from ppk_torch.fitted.fit import Fit, Moments, require_one_process
+from ppk_torch.fitted.modifiers import modified_effects
+from ppk_torch.fitted.queries import inputs_at, predictor, steps_between, to_numpy, to_tensor
+from ppk_torch.gp.columns import with_columns
+from ppk_torch.gp.distribution import ExactNormal
+from ppk_torch.runtime.memo import is_remembered, remember, remembered
+from ppk_torch.runtime.routes import places
+from ppk_torch.runtime.shards import ALONE
+from ppk_torch.treatments.protocol import RowPair
+
+_SPREAD_ROWS, _MOST_CONTRASTS = 200, 50
+
+
+def effects(
+    contrast: Contrast,
+    x: np.ndarray,
+    unseen: np.ndarray | None = None,
+    stitched: bool = True,
+    pair: RowPair | None = None,
+) -> Moments:
+    """The effects' means and variances. Rows with an ``unseen`` level get a larger variance."""
+    mean, variance = map(to_numpy, _moments(contrast.fit, pair or contrast.pair, x, stitched))
+    return mean, variance + _unseen_effect_variance(contrast, unseen)
+
+
+def effect_means(fit: Fit, pair: RowPair, x: np.ndarray) -> np.ndarray:
+    """The effects' means (n,), at less cost than with their variances."""
+    if fit.sample.modifiers is not None:
+        return to_numpy(_moments(fit, pair, x)[0])
+    inputs = inputs_at(fit, x, pair[0])
+    return to_numpy(predictor(fit).effect_means(inputs, steps_between(fit, *pair)))
+
+
+@remembered
+def training_effects(contrast: Contrast) -> Moments:
+    return effects(contrast, contrast.sample.x)
+
+
+def training_effects_at(contrast: Contrast, rows: np.ndarray) -> Moments:
+    """The effects' means and variances at some training rows, without paying for the others."""
+    if len(rows) < len(contrast.sample.y):
+        return effects(contrast, contrast.sample.x[rows])
+    mean, variance = training_effects(contrast)
+    return mean[rows], variance[rows]
+
+
+def share_training_effects(contrast: Contrast) -> None:
+    """Work out `training_effects` with each process doing its own regions. All must call it."""
+    fit = contrast.fit
+    # One process may have them already, from a summary, and the others still need its share.
+    wanted = fit.resources.group.size > 1 or not is_remembered(training_effects, contrast)
+    if wanted and fit.sample.modifiers is None and not fit.is_sharded:
+        inputs = inputs_at(fit, fit.sample.x, contrast.pair[0])
+        moments = predictor(fit).effects(inputs, steps_between(fit, *contrast.pair), shared=True)
+        remember(training_effects, contrast, tuple(map(to_numpy, moments)))
+
+
+def joint_effects(fit: Fit, x: np.ndarray, unseen: np.ndarray | None) -> Moments:
+    """The means (n, J) and covariances (n, J, J) of the treatment's J usual contrasts."""
+    (before, *_), after = np.transpose(fit.sample.treatment.pairs)
+    inputs = inputs_at(fit, x, before)
+    if fit.sample.modifiers is None:
+        found = predictor(fit).joint_effects(inputs, steps_between(fit, before, after))
+    else:
+        found = modified_effects(fit, before, *after).moments(inputs)
+    mean, covariance = map(to_numpy, found)
+    for j, contrast in enumerate(contrasts_of(fit)):
+        covariance[:, j, j] += _unseen_effect_variance(contrast, unseen)
+    return mean, covariance
+
+
+def effect_distribution(
+    contrast: Contrast, x: np.ndarray, unseen: np.ndarray, source: Tensor | None
+) -> ExactNormal:
+    """The effects' joint posterior. ``source`` is the table (..., n, columns), if a tensor."""
+    fit, pair = contrast.fit, contrast.pair
+    require_one_process(fit, "effect_distribution")
+    shape = torch.Size([len(x)]) if source is None else source.shape[:-1]
+    inputs = inputs_at(fit, x, pair[0], source).unflatten(0, shape)
+    if fit.sample.modifiers is None:
+        found = predictor(fit).effect_distribution(inputs, steps_between(fit, *pair))
+    else:
+        found = modified_effects(fit, *pair).distribution(inputs)
+    if not unseen.any():
+        return found
+    extra = to_tensor(fit, np.array(_unseen_effect_variance(contrast, unseen)))
+    return ExactNormal(found.mean, found.lazy_covariance_matrix.add_diagonal(extra.view(shape)))
+
+
+def weighted_effects(contrast: Contrast, x: np.ndarray, weights: np.ndarray) -> Moments:
+    """The means and the covariance of the q sums of effects with ``weights`` (n, q)."""
+    fit, pair = contrast.fit, contrast.pair
+    inputs, given = inputs_at(fit, x, pair[0]), to_tensor(fit, weights)
+    if fit.sample.modifiers is None:
+        found = predictor(fit).weighted_sums(inputs, steps_between(fit, *pair), given, True)
+    else:
+        found = modified_effects(fit, *pair).weighted_sums(inputs, given, fit.sample.shards)
+    return to_numpy(found[0]), to_numpy(found[1])
+
+
+def jumps(contrast: Contrast, n_points: int = 20, stitched: bool = True) -> np.ndarray:
+    """The effect below each boundary minus that above, at fresh points.
+
+    (K − 1, n_points) in a chain, and (P, 1) in a tree.
+    """
+    fit = contrast.fit
+    require_one_process(fit, "The jump between regions")
+    if fit.n_regions == 1:
+        return np.empty((0, n_points))
+    regions, continuous = fit.input_map.regions, fit.sample.encoder.continuous
+    warped = fit.input_map.warp(fit.sample.x)
+    if regions.branches is None:
+        points = regions.boundary_points(
+            warped, continuous, n_points, spread=True, skip=fit.n_boundary_points, shards=ALONE
+        ).reshape(-1, warped.shape[1])
+        sides = np.repeat(np.arange(fit.n_regions - 1), n_points)[:, None] + np.arange(2)
+    else:
+        points, sides = regions.seams(warped, continuous, fresh=True, shards=ALONE)
+        n_points = 1
+    logit = regions.score(points)
+    inputs = fit.input_map.of_warped(points, logit, 0 * logit + contrast.pair[0], None)
+    width = fit.model.covar_module.n_covariates
+    inputs = with_columns(np.tile(inputs, (2, 1)), width, score=sides.T.ravel())
+    own = predictor(fit) if stitched else predictor(fit).unstitched()
+    means = own.effect_means(to_tensor(fit, inputs), steps_between(fit, *contrast.pair))
+    lower, upper = to_numpy(means).reshape(2, -1, n_points)
+    return lower - upper
+
+
+def unseen_variance(
+    contrast: Contrast,
+    unseen: np.ndarray | None,
+    moments: Callable[[np.ndarray], tuple[Tensor, Tensor]],
+) -> np.ndarray | float:
+    """The variance that a new level adds: it could move a quantity as far as any row does."""
+    shards, total = contrast.sample.shards, contrast.sample.n_rows
+    if unseen is None or not shards.any(unseen):
+        return 0.0
+    wanted = np.arange(0, total, max(1, total // _SPREAD_ROWS))
+    some = shards.placed(places(shards, training_chances(contrast).after), wanted)
+    mean, variance = map(to_numpy, moments(some(contrast.sample.x)))
+    return unseen * (mean.var() + variance.mean())
+
+
+def _unseen_effect_variance(contrast: Contrast, unseen: np.ndarray | None) -> np.ndarray | float:
+    return unseen_variance(contrast, unseen, partial(_moments, contrast.fit, contrast.pair))
+
+
+def _moments(
+    fit: Fit, pair: RowPair, x: np.ndarray, stitched: bool = True
+) -> tuple[Tensor, Tensor]:
+    inputs = inputs_at(fit, x, pair[0])
+    if fit.sample.modifiers is None:
+        own = predictor(fit) if stitched else predictor(fit).unstitched()
+        return own.effects(inputs, steps_between(fit, *pair))
+    by_row = np.column_stack(np.broadcast_arrays(*pair, x[:, 0])[:2])
+    pairs = np.unique(fit.sample.shards.joined(np.unique(by_row, axis=0)[:_SPREAD_ROWS]), axis=0)
+    if len(pairs) > _MOST_CONTRASTS:
+        raise InputError(
+            f"T0 and T1 make over {_MOST_CONTRASTS} different contrasts, but with "
+            f"effect_modifiers one call takes at most {_MOST_CONTRASTS}. Round the doses."
+        )
+    moments = inputs.new_zeros(2, len(x), dtype=torch.float64)
+    for before, after in pairs.tolist():
+        if before != after:
+            rows = to_tensor(fit, (by_row == [before, after]).all(1)).bool()
+            found = modified_effects(fit, before, after).moments(inputs[rows])
+            moments[:, rows] = torch.stack([part.flatten() for part in found])
+    return moments[0], moments[1]

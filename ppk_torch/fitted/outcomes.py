@@ -1,0 +1,52 @@
+"""Expected outcomes at rows of the design matrix, as float64 arrays in their own units."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ppk_torch.fitted.contrast import Contrast
+from ppk_torch.fitted.effects import unseen_variance
+from ppk_torch.fitted.fit import Fit, Moments
+from ppk_torch.fitted.queries import inputs_at, predictor, steps_between, to_numpy, to_tensor
+
+
+def outcomes(fit: Fit, x: np.ndarray, t: Any) -> np.ndarray:
+    """Expected outcomes (n,) under the coded treatment ``t``: one for all rows, or one for each."""
+    inputs, own = inputs_at(fit, x, t), predictor(fit)
+    return to_numpy(own.outcome(own.means(inputs), inputs).value)
+
+
+def outcomes_under(contrast: Contrast, x: np.ndarray, treatments: Iterable[Any]) -> np.ndarray:
+    """Expected outcomes (n, S) under each of S coded treatments, from one pass over the rows."""
+    fit, before = contrast.fit, contrast.pair[0]
+    inputs, own = inputs_at(fit, x, before), predictor(fit)
+    means, steps = own.means(inputs), (steps_between(fit, before, t) for t in treatments)
+    return to_numpy(torch.stack([own.outcome(means, inputs, step).value for step in steps], 1))
+
+
+def outcome_interval(
+    contrast: Contrast, x: np.ndarray, t: np.ndarray, unseen: np.ndarray, quantile: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the expected outcome's interval, taken on the link's scale so both can occur."""
+    fit = contrast.fit
+
+    def latents(x: np.ndarray, t: Any = contrast.pair[0]) -> tuple[Tensor, Tensor]:
+        return predictor(fit).latents(inputs_at(fit, x, t))
+
+    mean, variance = map(to_numpy, latents(x, t))
+    reach = quantile * np.sqrt(variance + unseen_variance(contrast, unseen, latents))
+    lower, upper = fit.link.mean(torch.from_numpy(np.stack([mean - reach, mean + reach]))).numpy()
+    return lower, upper
+
+
+def weighted_outcomes(
+    contrast: Contrast, x: np.ndarray, weights: np.ndarray, treatments: Any
+) -> Moments:
+    """The means and covariance of q sums with ``weights`` (n, q), under each of the treatments."""
+    fit, before = contrast.fit, contrast.pair[0]
+    inputs, steps = inputs_at(fit, x, before), steps_between(fit, before, treatments)
+    mean, covariance = predictor(fit).weighted_sums(inputs, steps, to_tensor(fit, weights), False)
+    return to_numpy(mean), to_numpy(covariance)

@@ -1,0 +1,88 @@
+"""The weighted sum of covariates along which an arm's outcome bends, if there is one.
+
+A kernel with a length scale for each covariate needs many rows to learn a curve along a slanted
+direction, and levels off in its tails. Given the sum as one more covariate, it needs few.
+"""
+
+import numpy as np
+
+from ppk_torch.data.ordering import spread
+from ppk_torch.runtime.shards import Shards
+
+NAMES = ("outcome direction, control", "outcome direction, treated")
+_MOST_ROWS, _ROWS_PER_COVARIATE, _STEPS = 10_000, 8, 8
+_KNOTS = (0.03, 0.15, 0.38, 0.62, 0.85, 0.97)
+# Twice the gain in log likelihood that a direction must bring, and more for each covariate.
+_LEAST_GAIN, _GAIN_PER_COVARIATE = 20.0, 2.0
+_FREEDOM, _REWEIGHINGS = 4, 2  # of Student's distribution, and of the fits under it
+
+
+def outcome_directions(
+    x: np.ndarray, y: np.ndarray, t: np.ndarray, shards: Shards
+) -> dict[str, np.ndarray]:
+    """By name, (p,) weights whose sum has variance 1 over the centred rows ``x``."""
+    if shards.count(x) > _MOST_ROWS:
+        x, y, t = map(spread(x, _MOST_ROWS, t, y, shards=shards), (x, y, t))
+    else:
+        x, y, t = map(shards.joined, (x, y, t))
+    found = {}
+    for arm, name in enumerate(NAMES):
+        own, outcome = x[t == arm], y[t == arm]
+        if not 1 < x.shape[1] <= len(own) / _ROWS_PER_COVARIATE or not np.ptp(outcome):
+            continue
+        own, outcome = own - own.mean(0), (outcome - outcome.mean()) / outcome.std()
+        weights = _direction(own, outcome)
+        if _gain(own, outcome, own @ weights) > _LEAST_GAIN + _GAIN_PER_COVARIATE * x.shape[1]:
+            found[name] = weights / (x @ weights).std()
+    return found
+
+
+def _direction(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Gauss-Newton steps for y = g(xᵀ weights), with g a broken line."""
+    width = x.shape[1]
+    weights = _ridge(x, y, width / 4)
+    for _ in range(_STEPS):
+        weights = weights / ((x @ weights).std() + 1e-12)
+        pieces = _pieces(x @ weights)
+        shape = _ridge(pieces, y, 1e-3)
+        slope, residual = shape[1] + (pieces[:, 2:] > 0) @ shape[2:], y - pieces @ shape
+        tangent = np.column_stack([x * slope[:, None], pieces])
+        weights = weights + _ridge(tangent, residual, residual.var() * width / 4 + 1e-3)[:width]
+    return weights
+
+
+def _gain(x: np.ndarray, y: np.ndarray, index: np.ndarray) -> float:
+    """Beside a curve in each covariate, by Student's likelihood, which wild rows cannot sway."""
+    levels = np.quantile(x, [0, 0.25, 0.5, 0.75, 1], axis=0)
+    inside = (levels[1:-1] > levels[0]) & (levels[1:-1] < levels[-1])
+    hinges = [
+        (x[:, used] - knots[used]).clip(0) for knots, used in zip(levels[1:], inside, strict=False)
+    ]
+    additive = np.column_stack([np.ones(len(x)), x, *hinges])
+    without, with_index = (
+        _robust_residual(columns, y)
+        for columns in (additive, np.hstack([additive, _pieces(index)]))
+    )
+    losses = np.log1p(np.square([without, with_index]) / _spread(with_index)).sum(1)
+    return float((_FREEDOM + 1) * (losses[0] - losses[1]))
+
+
+def _robust_residual(columns: np.ndarray, y: np.ndarray) -> np.ndarray:
+    residual = y - columns @ _ridge(columns, y, 0.1)
+    for _ in range(_REWEIGHINGS):
+        root = (1 + np.square(residual) / _spread(residual)) ** -0.5
+        residual = y - columns @ _ridge(columns * root[:, None], y * root, 0.1)
+    return residual
+
+
+def _spread(residual: np.ndarray) -> float:
+    return float(_FREEDOM * (np.median(np.abs(residual)) / 0.74 + 1e-3) ** 2)
+
+
+def _pieces(index: np.ndarray) -> np.ndarray:
+    hinges = (index[:, None] - np.quantile(index, _KNOTS)).clip(0)
+    return np.column_stack([np.ones(len(index)), index, hinges])
+
+
+def _ridge(columns: np.ndarray, y: np.ndarray, penalty: float) -> np.ndarray:
+    return np.linalg.solve(columns.T @ columns + penalty * np.eye(columns.shape[1]), columns.T @ y)

@@ -1,0 +1,259 @@
+"""The trend alone, with the remainder taken for more noise. It needs only sums over rows."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ppk_torch.fitting.default.clusters import (
+    ClusterSums,
+    Scatter,
+    cluster_deviations,
+    row_shares,
+    without_clusters,
+)
+from ppk_torch.fitting.default.terms import BASELINE
+from ppk_torch.fitting.default.working_rows import WorkingRows
+from ppk_torch.gp.description import Description
+from ppk_torch.gp.features import trends_of
+from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.gp.replicas import replicate
+from ppk_torch.runtime.resources import Resources
+from ppk_torch.runtime.shards import ALONE, Shards
+from ppk_torch.runtime.threads import in_chunks
+from ppk_torch.solver.components import Component
+from ppk_torch.solver.correlations import Points
+from ppk_torch.solver.density import Density
+from ppk_torch.solver.mixture import Mixture
+from ppk_torch.solver.sums import gram_matrix
+
+Result = TypeVar("Result")
+# From here on features are in float32. Rounding then averages out over the chunks, whose sums
+# are added in float64, and it only moves the choice of a prior.
+_COARSE_FROM = 20_000
+_DRAWS = 4
+
+
+class Leftover(NamedTuple):
+    """What a sketch leaves of n rows, each over the row's deviation."""
+
+    residual: Tensor  # (n,)
+    loads: Tensor  # (n, C), of each block
+
+    def at(self, rows: Callable[[Tensor], Tensor]) -> "Leftover":
+        return Leftover(*map(rows, self))
+
+
+class Sketch:
+    """Of ``model``'s features at its training covariates. There is a block for each trend, then for
+    each constant of a dose's curve. Clusters are eliminated, however large.
+
+    The features are computed once where the budget holds them, and the rows' targets, loads and
+    noise may change between calls.
+    """
+
+    def __init__(self, model: PatchworkGP, resources: Resources, shards: Shards) -> None:
+        self.model, kernel, inputs = model, model.covar_module, model.train_inputs[0]
+        self.shards, self.n_rows = shards, shards.count(inputs)
+        effects, self.clusters = kernel.base_kernel.clusters, None
+        if effects is not None:
+            numbers = kernel.columns(inputs).cluster
+            self.clusters = numbers.long()  # type: ignore[union-attr]
+            self._shares = row_shares(self.clusters, shards)
+        # A large cluster takes nearly all of the sums that it is subtracted from.
+        coarse = self.n_rows > _COARSE_FROM and not (effects and len(effects.large))
+        self._dtype = torch.float32 if coarse else torch.float64
+        base = replicate(kernel.base_kernel, lambda value: value.detach().to(self._dtype))
+        no_points = kernel.pseudo_inputs[:, :0].to(self._dtype)
+        self._components = _blocks(Description(base, kernel.cuts, no_points, shards=ALONE))
+        self._x = kernel.columns(inputs).covariates
+        self.sizes = [len(part.trend.scales) for part in self._components if part.trend]
+        self._n_kept = resources.memory_budget // (2 * sum(self.sizes) * self._dtype.itemsize)
+        self._kept: dict[int, tuple[list[Tensor], Tensor]] = {}
+        self.observe(inputs, model.train_targets)
+
+    def observe(self, inputs: Tensor, targets: Tensor) -> None:
+        """Take other targets, weights and loads for the same rows."""
+        described = self.model.covar_module.describe(stitched=False, shards=ALONE)
+        rows, self.targets = described.outcomes(inputs), targets
+        parts = _blocks(described)
+        self.effect_loads = described.effect_loads(inputs)
+        shared = [load for load in rows.loads[1 + described.n_effects :] if load is not None]
+        self.cluster_loads = torch.column_stack([inputs[:, :0], *shared])
+        self.loads = torch.stack([rows.loads[part.load] for part in parts], 1)  # type: ignore[misc]
+        variances = [part.variance.expand(described.prior.n_regions)[rows.region] for part in parts]
+        self._baseline_variance = parts[BASELINE].variance.mean()
+        self._remainders = torch.stack(variances, 1) * self.loads.square()
+        self.noise = self.model.likelihood.noise_at(inputs)
+        self._sums: tuple[Density, Tensor] | None = None
+
+    @property
+    def scales(self) -> Tensor:
+        curve = self.model.covar_module.base_kernel.curve
+        scales = [t.scales() for t in trends_of(self.model)]
+        return torch.cat([*scales, curve.deviations()] if curve else scales)
+
+    def _deviating(self, rows: slice, precision: Tensor) -> Tensor:
+        """(m, q), the clusters' loads times their deviations, over the rows'."""
+        deviations = self.model.covar_module.base_kernel.clusters.cluster_deviation.detach()
+        return self.cluster_loads[rows] * deviations * precision.sqrt()[:, None]
+
+    def without_clusters(self, columns: Tensor) -> Tensor:
+        """(n, s) over the rows' deviations, less what the clusters would take of them."""
+        if self.clusters is None:
+            return columns
+        return without_clusters(
+            self.clusters, self._deviating(slice(None), self.sums()[1]), columns, self.shards
+        )
+
+    def _features(self, rows: slice) -> tuple[list[Tensor], Tensor]:
+        """Each block, and the share (m, C) of each kernel's variance that it leaves out."""
+        if rows.start in self._kept:
+            return self._kept[rows.start]
+        points, blocks, left = Points(self._x[rows].to(self._dtype)), [], []
+        for part in self._components:
+            assert part.trend is not None
+            nystrom = part.trend.nystrom(points)
+            blocks.append(torch.cat(part.trend.columns(points, nystrom), 1))
+            left.append(
+                part.correlation.diagonal(part.trend.seen(points)) - nystrom.square().sum(1)
+            )
+        found = blocks, torch.stack(left, 1).clamp_min(0)
+        if rows.stop <= self._n_kept:
+            self._kept[rows.start] = found
+        return found
+
+    def _whitened(self, rows: slice) -> tuple[Tensor, Tensor]:
+        """[Φ y] without the prior's scales and over the rows' deviations, and their precisions."""
+        blocks, left = self._features(rows)
+        precision = 1 / (self.noise[rows] + (self._remainders[rows] * left).sum(1))
+        loads = (self.loads[rows] * precision.sqrt()[:, None]).to(self._dtype)
+        out = loads.new_empty(len(loads), sum(self.sizes) + 1)
+        for load, (block, place) in enumerate(
+            zip(blocks, out.split([*self.sizes, 1], 1), strict=False)
+        ):
+            torch.mul(block, loads[:, load, None], out=place)
+        out[:, -1] = self.targets[rows] * precision.sqrt()
+        return out, precision
+
+    def _each(self, work: Callable[[slice], Result]) -> Iterator[Result]:
+        return in_chunks(len(self._x), self._x.device, work)
+
+    def whitened(self) -> Tensor:
+        """(n, r + 1), for a sample of rows."""
+        return torch.cat([out for out, _ in self._each(self._whitened)]).double()
+
+    def sums(self) -> tuple[Density, Tensor]:
+        """The density of [Φ y], and each row's precision. They are summed once for these rows."""
+        self._sums = self._sums or self._sum()
+        return self._sums
+
+    def _sum(self) -> tuple[Density, Tensor]:
+        def work(rows: slice) -> tuple[Tensor, Tensor, Tensor | float, list[ClusterSums]]:
+            out, precision = self._whitened(rows)
+            if self.clusters is None:
+                return gram_matrix(out), precision, 0.0, []
+            sums = ClusterSums.of(
+                self.clusters[rows],
+                self._shares[rows],
+                self._deviating(rows, precision).to(out),
+                out,
+            )
+            taken, log_determinant, unfinished = sums.eliminate()
+            return gram_matrix(out) - taken, precision, log_determinant, [unfinished]
+
+        gram, precisions = self.targets.new_zeros(sum(self.sizes) + 1, sum(self.sizes) + 1), []
+        log_determinant, waiting = gram.new_zeros(()), list[ClusterSums]()
+        for part, precision, own, unfinished in self._each(work):
+            gram += part
+            log_determinant += own
+            precisions.append(precision)
+            if unfinished:
+                taken, own, rest = ClusterSums.joined(waiting + unfinished).eliminate()
+                gram, log_determinant, waiting = gram - taken, log_determinant + own, [rest]
+        precision = torch.cat(precisions)
+        gram, log_determinant = map(
+            self.shards.sum, (gram, log_determinant - precision.log().sum())
+        )
+        if waiting:  # clusters that lie in several shards
+            taken, own, _ = waiting[0].gathered(self.shards).eliminate()
+            gram, log_determinant = gram - taken, log_determinant + own
+        return Density(gram, log_determinant), precision
+
+    def coefficients(self, scales: Tensor) -> tuple[Tensor, Tensor]:
+        """Their posterior means and standard deviations, under a prior with these ``scales``."""
+        mean, root = Mixture(scales.new_ones(1), scales[None]).moments(self.sums()[0].gram)
+        return mean, root.norm(dim=1)
+
+    def effect_at(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        """θ at any covariates."""
+        trend, points = self._components[0].trend, Points(x.to(self._dtype))
+        assert trend is not None
+        features = torch.cat(trend.columns(points, trend.nystrom(points)), 1)
+        return features.double() @ coefficients[: self.sizes[0]]
+
+    def fitted(self, coefficients: Tensor) -> Tensor:
+        """(..., n, C): each block at every row, from ``coefficients`` (..., r)."""
+        pieces = coefficients.to(self._dtype).split(self.sizes, -1)
+
+        def work(rows: slice) -> Tensor:
+            blocks = self._features(rows)[0]
+            return torch.stack([b @ a.mT for a, b in zip(blocks, pieces, strict=True)], -1)
+
+        return torch.cat(list(self._each(work)), -2).double()
+
+    def processes(self, fitted: Tensor) -> Tensor:
+        """(n, 1 + L): f and each effect."""
+        places = torch.tensor([part.load for part in self._components], device=fitted.device)
+        return fitted.new_zeros(len(fitted), int(places.max()) + 1).index_add_(1, places, fitted)
+
+    def residual(self, fitted: Tensor) -> Tensor:
+        """(n,), over each row's deviation, and without its cluster's share."""
+        residual = (self.targets - (fitted * self.loads).sum(1)) * self.sums()[1].sqrt()
+        return self.without_clusters(residual[:, None])[:, 0]
+
+    def judge_noise(self, excess: Tensor) -> None:
+        """Rescale the model's noise, where the residuals' variance is ``excess`` times the rows'.
+
+        A remainder that was tuned to a few wild outcomes may since have shrunk. What it held is
+        then noise.
+        """
+        baseline = _blocks(self.model.covar_module.describe(stitched=False, shards=ALONE))[BASELINE]
+        kept = baseline.variance.mean() / self._baseline_variance
+        share = self.shards.mean(self.noise * self.sums()[1])
+        needed = (excess - kept * (1 - share)) / share
+        self.model.likelihood.noise *= excess.clamp_min(0.25).maximum(needed)
+
+    def judge_clusters(self, rows: WorkingRows) -> None:
+        """Set the model's cluster deviations, and a Gaussian outcome's noise, from the ``rows``."""
+        assert self.clusters is not None
+        scales, root = self.scales, self.sums()[1].sqrt()[:, None]
+        mean, spread = Mixture(scales.new_ones(1), scales[None]).moments(self.sums()[0].gram)
+        draws = scales.new_tensor(
+            np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, len(scales)))
+        )
+        coefficients = torch.cat([mean[None], draws @ spread.mT / _DRAWS**0.5])
+        residuals = (self.fitted(coefficients) * self.loads).sum(2).mT
+        residuals[:, 0] -= self.targets
+        residuals *= root
+        noise = None
+        if rows.link.family.is_linear:
+            noise = Scatter(*rows.squares(residuals.square().sum(1), self.noise))
+        loads, weights = self.cluster_loads * root, self.cluster_loads[:, 0] ** -2
+        deviations, factor = cluster_deviations(
+            self.clusters, loads, residuals, weights, noise, self.shards
+        )
+        self.model.covar_module.base_kernel.clusters.cluster_deviation.copy_(
+            scales.new_tensor(deviations)
+        )
+        self.model.likelihood.noise *= factor
+
+    def leftover(self) -> Leftover:
+        fitted = self.fitted(self.coefficients(self.scales)[0])
+        return Leftover(self.residual(fitted), self.loads * self.sums()[1].sqrt()[:, None])
+
+
+def _blocks(described: Description) -> list[Component]:
+    return [part for part in described.prior.components if part.load <= described.n_effects]

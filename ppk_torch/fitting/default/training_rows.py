@@ -1,0 +1,181 @@
+"""The default model's training rows: warped, scored, pooled and cut into regions."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+
+from ppk_torch.data.sampling import Sampling, effective_counts
+from ppk_torch.data.warp import Warp, crushed, long_tailed
+from ppk_torch.families.link import Link
+from ppk_torch.fitted.input_map import SCORE_INPUTS, InputMap
+from ppk_torch.fitting.assignment import fit_assignment
+from ppk_torch.fitting.default.clusters import anchors, renumbered
+from ppk_torch.fitting.default.directions import outcome_directions
+from ppk_torch.fitting.default.working_rows import WorkingRows
+from ppk_torch.fitting.options import Options
+from ppk_torch.fitting.pooling import Pools
+from ppk_torch.gp.columns import InputColumns, with_columns
+from ppk_torch.regions.assignment import Regions, tie_break_direction
+from ppk_torch.regions.cuts import REGION_ROWS, choose_sizes, equal_count_cuts
+from ppk_torch.runtime.routes import Route, look_up
+from ppk_torch.runtime.shards import Shards
+from ppk_torch.runtime.threads import chunk_rows
+from ppk_torch.study.sample import Sample
+from ppk_torch.treatments.protocol import Assignment
+from ppk_torch.treatments.scores.curvature import fit_curved
+from ppk_torch.treatments.scores.models import row_dot
+from ppk_torch.treatments.scores.thinning import fit_on_some
+from ppk_torch.treatments.scores.weighting import effective_sampling
+
+# The trend carries most of the effect across a boundary, and the system's memory grows with B.
+_BOUNDARY_POINTS = 5
+_FEWEST_REGION_ROWS, _THIN_FROM = 50, 5000
+_UNEXPLAINED = 0.01
+
+
+@dataclass(frozen=True)
+class TrainingRows:
+    """One row for each pool of identical rows, in the order of the regions."""
+
+    input_map: InputMap
+    scores: np.ndarray  # (N,), of the rows before pooling
+    pools: Pools
+    working: WorkingRows
+    pseudo_inputs: np.ndarray  # (K − 1, B, d)
+    names: list[str]  # of the d covariates
+    scores_know_more: bool  # whether the user's scores depend on something outside the covariates
+    modifying: np.ndarray  # (d,), the covariates that the effect may depend on
+    counts: (
+        np.ndarray | None
+    )  # (N,), how much each row counts, unless the model has them as they are
+    n_cluster_processes: int  # an intercept, and an effect if treatment varies within a cluster
+
+    @classmethod
+    def of(cls, sample: Sample, link: Link, options: Options) -> "TrainingRows":
+        n_regions, n_points = choose_sizes(
+            sample.n_rows, options.n_regions, options.n_boundary_points
+        )
+        continuous, shards = sample.encoder.continuous, sample.shards
+        # Squeezing an ordinary long tail would bend a straight effect. But through a link, a line
+        # in such a covariate grows exponentially, and a few far rows would get absurd effects.
+        squeezed = crushed if link.family.is_linear else long_tailed
+        warp = Warp.fit(sample.x, squeezed(sample.x, continuous, shards), shards)
+        warped, tie_break = warp(sample.x), tie_break_direction(sample.x.shape[1])
+        nudge = row_dot(warped, tie_break)
+        tails = Warp.fit(warped, long_tailed(warped, continuous, shards), shards)
+        curved = partial(fit_curved, tails=tails, bend=options.recipe.bent_score)
+        built_in = partial(fit_on_some, curved, order=tie_break)
+        sampling = effective_sampling(sample.sampling, warped)
+        if sampling.clusters is not None:
+            clusters = renumbered(
+                sampling,
+                warped,
+                sample.t / np.ptp(shards.ends(sample.t)),
+                (sample.y - shards.mean(sample.y)) / shards.std(sample.y),
+            )
+            sampling = replace(sampling, clusters=clusters)
+        assignment, scores = fit_assignment(sample, warped, sampling, options, built_in)
+        score = assignment.score
+        logit = score(warped)
+        key = logit + nudge
+        pools = Pools.of(warped, sample.t, key, sampling)
+        n_pools = shards.count(pools)
+        if options.n_regions == "auto":
+            n_regions = max(1, round(n_pools / _region_rows(n_pools)))
+        if options.n_boundary_points == "auto":
+            n_points = min(sample.n_rows // (20 * n_regions), _BOUNDARY_POINTS)
+        if sampling.clusters is None:
+            cuts, homes = equal_count_cuts(pools.first(key), n_regions, shards), None
+        else:
+            pools, cuts, homes = _keeping_clusters_whole(pools, key, sampling.clusters, n_regions)
+        # In whole chunks, so that sums in float32 round as they do in one process.
+        even = Route.evenly(shards, len(pools), chunk_rows(options.device))
+        pools = pools.moved(even)
+        regions = Regions(score, tie_break, cuts, sample.known_scores is not None)
+        # A classifier of the user's may have memorised the treatment, so its logit is no input.
+        centred = options.recipe.score_as_input
+        moments = float(shards.mean(logit)), float(shards.std(logit))
+        scale = moments if centred and options.propensity is None and moments[1] > 1e-6 else None
+        bends = link.family.is_linear and options.recipe.directions
+        directions = outcome_directions(warped, sample.y, sample.exposed(), shards) if bends else {}
+        input_map = InputMap(warp, assignment, regions, scale, centred, tuple(directions.values()))
+        distinct = pools.first(warped)
+        points = regions.boundary_points(distinct, continuous, n_points, spread=True, shards=shards)
+        inputs = input_map.of_warped(
+            distinct, pools.first(logit), pools.first(sample.t), pools.mean(scores)
+        )
+        pseudo_inputs = input_map.lift(points)
+        width = pseudo_inputs.shape[-1]
+        if homes is not None:
+            cluster, load = _cluster_columns(sampling, pools)
+            inputs = with_columns(
+                inputs, width, score=even.forth(homes), cluster=cluster, cluster_load=load
+            )
+        given, outcome, counts, scatter = (
+            torch.as_tensor(values, dtype=torch.float64, device=options.device)
+            for values in (inputs, pools.mean(sample.y), pools.counts(), pools.scatter(sample.y))
+        )
+        w, weighted = InputColumns.of(given, None, width).w, sampling.weights is not None
+        assert w is not None
+        guess = given.new_zeros(2).expand(len(given), 2)
+        kind = weighted, weighted or n_pools < sample.n_rows, homes is not None
+        working = WorkingRows(link, given, width, outcome, counts, scatter, guess, w, shards, *kind)
+        plain = shards.alone and not (working.counted or working.clustered)
+        # The effect may depend on the score too. Without it, rows would count by their overlap.
+        derived = [*[sample.modifiers is None] * len(directions), True, sample.modifiers is None]
+        return cls(
+            input_map,
+            scores,
+            pools,
+            working,
+            pseudo_inputs,
+            [*sample.encoder.names, *directions, *SCORE_INPUTS][:width],
+            regions.known and _unexplained(scores, assignment, warped, shards) > _UNEXPLAINED,
+            np.r_[sample.modifying, derived][:width],
+            None if plain else pools.weights,
+            _count_cluster_processes(sample),
+        )
+
+
+def _count_cluster_processes(sample: Sample) -> int:
+    if sample.sampling.clusters is None:
+        return 0
+    t = sample.exposed() if sample.treatment.labels else sample.t
+    groups = sample.sampling.by_cluster()
+    return 1 + sample.shards.any(groups.spread(groups.first(t)) != t)
+
+
+def _unexplained(scores: np.ndarray, model: Assignment, x: np.ndarray, shards: Shards) -> float:
+    return float(shards.std((scores - model.propensities(x)).ravel()))
+
+
+def _keeping_clusters_whole(
+    pools: Pools, key: np.ndarray, clusters: np.ndarray, n_regions: int
+) -> tuple[Pools, np.ndarray, np.ndarray]:
+    """The pools in the order of their regions, the cuts for other rows, and each pool's region."""
+    shards = pools.groups.shards
+    anchor = anchors(pools.first(clusters), shards)
+    route = Route.sorting(shards, anchor)
+    keys, anchor = route.forth(look_up(shards, pools.first(key), anchor)), route.forth(anchor)
+    start, total = shards.span(len(anchor))
+    homes = (start + anchor.searchsorted(anchor)) * n_regions // total
+    sizes = shards.bincount(homes, size=n_regions)
+    ends = sizes[sizes > 0].cumsum()[:-1]
+    below, above = (shards.at(len(keys), rows)(keys) for rows in (ends - 1, ends))
+    return pools.moved(route), (below + above) / 2, ((sizes > 0).cumsum() - 1)[homes]
+
+
+def _cluster_columns(sampling: Sampling, pools: Pools) -> tuple[np.ndarray, np.ndarray]:
+    """Each pool's cluster, and its load. A cluster that counts less has its variance raised."""
+    assert sampling.clusters is not None
+    groups, shards = sampling.by_cluster(), sampling.shards
+    counts = groups.reduce(pools.weights) / groups.reduce(np.ones(len(pools.weights)))
+    counts = effective_counts(counts, shards)
+    return pools.first(sampling.clusters), pools.first(groups.spread(counts**-0.5))
+
+
+def _region_rows(n_rows: int) -> float:
+    """The thinner a slice of the score, the less its rows tell one another beyond the trend."""
+    return max(_FEWEST_REGION_ROWS, REGION_ROWS * min(1, _THIN_FROM / n_rows))

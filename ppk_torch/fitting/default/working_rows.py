@@ -1,0 +1,140 @@
+"""The training rows as the Gaussian solver takes them, about a present guess at the fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ppk_torch.families.link import Link, merged
+from ppk_torch.gp.columns import InputColumns, with_columns
+from ppk_torch.runtime.shards import ALONE, Picked, Shards
+
+# The farthest that one Newton step may move a row on the link's standardised scale.
+_LONGEST_STEP = 1.5
+
+
+@dataclass(frozen=True)
+class WorkingRows:
+    """n pools of identical rows, in float64. A Gaussian outcome does not depend on the guess."""
+
+    link: Link
+    inputs: Tensor  # a model's, with a neutral multiplicity and stretch
+    n_covariates: int
+    outcome: Tensor  # (n,), each pool's mean, in its own units
+    counts: Tensor  # (n,)
+    scatter: Tensor  # (n,), each pool's sum of squares about its mean
+    guess: Tensor  # (n, 2), f and the latent value
+    load: Tensor  # (n,), what multiplies θ in the guess, before any stretch
+    shards: Shards
+    weighted: bool = False  # whether the counts are sums of sampling weights
+    counted: bool = False  # whether any count is other than 1
+    clustered: bool = False
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    def count_rows(self) -> int:
+        """Of all the shards."""
+        return self.shards.count(self)
+
+    def _with(self, change: Callable[[Tensor], Tensor], shards: Shards) -> "WorkingRows":
+        tensors: dict[str, Any] = {
+            name: change(part) for name, part in vars(self).items() if torch.is_tensor(part)
+        }
+        return replace(self, shards=shards, **tensors)
+
+    def __getitem__(self, index: Tensor | Picked) -> "WorkingRows":
+        """A sample, which every process then has."""
+        return self._with(index if isinstance(index, Picked) else lambda part: part[index], ALONE)
+
+    def divided_as(self, table: "WorkingRows") -> "WorkingRows":
+        """These rows, which may be a sample that is the whole ``table``, in its shards."""
+        if self.shards == table.shards:
+            return self
+        start = table.shards.span(len(table))[0]
+        return self._with(lambda part: part[start : start + len(table)], table.shards)
+
+    @property
+    def columns(self) -> InputColumns:
+        return InputColumns.of(self.inputs, None, self.n_covariates)
+
+    @property
+    def covariates(self) -> Tensor:
+        return self.columns.covariates
+
+    @property
+    def regions(self) -> np.ndarray:
+        return self.columns.region.cpu().numpy()
+
+    def in_regions(self, regions: np.ndarray) -> "WorkingRows":
+        score = self.inputs.new_tensor(regions)
+        return replace(self, inputs=with_columns(self.inputs, self.n_covariates, score=score))
+
+    @property
+    def latent(self) -> Tensor:
+        return self.guess[:, 1]
+
+    @property
+    def clusters(self) -> np.ndarray | None:
+        numbers = self.columns.cluster if self.clustered else None
+        return None if numbers is None else numbers.long().cpu().numpy()
+
+    def heaviest(self) -> Tensor:
+        """The most that any pool's noise is divided by."""
+        return (self.counts * self.link.working(self.outcome, self.guess, self.load).weight).max()
+
+    def within(self) -> Tensor | None:
+        """Each pool's standardised scatter.
+
+        None if pools never differ within: those are copies of a row, and say nothing of the noise.
+        """
+        scatter = self.scatter / self.link.unit**2
+        return scatter if self.weighted or self.shards.sum(scatter.sum()) > 1e-12 else None
+
+    def excess(self, residual: Tensor, noise: Tensor) -> Tensor:
+        """How far a Gaussian outcome's variance exceeds each pool's ``noise``, as a factor.
+
+        ``residual`` is over the pools' deviations.
+        """
+        squares, counts = self.squares(residual.square(), noise)
+        return self.shards.sum(squares.sum()) / self.shards.sum(counts.sum())
+
+    def squares(self, own: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Each pool's ``own`` squared residual with its scatter, and how many rows that is of."""
+        if (scatter := self.within()) is None:
+            return own, torch.ones_like(own)
+        return own + scatter / (noise * self.counts), self.counts
+
+    def data(self) -> tuple[Tensor, Tensor]:
+        """A model's inputs and targets."""
+        working = self.link.working(self.outcome, self.guess, self.load)
+        if self.link.family.is_linear and not self.counted:
+            return self.inputs, working.response
+        columns = {"multiplicity": self.counts * working.weight}
+        if not self.link.plain:
+            columns["stretch"] = working.stretch
+        return with_columns(self.inputs, self.n_covariates, **columns), working.response
+
+    def about(self, processes: Tensor, loads: Tensor) -> "WorkingRows":
+        """About f and the effects (n, 1 + L), under the kernel's ``loads`` (n, L)."""
+        processes, load = merged(processes, loads)
+        guess = torch.stack([processes[:, 0], self.link.latent(processes, load).value], 1)
+        return replace(self, guess=guess, load=load)
+
+    def stepped(self, processes: Tensor, loads: Tensor) -> "WorkingRows":
+        """A bounded step towards that, with the noise judged again."""
+        if self.link.family.is_linear:
+            return self
+        moved = self.about(processes, loads)
+        share = (_LONGEST_STEP / (moved.latent - self.latent).abs()).clamp_max(1)
+        guess = torch.lerp(self.guess, moved.guess, share[:, None])
+        latent = guess[:, 1]
+        squares = self.scatter + self.counts * (self.outcome - self.link.mean(latent)).square()
+        return replace(
+            moved,
+            guess=guess,
+            link=self.link.with_noise_of(squares, self.counts, latent, self.shards),
+        )

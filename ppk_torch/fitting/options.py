@@ -1,0 +1,155 @@
+"""The options of the estimator and the regressor, checked before any work."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ppk_torch.errors import InputError
+from ppk_torch.families.choice import FAMILY_OPTIONS
+from ppk_torch.fitting.kernels import KERNELS
+from ppk_torch.fitting.partitions import read_partition
+from ppk_torch.fitting.recipe import Recipe
+from ppk_torch.regions.cuts import check_count
+from ppk_torch.runtime.device import resolve_device, resolve_dtype
+from ppk_torch.runtime.group import Group
+from ppk_torch.runtime.memory import parse_budget
+from ppk_torch.runtime.resources import Resources
+from ppk_torch.treatments.reading import TREATMENT_KINDS
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """What the estimator and the regressor have in common."""
+
+    n_regions: int | str
+    n_boundary_points: int | str
+    n_inducing_points: int | None
+    optimizer: str | None
+    max_iter: int
+    device: torch.device
+    dtype: torch.dtype
+    resources: Resources
+
+    def tensor(self, values: Any) -> Tensor:
+        return torch.tensor(np.ascontiguousarray(values), dtype=self.dtype, device=self.device)
+
+
+def read_solver_options(given: Mapping[str, Any], distributed: bool | str) -> dict[str, Any]:
+    """The fields of `SolverOptions`, from an estimator's parameters."""
+    check_choice("verbose", given["verbose"], ("auto", True, False))
+    check_count("n_regions", given["n_regions"], 1)
+    check_count("n_boundary_points", given["n_boundary_points"], 0)
+    device, sharded = resolve_device(given["device"]), distributed == "shards"
+    group = Group.join() if distributed else Group()
+    budget = parse_budget(given["memory_budget"], group.size if sharded else 1)
+    return {
+        **{name: given[name] for name in ("n_regions", "n_boundary_points", "optimizer")},
+        "n_inducing_points": check_count("n_inducing_points", given["n_inducing_points"], 1),
+        "max_iter": check_count("max_iter", given["max_iter"], 1) or 200,
+        "device": group.own_device(device),
+        "dtype": resolve_dtype(given["dtype"]),
+        "resources": Resources(budget, group, not group.rank and given["verbose"], sharded),
+    }
+
+
+@dataclass(frozen=True)
+class Options(SolverOptions):
+    preset: str
+    family: str
+    lower_is_better: bool
+    partition: str | tuple[str | int, ...]
+    kernels: tuple[str | Kernel | None, str | Kernel | None]  # effect, baseline
+    grid: str
+    hyperparameters: Any
+    propensity: Any
+    standardize_outcome: bool
+    seed: int
+    recipe: Recipe
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> Self:
+        """The options in the estimator's parameters, among which an ablation may put a "recipe"."""
+        for name, allowed in (
+            ("preset", ("default", "paper")),
+            ("family", FAMILY_OPTIONS),
+            ("treatment_kind", TREATMENT_KINDS),
+            ("optimizer", ("lbfgs", "grid", None)),
+            ("grid", ("lengthscale", "gamma")),
+            ("standardize_outcome", (None, True, False)),
+            ("lower_is_better", (True, False)),
+            ("distributed", (True, False, "shards")),
+        ):
+            check_choice(name, given[name], allowed)
+        kernels = read_kernel(given, "effect_kernel"), read_kernel(given, "baseline_kernel")
+        paper = given["preset"] == "paper"
+        plain = not any(isinstance(kernel, Kernel) or kernel == "matern12" for kernel in kernels)
+        if given["optimizer"] == "grid" and not (paper and plain):
+            raise InputError(
+                "optimizer='grid' searches the two length scales of preset='paper' with an RBF, "
+                "Matérn-3/2 or Matérn-5/2 kernel given by name. Use optimizer='lbfgs' here."
+            )
+        if not paper and given["standardize_outcome"] is False:
+            raise InputError(
+                "standardize_outcome is False, but the default preset's priors are stated for a "
+                "standardised outcome. Leave it out: effects come in the outcome's units anyway."
+            )
+        as_given = ("preset", "family", "grid", "hyperparameters", "propensity")
+        return cls(
+            **{name: given[name] for name in as_given},
+            lower_is_better=bool(given["lower_is_better"]),
+            partition=read_partition(given["partition"]),
+            kernels=kernels,
+            standardize_outcome=not paper or bool(given["standardize_outcome"]),
+            seed=_seed(given["random_state"]),
+            recipe=given.get("recipe", Recipe()),
+            **read_solver_options(given, given["distributed"]),
+        )
+
+    @property
+    def may_branch(self) -> bool:
+        """Whether the regions may form a tree. Unasked, a given K and the paper keep the chain."""
+        if self.partition == "auto":
+            return self.n_regions == "auto" and self.preset == "default"
+        return self.partition != "propensity"
+
+
+def read_kernel(given: Mapping[str, Any], name: str) -> str | Kernel | None:
+    if not isinstance(given[name], Kernel):
+        check_choice(name, given[name], (None, *KERNELS), ", or any GPyTorch kernel")
+    return given[name]
+
+
+def check_choice(name: str, value: object, allowed: Collection[object], more: str = "") -> None:
+    if not isinstance(value, str | int | np.bool_ | None) or value not in allowed:
+        raise InputError(f"{name} is {value!r}. Use one of {', '.join(map(repr, allowed))}{more}.")
+
+
+def _seed(random_state: Any) -> int:
+    if isinstance(random_state, np.random.RandomState | np.random.Generator):
+        return int.from_bytes(random_state.bytes(3))
+    if random_state is None:
+        return int(np.random.default_rng().integers(2**31))
+    if not isinstance(random_state, Integral) or not 0 <= int(random_state) < 2**32:
+        raise InputError(f"random_state is {random_state!r}. Use a whole number from 0, or None.")
+    return int(random_state)
+
+
+@dataclass(frozen=True)
+class RegressionOptions(SolverOptions):
+    kernel: str | Kernel | None
+    noise: float
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> Self:
+        kernel = read_kernel(given, "kernel")
+        check_choice("optimizer", given["optimizer"], ("lbfgs", None))
+        noise = given["noise"]
+        if not isinstance(noise, Real) or not 0 <= float(noise) < np.inf:
+            raise InputError(f"noise is {noise!r}. Use a share of the outcome's variance, from 0.")
+        return cls(kernel=kernel, noise=float(noise), **read_solver_options(given, False))

@@ -1,0 +1,72 @@
+"""One fit, from a checked sample to its value, and the same fit again on other rows."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from sklearn.exceptions import ConvergenceWarning
+
+from ppk_torch.errors import PPKWarning
+from ppk_torch.families.choice import choose_family
+from ppk_torch.families.link import Link
+from ppk_torch.fitted.fit import Fit
+from ppk_torch.fitted.queries import condition, posterior
+from ppk_torch.fitting.agreement import require_same_rows
+from ppk_torch.fitting.default.steps import tune_default
+from ppk_torch.fitting.options import Options
+from ppk_torch.fitting.paper import tune_paper
+from ppk_torch.optimisers.lbfgs import unsettled
+from ppk_torch.runtime.memo import remember
+from ppk_torch.runtime.threads import thread_count
+from ppk_torch.runtime.warning import warn
+from ppk_torch.study.sample import Sample
+
+
+def fit_sample(sample: Sample, options: Options, parameters: Mapping[str, Any]) -> Fit:
+    """Tune and condition a model. ``options`` were read from the estimator's ``parameters``."""
+    thread_count()  # before any tensor work, which could catch another fit changing its own
+    if options.propensity is not None:
+        sample.treatment.require("propensity")
+    require_same_rows(sample, options)
+    family, reason = choose_family(
+        sample.y, sample.outcome_name, options.family, options.preset, sample.shards
+    )
+    scale = (0.0, 1.0)
+    if options.standardize_outcome:
+        scale = family.standardise(sample.y, sample.shards)
+    tune = tune_paper if options.preset == "paper" else tune_default
+    with torch.inference_mode(False), torch.no_grad():
+        tuned, mix, settled = tune(sample, Link(family, *scale), options)
+        conditioned = condition(tuned.model.eval(), options.resources, mix)
+    for note in tuned.notes:
+        warn(note, PPKWarning)
+    if not settled:
+        tuned = replace(tuned, notes=(*tuned.notes, unsettled(options.max_iter)))
+        warn(tuned.notes[-1], ConvergenceWarning)
+    fit = Fit(
+        **vars(tuned),
+        sample=sample,
+        parameters=parameters,
+        preset=options.preset,
+        mixture=conditioned.mixture,
+        family_reason=reason,
+        lower_is_better=options.lower_is_better,
+        resources=options.resources,
+    )
+    remember(posterior, fit, conditioned)
+    return fit
+
+
+def refit(fit: Fit, sample: Sample, **changes: Any) -> Fit:
+    """The fit's own procedure and family on a ``sample``, in this process, with some changes."""
+    parameters = {
+        **fit.parameters,
+        "family": fit.link.family.name,
+        "device": fit.model.train_targets.device,
+        "distributed": False,
+        "random_state": copy.deepcopy(fit.parameters["random_state"]),
+        **changes,
+    }
+    return fit_sample(sample, Options.read(parameters), parameters)

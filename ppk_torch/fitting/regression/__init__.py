@@ -1,0 +1,1 @@
+"""Patchwork kriging without a treatment."""

@@ -1,0 +1,200 @@
+"""The steps of a plain regression: tune on patches, cut a tree, and stitch.
+
+The kernel is split into a trend on inducing points and a remainder, so the regions need carry only
+its short range. Stitching alone would shrink whatever reaches across many regions.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from gpytorch.kernels import AdditiveKernel, Kernel
+from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor, nn
+
+from ppk_torch.data.ordering import row_keys
+from ppk_torch.data.sampling import INDEPENDENT
+from ppk_torch.data.warp import Warp, crushed
+from ppk_torch.fitted.regression import RegressionFit, regression_posterior
+from ppk_torch.fitting import kernels
+from ppk_torch.fitting.inducing import inducing_points
+from ppk_torch.fitting.kernels import own_kernel
+from ppk_torch.fitting.options import RegressionOptions
+from ppk_torch.fitting.partitions import tree_sizes
+from ppk_torch.fitting.patches import patches, reaches
+from ppk_torch.fitting.pooling import Pools, scatter_loss
+from ppk_torch.fitting.shrinkage import stitching_shortfall
+from ppk_torch.gp.columns import InputColumns, with_columns
+from ppk_torch.gp.likelihood import PatchworkLikelihood
+from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.gp.patchwork_kernel import PatchworkKernel
+from ppk_torch.gp.sheared_kernel import ShearedKernel
+from ppk_torch.gp.trend_kernel import TrendKernel, log_scale
+from ppk_torch.optimisers.lbfgs import Knob, minimise, registered_priors, unsettled
+from ppk_torch.optimisers.objective import Objective
+from ppk_torch.regions.assignment import untied
+from ppk_torch.regions.numbered import tree_partition, unstitched_partition
+from ppk_torch.regions.partition import Partition
+from ppk_torch.regions.seams import place_seams
+from ppk_torch.regions.tree import Tree
+from ppk_torch.runtime.shards import ALONE
+from ppk_torch.runtime.threads import thread_count, workers
+from ppk_torch.runtime.warning import warn
+from ppk_torch.study.sample import RegressionSample
+
+_TUNING_INDUCING, _MOST_INDUCING, _FIRST_STEPS = 128, 512, 15
+# A rough part and a smooth one. Their sum comes close to any smoothness between the two.
+_PARTS = ("matern12", "matern52")
+_ROWS_PER_SHEAR, _SHEAR_SPREAD = 100, 0.3
+_STARTS = (0.05, 0.3, 2.0)
+_MOST_PATCHES, _LEAST_NOISE = 128, 2.0**-20
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Distinct rows, standardised, in float64."""
+
+    x: np.ndarray
+    y: np.ndarray
+    counts: np.ndarray
+    scatter: np.ndarray
+
+    def __getitem__(self, index: np.ndarray) -> "_Rows":
+        return _Rows(*(part[index] for part in vars(self).values()))
+
+
+def fit_regression(sample: RegressionSample, options: RegressionOptions) -> RegressionFit:
+    thread_count()  # before any tensor work, which could catch another fit changing its own
+    warp = Warp.fit(sample.x, crushed(sample.x, sample.encoder.continuous, ALONE), ALONE)
+    x, centre, unit = warp(sample.x), float(sample.y.mean()), float(sample.y.std()) or 1.0
+    y = (sample.y - centre) / unit
+    pools = Pools.of(x, 0 * y, row_keys(x), INDEPENDENT)
+    rows = _Rows(pools.first(x), pools.mean(y), pools.counts(), pools.scatter(y))
+    n_regions, n_points = tree_sizes(len(rows.y), options.n_regions, options.n_boundary_points)
+    with torch.inference_mode(False), torch.no_grad():
+        tuner = _Tuner(rows, options)
+        if options.optimizer:
+            tuner.tune(min(_FIRST_STEPS, options.max_iter))
+            tuner.allow_shear()
+            tuner.take_patches()
+            if not tuner.tune(options.max_iter):
+                warn(unsettled(options.max_iter), ConvergenceWarning)
+        keys, metric = untied(rows.x), tuner.metric()
+        tree = Tree.grow(keys, n_regions, metric, shards=ALONE)
+        seams = place_seams(tree, rows.x, untied, sample.encoder.continuous, n_points, shards=ALONE)
+        partition = tree_partition(options.tensor(seams.points), seams.sides, n_regions)
+        region = tree.of(keys)
+        order = region.argsort(kind="stable")
+        n_inducing = options.n_inducing_points or min(_MOST_INDUCING, 32 + 2 * n_regions)
+        model = tuner.build(rows[order], region[order], partition, n_inducing)
+        model.covar_module.base_kernel.raw_remainder_scale += stitching_shortfall(model, ALONE)
+        fit = RegressionFit(
+            sample, warp, tree, model.eval(), centre, unit, tuner.n_steps, options.resources
+        )
+        regression_posterior(fit)
+        return fit
+
+
+class _Tuner:
+    """Holds the hyperparameters, in a small model on patches of the ``rows``."""
+
+    def __init__(self, rows: _Rows, options: RegressionOptions) -> None:
+        self._rows, self._options = rows, options
+        self._like = like = self._tensor(rows.x[:: 1 + len(rows.x) // 1000])
+        self._parts: list[Kernel] = []
+        if isinstance(options.kernel, Kernel):
+            self._kernel = own_kernel(options.kernel, like)
+        else:
+            names = _PARTS if options.kernel is None else (options.kernel,)
+            self._parts = [kernels.scaled_kernel(name, like) for name in names]
+            self._kernel = AdditiveKernel(*self._parts) if len(names) > 1 else self._parts[0]
+            self._start((1.0,) * len(names))
+        self.n_steps = 0
+        self._shears: list[nn.Parameter] = []
+        self._model: PatchworkGP | None = None
+        self.take_patches()
+        if options.optimizer and self._parts:
+            self._start(min(itertools.product(_STARTS, repeat=len(self._parts)), key=self._loss_at))
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.tensor(values, dtype=torch.float64, device=self._options.device)
+
+    def _start(self, lengths: tuple[float, ...]) -> None:
+        for part, length in zip(self._parts, lengths, strict=True):
+            kernels.start_at(part, length * math.sqrt(self._like.shape[1]), 1 / len(lengths))
+
+    def _loss_at(self, lengths: tuple[float, ...]) -> float:
+        self._start(lengths)
+        return self._objective.value()
+
+    def allow_shear(self) -> None:
+        """Add a shear to a built-in kernel, if the rows are enough to tell."""
+        width = self._like.shape[1]
+        if self._parts and width > 1 and len(self._patch_rows.y) >= _ROWS_PER_SHEAR * width**2:
+            self._kernel = ShearedKernel(self._kernel, self._like.new_zeros(width, width))
+            self._shears = [self._kernel.shear]
+
+    def metric(self) -> np.ndarray:
+        return 1 / reaches(self._kernel, self._like)
+
+    def take_patches(self) -> None:
+        chosen, patch = patches(untied(self._rows.x), self.metric(), _MOST_PATCHES, ALONE)
+        self._patch_rows = self._rows[chosen.own]
+        partition = unstitched_partition(patch[-1] + 1, self._like)
+        asked = self._options.n_inducing_points or _TUNING_INDUCING
+        n_inducing = min(_TUNING_INDUCING, asked, 2 * patch[-1] + 8)
+        self._model = self.build(self._patch_rows, patch, partition, n_inducing)
+        self._objective = Objective(self._model, self._options.resources)
+
+    def build(
+        self, rows: _Rows, region: np.ndarray, partition: Partition, n_inducing: int
+    ) -> PatchworkGP:
+        """A model at the present hyperparameters, for rows in the order of their regions."""
+        pooled = {"w": 0 * rows.y, "multiplicity": rows.counts} if rows.counts.max() > 1 else {}
+        width = rows.x.shape[1]
+        inputs = partition.cuts.new_tensor(with_columns(rows.x, width, score=region, **pooled))
+        x = InputColumns.of(inputs, None, width).covariates
+        points = inducing_points(x, n_inducing, self._tensor(1 / self.metric()))
+        groups = torch.zeros(width, dtype=torch.long, device=x.device)
+        trend = TrendKernel(self._kernel, points, nn.Identity(), groups).to(x)
+        likelihood = PatchworkLikelihood(partition, noise_constraint=log_scale(_LEAST_NOISE))
+        assert trend.basis is not None
+        if self._model is None:
+            likelihood.noise = max(self._options.noise, 2 * _LEAST_NOISE)
+            trend.basis.log_deviation.data.fill_(-1)
+        else:
+            likelihood.noise = self._model.likelihood.noise[0]
+            trend.basis.log_deviation.copy_(self._lines)
+        kernel = PatchworkKernel(trend, partition, shared=True)
+        return PatchworkGP(inputs, inputs.new_tensor(rows.y), likelihood, kernel)
+
+    @property
+    def _lines(self) -> nn.Parameter:
+        return self._objective.model.covar_module.base_kernel.basis.log_deviation
+
+    def _penalty(self) -> Tensor:
+        model, rows = self._objective.model, self._patch_rows
+        value = kernels.penalty(self._parts) + registered_priors(model)
+        value = value + (self._lines + 2).square().sum() / 8
+        value = value + sum((shear / _SHEAR_SPREAD).square().sum() / 2 for shear in self._shears)
+        if rows.scatter.sum() <= 1e-12:  # copies of a row say nothing of the noise
+            return value
+        counts, scatter = (self._tensor(part) for part in (rows.counts, rows.scatter))
+        return value + scatter_loss(counts, scatter, model.likelihood.noise[0])
+
+    def tune(self, max_iter: int) -> bool:
+        objective, n_rows = self._objective, int(self._patch_rows.counts.sum())
+        noise = objective.model.likelihood.noise_covar.raw_noise
+        together = torch.zeros(len(noise), dtype=torch.long, device=noise.device)
+        knobs = [Knob(noise, min(1, 6 / math.sqrt(n_rows)), 14, together), Knob(self._lines, 1.0)]
+        knobs += kernels.knobs(self._parts, n_rows)
+        knobs += [Knob(shear, min(0.2, 3 / math.sqrt(n_rows)), 4) for shear in self._shears]
+        if not self._parts:
+            knobs += [Knob(p, 0.3, 12) for p in self._kernel.parameters() if p.requires_grad]
+        verbose, tolerance = self._options.resources.verbose, 0.05 + n_rows / 16000
+        with workers(len(objective.batches), self._options.device) as pool:
+            settled = minimise(objective, knobs, self._penalty, pool, max_iter, verbose, tolerance)
+        self.n_steps += objective.n_calls
+        return settled

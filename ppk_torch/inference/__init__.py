@@ -1,0 +1,1 @@
+"""From influence values and the posterior to averages, groups, projections and curves."""

@@ -1,0 +1,103 @@
+"""The best linear projection of the effect on chosen covariates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data.sampling import Sampling
+from ppk_torch.data.wording import listing
+from ppk_torch.errors import DataWarning, InputError
+from ppk_torch.fitted.effects import weighted_effects
+from ppk_torch.fitted.held_out import leave_one_out
+from ppk_torch.inference.estimates import Estimates, sandwich
+from ppk_torch.inference.groups import regression_terms
+from ppk_torch.inference.subjects import Estimand, Subjects
+from ppk_torch.inference.support import arms_fall_short
+from ppk_torch.runtime.shards import Shards
+from ppk_torch.runtime.warning import warn
+
+INTERCEPT = "(intercept)"
+
+
+def best_linear_projection(rows: Subjects, asked: Estimand, covariates: Any) -> pd.DataFrame:
+    method, weights = rows.method(asked.method), rows.weights(asked.weights)
+    terms, shards = regression_terms(_chosen(rows, covariates), rows.shards), rows.shards
+    tilted = weights * rows.membership(asked.target)
+    terms = _independent(terms, tilted > 0, shards)
+
+    # Regress on standardised terms, then map back, so that units and offsets cost no digits.
+    centre, scale = shards.mean(terms.to_numpy()), shards.std(terms.to_numpy())
+    z = np.column_stack([np.ones(len(rows)), (terms.to_numpy() - centre) / scale])
+    to_units = np.diag(np.r_[1, 1 / scale])
+    to_units[0, 1:] = -centre / scale
+    index = pd.Index([INTERCEPT, *terms.columns], name="term")
+
+    def posterior() -> Estimates:
+        weighted = z * tilted[:, None]
+        solve = weighted @ np.linalg.inv(shards.sum(z.T @ weighted))
+        return Estimates(index, *weighted_effects(rows.contrast, rows.x, solve))
+
+    if method == "posterior":
+        return posterior().mapped(to_units).tested(asked.alpha)
+    observed = leave_one_out(rows.contrast)
+    equation = observed.equation(asked.target, asked.clip)
+    signal, weight = weights * equation.signal, weights * equation.membership
+    fit = Estimates(index, *robust_regression(z, signal, weight, observed.sampling))
+    if arms_fall_short(rows.contrast):
+        fit = fit.widened(posterior().covariance)
+    return fit.mapped(to_units).tested(asked.alpha)
+
+
+def robust_regression(
+    z: np.ndarray, signal: np.ndarray, weight: np.ndarray, sampling: Sampling
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Solve Σ z (signal − weight × zᵀβ) = 0. Returns β (q,), and its HC3 `sandwich`.
+
+    A cluster's leverage is that of its mean row.
+    """
+    weighted = z * weight[:, None]
+    inverse = np.linalg.inv(sampling.shards.sum(z.T @ weighted))
+    solved, sums = z @ inverse, sampling.totals(weighted)
+    coefficients = sampling.shards.sum(solved.T @ signal)
+    leverage = np.einsum("ij,ij->i", sums @ inverse, sums) / sampling.totals(weight).clip(1e-300)
+    leverage = leverage if sampling.clusters is None else sampling.by_cluster().spread(leverage)
+    # A row that alone decides a term has no residual. All its signal then counts as noise.
+    alone = leverage > 1 - 1e-8
+    residual = (signal - weight * (z @ coefficients)) / np.where(alone, 1, 1 - leverage)
+    return coefficients, *sandwich(solved * np.where(alone, signal, residual)[:, None], sampling)
+
+
+def _chosen(rows: Subjects, covariates: Any) -> pd.DataFrame:
+    if covariates is None:
+        return rows.table[rows.covariates]
+    if isinstance(covariates, np.ndarray) and covariates.ndim == 2:
+        covariates = pd.DataFrame(covariates).add_prefix("x")
+    columns = rows.columns(covariates, "covariates")
+    named = {"covariate" if column.name is None else column.name: column for column in columns}
+    return pd.DataFrame(named, index=pd.RangeIndex(len(rows)))
+
+
+def _independent(terms: pd.DataFrame, used: np.ndarray, shards: Shards) -> pd.DataFrame:
+    """Leave out each term that the intercept and the terms before it determine."""
+    if (n_used := shards.sum(used.sum())) <= terms.shape[1] + 1:
+        raise InputError(
+            f"The projection has {terms.shape[1] + 1:,} terms, but only {n_used:,} rows "
+            "count towards it. Choose fewer with covariates=."
+        )
+    values = terms.to_numpy()[used]
+    values = values - shards.joined(values[:1])[0]
+    values -= shards.mean(values)
+    gram = shards.sum(values.T @ values)
+    start, keep = np.diag(gram).copy(), np.zeros(len(gram), dtype=bool)
+    for j in range(len(gram)):
+        keep[j] = gram[j, j] > 1e-9 * start[j]
+        if keep[j]:
+            gram = gram - np.outer(gram[j], gram[j]) / gram[j, j]
+    if not keep.all():
+        warn(
+            f"Left {listing(terms.columns[~keep])} out of the projection, as constant or "
+            "determined by other terms. Choose the terms with covariates=.",
+            DataWarning,
+        )
+    return terms.loc[:, keep]

@@ -1,0 +1,79 @@
+"""Whether the rows support a comparison, or its effects are extrapolated."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy.stats import rankdata
+
+from ppk_torch.data.ordering import spread
+from ppk_torch.errors import OverlapWarning
+from ppk_torch.fitted.contrast import Contrast, Contrasts, training_chances, training_sides
+from ppk_torch.fitted.fit import Fit
+from ppk_torch.runtime.memo import remembered
+from ppk_torch.runtime.warning import warn
+from ppk_torch.treatments.influence import CLIP
+
+
+def inverse_propensity_weights(contrast: Contrast) -> np.ndarray:
+    """Each row's sampling weight over its chance of its side, and 0 in an arm not compared."""
+    (after, either), side = training_chances(contrast), training_sides(contrast)
+    score, either = np.clip(after, CLIP, 1 - CLIP), np.maximum(either, CLIP)
+    return contrast.sample.weights * (side >= 0) / either / np.where(side == 1, score, 1 - score)
+
+
+@remembered
+def overlap_problem(contrast: Contrast) -> str | None:
+    """What is wrong with the overlap, in words, or None."""
+    sample, chance = contrast.sample, training_chances(contrast).after
+    if problem := sample.treatment.poor_overlap(chance, contrast.pair, sample.shards):
+        return problem + _culprit(contrast)
+    return extrapolation(contrast.fit, sample.x, contrast.pair)
+
+
+def arms_fall_short(contrast: Contrast) -> bool:
+    """Whether overlap is so poor that one side, even weighted, stands for too few of the rows.
+
+    The doubly robust correction cannot reach the other rows, so its variance leaves out how
+    uncertain their effects are. With separated arms it would be close to zero.
+    """
+    if overlap_problem(contrast) is None:
+        return False
+    sample, weights = contrast.sample, inverse_propensity_weights(contrast)
+    totals = sample.shards.bincount(training_sides(contrast) == 1, weights, 2)
+    return totals.min() < sample.treatment.least_reach * sample.n_rows
+
+
+def extrapolation(fit: Fit, x: np.ndarray, asked: Iterable[Any]) -> str | None:
+    """A warning of any coded treatments that many of the rows ``x`` could not have had."""
+    return fit.input_map.assignment.extrapolation(fit.input_map.warp(x), asked, fit.sample.shards)
+
+
+def warn_about_overlap(contrasts: Contrasts) -> None:
+    """Warn of the first contrast whose overlap is poor."""
+    _warn(contrasts[0].fit, next(filter(None, map(overlap_problem, contrasts)), None))
+
+
+def warn_if_extrapolated(fit: Fit, x: np.ndarray, asked: Iterable[Any]) -> None:
+    _warn(fit, extrapolation(fit, x, asked))
+
+
+def _warn(fit: Fit, problem: str | None) -> None:
+    if problem:
+        warn(f"{problem} {fit.sample.treatment.nouns.overlap_remedy}", OverlapWarning)
+
+
+def _culprit(contrast: Contrast) -> str:
+    """A sentence on the covariate that best tells the arms apart, if one clearly does."""
+    some = spread(contrast.sample.x, 20_000, contrast.sample.t, shards=contrast.sample.shards)
+    x, side = some(contrast.sample.x), some(training_sides(contrast))
+    x, treated = x[side >= 0], side[side >= 0] == 1
+    if treated.all() or not treated.any():
+        return ""
+    order = rankdata(x, axis=0)
+    # The gap in mean place in the order is the area under the ROC curve, less a half.
+    gap = np.abs(order[treated].mean(axis=0) - order[~treated].mean(axis=0)) / len(x)
+    best = int(gap.argmax())
+    chance = np.sqrt((1 / treated.sum() + 1 / (~treated).sum()) / 12)
+    name = contrast.sample.encoder.sources[best]
+    return f" The arms differ most in {name!r}." if gap[best] > 4 * chance else ""

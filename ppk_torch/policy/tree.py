@@ -1,0 +1,166 @@
+"""A rule of a few conditions for who gets which arm, with its worth on held-out rows."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data import rounding
+from ppk_torch.data.encoder import Encoder
+from ppk_torch.data.wording import listing
+from ppk_torch.diagnostics.validation import HeldOut
+from ppk_torch.errors import InputError
+from ppk_torch.fitted.contrast import Contrasts
+from ppk_torch.inference.estimates import critical_value
+from ppk_torch.inference.groups import Groups
+from ppk_torch.inference.subjects import Estimand
+from ppk_torch.policy.tree_growth import grow_tree
+from ppk_torch.policy.tree_rows import divide
+from ppk_torch.policy.tree_search import Node, Path
+from ppk_torch.policy.value import rule_value
+from ppk_torch.runtime.shards import ALONE
+
+DEEPEST = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PolicyTree:
+    """What `policy_tree` returns.
+
+    Attributes:
+        leaves: a row for each rule, indexed by its words. It has the `arm` given and the `share`
+            of the training rows. `estimate`, `std_error`, `lower` and `upper` are of the effect
+            of the treatment `effect_of` on held-out rows: the one given, or the best one withheld.
+        value: the gain per held-out row, net of cost, with the rows and columns of `policy_value`.
+        best_single_arm: the treatment that "everybody" gets in `value`.
+    """
+
+    leaves: pd.DataFrame
+    value: pd.DataFrame
+    best_single_arm: Any
+    _root: Node
+    _treatment: str
+    _labels: tuple[Any, ...]
+    _encoder: Encoder
+    _modifiers: tuple[str, ...] | None
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Each row's arm, by its label. A table with names needs only the columns in the rules."""
+        used = self._root.columns()
+        named = self._encoder.named and hasattr(X, "columns")
+        if named and not used:
+            arms = np.full(len(X), self._root.arm)
+        else:
+            enough = tuple(used) if named else self._modifiers
+            arms = self._root.arms(self._encoder.transform(X, enough).table)
+        return pd.Series(self._labels).to_numpy()[arms]
+
+    def __repr__(self) -> str:
+        lines = rule_lines(self, lambda arm: f"{self._treatment} = {arm}")
+        for name, arm in (("nobody", self._labels[0]), ("everybody", self.best_single_arm)):
+            row = self.value.loc[f"rule vs {name}"]
+            gain = f"{rounding.estimate(row)} ({rounding.interval(row)})"
+            lines.append(f"Held-out gain per row over {self._treatment} = {arm} for all: {gain}")
+        return "\n".join(lines)
+
+
+def rule_lines(policy: PolicyTree, arm_text: Callable[[Any], str]) -> list[str]:
+    """A line for each leaf: who gets which arm, and their share of the rows."""
+    opening = "If" if len(policy.leaves) > 1 else "For"
+    return [
+        f"{opening} {rule}: {arm_text(arm)} ({rounding.share(share)} of rows)"
+        for rule, arm, share in policy.leaves[["arm", "share"]].itertuples()
+    ]
+
+
+def policy_tree(
+    contrasts: Contrasts, max_depth: int, cost: Any, budget: Any, held_out: HeldOut, asked: Estimand
+) -> PolicyTree:
+    alpha, clip = asked.alpha, asked.clip
+    fit, sample = contrasts[0].fit, contrasts[0].sample
+    if not contrasts[0].named:
+        sample.treatment.require("policy_tree")
+    labels = contrasts[0].control, *(contrast.treated for contrast in contrasts)
+    costs = _costs(cost, labels)
+    _check(max_depth, budget)
+    critical_value(alpha)
+    choosers, judges = divide(contrasts, held_out, clip)
+    # All rows count towards the budget, and only the choosers towards the gain.
+    gains, weights = np.zeros((len(costs), len(sample.y))), sample.weights
+    gains[:, choosers.rows] = fit.sign * choosers.effects - costs[:, None]
+    kinds = {covariate.name: covariate.kind for covariate, _ in sample.encoder.blocks()}
+    table = sample.table[[name for name in kinds if name in (sample.modifiers or kinds)]]
+    categories = [name for name, kind in kinds.items() if kind == "category"]
+    root = grow_tree(table, gains, weights, max_depth, budget, categories)
+
+    paths, arms = zip(*root.paths(), strict=True)
+    rules = pd.Index([_words(path, table) for path in paths], name="rule")
+    training, judged = (Groups(_leaf_of(paths, own), rules, ALONE) for own in (table, judges.table))
+    offered = np.argmax([training.totals(weights * own) for own in gains], axis=0)
+    offered = np.where(np.array(arms) > 0, np.array(arms) - 1, offered)
+    effects = {j: judges.effects(judged, j, clip).table(alpha) for j in set(offered.tolist())}
+    described = {
+        "arm": [labels[arm] for arm in arms],
+        "share": training.totals(weights) / training.totals(weights).sum(),
+        "effect_of": [labels[j + 1] for j in offered],
+    }
+    measured = pd.concat([effects[j].iloc[[leaf]] for leaf, j in enumerate(offered)])
+    leaves = pd.concat([pd.DataFrame(described, rules), measured], axis=1)
+    single = 1 + int(np.argmax(gains @ weights))
+    value = rule_value(judges.judged, np.array(arms)[judged.codes], single, costs, alpha, clip)
+    reading = sample.treatment.name, labels, sample.encoder, sample.modifiers
+    return PolicyTree(leaves, value, labels[single], root, *reading)
+
+
+def _leaf_of(paths: tuple[Path, ...], table: pd.DataFrame) -> np.ndarray:
+    holds = {step: step.holds(table) for step in {step for path in paths for step, _ in path}}
+    codes = np.zeros(len(table), dtype=int)
+    for leaf, path in enumerate(paths):
+        codes[np.all([holds[step] == side for step, side in path], axis=0)] = leaf
+    return codes
+
+
+def _words(path: Path, table: pd.DataFrame) -> str:
+    """A path in words, without the conditions that a later one on the same column implies."""
+    met = [step.holds(table) == side for step, side in path]
+    needed = [
+        step.text(side)
+        for k, (step, side) in enumerate(path)
+        if not any(
+            path[later][0].column == step.column and met[k][met[later]].all()
+            for later in range(k + 1, len(path))
+        )
+    ]
+    return " and ".join(needed) or "everybody"
+
+
+def _costs(cost: Any, labels: tuple[Any, ...]) -> np.ndarray:
+    """The cost (J,) of each treatment beyond that of the control."""
+    given = dict(cost) if isinstance(cost, Mapping) else dict.fromkeys(labels[1:], cost)
+    if unknown := [arm for arm in given if arm not in labels]:
+        raise InputError(
+            f"cost names {listing(unknown)}, but the arms are {listing(labels)}. Use those labels."
+        )
+    if not all(isinstance(own, Real) and np.isfinite(float(own)) for own in given.values()):
+        raise InputError(
+            "cost must be a finite number, or a dict of them by arm, such as "
+            f"{{{labels[1]!r}: 2.5}}. For a cost that differs by row, use benefit_probability."
+        )
+    control, *others = (float(given.get(label, 0)) for label in labels)
+    return np.array(others) - control
+
+
+def _check(max_depth: Any, budget: Any) -> None:
+    if not isinstance(max_depth, Integral) or not 1 <= int(max_depth) <= DEEPEST:
+        raise InputError(
+            f"max_depth is {max_depth!r}, but it must be a whole number from 1 to {DEEPEST}. "
+            "For a finer rule, use best_arm or benefit_probability."
+        )
+    if budget is not None and (not isinstance(budget, Real) or not 0 <= float(budget) <= 1):
+        raise InputError(
+            f"budget is {budget!r}, but it must be a share of the rows, from 0 to 1. "
+            "Use 0.2 to treat at most a fifth of them, or None for no limit."
+        )

@@ -1,1 +1,0 @@
-"""From a checked sample to a fitted state, by the paper's model or the default one."""

@@ -1,1 +1,0 @@
-"""Short-range structure: patches to tune it on, and plain regression."""

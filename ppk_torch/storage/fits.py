@@ -1,0 +1,149 @@
+"""What a fit, or a plain regression, holds beside its GPyTorch model."""
+
+from typing import Any
+
+from ppk_torch.data.warp import Warp
+from ppk_torch.families.choice import FAMILIES
+from ppk_torch.families.link import Link
+from ppk_torch.fitted.fit import Fit, Origins
+from ppk_torch.fitted.input_map import InputMap
+from ppk_torch.fitted.regression import RegressionFit
+from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.regions.assignment import Axes, Branches, Regions
+from ppk_torch.regions.tree import Tree
+from ppk_torch.runtime.resources import Resources
+from ppk_torch.solver.mixture import Mixture
+from ppk_torch.storage.container import Arrays, Node
+from ppk_torch.storage.modules import pack_tensor, unpack_tensor
+from ppk_torch.storage.samples import (
+    pack_regression_sample,
+    pack_sample,
+    unpack_regression_sample,
+    unpack_sample,
+)
+from ppk_torch.storage.tables import pack_table, unpack_table
+from ppk_torch.storage.treatment_kinds import WARP, pack_assignment, unpack_assignment
+
+_LINK = (
+    *("centre", "unit", "additive", "additive_error", "additive_pivot", "tilt", "tilt_error"),
+    *("tilt_pivot", "power", "dispersion"),
+)
+_ORIGINS = ("pool", "counts")
+TREE = ("axes", "cuts")
+
+
+def pack_fit(fit: Fit, arrays: Arrays) -> Node:
+    mixture, link = fit.mixture, fit.link
+    tensors = {"weights": mixture.weights, "scales": mixture.scales, "doubt": mixture.extra_root}
+    return {
+        "sample": pack_sample(fit.sample, arrays),
+        "preset": fit.preset,
+        "scores": arrays.add("scores", fit.propensities),
+        "input_map": pack_input_map(fit.input_map, arrays),
+        "mixture": {
+            key: pack_tensor(part, f"mixture.{key}", arrays)
+            for key, part in tensors.items()
+            if part is not None
+        },
+        "link": {"family": link.family.name, **{key: getattr(link, key) for key in _LINK}},
+        "family_reason": fit.family_reason,
+        "guess": None if fit.guess is None else arrays.add("guess", fit.guess),
+        "hyperparameters": pack_table(fit.hyperparameters, "hyperparameters", arrays),
+        "notes": fit.notes,
+        "origins": fit.origins and arrays.add_fields("origins", fit.origins, _ORIGINS),
+        "lower_is_better": fit.lower_is_better,
+    }
+
+
+def unpack_fit(
+    node: Node, arrays: Arrays, model: PatchworkGP, parameters: dict[str, Any], resources: Resources
+) -> Fit:
+    mixture = {key: unpack_tensor(name, arrays) for key, name in node["mixture"].items()}
+    given = node["link"]
+    link: Node = {key: float(given[key]) for key in _LINK if given.get(key) is not None}
+    origins = node.get("origins")
+    return Fit(
+        sample=unpack_sample(node["sample"], arrays, resources.shards),
+        parameters=parameters,
+        preset=node["preset"],
+        propensities=arrays[node["scores"]],
+        input_map=unpack_input_map(node["input_map"], arrays),
+        model=model,
+        mixture=Mixture(mixture["weights"], mixture["scales"], mixture.get("doubt")),
+        link=Link(FAMILIES[given["family"]], **link),
+        family_reason=str(node["family_reason"]),
+        guess=None if node["guess"] is None else arrays[node["guess"]],
+        origins=origins and Origins(**arrays.fields(origins, _ORIGINS)),
+        hyperparameters=unpack_table(node["hyperparameters"], arrays),
+        notes=tuple(node["notes"]),
+        lower_is_better=bool(node.get("lower_is_better")),
+        resources=resources,
+    )
+
+
+def pack_regression(fit: RegressionFit, arrays: Arrays) -> Node:
+    return {
+        **pack_regression_sample(fit.sample, arrays),
+        "warp": arrays.add_fields("warp", fit.warp, WARP),
+        "tree": arrays.add_fields("tree", fit.tree, TREE),
+        "centre": fit.centre,
+        "unit": fit.unit,
+        "n_steps": fit.n_steps,
+    }
+
+
+def unpack_regression(
+    node: Node, arrays: Arrays, model: PatchworkGP, resources: Resources
+) -> RegressionFit:
+    return RegressionFit(
+        unpack_regression_sample(node, arrays),
+        Warp(**arrays.fields(node["warp"], WARP)),
+        Tree(**arrays.fields(node["tree"], TREE)),
+        model,
+        float(node["centre"]),
+        float(node["unit"]),
+        int(node["n_steps"]),
+        resources,
+    )
+
+
+def pack_input_map(input_map: InputMap, arrays: Arrays) -> Node:
+    regions = input_map.regions
+    return {
+        **pack_assignment(input_map.assignment, arrays),
+        "warp": arrays.add_fields("warp", input_map.warp, WARP),
+        **arrays.add_fields("regions", regions, ("tie_break", "cuts")),
+        "known": regions.known,
+        "branches": regions.branches and _pack_branches(regions.branches, arrays),
+        "logit_scale": input_map.logit_scale,
+        "centred": input_map.centred,
+        "directions": [arrays.add(f"direction.{i}", d) for i, d in enumerate(input_map.directions)],
+    }
+
+
+def unpack_input_map(node: Node, arrays: Arrays) -> InputMap:
+    assignment, scale = unpack_assignment(node, arrays), node["logit_scale"]
+    branches = _unpack_branches(node["branches"], arrays) if node.get("branches") else None
+    tie_break, cuts = arrays[node["tie_break"]], arrays[node["cuts"]]
+    return InputMap(
+        warp=Warp(**arrays.fields(node["warp"], WARP)),
+        assignment=assignment,
+        regions=Regions(assignment.score, tie_break, cuts, node["known"], branches),
+        logit_scale=None if scale is None else (scale[0], scale[1]),
+        centred=node["centred"],
+        directions=tuple(arrays[name] for name in node.get("directions", ())),
+    )
+
+
+def _pack_branches(branches: Branches, arrays: Arrays) -> Node:
+    return {
+        "columns": branches.axes.columns,
+        "prognosis": arrays.add("regions.prognosis", branches.axes.prognosis),
+        "tree": arrays.add_fields("tree", branches.tree, TREE),
+        "n_points": branches.n_points,
+    }
+
+
+def _unpack_branches(node: Node, arrays: Arrays) -> Branches:
+    axes = Axes(tuple(node["columns"]), arrays[node["prognosis"]])
+    return Branches(axes, Tree(**arrays.fields(node["tree"], TREE)), int(node["n_points"]))

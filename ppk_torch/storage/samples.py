@@ -1,0 +1,94 @@
+"""The training rows, and how their covariates are encoded."""
+
+from typing import Any
+
+import numpy as np
+
+from ppk_torch.data.covariates import Category, Quantity, Unused
+from ppk_torch.data.encoder import Encoder
+from ppk_torch.data.sampling import Sampling
+from ppk_torch.runtime.shards import Shards
+from ppk_torch.storage.container import Arrays, Node
+from ppk_torch.storage.tables import pack_index, pack_table, unpack_index, unpack_table
+from ppk_torch.storage.treatment_kinds import pack_treatment, unpack_treatment
+from ppk_torch.study.sample import RegressionSample, Sample
+
+_ENCODER = ("centre", "scale", "named")
+_COVARIATES: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "quantity": (
+        Quantity,
+        (
+            *("name", "kind", "low", "high", "fill", "n_missing", "continuous", "remark"),
+            *("decimal", "date_order"),
+        ),
+    ),
+    "category": (Category, ("name", "labels", "pooled", "n_missing", "remark", "summaries")),
+    "unused": (Unused, ("name", "reason", "n_missing")),
+}
+
+
+def pack_regression_sample(sample: RegressionSample, arrays: Arrays) -> Node:
+    return {
+        "encoder": pack_encoder(sample.encoder),
+        **arrays.add_fields("sample", sample, ("x", "y")),
+        "outcome_name": sample.outcome_name,
+        "notes": sample.notes,
+    }
+
+
+def unpack_regression_sample(node: Node, arrays: Arrays) -> RegressionSample:
+    encoder, x, y = unpack_encoder(node["encoder"]), arrays[node["x"]], arrays[node["y"]]
+    if x.shape != (len(y), len(encoder.names)) or y.ndim != 1:
+        raise ValueError("the training arrays differ in shape")
+    return RegressionSample(encoder, x, y, node["outcome_name"], tuple(node["notes"]))
+
+
+def pack_sample(sample: Sample, arrays: Arrays) -> Node:
+    known = sample.known_scores
+    return {
+        **pack_regression_sample(sample, arrays),
+        **pack_treatment(sample.treatment, sample.t, arrays),
+        "known_score": None if known is None else arrays.add("sample.known_score", known),
+        "table": pack_table(sample.table, "sample.table", arrays),
+        "sampling": arrays.add_fields("sample", sample.sampling, ("weights", "clusters")),
+        "modifiers": sample.modifiers,
+        "index": None if sample.index is None else pack_index(sample.index, "sample.index", arrays),
+    }
+
+
+def unpack_sample(node: Node, arrays: Arrays, shards: Shards) -> Sample:
+    rows, t = unpack_regression_sample(node, arrays), arrays[node["t"]].astype(np.float64)
+    table, given = unpack_table(node["table"], arrays), node.get("sampling", {})
+    sampling = arrays.fields(given, given)
+    if any(own.shape != (len(table),) for own in (rows.y, t, *sampling.values())):
+        raise ValueError("the training arrays differ in shape")
+    return Sample(
+        **vars(rows),
+        treatment=unpack_treatment(node),
+        t=t,
+        known_scores=None if node["known_score"] is None else arrays[node["known_score"]],
+        table=table,
+        sampling=Sampling(sampling.get("weights"), sampling.get("clusters"), shards),
+        n_rows=shards.count(t),
+        modifiers=tuple(node.get("modifiers") or ()) or None,
+        index=unpack_index(node["index"], arrays) if node.get("index") else None,
+    )
+
+
+def pack_encoder(encoder: Encoder) -> Node:
+    """The encoder as values that JSON holds exactly."""
+    inputs = [
+        {"type": tag, **{key: getattr(covariate, key) for key in keys}}
+        for covariate in encoder.inputs
+        for tag, (cls, keys) in _COVARIATES.items()
+        if type(covariate) is cls
+    ]
+    return {"inputs": inputs, **{key: getattr(encoder, key) for key in _ENCODER}}
+
+
+def unpack_encoder(node: Node) -> Encoder:
+    inputs = []
+    for entry in node["inputs"]:
+        given: Node = {k: tuple(own) if isinstance(own, list) else own for k, own in entry.items()}
+        inputs.append(_COVARIATES[given.pop("type")][0](**given))
+    return Encoder(tuple(inputs), tuple(node["centre"]), tuple(node["scale"]), node["named"])

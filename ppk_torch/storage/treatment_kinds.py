@@ -1,0 +1,103 @@
+"""The kinds of treatment that a model file can hold, and the models of their assignment."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+
+from ppk_torch.data.warp import Warp
+from ppk_torch.storage.container import Arrays, Node
+from ppk_torch.storage.parameters import classifier_kind
+from ppk_torch.treatments.dose import Dose, DoseAssignment
+from ppk_torch.treatments.protocol import Assignment, Treatment
+from ppk_torch.treatments.scores.curvature import CurvedScore
+from ppk_torch.treatments.scores.models import ClassifierScore, LogisticScore
+from ppk_torch.treatments.several_arms import AnyArmScore, SeveralArms, SeveralArmsAssignment
+from ppk_torch.treatments.splines import Spline
+from ppk_torch.treatments.two_arms import TwoArms, TwoArmsAssignment
+
+_SPLINE, _BANDS = ("knots", "values"), ("edges", "quantiles")
+WARP = ("columns", "centre", "width", "mean", "spread")
+_CURVED, _TRAINING_ROWS = ("columns", "curvature", "margins"), ("keys", "held_out")
+
+
+def pack_treatment(treatment: Treatment, t: np.ndarray, arrays: Arrays) -> Node:
+    """The keys that a sample has for its treatment. A dose has no list of other arms."""
+    is_dose = isinstance(treatment, Dose)
+    control, treated = map(treatment.decode, treatment.pairs[0])
+    return {
+        "t": arrays.add("sample.t", t if is_dose else t.astype(np.uint8)),
+        "treatment_name": treatment.name,
+        "control": control,
+        "treated": treated,
+        "other_arms": None if is_dose else treatment.labels[2:],
+    }
+
+
+def unpack_treatment(node: Node) -> Treatment:
+    name, others = node["treatment_name"], node.get("other_arms", ())
+    if others is None:
+        return Dose(name, (), (float(node["control"]), float(node["treated"])))
+    return (SeveralArms if others else TwoArms)(name, (node["control"], node["treated"], *others))
+
+
+def pack_assignment(model: Assignment, arrays: Arrays) -> Node:
+    """The keys that an input map has for its assignment."""
+    if isinstance(model, SeveralArmsAssignment):
+        scores = [pack_score(own, arrays, f"score.{j}") for j, own in enumerate(model.parts)]
+        return {"score": {"kind": "arms", "scores": scores}, "doses": None}
+    doses = None
+    if isinstance(model, DoseAssignment):
+        doses = {
+            "basis": arrays.add_fields("doses.basis", model.shapes, _SPLINE),
+            "mean_basis": arrays.add_fields("doses.mean_basis", model.mean_shapes, _SPLINE),
+            **arrays.add_fields("doses", model, _BANDS),
+        }
+    return {"score": pack_score(model.score, arrays), "doses": doses}
+
+
+def unpack_assignment(node: Node, arrays: Arrays) -> Assignment:
+    if node["score"]["kind"] == "arms":
+        scores = tuple(unpack_score(own, arrays) for own in node["score"]["scores"])
+        return SeveralArmsAssignment(AnyArmScore(scores))
+    score = unpack_score(node["score"], arrays)
+    if doses := node.get("doses"):
+        shapes, means = (
+            Spline(**arrays.fields(doses[key], _SPLINE)) for key in ("basis", "mean_basis")
+        )
+        return DoseAssignment(score, shapes, means, **arrays.fields(doses, _BANDS))
+    return TwoArmsAssignment(score)
+
+
+def pack_score(score: Any, arrays: Arrays, name: str = "score") -> Node:
+    if isinstance(score, CurvedScore):
+        return {
+            "kind": "curved",
+            "linear": pack_score(score.linear, arrays, name),
+            **arrays.add_fields(name, score, _CURVED),
+            "tails": arrays.add_fields(f"{name}.tails", score.tails, WARP),
+        }
+    if isinstance(score, LogisticScore):
+        slopes = arrays.add(f"{name}.coefficients", score.coefficients)
+        return {"kind": "logistic", "intercept": float(score.intercept), "coefficients": slopes}
+    fitted = score.classifier
+    classifier_kind(fitted)
+    linear = LogisticScore(np.ravel(fitted.intercept_)[0], fitted.coef_[0])
+    rows = arrays.add_fields(name, score, _TRAINING_ROWS)
+    return {**pack_score(linear, arrays, name), "kind": "classifier", **rows}
+
+
+def unpack_score(node: Node, arrays: Arrays) -> Any:
+    if node["kind"] == "curved":
+        linear, tails = unpack_score(node["linear"], arrays), arrays.fields(node["tails"], WARP)
+        return CurvedScore(linear, **arrays.fields(node, _CURVED), tails=Warp(**tails))
+    intercept, coefficients = node["intercept"], arrays[node["coefficients"]]
+    if node["kind"] == "logistic":
+        return LogisticScore(intercept, coefficients)
+    if node["kind"] != "classifier":
+        raise KeyError(node["kind"])
+    fitted = LogisticRegression()
+    fitted.intercept_, fitted.coef_ = np.array([intercept]), coefficients[None]
+    fitted.classes_, fitted.n_features_in_ = np.arange(2), len(coefficients)
+    rows = (arrays[node[key]] if key in node else np.empty(0) for key in _TRAINING_ROWS)
+    return ClassifierScore(fitted, *rows)

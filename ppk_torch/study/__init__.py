@@ -1,0 +1,1 @@
+"""Covariates, a treatment and an outcome, joined into one checked sample."""

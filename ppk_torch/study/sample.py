@@ -1,0 +1,90 @@
+"""Checked training rows."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data.encoder import Encoder
+from ppk_torch.data.sampling import Sampling
+from ppk_torch.runtime.shards import ALONE, Picked, Shards
+from ppk_torch.treatments.protocol import Treatment
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionSample:
+    """Rows with covariates and an outcome.
+
+    Attributes:
+        encoder: encodes further rows the same way.
+        x: (n, p) float64, each column with mean 0 and variance 1.
+        y: (n,) float64, in the user's units.
+        notes: sentences on what was left out or changed.
+    """
+
+    encoder: Encoder
+    x: np.ndarray
+    y: np.ndarray
+    outcome_name: str
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sample(RegressionSample):
+    """Checked training rows with a treatment. If sharded, the arrays are of this process's rows.
+
+    Attributes:
+        t: (n,) float64, as the ``treatment`` codes it.
+        known_scores: the propensity scores that the user gave, if any: (n,), or (n, arms).
+        table: the covariates as read, in the user's units.
+        n_rows: of all the shards.
+        modifiers: the covariates on which the effect may depend, if not all.
+        index: the caller's labels of the rows, unless those only count from 0.
+    """
+
+    treatment: Treatment
+    t: np.ndarray
+    known_scores: np.ndarray | None
+    table: pd.DataFrame
+    sampling: Sampling
+    n_rows: int
+    modifiers: tuple[str, ...] | None = None
+    index: pd.Index | None = None
+
+    @property
+    def shards(self) -> Shards:
+        return self.sampling.shards
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.sampling.row_weights(len(self.y))
+
+    @property
+    def modifying(self) -> np.ndarray:
+        """(p,) the design columns on which the effect may depend."""
+        return np.isin(self.encoder.sources, self.modifiers or self.encoder.sources)
+
+    def exposed(self) -> np.ndarray:
+        """(n,), the treatment as 0 and 1."""
+        return self.treatment.exposed(self.t, self.shards)
+
+    def take(self, rows: np.ndarray) -> Self:
+        """Some rows of a table that is not sharded."""
+        return self.gathered(Picked(ALONE, rows, slice(None)))
+
+    def gathered(self, picked: Picked) -> Self:
+        """The same few rows in every process."""
+        y = picked(self.y)
+        weights, clusters = picked(self.sampling.weights), picked(self.sampling.clusters)
+        return replace(
+            self,
+            x=picked(self.x),
+            y=y,
+            t=picked(self.t),
+            known_scores=picked(self.known_scores),
+            table=picked(self.table).reset_index(drop=True),
+            sampling=Sampling.of(weights, clusters, ALONE),
+            n_rows=len(y),
+            index=None,
+        )

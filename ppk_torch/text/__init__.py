@@ -1,0 +1,1 @@
+"""A fit's findings, and their sentences for the summary and the report."""

@@ -1,0 +1,78 @@
+"""The counts and plain means that the summary, the report and the JSON show.
+
+They are read from the training rows here, and nowhere else.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data.sampling import effective_counts
+from ppk_torch.fitted.contrast import Contrast, training_chances, training_sides
+from ppk_torch.fitted.subsample import subsample
+from ppk_torch.inference.groups import Groups
+
+
+@dataclass(frozen=True)
+class Counts:
+    """The counts of one comparison. With a dose, treated and control mean nearer to that end."""
+
+    n_rows: int
+    n_subsampled: int  # the rows behind the checks, which are fewer in a large sharded fit
+    n_treated: int
+    n_control: int
+    arm_sizes: tuple[int, ...]  # the control first; empty for a dose
+    n_clusters: int | None
+    effective_rows: float | None  # what weighted rows are worth in equal ones
+    raw_difference: float
+    base_rate: float | None  # of a yes/no outcome: among the controls, or all rows with a dose
+    n_base: int  # the rows that the base rate is of
+    never_negative: bool
+    score_range: tuple[float, float]
+    code_range: tuple[float, float]  # of the coded treatment
+
+    @classmethod
+    def of(cls, contrast: Contrast) -> "Counts":
+        sample, shards, side = contrast.sample, contrast.sample.shards, training_sides(contrast)
+        treated, control, base = side == 1, side == 0, sample.treatment.base_rows(side)
+
+        def mean(rows: np.ndarray) -> float:
+            own = sample.weights[rows] + 1e-300
+            return float(shards.sum(own @ sample.y[rows]) / shards.sum(own.sum()))
+
+        def count(rows: np.ndarray) -> int:
+            return int(shards.sum(rows.sum()))
+
+        effective_rows = None
+        if sample.sampling.weights is not None:
+            effective_rows = shards.sum(effective_counts(sample.weights, shards).sum())
+        return cls(
+            n_rows=sample.n_rows,
+            n_subsampled=len(subsample(contrast).sample.y),
+            n_treated=count(treated),
+            n_control=count(control),
+            arm_sizes=tuple(count(sample.t == arm) for arm in range(len(sample.treatment.labels))),
+            n_clusters=sample.sampling.count_clusters(),
+            effective_rows=effective_rows,
+            raw_difference=mean(treated) - mean(control),
+            base_rate=mean(base) if shards.all(np.isin(sample.y, (0, 1))) else None,
+            n_base=count(base),
+            never_negative=shards.all(sample.y >= 0),
+            score_range=shards.ends(training_chances(contrast).after),
+            code_range=shards.ends(sample.t),
+        )
+
+
+def group_counts(contrast: Contrast, groups: Groups) -> pd.DataFrame:
+    """Each group's `smaller_arm`, and the mean outcome `base_rate` of its `n_base` base rows."""
+    sample, side = contrast.sample, training_sides(contrast)
+    base = sample.treatment.base_rows(side)
+    weights = sample.weights * base
+    total = groups.totals(weights)
+    columns = {
+        "smaller_arm": groups.smaller_arm(side),
+        "n_base": groups.totals(base),
+        "base_rate": groups.totals(weights * sample.y) / np.where(total > 0, total, np.nan),
+    }
+    return pd.DataFrame(columns, index=groups.labels)

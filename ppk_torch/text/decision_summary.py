@@ -1,0 +1,98 @@
+"""A policy tree and the bounds on hidden confounding, in words and as lines of text."""
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data import rounding
+from ppk_torch.data.wording import label
+from ppk_torch.fitted.contrast import Contrast, Contrasts
+from ppk_torch.policy.tree import PolicyTree, rule_lines
+from ppk_torch.text.layout import aligned, estimate_lines, filled
+from ppk_torch.text.units import Unit, interval_name
+
+
+def confounding_sentence(bounds: pd.DataFrame, effect: str, is_strongest: bool) -> str:
+    """What it would take to erase the `effect`, beside the strongest benchmark in `bounds`."""
+    row = bounds.iloc[int(np.argmax(bounds["bound_upper"] - bounds["bound_lower"]))]
+    treatment, outcome, needed = _shares(row)
+    if row["bound_lower"] <= 0 <= row["bound_upper"]:
+        result = "could"
+    elif row["lower"] <= 0 <= row["upper"]:
+        result = "could not, but the effect's sign would be in doubt"
+    else:
+        result = "could not"
+    shares = f"treatment {treatment}, outcome {outcome}"
+    if treatment == outcome:
+        shares = f"{outcome} of each"
+    name = f"“{row.name}” ({shares})"
+    if is_strongest:
+        name = f"the strongest measured covariate, {name},"
+    return (
+        f"To erase {effect}, a hidden confounder must explain {needed} of the remaining variation "
+        f"in both treatment and outcome; one as strong as {name} {result}."
+    )
+
+
+def _shares(bounds: pd.Series) -> list[str]:
+    names = ("treatment_share", "outcome_share", "robustness_value")
+    return [rounding.share(bounds[name]) for name in names]
+
+
+def rule_gains(contrasts: Contrasts, policy: PolicyTree) -> pd.DataFrame:
+    """The rule's value against its two plain alternatives, indexed by their names."""
+    nobody, everybody = "treating nobody", "treating everybody"
+    if contrasts[0].named:
+        nobody = f"giving everybody {label(contrasts[0].control)}"
+    if contrasts[0].named or len(contrasts) > 1:
+        everybody = f"giving everybody {label(policy.best_single_arm)}"
+    gains = policy.value.loc[["rule vs nobody", "rule vs everybody"]]
+    return gains.set_axis([nobody, everybody])
+
+
+def rule_verdict(gains: pd.DataFrame) -> str:
+    def result(row: pd.Series) -> str:
+        if row["lower"] == row["upper"] == 0:
+            return "was the same as"
+        if row["lower"] > 0 or row["upper"] < 0:
+            return f"did {'better' if row['lower'] > 0 else 'worse'} than"
+        return "did not clearly differ from"
+
+    (first, second), (nobody, everybody) = (result(row) for _, row in gains.iterrows()), gains.index
+    if first == second:
+        return f"On held-out rows, this rule {first} either {nobody} or {everybody}."
+    return f"On held-out rows, this rule {first} {nobody}, and {second} {everybody}."
+
+
+def gain_meaning(contrast: Contrast) -> str:
+    change = "fall" if contrast.fit.lower_is_better else "rise"
+    return f"A gain is a {change} in {contrast.sample.outcome_name} per row, net of any cost."
+
+
+def policy_lines(contrasts: Contrasts, policy: PolicyTree, alpha: float) -> list[str]:
+    contrast, gains = contrasts[0], rule_gains(contrasts, policy)
+    return [
+        f"A rule to act on, for {contrast.sample.treatment.name}",
+        *(f"  {line}" for line in rule_lines(policy, label)),
+        *estimate_lines("Its gain over", gains, Unit.of(contrast), alpha=alpha),
+        filled(f"{rule_verdict(gains)} {gain_meaning(contrast)}"),
+    ]
+
+
+def bounds_lines(bounds: pd.DataFrame, unit: Unit, alpha: float) -> list[str]:
+    header = ("treatment", "outcome", "to erase", unit.heading("bounds"), interval_name(alpha))
+    cells: list[tuple[str, ...]] = [("Hidden confounding", *header)]
+    for name, row in bounds.iterrows():
+        margin = row["upper"] - row["bound_upper"]
+        ranges = (
+            " to ".join(unit.amount(row[end], margin) for end in ends)
+            for ends in (("bound_lower", "bound_upper"), ("lower", "upper"))
+        )
+        cells.append((f"  {label(name)}", *_shares(row), *ranges))
+    return [
+        *aligned(cells, "<>>><<"),
+        filled(
+            "A hidden confounder that explained those shares of the remaining variation in the "
+            "treatment and the outcome could move the average effect as far as the bounds. "
+            "'To erase' is the share of both at which a bound reaches zero."
+        ),
+    ]

@@ -1,0 +1,192 @@
+"""The main findings of a fit, as a few lines of text."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from ppk_torch.data import rounding
+from ppk_torch.data.wording import count, join
+from ppk_torch.errors import DataWarning
+from ppk_torch.fitted.contrast import Contrast, Contrasts
+from ppk_torch.inference.averages import average_effect
+from ppk_torch.inference.subjects import Subjects
+from ppk_torch.runtime.warning import silenced
+from ppk_torch.text import caveats
+from ppk_torch.text.findings import Findings, best_shares, cautions_of, usual_response
+from ppk_torch.text.group_findings import GroupFindings, gap_sentences
+from ppk_torch.text.layout import WIDTH, aligned, estimate_lines, filled
+from ppk_torch.treatments.influence import CLIP
+
+MOST_COLUMNS = 20
+
+
+class Text(str):
+    """A string that a notebook or a prompt shows as it would be printed."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summarise(
+    contrasts: Contrasts, *, by: Any = None, alpha: float = 0.05, left_out: int = 0
+) -> Text:
+    """The summary. `alpha` is for the groups of `by` alone, and `left_out` rows were dropped."""
+    found = [Findings.of(contrast) for contrast in contrasts]
+    contrast = contrasts[0]
+    independent = [] if found[0].counts.n_clusters else [caveats.INDEPENDENT_ROWS]
+    lines = [
+        *_opening_lines(found, left_out),
+        "",
+        *([] if by is None else _group_lines(found, by, alpha)),
+        *(_arm_lines(found) if len(found) > 1 else _effect_lines(found[0])),
+        "",
+        "Covariates, as read",
+        *_column_lines(caveats.column_readings(contrast)),
+        "",
+        *(filled(f"Note: {caution}") for caution in cautions_of(found)),
+        textwrap.fill(" ".join([caveats.assumption(contrast), *independent]), WIDTH),
+    ]
+    return Text("\n".join(lines))
+
+
+def _opening_lines(found: list[Findings], left_out: int) -> list[str]:
+    findings, contrast = found[0], found[0].contrast
+    sample, counts = contrast.sample, findings.counts
+    treated = contrast.treated
+    arms = caveats.phrase(sample.treatment.nouns.extent, contrast, counts=counts)
+    if len(found) > 1:
+        treated, arms = "each arm", f"{len(found) + 1} arms"
+    rows = caveats.rows_used(counts.n_rows, left_out)
+    base_rate = caveats.base_rate_sentence(contrast, findings.unit)
+    sentences = [
+        f"Family: {contrast.fit.link.family.name}, {contrast.fit.family_reason}",
+        *caveats.design_sentences(contrast, counts),
+        base_rate and f"Effects are in percentage points. {base_rate}",
+    ]
+    dropped = caveats.many_left_out(counts.n_rows, left_out)
+    return [
+        f"Effect of {sample.treatment.name} ({treated} against {contrast.control}) on "
+        f"{sample.outcome_name}",
+        *([filled(dropped)] if dropped else []),
+        f"{rows}, {arms}; {contrast.fit.preset} model, {count(contrast.fit.n_regions, 'region')}",
+        *_partition_lines(contrast),
+        *map(filled, filter(None, sentences)),
+    ]
+
+
+def _group_lines(found: list[Findings], by: Any, alpha: float) -> list[str]:
+    """The groups that a user asked about. Their difference comes first."""
+    groups, lines = [GroupFindings.of(findings, by, alpha) for findings in found], []
+    for findings, own in zip(found, groups, strict=True):
+        of_arm = f" of {findings.contrast.treated}" * (len(found) > 1)
+        if own.pair:
+            lines.append(filled(gap_sentences(own, groups, f"The effect{of_arm}")))
+        heading = f"Average effect{'' if own.pair else of_arm} by {own.name}"
+        more = _group_columns(findings.contrast, own, by)
+        lines += estimate_lines(heading, own.table, own.unit, more, alpha)
+        lines += [*map(filled, own.remarks), ""]
+    return lines
+
+
+def _group_columns(contrast: Contrast, own: GroupFindings, by: Any) -> dict[str, list[str]]:
+    columns = {"base rate": own.base_rates} if own.unit.in_points else {}
+    columns["rows"] = [f"{n_rows:,.0f}" for n_rows in own.table["n_rows"]]
+    if contrast.fit.link.family.shows_ratio:
+        # The differences have already warned of groups that are too small.
+        with silenced(DataWarning):
+            ratios = average_effect(Subjects.read(contrast), own.asked, by, "ratio")
+        columns["ratio"] = [rounding.ratio(row) for _, row in ratios.iterrows()]
+    return columns
+
+
+def _effect_lines(findings: Findings) -> list[str]:
+    treatment = findings.contrast.sample.treatment
+    unit, counts, lines = findings.unit, findings.counts, []
+    if findings.target == "overlap":
+        advice = filled(
+            "Overlap is poor, so rely on the average among rows that could have been in "
+            f"either arm (overlap): {unit.with_interval(findings.average)}."
+        )
+        lines += [advice, ""]
+    lines += [*estimate_lines(_heading(findings), findings.averages, unit), ""]
+    if findings.ratio is not None:
+        ratio = rounding.ratio(findings.ratio) + _among(findings)
+        lines.append(f"Mean outcome with treatment over that without: {ratio}")
+    if "treated" in findings.averages.index:
+        lines.append(f"Unadjusted difference in means: {findings.raw_difference}")
+    evidence = "the effect varies" if findings.varies else "no clear evidence that it varies"
+    lines += [
+        f"Estimated effects, middle 80% of rows: {findings.effect_range}",
+        f"Heterogeneity test: {evidence} ({rounding.p_value(findings.heterogeneity_p_value)})",
+    ]
+    if (response := usual_response(findings.contrast)) is not None:
+        heading = "Mean outcome if all had the dose"
+        lines += ["", *estimate_lines(heading, response, unit, in_points="percent")]
+    if treatment.allows("propensity_score"):
+        low, high = counts.score_range
+        lines.append(
+            f"Propensity scores: {low:.3g} to {high:.3g}; "
+            f"{findings.n_clipped:,} clipped to [{CLIP}, {1 - CLIP}]"
+        )
+    return lines
+
+
+def _arm_lines(found: list[Findings]) -> list[str]:
+    shares, sizes, unit = best_shares(found[0].contrast), found[0].counts.arm_sizes, found[0].unit
+    quantity = "points" if unit.in_points else "estimate"
+    cells = [(_heading(found[0]), "rows", quantity, "95% interval", "varies", "best for")]
+    for (label, share), size, findings in zip(shares.items(), sizes, [None, *found], strict=True):
+        own = ("control", "", "")
+        if findings is not None:
+            test = rounding.p_value(findings.heterogeneity_p_value)
+            own = unit.estimate(findings.average), unit.interval(findings.average), test
+            label = f"{label}{_among(findings)}"
+        cells.append((f"  {label}", f"{size:,}", *own, rounding.share(share)))
+    lines = aligned(cells, "<>><<>")
+    if any(findings.target == "overlap" for findings in found):
+        lines.append("(overlap): among rows that could have been in that arm or in the control")
+    ratios = [
+        f"  {findings.contrast.treated}{_among(findings)}: {rounding.ratio(findings.ratio)}"
+        for findings in found
+        if findings.ratio is not None
+    ]
+    return lines + ["", "Mean outcome with each arm over the control's", *ratios] * bool(ratios)
+
+
+def _among(findings: Findings) -> str:
+    return " (overlap)" * (findings.target == "overlap")
+
+
+def _heading(findings: Findings) -> str:
+    return f"Average effect ({'doubly robust' if findings.method == 'aipw' else 'posterior'})"
+
+
+def cut_on(contrast: Contrast) -> list[str]:
+    """What the regions were cut on, in words."""
+    fit, sources = contrast.fit, contrast.sample.encoder.sources
+    if (branches := fit.input_map.regions.branches) is None:
+        return ["the propensity score"] * (fit.n_regions > 1)
+    names = (*sources, "the propensity score", "the prognostic score")
+    return list(dict.fromkeys(names[j] for j in np.unique(branches.columns)))
+
+
+def _partition_lines(contrast: Contrast) -> list[str]:
+    if not (names := cut_on(contrast)):
+        return []
+    shape = "a chain" if contrast.fit.tree_columns is None else "a tree"
+    text = f"Partition: {shape}, cut on {join(names)}"
+    if contrast.fit.has_map:
+        text += "; nearby rows are alike, so the model has a map"
+    return [filled(text)]
+
+
+def _column_lines(readings: list[list[str]]) -> list[str]:
+    shown, lines = readings[:MOST_COLUMNS], []
+    width = min(30, max(len(name) for name, _, _ in shown))
+    for name, read_as, detail in shown:
+        detail = textwrap.shorten(detail, WIDTH - width - 14, placeholder=" ...")
+        lines.append(f"  {name:<{width}}  {read_as:<8}  {detail}")
+    if len(readings) > len(shown):
+        lines.append(f"  and {len(readings) - len(shown):,} more, which the report lists")
+    return lines

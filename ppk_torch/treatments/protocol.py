@@ -1,0 +1,228 @@
+"""What every kind of treatment answers for, so that no other code need ask which kind it is.
+
+A `Treatment` is read from the user's column, which it codes as numbers t. It declares the
+regressions on the covariates that it needs, and makes an `Assignment` of their predictions.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from ppk_torch.data.frames import as_series
+from ppk_torch.data.sampling import Sampling
+from ppk_torch.data.vectors import is_single
+from ppk_torch.errors import InputError
+from ppk_torch.runtime.shards import Shards
+from ppk_torch.treatments.influence import TARGETS, Chances, CrossFitted
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Label = str | bool | int | float
+# Two coded treatments. An effect is that of going from the first to the second.
+Pair = tuple[float, float]
+# Two coded treatments, each of which is one value or one for each row.
+RowPair = tuple[Any, Any]
+# A model of a chance: from covariates (n, p) to logits (n,).
+Score = Callable[[np.ndarray], np.ndarray]
+# A model of a chance, and each of its rows' logit as predicted without that row.
+Regressed = tuple[Score, np.ndarray]
+# What some kinds cannot do: a method, or an argument of one.
+Feature = Literal[
+    "best_arm", "policy_tree", "dose_response", "target", "propensity", "propensity_score"
+]
+
+
+class Nouns(NamedTuple):
+    """How text speaks of a treatment.
+
+    In braces may stand its ``name``, a contrast's ``before`` and ``after``, and its ``counts``.
+    """
+
+    kind: str  # as the option `treatment_kind` has it
+    cause: str  # what raises or lowers the outcome
+    average: str
+    chance: str  # an axis of the chance of side 1
+    sides: tuple[str, str]  # a legend of sides 0 and 1
+    base_rows: str
+    overlap_remedy: str
+    order: str  # what a chain's regions are in the order of
+    extent: str  # what follows the number of rows in a summary
+    introduction: str  # what follows it in a report
+    beyond_paper: str | None = None  # its name, if the paper's model cannot take it
+
+
+class Regression(NamedTuple):
+    """A ``target`` from 0 to 1, at some ``rows``, whose mean is to be modelled on the covariates.
+
+    Its variance is ``dispersion`` times that of a yes/no value with the same mean.
+    """
+
+    rows: np.ndarray | slice
+    target: np.ndarray
+    dispersion: float | None = None
+
+
+class Assigned(NamedTuple):
+    """Training rows, as a model of their treatment sees them. ``x`` is what its scores take."""
+
+    x: np.ndarray
+    t: np.ndarray
+    y: np.ndarray
+    known_scores: np.ndarray | None
+    sampling: Sampling
+
+
+@dataclass(frozen=True)
+class Treatment(ABC):
+    """A column of treatments, as read. ``labels`` are those of its arms, the control first."""
+
+    name: str
+    labels: tuple[Label, ...]
+
+    nouns: ClassVar[Nouns]
+    # Why each feature that it lacks cannot work, and what to do. "{name}" is the column's.
+    refusals: ClassVar[Mapping[Feature, str]]
+    # Under poor overlap, the share of the rows that each side must stand for, once weighted, if
+    # doubly robust intervals are to show all of the error.
+    least_reach: ClassVar[float]
+
+    def allows(self, feature: Feature) -> bool:
+        return feature not in self.refusals
+
+    def require(self, feature: Feature, **details: Any) -> None:
+        """Refuse by name what this kind cannot do."""
+        if not self.allows(feature):
+            raise InputError(self.refusals[feature].format(name=self.name, **details))
+
+    def check_target(self, target: str) -> None:
+        """Refuse anything but a population that an average can be of."""
+        if not isinstance(target, str) or target not in TARGETS:
+            raise InputError(
+                f"target is {target!r}, but it must be 'all', 'treated', 'control' or 'overlap'."
+            )
+        if target != "all":
+            self.require("target", target=target)
+
+    def encode(self, given: Any, n_rows: int) -> np.ndarray:
+        """(n,) float64 codes, from one value or from one for each row."""
+        if not is_single(given):
+            return self._encode(as_series(given, "treatment", n_rows))
+        value = given.item() if hasattr(given, "item") else given
+        return np.repeat(self.encode([value], 1), n_rows)
+
+    @abstractmethod
+    def _encode(self, column: pd.Series) -> np.ndarray: ...
+
+    @abstractmethod
+    def decode(self, t: float) -> Label:
+        """The value that a user would give for a code."""
+
+    def label(self, t: float) -> Label:
+        """A code as text shows it."""
+        return self.decode(t)
+
+    def read_known_scores(self, given: Any, index: pd.Index) -> np.ndarray:
+        """The user's ``propensity_score``, in the shape of `Assignment.propensities`."""
+        raise InputError(self.refusals["propensity_score"])
+
+    @abstractmethod
+    def is_copy(self, column: pd.Series, t: np.ndarray) -> bool:
+        """Whether a covariate is the treatment itself."""
+
+    def wild_values(self, t: np.ndarray, index: pd.Index, subject: str) -> str | None:
+        """A warning about treatments that look like slips."""
+        return None
+
+    @property
+    @abstractmethod
+    def pairs(self) -> list[Pair]:
+        """What is compared unless the user names a pair. All start from the same control."""
+
+    @abstractmethod
+    def sides(self, t: np.ndarray, pair: Pair) -> np.ndarray:
+        """(n,): 0 on the side of the pair's first, 1 on that of its second, and −1 on neither."""
+
+    @abstractmethod
+    def base_rows(self, side: np.ndarray) -> np.ndarray:
+        """(n,), true at the rows whose mean outcome an effect is set beside."""
+
+    @abstractmethod
+    def strata(self, t: np.ndarray, shards: Shards) -> np.ndarray:
+        """(n,) whole numbers from 0, the least treated, by which rows are split evenly."""
+
+    def exposed(self, t: np.ndarray, shards: Shards) -> np.ndarray:
+        """(n,), the treatment as 0 and 1."""
+        return self.strata(t, shards).clip(max=1)
+
+    @abstractmethod
+    def columns(self, t: np.ndarray) -> np.ndarray:
+        """(n, k), the treatment as terms of a linear regression."""
+
+    @abstractmethod
+    def levels(self, t: np.ndarray) -> np.ndarray:
+        """A few rising codes, between which any response can be taken as straight."""
+
+    def poor_overlap(self, chance: np.ndarray, pair: Pair, shards: Shards) -> str | None:
+        """A warning if many rows had almost no chance of one side, and otherwise None."""
+        return None
+
+    @abstractmethod
+    def regressions(self, rows: Assigned) -> list[Regression]:
+        """What `assignment` needs to have fitted."""
+
+    @abstractmethod
+    def assignment(
+        self, rows: Assigned, regressed: Sequence[Regressed]
+    ) -> tuple["Assignment", np.ndarray]:
+        """The model, and the rows' own propensities: known, or predicted without the row."""
+
+
+@dataclass(frozen=True)
+class Assignment(ABC):
+    """How treatment depends on covariates x. ``score`` gives the index that regions are cut on."""
+
+    score: Score
+
+    # Whether that index is the logit of the chance that `chances` gives.
+    cuts_on_chance: ClassVar[bool] = False
+
+    @property
+    def parts(self) -> tuple[Score, ...]:
+        """The fitted models. The index is the log of the sum of their odds."""
+        return (self.score,)
+
+    def propensities(self, x: np.ndarray) -> np.ndarray:
+        """The modelled chance of treatment (n,), or of each arm (n, arms)."""
+        return expit(self.score(x))
+
+    @abstractmethod
+    def chances(self, pair: Pair, x: np.ndarray, given: np.ndarray | None) -> Chances:
+        """The chances of the pair's sides, from ``given`` propensities or else the model's."""
+
+    @abstractmethod
+    def loads(self, t: np.ndarray) -> np.ndarray:
+        """(n, L), what multiplies each of the L effect processes, before any centring."""
+
+    @abstractmethod
+    def mean_loads(self, x: np.ndarray, index: np.ndarray, given: np.ndarray | None) -> np.ndarray:
+        """(n, L), E[loads | x], from the rows' ``given`` propensities or else the model's."""
+
+    @abstractmethod
+    def tracked_mean_loads(self, logits: "Tensor", index: "Tensor") -> list["Tensor"]:
+        """Columns with the gradient of `mean_loads`, from those of the `parts` and the index."""
+
+    def extrapolation(self, x: np.ndarray, asked: Iterable[Any], shards: Shards) -> str | None:
+        """A warning if many rows could not have had a treatment that is ``asked`` about."""
+        return None
+
+    def cross_fitted(
+        self, rows: CrossFitted, pair: Pair, x: np.ndarray, t: np.ndarray, own: np.ndarray
+    ) -> CrossFitted:
+        """The rows, with this kind's influence values. ``own`` is each one's predicted outcome."""
+        return rows

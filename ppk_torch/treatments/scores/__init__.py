@@ -1,0 +1,1 @@
+"""Models of the propensity score. Each maps covariates to a logit."""
