@@ -25,7 +25,8 @@ from benchmarks.scores import score
 from benchmarks.tables import Mean, markdown
 from ppk_torch import PropensityPatchworkKriging
 from ppk_torch.errors import OverlapWarning
-from ppk_torch.presets.recipe import Recipe
+from ppk_torch.fitted.effects import jumps
+from ppk_torch.fitting.recipe import Recipe
 
 WHOLE, UNSTITCHED = "nothing", "stitching"
 # The part left out: the estimator's options, and its recipe.
@@ -95,8 +96,8 @@ def replicate(case: str, seed: int, part: str, data_dir: DataDir) -> Record:
     with warnings.catch_warnings(action="ignore", category=OverlapWarning), threadpool_limits(1):
         model = Variant(verbose=False, **options).following(recipe)
         model.fit(draw.X, draw.y, treatment=draw.t)
-        jumps = model.state_.jumps()
-        jump = float(np.sqrt(np.square(jumps).mean())) if jumps.size else math.nan
+        gaps = jumps(model.contrasts_[0])
+        jump = float(np.sqrt(np.square(gaps).mean())) if gaps.size else math.nan
         return {**score(estimate(model, draw.X_test), draw.effect_test), "jump": jump}
 
 

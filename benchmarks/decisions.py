@@ -25,12 +25,15 @@ from benchmarks import command
 from benchmarks.cache import Record
 from benchmarks.tables import Mean, markdown
 from ppk_torch import PropensityPatchworkKriging
-from ppk_torch.analysis.confounding import Exposure
-from ppk_torch.analysis.doubly_robust import CLIP, Evidence
-from ppk_torch.analysis.tree_growth import grow_tree
-from ppk_torch.analysis.validation import half_fit
+from ppk_torch.data.sampling import INDEPENDENT
 from ppk_torch.datasets import make_setup
+from ppk_torch.diagnostics.confounding import Exposure
+from ppk_torch.diagnostics.validation import half_fit
 from ppk_torch.errors import OverlapWarning
+from ppk_torch.fitted.effects import effect_means
+from ppk_torch.fitted.held_out import leave_one_out
+from ppk_torch.policy.tree_growth import grow_tree
+from ppk_torch.treatments.influence import CLIP, CrossFitted
 
 PARTS = ("peer", "confounder", "trees", "search", "million")
 SHARE, BUDGET, TEST_ROWS = 0.1, 0.2, 20_000
@@ -85,7 +88,7 @@ def beside_doubleml(target: str, n_rows: int, seed: int) -> Record:
     data = make_setup("D", n_rows, random_state=seed)
     model = _fit(data.X, data.y, data.treatment)
     ours = model.confounding_bounds(SHARE, SHARE, target=target).iloc[0]
-    theirs = _doubleml(Evidence.leave_one_out(model.state_), target)
+    theirs = _doubleml(leave_one_out(*model.contrasts_), target)
     return {name: abs(ours[name] - value) for name, value in theirs.items()}
 
 
@@ -96,9 +99,9 @@ def spread(_: str, n_rows: int, seed: int) -> Record:
         x = rng.uniform(-1, 1, n_rows)
         t = 1.0 * (rng.uniform(size=n_rows) < (score := expit(x)))
         noise = np.where(t, 2 * (rng.exponential(size=n_rows) - 1), rng.normal(size=n_rows))
-        evidence = Evidence(x + t + noise, t, score, x, np.ones(n_rows))
-        ends.append(Exposure.of(evidence).ends(SHARE, SHARE))
-    theirs, record = _doubleml(evidence, "all"), {}
+        observed = CrossFitted(x + t + noise, t, score, x, np.ones(n_rows), INDEPENDENT)
+        ends.append(Exposure.of(observed, "all", CLIP).ends(SHARE, SHARE))
+    theirs, record = _doubleml(observed, "all"), {}
     for k, side in enumerate(("lower", "upper")):
         record |= {
             f"{side}: spread": np.std([own.mean[k] for own in ends], ddof=1),
@@ -140,7 +143,8 @@ def trees(setup: str, n_rows: int, seed: int) -> Record:
     cost = float(np.median(data.effect))
     model, truth = _fit(X, y, t), data.effect[n_rows:] - cost
     rule = model.policy_tree(cost=cost)
-    scores = half_fit(model.state_, model._refit).state.effect_means(model.state_.sample.x) - cost
+    (contrast,) = model.contrasts_
+    scores = effect_means(half_fit(contrast.fit).fit, contrast.pair, contrast.sample.x) - cost
     with warnings.catch_warnings(action="ignore"):
         peer = DRPolicyTree(max_depth=2, random_state=seed).fit(y - cost * t, t, X=X)
     greedy = PolicyTree(max_depth=2, honest=False, random_state=seed)
@@ -195,16 +199,16 @@ def time_fit(setup: str, n_rows: int, seed: int) -> Record:
     return {f"{name}, CPU s": _seconds(step) for name, step in steps.items()}
 
 
-def _doubleml(evidence: Evidence, target: str) -> dict[str, float]:
+def _doubleml(observed: CrossFitted, target: str) -> dict[str, float]:
     """Its limits are one-sided, so its level 0.975 is our 0.95."""
     from doubleml import DoubleMLData, DoubleMLIRM
     from doubleml.utils import DMLDummyClassifier, DMLDummyRegressor
 
-    data = DoubleMLData.from_arrays(evidence.control_outcome[:, None], evidence.y, evidence.t)
+    data = DoubleMLData.from_arrays(observed.control_outcome[:, None], observed.y, observed.t)
     given = {
-        "ml_g0": evidence.control_outcome,
-        "ml_g1": evidence.control_outcome + evidence.effect,
-        "ml_m": evidence.propensity.clip(CLIP, 1 - CLIP),
+        "ml_g0": observed.control_outcome,
+        "ml_g1": observed.control_outcome + observed.effect,
+        "ml_m": observed.propensity.clip(CLIP, 1 - CLIP),
     }
     score = "ATE" if target == "all" else "ATTE"
     peer = DoubleMLIRM(data, DMLDummyRegressor(), DMLDummyClassifier(), score=score)

@@ -23,6 +23,10 @@ from benchmarks import command, public_data, timing
 from benchmarks.cache import Record
 from benchmarks.field_cases import surface
 from benchmarks.tables import Mean, markdown
+from ppk_torch.fitted.regression import RegressionFit
+from ppk_torch.regions.assignment import untied
+from ppk_torch.regions.seams import place_seams
+from ppk_torch.runtime.shards import ALONE
 
 Z, TEST_ROWS, EXACT_ROWS = 1.959964, 2000, 10_000
 # name: (smoothness, length scale, noise), on the unit square
@@ -121,7 +125,7 @@ def _serve(job: dict[str, Any]) -> Record:
     if split.truth is not None:
         record["error in the surface"] = np.mean((mean - split.truth) ** 2) ** 0.5
     if model is not None and len(model.partition_) and len(split.y) < 200_000:
-        record["jump"] = np.mean(model.state_.jumps() ** 2) ** 0.5
+        record["jump"] = np.mean(_jumps(model.fit_) ** 2) ** 0.5
     return record
 
 
@@ -155,6 +159,14 @@ def _rows(part: str, args: argparse.Namespace) -> Iterator[dict[str, object]]:
         if records:
             cells = {name: Mean.of(values) for name, values in pd.DataFrame(records).items()}
             yield {"case": case, "method": method, "draws": len(records), **cells}
+
+
+def _jumps(fit: RegressionFit) -> np.ndarray:
+    """The prediction on one side of a boundary minus that on the other, at fresh points."""
+    x, continuous = fit.warp(fit.sample.x), fit.sample.encoder.continuous
+    points, sides = place_seams(fit.tree, x, untied, continuous, None, fresh=True, shards=ALONE)
+    lower, upper = (fit.means(fit.warp.invert(points), side) for side in sides.T.copy())
+    return lower - upper
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -20,8 +20,9 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from ppk_torch.data import prepare
-from ppk_torch.data.files import ReadOptions, read_table
+from ppk_torch.io import ReadOptions, read_table
+from ppk_torch.runtime.shards import ALONE
+from ppk_torch.study.preparation import prepare
 
 
 def write_table(path: Path, n_rows: int, form: str) -> None:
@@ -46,10 +47,10 @@ def write_table(path: Path, n_rows: int, form: str) -> None:
 
 
 def read_and_encode(path: Path) -> None:
-    table = read_table(path, ReadOptions(wanted=("y", "t")))
+    table = read_table(path, ReadOptions(wanted=("y", "t")), shards=ALONE)
     X = pd.DataFrame({name: table.column(name)[0] for name in table.names})
     y, treatment = X.pop("y"), X.pop("t")
-    prepare(X, y, treatment)
+    prepare(X, y, treatment, shards=ALONE)
 
 
 def measure(warm_up: Path, path: Path) -> tuple[float, float]:

@@ -25,9 +25,9 @@ def largest_gap(one, other, X):
     return (a - b).abs().div(a["std_error"], axis=0).max(axis=None)
 
 
-def rescaled(state, scales):
+def rescaled(fit_, scales):
     """The dense model in which the trend's coefficients have these prior deviations."""
-    kernel = copy.deepcopy(state.model.covar_module)
+    kernel = copy.deepcopy(fit_.model.covar_module)
     trends = kernel.base_kernel.effect_kernel, kernel.base_kernel.baseline_kernel
     sizes = [len(trend.feature_scale) for trend in trends]
     for trend, piece in zip(trends, scales.split(sizes), strict=True):
@@ -35,22 +35,22 @@ def rescaled(state, scales):
     return DenseModel(kernel)
 
 
-def components(state):
+def components(fit_):
     """A dense model for each component of the mixture."""
-    return (rescaled(state, scales) for scales in state.mixture.scales)
+    return (rescaled(fit_, scales) for scales in fit_.mixture.scales)
 
 
 @torch.no_grad()
-def dense_mixture(state, inputs, targets, noise, queries, effect):
+def dense_mixture(fit_, inputs, targets, noise, queries, effect):
     """The mixture's mean, and its covariance Σ π (Σ + d dᵀ) with the doubt added."""
-    parts = [one.posterior(inputs, targets, noise, queries, effect) for one in components(state)]
+    parts = [one.posterior(inputs, targets, noise, queries, effect) for one in components(fit_)]
     means, covariances = map(torch.stack, zip(*parts, strict=True))
-    weights, doubt = state.mixture.weights, state.mixture.doubt
+    weights, doubt = fit_.mixture.weights, fit_.mixture.extra_root
     gaps = means - weights @ means
     covariance = torch.einsum("j,jab->ab", weights, covariances + gaps[..., None] * gaps[:, None])
     if doubt is not None:
         # A change of the trend moves the queries, less what the regions' own processes take back.
-        whole, regional = DenseModel(state.model.covar_module), rescaled(state, 0 * doubt[:, 0])
+        whole, regional = DenseModel(fit_.model.covar_module), rescaled(fit_, 0 * doubt[:, 0])
         taken_back = regional.posterior(inputs, whole.trend(inputs), noise, queries, effect)[0]
         moves = (whole.trend(queries, effect) - taken_back) @ doubt
         covariance += moves @ moves.T
@@ -58,15 +58,15 @@ def dense_mixture(state, inputs, targets, noise, queries, effect):
 
 
 @torch.no_grad()
-def unpooled_rows(state):
+def unpooled_rows(fit_):
     """Inputs, targets and noise with a row for each row of the table."""
-    sample = state.sample
-    inputs = torch.tensor(state.input_map(sample.x, sample.t, state.scores))
-    targets = torch.tensor((sample.y - state.link.centre) / state.link.unit)
-    return inputs, targets, state.model.likelihood.noise_at(inputs)
+    sample = fit_.sample
+    inputs = torch.tensor(fit_.input_map(sample.x, sample.t, fit_.propensities))
+    targets = torch.tensor((sample.y - fit_.link.centre) / fit_.link.unit)
+    return inputs, targets, fit_.model.likelihood.noise_at(inputs)
 
 
-def dense_effects(state, X):
-    queries = torch.tensor(state.input_map(state.sample.encoder.transform(X).x))
-    mean, covariance = dense_mixture(state, *unpooled_rows(state), queries, True)
-    return mean * state.link.unit, covariance * state.link.unit**2
+def dense_effects(fit_, X):
+    queries = torch.tensor(fit_.input_map(fit_.sample.encoder.transform(X).x))
+    mean, covariance = dense_mixture(fit_, *unpooled_rows(fit_), queries, True)
+    return mean * fit_.link.unit, covariance * fit_.link.unit**2

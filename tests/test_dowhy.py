@@ -12,7 +12,7 @@ import pytest
 from matplotlib import pyplot as plt
 
 from ppk_torch.errors import InputError
-from tests.analysis.studies import draw
+from tests.studies import draw
 
 METHOD = "backdoor.ppk_torch.integrations.dowhy.PatchworkEstimator"
 OPTIONS = {"optimizer": None, "n_regions": 1, "n_inducing_points": 8, "verbose": False}
@@ -78,10 +78,10 @@ def test_labels_weights_and_clusters_reach_the_fit(study):
     data = DATA.assign(coached=np.where(T, "red", "blue"), city=X.city == "Köln")
     sampling = {"sample_weight": "size", "cluster": "shop"}
     *_, found = study(data, sampling, control_value="red", treatment_value="blue")
-    sampled = found.estimator.model.state_.sample.sampling
+    sampled = found.estimator.model.fit_.sample.sampling
     assert found.value < -1
     assert found.conditional_estimates[True] < found.conditional_estimates[False]
-    assert sampled.n_clusters == 8
+    assert sampled.count_clusters() == 8
     np.testing.assert_allclose(sampled.weights, DATA["size"] / DATA["size"].mean())
     # A refuter with n_jobs sends the estimate to other processes.
     found = pickle.loads(pickle.dumps(found))

@@ -13,9 +13,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from ppk_torch.datasets import make_setup
+from ppk_torch.diagnostics import r_loss
 from ppk_torch.errors import InputError
-from ppk_torch.presets.state import FittedState
-from tests.analysis.studies import PAPER, quick
+from tests.studies import PAPER, quick
 
 TRAIN, TEST = make_setup("B", 300, random_state=0), make_setup("B", 600, random_state=1)
 
@@ -37,7 +37,7 @@ def score(model, data=TEST, **options):
 
 def test_a_clone_has_the_parameters_but_not_the_fit(model):
     assert clone(model).get_params() == model.get_params()
-    assert not hasattr(clone(model), "state_")
+    assert not hasattr(clone(model), "fit_")
 
 
 def test_a_pipeline_routes_the_treatment_without_being_asked(model, routing):
@@ -65,9 +65,9 @@ def test_a_grid_search_scores_each_fold_with_its_own_treatments(routing):
 
 def test_the_score_prefers_the_true_effects_to_a_constant(model, monkeypatch):
     fitted = score(model)
-    monkeypatch.setattr(FittedState, "effect_means", lambda *_: TEST.effect)
+    monkeypatch.setattr(r_loss, "effect_means", lambda *_: TEST.effect)
     true = score(model)
-    monkeypatch.setattr(FittedState, "effect_means", lambda *_: TEST.effect.mean())
+    monkeypatch.setattr(r_loss, "effect_means", lambda *_: TEST.effect.mean())
     assert score(model) < min(fitted, true) - 0.15
 
 
@@ -75,7 +75,7 @@ def test_the_score_prefers_the_true_effects_to_a_constant(model, monkeypatch):
 def test_the_scores_nuisances_do_not_depend_on_the_options(model, monkeypatch, data):
     other = quick(**PAPER, propensity=LogisticRegression(C=1e-3))
     other.fit(TRAIN.X, TRAIN.y, treatment=TRAIN.treatment)
-    monkeypatch.setattr(FittedState, "effect_means", lambda *_: data.effect)
+    monkeypatch.setattr(r_loss, "effect_means", lambda *_: data.effect)
     assert score(other, data) == score(model, data)
 
 

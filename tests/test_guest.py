@@ -17,7 +17,7 @@ from ppk_torch.datasets import make_setup
 from ppk_torch.errors import DataWarning
 from ppk_torch.runtime.threads import workers
 from ppk_torch.runtime.warning import silenced, warn
-from tests.analysis.studies import draw, fitted
+from tests.studies import draw, fitted
 
 DATA = make_setup("D", 300)
 

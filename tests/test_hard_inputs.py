@@ -223,7 +223,7 @@ def test_rows_with_missing_covariates_are_kept():
     holed = X.assign(income=X.income.mask(ORDER < 40), city=X.city.mask(ORDER % 10 == 0))
     model = fit(holed)
     assert len(model.regions_) == 400
-    assert {"income is missing", "city is missing"} <= set(model.state_.sample.encoder.names)
+    assert {"income is missing", "city is missing"} <= set(model.fit_.sample.encoder.names)
     known = holed.city.notna()
     assert coverage(model.effect_table()[known], true_effect(X)[known]) > 0.9
 
@@ -338,7 +338,7 @@ def test_the_rare_levels_of_a_large_category_are_pooled():
     X, y, t = clean_table(1000)
     shops = np.r_[np.arange(500), np.arange(500) % 5]
     model = fit(X.assign(shop=[f"shop {i}" for i in shops]), y, t)
-    assert model.state_.sample.encoder.sources.count("shop") == 6
+    assert model.fit_.sample.encoder.sources.count("shop") == 6
     assert re.search(r"495\s+rarest", model.summary())
     assert coverage(model.effect_table(), true_effect(X)) > 0.9
 

@@ -1,55 +1,56 @@
-"""A module imports only from its own part and from the rows above it."""
+"""A module imports only from its own part and from the rows above it, and never in a circle."""
 
 import ast
 import re
 import tomllib
-from pathlib import Path
+from graphlib import TopologicalSorter
 
 import pytest
 
-import ppk_torch
-
-PACKAGE = Path(ppk_torch.__file__).parent
-ROWS = [
-    ("errors", "runtime"),
-    ("data", "datasets"),
-    ("treatments", "families"),
-    ("regions",),
-    ("solver",),
-    ("gp",),
-    ("optimisers",),
-    ("presets",),
-    ("analysis", "storage"),
-    ("regressor",),
-    ("estimator",),
-    ("sensitivity", "integrations"),
-    ("report",),
-    ("cli",),
-]
-LEVEL = {part: level for level, row in enumerate(ROWS) for part in row}
-
-
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        names = []
-        if isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} has a relative import"
-            names = [f"{node.module}.{alias.name}" for alias in node.names]
-        elif isinstance(node, ast.Import):
-            names = [alias.name for alias in node.names]
-        yield from (name.split(".")[1] for name in names if name.startswith("ppk_torch."))
+from ppk_torch import PatchworkKriging, PropensityPatchworkKriging
+from tests.source import LEVEL, PACKAGE, imported, may_use, modules, nodes
 
 
 def test_every_part_has_a_row():
-    found = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
-    assert {name.removesuffix(".py") for name in found} == {*LEVEL, "__init__", "__main__"}
+    assert {name.split(".")[0] for name in modules()} == {*LEVEL, "__init__", "__main__"}
 
 
 @pytest.mark.parametrize("part", LEVEL)
 def test_imports_go_one_way(part):
-    allowed = {part, "errors", "__version__", *(p for p in LEVEL if LEVEL[p] < LEVEL[part])}
-    for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]:
-        assert set(imported_parts(path)) <= allowed, path
+    own = {name: tree for name, tree in modules().items() if name.split(".")[0] == part}
+    used = [(name, other) for name, tree in own.items() for other in imported(tree)]
+    assert [pair for pair in used if not may_use(part, pair[1].split(".")[0])] == []
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    graph = {name: set(imported(tree)) for name, tree in modules().items()}
+    assert set(TopologicalSorter(graph).static_order()) == set(modules())
+
+
+def test_no_module_imports_a_private_name():
+    found = [
+        (module, alias.name)
+        for module, node in nodes(ast.ImportFrom)
+        for alias in node.names
+        if node.module.startswith("ppk_torch") and re.match("_[^_]", alias.name)
+    ]
+    assert found == []
+
+
+@pytest.mark.parametrize("cls", [PropensityPatchworkKriging, PatchworkKriging])
+def test_an_estimator_has_its_methods_in_its_own_class(cls):
+    assert [base for base in cls.__mro__ if base.__module__.startswith("ppk_torch")] == [cls]
+
+
+def test_no_other_module_uses_an_estimators_private_methods():
+    names = [*vars(PropensityPatchworkKriging), *vars(PatchworkKriging), "_contrasts"]
+    private = {name for name in names if re.match("_[^_]", name)}
+    found = [
+        (module, node.attr)
+        for module, node in nodes(ast.Attribute, outside=("estimator", "regressor"))
+        if node.attr in private and ast.unparse(node.value) != "self"
+    ]
+    assert found == []
 
 
 def test_the_solver_knows_no_kernel_and_looks_up_no_class():

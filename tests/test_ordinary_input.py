@@ -10,8 +10,9 @@ from sklearn.model_selection import cross_val_predict, cross_validate
 
 from ppk_torch import PropensityPatchworkKriging, load
 from ppk_torch.cli import main
-from ppk_torch.data import prepare
 from ppk_torch.errors import DataWarning, InputError
+from ppk_torch.runtime.shards import ALONE
+from ppk_torch.study.preparation import prepare
 from tests.designs import studies as designs
 
 DATA = designs.draw(set(), n_rows=120)[0]
@@ -21,18 +22,18 @@ X, Y, T = DATA["X"], DATA["y"], DATA["treatment"]
 @pytest.mark.parametrize(("tick", "blank"), [("x", None), ("X ", ""), ("✓", np.nan), ("x", " ")])
 def test_a_tick_means_treated_and_an_empty_cell_does_not(tick, blank):
     with pytest.warns(DataWarning, match="empty rows were taken as untreated"):
-        sample = prepare(X, Y, [tick if t else blank for t in T])
+        sample = prepare(X, Y, [tick if t else blank for t in T], shards=ALONE)
     np.testing.assert_array_equal(sample.t, T)
-    assert sample.arms.encode([blank, tick], 2).tolist() == [0, 1]
+    assert sample.treatment.encode([blank, tick], 2).tolist() == [0, 1]
 
 
 def test_any_other_lone_value_must_be_named_and_unknown_is_not_blank():
     ones = np.where(T, 1, np.nan)
     with pytest.raises(InputError, match="missing"):
-        prepare(X, Y, ones)
-    np.testing.assert_array_equal(prepare(X, Y, ones, treated=1).t, T)
+        prepare(X, Y, ones, shards=ALONE)
+    np.testing.assert_array_equal(prepare(X, Y, ones, treated=1, shards=ALONE).t, T)
     with pytest.raises(InputError, match=r"missing or infinite in 1 row"):
-        prepare(X, Y, ["n/a", *np.where(T, "x", "")[1:]])
+        prepare(X, Y, ["n/a", *np.where(T, "x", "")[1:]], shards=ALONE)
 
 
 def test_the_command_takes_ticks_and_one_chance_for_all(tmp_path, capsys):

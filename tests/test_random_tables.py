@@ -9,10 +9,11 @@ from hypothesis import HealthCheck, Phase, event, given, settings
 from hypothesis import strategies as st
 
 from ppk_torch import PropensityPatchworkKriging
-from ppk_torch.data import prepare
-from ppk_torch.data.files import ReadOptions, read_table
-from ppk_torch.data.levels import USUAL
 from ppk_torch.errors import PPKError
+from ppk_torch.io import ReadOptions, read_table
+from ppk_torch.runtime.shards import ALONE
+from ppk_torch.study.levels import USUAL
+from ppk_torch.study.preparation import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -72,7 +73,7 @@ def studies(draw, cells):
 @given(studies(CELLS + WILD_CELLS))
 def test_any_table_is_encoded_or_refused(study):
     try:
-        sample = prepare(*study)
+        sample = prepare(*study, shards=ALONE)
     except PPKError:
         return event("refused")
     assert np.isfinite(sample.x).all()
@@ -116,7 +117,7 @@ PIECES = [
 def test_any_bytes_are_read_or_refused(tmp_path, start, rest):
     (tmp_path / "data").write_bytes(start + rest)
     try:
-        table = read_table(tmp_path / "data", ReadOptions(wanted=("y", "t")))
+        table = read_table(tmp_path / "data", ReadOptions(wanted=("y", "t")), shards=ALONE)
         columns = [table.column(name)[0] for name in table.names]
     except PPKError:
         return event("refused")

@@ -55,10 +55,10 @@ def test_it_comes_near_kriging_with_the_true_kernel_and_covers():
 def test_predictions_are_those_of_the_dense_model_on_every_row(copies):
     x, y = X[:120].repeat(copies, 0), Y[:120].repeat(copies) + RNG.normal(size=120 * copies) / 9
     model = PatchworkKriging(n_regions=5, n_inducing_points=10).fit(x, y)
-    state = model.state_
+    fit_ = model.fit_
 
     def inputs(rows):
-        return torch.tensor(np.c_[state.sample.encoder.transform(rows).x, model.region(rows)])
+        return torch.tensor(np.c_[fit_.sample.encoder.transform(rows).x, model.region(rows)])
 
     noise = model.model_.likelihood.noise[0].detach()
     mean, covariance = DenseModel(model.model_.covar_module).posterior(

@@ -12,8 +12,8 @@ from scipy.special import expit
 from ppk_torch import PropensityPatchworkKriging
 from ppk_torch.errors import InputError
 from ppk_torch.integrations.botorch import EffectModel
-from tests.analysis.studies import draw, fitted
 from tests.dense import assert_close
+from tests.studies import draw, fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
 BOUNDS = torch.tensor([[20.0, 100.0], [80.0, 900.0]], dtype=torch.float64)
@@ -51,8 +51,8 @@ def test_the_effects_mean_and_covariance_pass_gradcheck_in_the_units_of_x(kind, 
 
 
 def test_the_studies_above_reach_the_bent_score_and_the_squeeze():
-    assert study("bent").state_.input_map.regions.score.bent
-    assert study("wild").state_.input_map.warp.columns.tolist() == [1]
+    assert study("bent").fit_.input_map.regions.score.bent
+    assert study("wild").fit_.input_map.warp.columns.tolist() == [1]
 
 
 def test_a_batch_gives_each_members_own_distribution():

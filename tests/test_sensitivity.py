@@ -4,7 +4,7 @@ import pytest
 from ppk_torch.errors import InputError
 from ppk_torch.report import plot_sensitivity, render_report
 from ppk_torch.sensitivity import sensitivity
-from tests.analysis.studies import PAPER, draw, quick
+from tests.studies import PAPER, draw, quick
 
 X, y, t = draw(200)
 

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from benchmarks import decisions
-from ppk_torch.analysis.confounding import Exposure
-from tests.analysis.studies import oracle_evidence
+from ppk_torch.diagnostics.confounding import Exposure
+from ppk_torch.treatments.influence import CLIP
+from tests.studies import oracle_rows
 
 
 def test_the_command_writes_its_tables_and_resumes(folders, tmp_path):
@@ -29,8 +30,8 @@ def test_the_tree_is_near_the_exhaustive_search():
 def test_the_bounds_are_doublemls(target):
     pytest.importorskip("doubleml")
     rng = np.random.default_rng(0)
-    evidence = oracle_evidence(rng.uniform(-1, 1, (300, 1)), np.ones(300), rng)
-    ours, theirs = Exposure.of(evidence, target), decisions._doubleml(evidence, target)
+    observed = oracle_rows(rng.uniform(-1, 1, (300, 1)), np.ones(300), rng)
+    ours, theirs = Exposure.of(observed, target, CLIP), decisions._doubleml(observed, target)
     bounds = ours.ends(decisions.SHARE, decisions.SHARE).mean
     np.testing.assert_allclose(bounds, [theirs["bound_lower"], theirs["bound_upper"]])
     assert ours.robustness_value == pytest.approx(theirs["robustness_value"], abs=1e-4)

@@ -63,7 +63,7 @@ def test_the_engines_key_covers_every_folder_that_a_fit_runs_through(tmp_path):
         (tmp_path / folder / "inner" / "module.py").write_text("x = 1")
         moving |= {folder} if engine_key(tmp_path) != before else set()
     assert moving == folders - {"cli", "integrations", "report", "storage"} | {"a_later_one"}
-    assert {"treatments", "solver", "optimisers", "presets", "analysis"} <= moving
+    assert {"treatments", "solver", "optimisers", "fitting", "fitted", "inference"} <= moving
 
 
 def test_a_table_shows_means_with_their_standard_errors():

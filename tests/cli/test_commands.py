@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 
 import ppk_torch
 from ppk_torch import PropensityPatchworkKriging
-from ppk_torch.analysis import rounding
 from ppk_torch.cli.console import plain_warnings
+from ppk_torch.data import rounding
 from ppk_torch.errors import DataWarning
 from tests.tables import file_table
 
@@ -86,9 +86,9 @@ def test_options_reach_the_estimator(ppk):
     expected = {"preset": "paper", "n_regions": 2, "n_boundary_points": 3, "treated": "A"}
     expected |= {"dtype": "float32", "standardize_outcome": True, "random_state": 4}
     assert {name: model.get_params()[name] for name in expected} == expected
-    sample = model.state_.sample
+    sample = model.fit_.sample
     assert sample.encoder.names == ("age", "store=0", "store=1", "store=2", "income")
-    assert (sample.known_score == 0.5).all()
+    assert (sample.known_scores == 0.5).all()
 
 
 def test_statas_codes_say_which_label_is_treated(ppk, model):
@@ -196,7 +196,7 @@ def test_a_yes_no_outcome_gives_its_family_ratios_and_expected_outcomes(ppk):
     assert_allclose(written.control_upper, model.predict_interval(frame, treatment="A")[1])
     again = pd.read_csv(io.StringIO(ppk("predict out.ppk trial.csv --outcomes").out))
     # The scores of the training rows are those that leave each row out.
-    assert_allclose(written.pop("propensity"), model.state_.scores)
+    assert_allclose(written.pop("propensity"), model.fit_.propensities)
     assert_allclose(again.pop("propensity"), model.propensity_score(frame))
     assert_allclose(again, written, atol=1e-9)
 

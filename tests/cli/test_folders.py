@@ -5,8 +5,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from ppk_torch.data.files import read_table
 from ppk_torch.errors import InputError
+from ppk_torch.io import read_table
+from ppk_torch.runtime.shards import ALONE
 
 FIT = "fit data --outcome y --treatment t --paper --optimizer lbfgs --max-iter 1"
 TABLE = pd.DataFrame({"x": range(40), "t": [0, 1] * 20, "y": [k * 7 % 11 / 10 for k in range(40)]})
@@ -22,17 +23,17 @@ def data(tmp_path):
 
 def test_files_are_stacked_by_name_without_hidden_ones(data):
     pd.testing.assert_frame_equal(
-        read_table(data).cells, TABLE.set_axis(range(1, 41)), check_column_type=False
+        read_table(data, shards=ALONE).cells, TABLE.set_axis(range(1, 41)), check_column_type=False
     )
 
 
 def test_a_damaged_file_or_one_of_another_table_is_named(data):
     TABLE[["x", "t"]].to_parquet(data / "c.parquet")
     with pytest.raises(InputError, match=r"c.parquet' differ in the columns 'y'"):
-        read_table(data)
+        read_table(data, shards=ALONE)
     (data / "c.parquet").write_bytes((data / "a.parquet").read_bytes()[:-9])
     with pytest.raises(InputError, match=r"c.parquet' is cut short"):
-        read_table(data)
+        read_table(data, shards=ALONE)
 
 
 def test_effects_replace_earlier_parts_and_nothing_else(ppk, data):

@@ -8,8 +8,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ppk_torch.data import Encoder, prepare, read_outcome, read_weights
+from ppk_torch.data.vectors import read_outcome, read_weights
 from ppk_torch.errors import DataWarning, InputError
+from ppk_torch.runtime.shards import ALONE
+from ppk_torch.storage.samples import pack_encoder, unpack_encoder
+from ppk_torch.study.preparation import prepare
 from tests.tables import clean_table
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -26,12 +29,12 @@ MIXED = X.assign(
 
 
 def test_reading_tables_and_files_does_not_import_torch():
-    code = "import sys, ppk_torch.data.files, ppk_torch.cli.fit; sys.exit('torch' in sys.modules)"
+    code = "import sys, ppk_torch.io, ppk_torch.cli.fit; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 def test_the_design_is_standardised_and_its_columns_are_named():
-    sample = prepare(MIXED, y, t)
+    sample = prepare(MIXED, y, t, shards=ALONE)
     assert sample.encoder.names == (
         *("age", "income", "income is missing", "city=Köln", "city=Lyon", "city=Porto"),
         *("city is missing", "member", "sex=m", "joined"),
@@ -43,13 +46,13 @@ def test_the_design_is_standardised_and_its_columns_are_named():
 
 
 def test_a_row_encodes_to_the_same_bits_alone_as_in_training():
-    sample = prepare(MIXED, y, t)
+    sample = prepare(MIXED, y, t, shards=ALONE)
     for i in (0, 1, 7):
         assert_array_equal(sample.encoder.transform(MIXED.iloc[[i]]).x[0], sample.x[i])
 
 
 def test_decoding_returns_the_table_in_the_users_units():
-    sample = prepare(MIXED, y, t)
+    sample = prepare(MIXED, y, t, shards=ALONE)
     decoded = sample.encoder.decode(sample.x)
     assert_allclose(decoded.income, MIXED.income)
     assert decoded.city.fillna("").tolist() == MIXED.city.fillna("").tolist()
@@ -58,12 +61,12 @@ def test_decoding_returns_the_table_in_the_users_units():
 
 
 def test_an_encoder_survives_json():
-    encoder = prepare(MIXED, y, t).encoder
-    assert Encoder.from_dict(json.loads(json.dumps(encoder.to_dict(), allow_nan=False))) == encoder
+    encoder = prepare(MIXED, y, t, shards=ALONE).encoder
+    assert unpack_encoder(json.loads(json.dumps(pack_encoder(encoder), allow_nan=False))) == encoder
 
 
 def test_the_description_says_how_each_column_was_read():
-    described = prepare(MIXED, y, t).encoder.describe()
+    described = prepare(MIXED, y, t, shards=ALONE).encoder.describe()
     assert described.read_as.tolist() == [
         *("number", "number", "category", "number", "category", "date", "left out")
     ]
@@ -74,41 +77,41 @@ def test_labels_match_whatever_their_case_spacing_or_accent_encoding():
     messy = X.city.copy()
     messy[:30] = " " + messy[:30].str.upper()
     messy[30:60] = messy[30:60].str.normalize("NFD") + "\u00a0"
-    sample = prepare(X.assign(city=messy), y, t)
-    assert_array_equal(sample.x, prepare(X, y, t).x)
+    sample = prepare(X.assign(city=messy), y, t, shards=ALONE)
+    assert_array_equal(sample.x, prepare(X, y, t, shards=ALONE).x)
     assert sample.table.city.tolist() == X.city.tolist()
     assert any("merged" in note for note in sample.notes)
 
 
 def test_none_is_a_label_among_labels():
     cover = np.array(["None", "Private", "Public", ""])[X.index % 4]
-    names = prepare(X.assign(cover=cover), y, t).encoder.names
+    names = prepare(X.assign(cover=cover), y, t, shards=ALONE).encoder.names
     assert {"cover=None", "cover is missing"} <= set(names)
 
 
 @pytest.mark.parametrize("respell", [float, str, "{:02d}".format, "{:.1f}".format])
 def test_codes_named_as_categorical_match_in_any_type(respell):
     coded = X.assign(store=X.index % 11)
-    sample = prepare(coded, y, t, categorical="store")
+    sample = prepare(coded, y, t, categorical="store", shards=ALONE)
     other = coded.assign(store=coded.store.map(respell))
     assert len(sample.encoder.names) == 5 + 11
     assert_array_equal(sample.encoder.transform(other).x, sample.x)
-    assert_array_equal(prepare(other, y, t, categorical=[3]).x, sample.x)
+    assert_array_equal(prepare(other, y, t, categorical=[3], shards=ALONE).x, sample.x)
 
 
 def test_a_misspelt_categorical_gets_a_suggestion():
     with pytest.raises(InputError, match="Did you mean 'city'"):
-        prepare(X, y, t, categorical=["ctiy"])
+        prepare(X, y, t, categorical=["ctiy"], shards=ALONE)
 
 
 def test_a_boolean_column_can_come_back_as_words():
-    sample = prepare(MIXED, y, t)
+    sample = prepare(MIXED, y, t, shards=ALONE)
     worded = MIXED.assign(member=np.where(MIXED.member, "TRUE", "FALSE"))
     assert_array_equal(sample.encoder.transform(worded).x, sample.x)
 
 
 def test_a_gap_that_training_never_had_is_flagged():
-    encoder = prepare(X, y, t).encoder
+    encoder = prepare(X, y, t, shards=ALONE).encoder
     with pytest.warns(DataWarning, match="'age' is missing in row 1"):
         design = encoder.transform(X.head(3).assign(age=[30, None, 40]))
     assert design.unseen.tolist() == [False, True, False]
@@ -117,13 +120,13 @@ def test_a_gap_that_training_never_had_is_flagged():
 
 def test_serial_numbers_named_as_ids_are_left_out_and_other_counts_are_not():
     with pytest.warns(DataWarning, match="'patient_id' was left out"):
-        sample = prepare(X.assign(patient_id=range(400), day=range(400)), y, t)
+        sample = prepare(X.assign(patient_id=range(400), day=range(400)), y, t, shards=ALONE)
     assert set(sample.encoder.sources) == {"age", "income", "city", "day"}
 
 
 def test_an_array_is_matched_by_position_and_a_frame_by_name():
     numeric = X[["age", "income"]]
-    sample = prepare(numeric, y, t)
+    sample = prepare(numeric, y, t, shards=ALONE)
     assert_array_equal(sample.encoder.transform(numeric.to_numpy()).x, sample.x)
     shouted = numeric.rename(columns=str.upper).iloc[:, ::-1]
     assert_array_equal(sample.encoder.transform(shouted).x, sample.x)
@@ -135,7 +138,7 @@ def test_an_array_is_matched_by_position_and_a_frame_by_name():
 
 def test_the_sample_shares_no_memory_with_the_arguments():
     array, outcome = X[["age", "income"]].to_numpy(), y.to_numpy()
-    sample = prepare(array, outcome, t.to_numpy())
+    sample = prepare(array, outcome, t.to_numpy(), shards=ALONE)
     assert not np.shares_memory(sample.y, outcome)
     assert not np.shares_memory(sample.table.x1.to_numpy(), array)
 
@@ -147,7 +150,7 @@ def test_heavy_tails_and_mostly_zero_columns_raise_no_alarm(seed):
     claims = rng.exponential(size=400) * (rng.uniform(size=400) < 0.03)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        prepare(X.assign(wealth=wealth, claims=claims), y, t)
+        prepare(X.assign(wealth=wealth, claims=claims), y, t, shards=ALONE)
     assert not caught
 
 
@@ -165,55 +168,21 @@ def test_heavy_tails_and_mostly_zero_columns_raise_no_alarm(seed):
 )
 def test_unusable_covariates_are_refused(covariates, message):
     with pytest.raises(InputError, match=message):
-        prepare(covariates, y, t)
+        prepare(covariates, y, t, shards=ALONE)
 
 
 def test_too_many_encoded_columns_are_refused(monkeypatch):
     monkeypatch.setattr("ppk_torch.data.limits.MAX_DESIGN_COLUMNS", 4)
     with pytest.raises(InputError, match=r"5 columns.*limit is 4"):
-        prepare(X, y, t)
+        prepare(X, y, t, shards=ALONE)
 
 
 def test_a_transformed_outcome_that_kept_its_name_is_a_leak():
     with pytest.raises(InputError, match="'y' is the outcome"):
-        prepare(X.assign(y=np.exp(y)), y, t)
-
-
-@pytest.mark.parametrize("score", [0.0, 1.0, 50.0, np.nan])
-def test_a_known_score_must_be_a_probability(score):
-    with pytest.raises(InputError, match="row 3"):
-        prepare(X, y, t, propensity_score=np.where(X.index == 3, score, 0.5))
-
-
-def test_one_known_score_serves_for_every_row():
-    assert_array_equal(prepare(X, y, t, propensity_score=0.5).known_score, np.full(400, 0.5))
-
-
-def test_arms_encode_labels_scalars_and_zero_or_one():
-    arms = prepare(X, y, np.where(t, "B", "A"), treated="b").arms
-    assert (arms.treated, arms.control) == ("B", "A")
-    assert arms.encode(["A", " b"], 2).tolist() == arms.encode([0, 1], 2).tolist() == [0, 1]
-    assert arms.encode("B", 2).tolist() == [1, 1]
-    with pytest.raises(InputError, match="'C'"):
-        arms.encode("C", 2)
-
-
-def test_one_is_the_control_arm_when_the_arms_are_one_and_two():
-    with pytest.warns(DataWarning, match="2 was taken as treated"):
-        arms = prepare(X, y, t + 1).arms
-    assert prepare(X, y, t + 1, treated=1).arms.treated == 1
-    assert arms.encode([1, 2], 2).tolist() == [0, 1]
-    with pytest.raises(InputError, match="knows only 2"):
-        arms.encode(0, 2)
-
-
-@pytest.mark.parametrize("labels", [("F", "M"), (10, 20), ("before", "after")])
-def test_arms_with_no_usual_meaning_are_not_guessed(labels):
-    with pytest.raises(InputError, match="treated="):
-        prepare(X, y, np.where(t, *labels))
+        prepare(X.assign(y=np.exp(y)), y, t, shards=ALONE)
 
 
 def test_outcomes_may_be_answers_and_weights_may_not_be_negative():
     assert read_outcome(["Yes", "no"], 2).tolist() == [1, 0]
     with pytest.raises(InputError, match=r"negative.*row 1"):
-        read_weights([1, -1], 2)
+        read_weights([1, -1], 2, ALONE)

@@ -7,15 +7,16 @@ from scipy.special import expit, logit
 from ppk_torch import PropensityPatchworkKriging, load
 from ppk_torch.data.warp import Warp, crushed, long_tailed
 from ppk_torch.errors import PPKWarning
+from ppk_torch.runtime.shards import ALONE
 
 
 def test_a_long_tail_is_told_from_a_wild_value_and_the_squeeze_inverts():
     x = np.random.default_rng(0).standard_normal((500, 3))
     x[:, 1], x[0, 2] = np.exp(1.5 * x[:, 1]), 1e7
     x = (x - x.mean(0)) / x.std(0)
-    assert long_tailed(x, np.ones(3, dtype=bool)) == [1, 2]
-    assert crushed(x, np.ones(3, dtype=bool)) == [2]
-    warp = Warp.fit(x, [1, 2])
+    assert long_tailed(x, np.ones(3, dtype=bool), ALONE) == [1, 2]
+    assert crushed(x, np.ones(3, dtype=bool), ALONE) == [2]
+    warp = Warp.fit(x, [1, 2], ALONE)
     np.testing.assert_allclose(warp.invert(warp(x)), x, rtol=1e-9)
 
 

@@ -20,14 +20,17 @@ from sklearn.preprocessing import StandardScaler
 
 from benchmarks.design_cases import clustered, dosed, surveyed
 from ppk_torch import PropensityPatchworkKriging, load
-from ppk_torch.analysis import targeting, validation
-from ppk_torch.analysis.doubly_robust import Evidence
-from ppk_torch.analysis.estimates import sandwich
-from ppk_torch.analysis.heterogeneity import heterogeneity_test
-from ppk_torch.data import Sampling
+from ppk_torch.data.sampling import INDEPENDENT, Sampling
+from ppk_torch.diagnostics import targeting, validation
+from ppk_torch.diagnostics.heterogeneity import heterogeneity_test
 from ppk_torch.errors import OverlapWarning
-from ppk_torch.treatments.weighting import effective_sampling
+from ppk_torch.fitted.queries import posterior
+from ppk_torch.inference.estimates import sandwich
+from ppk_torch.runtime.shards import ALONE
+from ppk_torch.treatments.influence import CLIP, CrossFitted
+from ppk_torch.treatments.scores.weighting import effective_sampling
 from tests.designs.studies import DESIGNS, NEW, QUICK, draw, fit, fitted
+from tests.studies import judged_without_a_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
 
@@ -91,12 +94,12 @@ def test_every_family_answers_every_question_and_again_from_its_file(design, fam
 def test_the_sandwich_of_equal_clusters_is_the_textbook_one():
     codes, rng = np.arange(200) % 10, np.random.default_rng(0)
     influence = rng.choice([-1.0, 1.0], (200, 1))
-    covariance, freedom = sandwich(influence, Sampling(None, codes))
+    covariance, freedom = sandwich(influence, Sampling(None, codes, ALONE))
     assert covariance.item() == pytest.approx(
         np.square(np.bincount(codes, influence[:, 0])).sum() * 10 / 9
     )
     assert freedom.item() == pytest.approx(9)
-    assert sandwich(influence * (codes < 4)[:, None], Sampling(None, codes))[
+    assert sandwich(influence * (codes < 4)[:, None], Sampling(None, codes, ALONE))[
         1
     ].item() == pytest.approx(3)
 
@@ -132,8 +135,8 @@ def test_like_households_do_not_share_a_region_because_of_their_outcomes():
     rng = np.random.default_rng(0)
     cluster = np.arange(1200) // 2
     X, t, y = (rng.integers(0, 2, 600)[cluster] for _ in range(3))
-    state = fit({"X": X[:, None], "y": y, "treatment": t, "cluster": cluster}, n_regions=12).state_
-    homes = state.model.train_inputs[0][state.origins.pool, -6].numpy()
+    fit_ = fit({"X": X[:, None], "y": y, "treatment": t, "cluster": cluster}, n_regions=12).fit_
+    homes = fit_.model.train_inputs[0][fit_.origins.pool, -6].numpy()
     assert pd.Series(homes).groupby(cluster).nunique().max() == 1
     assert_allclose(pd.Series(y).groupby(homes).mean(), 0.5, atol=0.25)
 
@@ -145,7 +148,8 @@ def test_the_heterogeneity_test_holds_its_level_where_clusters_differ_in_effect(
         x, t = rng.normal(size=(n_clusters, 3))[codes], rng.integers(0, 2, 1200) * 1.0
         y = (t - 0.5) * 3 * rng.normal(size=n_clusters)[codes] + rng.normal(size=1200)
         both = (
-            Evidence(y, t, 0 * t + 0.5, 0 * t, 0 * t, Sampling(None, own)) for own in (codes, None)
+            CrossFitted(y, t, 0 * t + 0.5, 0 * t, 0 * t, Sampling(None, own, ALONE))
+            for own in (codes, None)
         )
         rejected.append([heterogeneity_test(x, each).loc["any", "p_value"] < 0.05 for each in both])
     told, untold = np.mean(rejected, 0)
@@ -153,13 +157,13 @@ def test_the_heterogeneity_test_holds_its_level_where_clusters_differ_in_effect(
 
 
 def test_halves_and_folds_keep_clusters_whole():
-    sample = fitted("households").state_.sample
+    sample = fitted("households").fit_.sample
     learning, judging = (set(sample.sampling.clusters[half]) for half in validation._halves(sample))
     assert len(learning) == len(judging) == 60
     assert not learning & judging
     data, _ = draw(DESIGNS["households"])
     data["X"] = np.random.default_rng(0).normal(size=(120, 2))[data["cluster"]]
-    memory = fit(data, propensity=KNeighborsClassifier(9, weights="distance")).state_.scores
+    memory = fit(data, propensity=KNeighborsClassifier(9, weights="distance")).fit_.propensities
     assert abs(np.corrcoef(memory, data["treatment"])[0, 1]) < 0.3
 
 
@@ -184,7 +188,7 @@ def test_weights_that_follow_the_covariates_cost_little_precision():
     rng = np.random.default_rng(0)
     x, hidden = rng.normal(size=(4000, 2)), rng.normal(size=4000)
     worth = [
-        effective_sampling(Sampling.of(np.exp(own), None), x).weights.sum()
+        effective_sampling(Sampling.of(np.exp(own), None, ALONE), x).weights.sum()
         for own in (x[:, 0], hidden)
     ]
     assert worth[0] > 3800
@@ -197,9 +201,11 @@ def test_a_weight_of_two_ranks_as_a_repeated_row():
 
     def curve(rows, weights):
         one = np.ones(len(rows))
-        evidence = Evidence(y[rows], one, one / 2, 0 * one, 0 * one, Sampling.of(weights, None))
-        judged = validation.Validation(priority[rows], one, evidence, rows, len(rows))
-        return targeting.targeting_curve(judged, [0.2, 0.5])["estimate"]
+        observed = CrossFitted(
+            y[rows], one, one / 2, 0 * one, 0 * one, Sampling.of(weights, None, ALONE)
+        )
+        judged = judged_without_a_model(priority[rows], observed)
+        return targeting.targeting_curve(judged, [0.2, 0.5], 0.05, CLIP)["estimate"]
 
     assert_allclose(
         curve(np.arange(50), counts), curve(np.arange(50).repeat(counts), None), atol=1e-9
@@ -233,9 +239,9 @@ def test_an_arm_is_weighted_to_all_the_rows_whatever_the_outcome_model():
     arm = (rng.random((len(x), 1)) > chances.cumsum(1)).sum(1)
     y, either = x + (arm == 1) * (1 + x) + 5 * (arm == 2), chances[:, :2].sum(1)
     side = np.where(arm == 2, -1.0, arm)
-    evidence = Evidence(y, side, chances[:, 1] / either, 0 * x, 0 * x, either=either)
+    observed = CrossFitted(y, side, chances[:, 1] / either, 0 * x, 0 * x, INDEPENDENT, either)
     for target, expected in (("all", 1), ("treated", 1), ("control", 1 + x[arm == 0].mean())):
-        scores = evidence.scores(target)
+        scores = observed.equation(target, CLIP)
         assert scores.signal.sum() / scores.membership.sum() == pytest.approx(expected, abs=0.04)
 
 
@@ -249,7 +255,7 @@ def test_known_chances_of_several_arms_are_used_as_given():
 
 def test_a_contrast_shares_the_fit_and_survives_saving_and_pickling(tmp_path):
     view = fitted("arms").contrast("=letter", "<b>call")
-    assert view.state_.posterior is fitted("arms").state_.posterior
+    assert posterior(view.fit_) is posterior(fitted("arms").fit_)
     view.save(tmp_path / "view.ppk")
     for other in (load(tmp_path / "view.ppk"), pickle.loads(pickle.dumps(view))):
         assert_frame_equal(answers(other), answers(view), atol=1e-9)
@@ -321,7 +327,7 @@ def test_a_contrast_is_differentiable_in_the_covariates(design):
 @pytest.mark.parametrize("design", ["households", "arms", "dose"])
 def test_the_gpytorch_model_gives_the_estimators_outcomes(design):
     model, t = fitted(design), draw(DESIGNS[design])[0]["treatment"][:12]
-    link, found = model.state_.link, model.posterior_(model.model_inputs(NEW, t))
+    link, found = model.fit_.link, model.posterior_(model.model_inputs(NEW, t))
     assert_allclose(link.mean(found.mean), model.predict(NEW, treatment=t), atol=1e-8)
 
 
@@ -340,8 +346,8 @@ def test_weights_and_clusters_are_routed_through_a_search():
     with sklearn.config_context(enable_metadata_routing=True):
         search = GridSearchCV(model, {"n_regions": [2]}, cv=GroupKFold(2), error_score="raise")
         search.fit(**data, groups=data["cluster"])
-    sampling = search.best_estimator_.state_.sample.sampling
-    assert sampling.n_clusters == 120
+    sampling = search.best_estimator_.fit_.sample.sampling
+    assert sampling.count_clusters() == 120
     assert_allclose(sampling.weights, data["sample_weight"] / data["sample_weight"].mean())
     assert search.best_score_ < 0
 

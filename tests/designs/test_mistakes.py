@@ -9,10 +9,14 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsClassifier
 
 from ppk_torch import PropensityPatchworkKriging
-from ppk_torch.data import Arms, Dose, prepare
 from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.report import plot_map
+from ppk_torch.runtime.shards import ALONE
 from ppk_torch.sensitivity import sensitivity
+from ppk_torch.study.preparation import prepare
+from ppk_torch.treatments.dose import Dose
+from ppk_torch.treatments.several_arms import SeveralArms
+from ppk_torch.treatments.two_arms import TwoArms
 from tests.designs.studies import NEW, draw, fitted
 
 DATA, ROWS = draw(set())[0], np.arange(360)
@@ -22,7 +26,9 @@ ARMS, DOSE = np.array(["a", "b", "c"])[ROWS % 3], np.random.default_rng(0).rando
 
 def read(values, **options):
     with warnings.catch_warnings(record=True, action="always") as seen:
-        arms = prepare(X, y, np.resize(np.array(values, dtype=object), 360), **options).arms
+        arms = prepare(
+            X, y, np.resize(np.array(values, dtype=object), 360), shards=ALONE, **options
+        ).treatment
     return arms, " ".join(str(each.message) for each in seen)
 
 
@@ -41,21 +47,25 @@ def read(values, **options):
 )
 def test_arms_are_read_with_the_control_first_and_guesses_are_told(values, options, labels, said):
     arms, warned = read(values, **options)
-    assert arms == Arms(labels)
+    assert isinstance(arms, TwoArms if len(labels) == 2 else SeveralArms)
+    assert arms.labels == labels
     assert said in warned if said else not warned
 
 
 def test_many_numbers_are_a_dose_between_its_quartiles_unless_told_otherwise():
-    assert read(range(40)) == (Dose(10, 29), "")
-    assert read(range(40), control=0)[0] == Dose(0, 29)
-    assert read(np.arange(360) / 7.1)[0] == Dose(13, 38)
-    assert read([0] * 8 + [1, 3], treatment_kind="dose") == (Dose(0, 3), "")
+    def dose(*usual):
+        return Dose("treatment", (), usual)
+
+    assert read(range(40)) == (dose(10, 29), "")
+    assert read(range(40), control=0)[0] == dose(0, 29)
+    assert read(np.arange(360) / 7.1)[0] == dose(13, 38)
+    assert read([0] * 8 + [1, 3], treatment_kind="dose") == (dose(0, 3), "")
     assert "12 numbers (0, 1, 2, 3, 4, ...), which were taken as a dose" in read(range(12))[1]
 
 
 def test_a_swapped_outcome_and_treatment_are_suspected():
     with pytest.warns(DataWarning, match="not swapped"):
-        prepare(X, t, y)
+        prepare(X, t, y, shards=ALONE)
 
 
 @pytest.mark.parametrize("labels", [lambda n: n, lambda n: [f"school {i}" for i in n]])
@@ -65,9 +75,9 @@ def test_treatment_by_level_is_named_unless_a_cluster_is_given(n_clusters, label
     codes = ROWS % n_clusters
     table, assigned = X.assign(school=labels(codes)), codes * 7 % 5 < 2
     with pytest.warns(DataWarning, match="same 'school'.*cluster="):
-        prepare(table, y, assigned)
+        prepare(table, y, assigned, shards=ALONE)
     with warnings.catch_warnings(action="error", category=DataWarning):
-        prepare(table, y, assigned, cluster=codes)
+        prepare(table, y, assigned, cluster=codes, shards=ALONE)
 
 
 @pytest.mark.parametrize(

@@ -9,11 +9,16 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.special import ndtr
 
-from ppk_torch.analysis.best_arm import best_of
-from ppk_torch.data import Arms
-from ppk_torch.presets.default import clusters, sketch
-from ppk_torch.presets.default.structure import trends_of
+from ppk_torch.estimator import with_contrasts
+from ppk_torch.fitted.contrast import contrasts_of
+from ppk_torch.fitted.held_out import leave_one_out
+from ppk_torch.fitted.modifiers import modifier_regression
+from ppk_torch.fitted.queries import inputs_at
+from ppk_torch.fitting.default import clusters, sketch
+from ppk_torch.gp.features import trends_of
+from ppk_torch.policy.best_arm import best_of
 from ppk_torch.runtime.resources import Resources
+from ppk_torch.runtime.shards import ALONE
 from ppk_torch.solver.mixture import Mixture
 from tests.dense import DenseModel, DenseProcess, assert_close
 from tests.designs.studies import DESIGNS, NEW, draw, fit, fitted
@@ -23,24 +28,24 @@ class Twin:
     """Of the unpooled rows, under one Gaussian prior. Quantities are (x, region, loads)."""
 
     def __init__(self, model):
-        found = model.state_
+        found = model.fit_
         ones = torch.ones_like(found.mixture.scales[:1])
-        self.state = state = replace(found, mixture=Mixture(ones[0, :1], ones))
-        self.model = model._viewing(state)
-        self.base, sample = state.model.covar_module.base_kernel, state.sample
+        self.fit = fit_ = replace(found, mixture=Mixture(ones[0, :1], ones))
+        self.model = with_contrasts(model, contrasts_of(fit_))
+        self.base, sample = fit_.model.covar_module.base_kernel, fit_.sample
         self.main, width = (
-            DenseModel(state.model.covar_module),
-            state.model.covar_module.pseudo_inputs.shape[-1],
+            DenseModel(fit_.model.covar_module),
+            fit_.model.covar_module.n_covariates,
         )
         trends = [self.base.baseline_kernel, self.base.effect_kernel, *self.base.further]
-        self.processes = [DenseProcess(trend, state.n_regions) for trend in trends]
-        inputs = state.model.train_inputs[0][state.origins.pool if state.origins else slice(None)]
-        if state.origins is None:
-            inputs = torch.tensor(state.input_map(sample.x, sample.t))
+        self.processes = [DenseProcess(trend, fit_.n_regions) for trend in trends]
+        inputs = fit_.model.train_inputs[0][fit_.origins.pool if fit_.origins else slice(None)]
+        if fit_.origins is None:
+            inputs = torch.tensor(fit_.input_map(sample.x, sample.t))
         self.rows = self.outcomes(sample.x, sample.t, inputs[:, width].long())
-        self.y = torch.tensor((sample.y - state.link.centre) / state.link.unit)
-        self.noise = state.model.likelihood.noise_at(inputs[:, : width + 2]).detach()
-        self.noise /= torch.tensor(state.origins.counts) if state.origins else 1
+        self.y = torch.tensor((sample.y - fit_.link.centre) / fit_.link.unit)
+        self.noise = fit_.model.likelihood.noise_at(inputs[:, : width + 2]).detach()
+        self.noise /= torch.tensor(fit_.origins.counts) if fit_.origins else 1
         self.shared = 0 * self.noise.diag()
         if self.base.clusters is not None:
             same = torch.tensor(sample.sampling.clusters[:, None] == sample.sampling.clusters)
@@ -52,11 +57,11 @@ class Twin:
 
     @torch.no_grad()
     def outcomes(self, x, t, region=None):
-        inputs = torch.tensor(self.state.input_map(x, np.broadcast_to(t, len(x))))
+        inputs = torch.tensor(self.fit.input_map(x, np.broadcast_to(t, len(x))))
         width, (a, b) = self.main.width, self.base.raw_centring
         w = torch.column_stack([inputs[:, width + 1], inputs[:, width + 6 :]])
-        if self.state.sample.n_arms:
-            share = torch.tensor([1, *[1 / (self.state.sample.n_arms - 1)] * (w.shape[1] - 1)])
+        if n_arms := len(self.fit.sample.treatment.labels):
+            share = torch.tensor([1, *[1 / (n_arms - 1)] * (w.shape[1] - 1)])
             w = w + a * ((w > 0).double() - w - share / 2) - b * share
         region = inputs[:, width].long() if region is None else region
         return inputs[:, :width], region, torch.column_stack([torch.ones(len(x)), w])
@@ -83,7 +88,7 @@ class Twin:
     def posterior(self, queries):
         link = self.prior(queries, self.rows)
         observed = self.prior(self.rows, self.rows) + self.shared + self.noise.diag()
-        gain, unit = torch.linalg.solve(observed, link.T).T, self.state.link.unit
+        gain, unit = torch.linalg.solve(observed, link.T).T, self.fit.link.unit
         return unit * gain @ self.y, unit**2 * (self.prior(queries, queries) - gain @ link.T)
 
 
@@ -103,9 +108,9 @@ def twin(design, **options):
 )
 def test_a_contrast_has_the_dense_mean_and_joint_covariance(design, options):
     dense = twin(design, **options)
-    model, sample = dense.model, dense.state.sample
-    ends = {0: (0.4, 1.5), 2: (1, 0), 3: (1, 2)}[sample.n_arms]
-    T0, T1 = map(sample.arms.label, ends)
+    model, sample = dense.model, dense.fit.sample
+    ends = {0: (0.4, 1.5), 2: (1, 0), 3: (1, 2)}[len(sample.treatment.labels)]
+    T0, T1 = map(sample.treatment.label, ends)
     mean, covariance = dense.posterior(dense.effects(sample.encoder.transform(NEW).x, *ends))
     found = model.contrast(T0, T1).effect_distribution(NEW)
     assert_close(found.mean, mean)
@@ -121,16 +126,16 @@ def test_a_contrast_has_the_dense_mean_and_joint_covariance(design, options):
 
 def test_the_dose_response_of_given_rows_is_the_dense_mean_outcome():
     dense, doses = twin("dose"), [0.3, 1.1]
-    x, table = dense.state.sample.encoder.transform(NEW).x, dense.model.dose_response(doses, NEW)
+    x, table = dense.fit.sample.encoder.transform(NEW).x, dense.model.dose_response(doses, NEW)
     for dose in doses:
         mean, covariance = dense.posterior(dense.outcomes(x, dose))
-        assert_close(table.loc[dose, "estimate"], mean.mean() + dense.state.link.centre)
+        assert_close(table.loc[dose, "estimate"], mean.mean() + dense.fit.link.centre)
         assert_close(table.loc[dose, "std_error"], covariance.mean().sqrt())
 
 
 def test_the_best_arm_follows_the_joint_posterior_of_the_effects():
     dense = twin("arms")
-    x, table = dense.state.sample.encoder.transform(NEW).x, dense.model.best_arm(NEW)
+    x, table = dense.fit.sample.encoder.transform(NEW).x, dense.model.best_arm(NEW)
     both = [
         torch.cat(parts)
         for parts in zip(*(dense.effects(x, 0, arm) for arm in (1, 2)), strict=True)
@@ -146,7 +151,7 @@ def test_the_best_arm_follows_the_joint_posterior_of_the_effects():
 
 
 def test_of_two_arms_the_best_is_the_treatment_where_it_probably_helps():
-    table = best_of(Arms(("a", "b")), np.c_[[-1.0, 2.0]], np.full((2, 1, 1), 4.0), None)
+    table = best_of(("a", "b"), np.c_[[-1.0, 2.0]], np.full((2, 1, 1), 4.0), None)
     assert table["best_arm"].tolist() == ["a", "b"]
     assert_allclose(table["probability"], ndtr([0.5, 1]))
 
@@ -154,8 +159,10 @@ def test_of_two_arms_the_best_is_the_treatment_where_it_probably_helps():
 @pytest.mark.parametrize("design", ["households", "weighted schools", "everything", "dose"])
 def test_a_row_is_predicted_without_itself_and_with_its_cluster_left_free(design):
     dense = twin(design)
-    sample, link = dense.state.sample, dense.state.link
-    found = dense.state.held_out_outcomes(sample.t)[0]
+    sample, link = dense.fit.sample, dense.fit.link
+    # A row has a residual in each contrast that its arm is in, and 0 in the others.
+    residuals = np.array([leave_one_out(own).residual for own in dense.model.contrasts_])
+    found = sample.y - residuals[np.abs(residuals).argmax(0), np.arange(len(sample.y))]
     signal = dense.prior(dense.rows, dense.rows)
     for row in (0, 7, 100, 359):
         codes = sample.sampling.clusters
@@ -171,10 +178,10 @@ def test_a_row_is_predicted_without_itself_and_with_its_cluster_left_free(design
 @pytest.mark.parametrize("design", ["households", "weighted schools"])
 def test_the_sketch_eliminates_clusters_that_span_its_chunks(design, monkeypatch):
     monkeypatch.setattr("ppk_torch.runtime.threads._CHUNK_ROWS", 47)
-    model = fitted(design).state_.model
+    model = fitted(design).fit_.model
     with torch.no_grad():
-        fast = sketch.Sketch(model, Resources())
-        columns, (density, precision) = fast.whitened(), fast.sums
+        fast = sketch.Sketch(model, Resources(), ALONE)
+        columns, (density, precision) = fast.whitened(), fast.sums()
         loads = fast.cluster_loads * precision.sqrt()[:, None]
         loads = loads * model.covar_module.base_kernel.clusters.cluster_deviation
     covariance = torch.eye(len(loads)) + (fast.clusters[:, None] == fast.clusters) * (
@@ -201,7 +208,9 @@ def test_cluster_deviations_are_the_mode_of_the_dense_posterior():
     logs, one = minimize(loss, np.zeros(3)).x, torch.ones(240).double()
     codes, loads, residual = map(torch.tensor, (codes, loads, y))
     noise = clusters.Scatter(residual.square(), one)
-    deviations, factor = clusters.cluster_deviations(codes, loads, residual[:, None], one, noise)
+    deviations, factor = clusters.cluster_deviations(
+        codes, loads, residual[:, None], one, noise, ALONE
+    )
     assert_allclose(
         [*deviations, factor], np.exp([*(logs[:2] + logs[2] / 2), logs[2]]) * [0.3, 0.3, 1], 1e-3
     )
@@ -209,13 +218,13 @@ def test_cluster_deviations_are_the_mode_of_the_dense_posterior():
 
 def test_effects_by_modifier_are_a_ridge_regression_of_the_dense_effects():
     dense = Twin(fitted("everything"))
-    state, view = dense.state, dense.model.contrast(T1="=letter")
-    arm, x = view.state_.ends[1], state.sample.encoder.transform(NEW).x
-    used, rows = state._smoother[1], state.sample.weights
+    fit_, view = dense.fit, dense.model.contrast(T1="=letter")
+    arm, x = view.contrasts_[0].pair[1], fit_.sample.encoder.transform(NEW).x
+    used, rows = modifier_regression(fit_)[1], fit_.sample.weights
     known, new = (
-        used.features(state._inputs(each))[0] @ used.directions for each in (state.sample.x, x)
+        used.features(inputs_at(fit_, each, 0))[0] @ used.directions for each in (fit_.sample.x, x)
     )
-    mean, covariance = dense.posterior(dense.effects(state.sample.x, 0, arm))
+    mean, covariance = dense.posterior(dense.effects(fit_.sample.x, 0, arm))
     counts = torch.tensor(rows * rows.sum() / (rows @ rows))
     gram = known.T @ (known * counts[:, None])
     inverse = torch.linalg.inv(gram + (used.precision - gram.diag()).mean() * torch.eye(len(gram)))

@@ -3,7 +3,8 @@ import pytest
 
 from ppk_torch import PropensityPatchworkKriging
 from ppk_torch.errors import InputError
-from ppk_torch.families import choose_family
+from ppk_torch.families.choice import choose_family
+from ppk_torch.runtime.shards import ALONE
 from tests.tables import clean_table
 
 RNG = np.random.default_rng(0)
@@ -24,8 +25,8 @@ AMOUNTS = RNG.lognormal(3, 1, 500)
     ids=["yes/no", "small counts", "counts", "amounts", "losses", "pressure", "a rating"],
 )
 def test_the_family_follows_from_the_values(y, family, reason):
-    choice = choose_family(y.astype(float), "y", "auto", "default")
-    assert choice.name == family
+    choice = choose_family(y.astype(float), "y", "auto", "default", ALONE)
+    assert choice.family.name == family
     assert reason in choice.reason
 
 

@@ -12,10 +12,14 @@ from scipy.special import expit
 from scipy.stats import norm
 
 from ppk_torch import load, report
-from ppk_torch.analysis import rounding
+from ppk_torch.data import rounding
 from ppk_torch.datasets import Simulation
 from ppk_torch.errors import DataWarning, InputError
-from ppk_torch.presets.recipe import Recipe
+from ppk_torch.fitted.contrast import contrasts_of
+from ppk_torch.fitted.effects import effect_means
+from ppk_torch.fitted.held_out import leave_one_out
+from ppk_torch.fitted.parts import heaviest_model
+from ppk_torch.fitting.recipe import Recipe
 from ppk_torch.sensitivity import sensitivity
 from ppk_torch.solver.mixture import Mixture
 from tests.dense import DenseModel, assert_close
@@ -52,31 +56,31 @@ each_kind = pytest.mark.parametrize("kind", KINDS)
 FRESH = np.random.default_rng(5).normal(size=(8, 3))
 
 
-def dense_processes(state, X):
+def dense_processes(fit_, X):
     """The mixture's joint posterior of f and θ at the rows: a mean (2n,) and its covariance."""
-    inputs, targets = state.model.train_inputs[0], state.model.train_targets
-    noise = state.model.likelihood.noise_at(inputs).detach()
-    queries = torch.tensor(state.input_map(state.sample.encoder.transform(X).x, np.zeros(len(X))))
+    inputs, targets = fit_.model.train_inputs[0], fit_.model.train_targets
+    noise = fit_.model.likelihood.noise_at(inputs).detach()
+    queries = torch.tensor(fit_.input_map(fit_.sample.encoder.transform(X).x, np.zeros(len(X))))
     # With a stretch of 0 an outcome is f, and with one over the load it is f + θ.
-    load, one = weight(state)(queries[:, -1]), torch.ones(len(X))
+    load, one = weight(fit_)(queries[:, -1]), torch.ones(len(X))
     both = torch.cat([torch.column_stack([queries, one, part]) for part in (0 * one, 1 / load)])
-    mean, covariance = dense_mixture(state, inputs, targets, noise, both, False)
+    mean, covariance = dense_mixture(fit_, inputs, targets, noise, both, False)
     apart = torch.kron(torch.tensor([[1.0, 0], [-1, 1]]), torch.eye(len(X))).double()
     return apart @ mean, apart @ covariance @ apart.T, queries[:, -1]
 
 
-def weight(state):
-    return torch.no_grad()(state.model.covar_module.base_kernel.weight)
+def weight(fit_):
+    return torch.no_grad()(fit_.model.covar_module.base_kernel.weight)
 
 
 @each_kind
 def test_effects_and_outcomes_match_their_dense_twin(kind):
     model = small(kind)
-    state, link = model.state_, model.state_.link
-    mean, covariance, w = dense_processes(state, FRESH)
+    fit_, link = model.fit_, model.fit_.link
+    mean, covariance, w = dense_processes(fit_, FRESH)
 
     def outcome(values, arm):
-        return link.outcome(values.view(2, -1).T, weight(state)(w + arm))
+        return link.outcome(values.view(2, -1).T, weight(fit_)(w + arm))
 
     slopes = torch.autograd.functional.jacobian(
         lambda values: outcome(values, 1).value - outcome(values, 0).value, mean
@@ -97,9 +101,9 @@ def test_the_fit_is_the_mode_that_dense_newton_steps_reach(kind, monkeypatch):
     monkeypatch.setattr(type(small(kind)), "_recipe", Recipe(additive_scale=False, averaging=False))
     data = study(kind, 150)[0]
     model = fit(data, n_regions=3, n_inducing_points=30)
-    state, link = model.state_, model.state_.link
-    inputs = torch.tensor(state.input_map(state.sample.x, data.treatment, state.scores))
-    prior = DenseModel(state.model.covar_module).covariance(inputs, inputs)
+    fit_, link = model.fit_, model.fit_.link
+    inputs = torch.tensor(fit_.input_map(fit_.sample.x, data.treatment, fit_.propensities))
+    prior = DenseModel(fit_.model.covar_module).covariance(inputs, inputs)
     y, latent = torch.tensor(data.y).double(), torch.zeros(150).double()
     for _ in range(20):
         response, precision, _ = link.working(y, torch.stack([latent, latent], 1), inputs[:, -1])
@@ -111,17 +115,19 @@ def test_the_fit_is_the_mode_that_dense_newton_steps_reach(kind, monkeypatch):
 
 @each_kind
 def test_leaving_one_out_is_conditioning_on_the_other_working_rows(kind):
-    state = small(kind).state_
-    single = Mixture.single(torch.eye(state.mixture.scales.shape[1] + 1).double())
-    state, row = replace(state, mixture=single), 17
-    inputs, targets = state.model.train_inputs[0], state.model.train_targets
-    own = torch.tensor(state.input_map(state.sample.x[[row]]))[0, :3]
+    fit_ = small(kind).fit_
+    single = Mixture.single(torch.eye(fit_.mixture.scales.shape[1] + 1).double())
+    fit_, row = replace(fit_, mixture=single), 17
+    inputs, targets = fit_.model.train_inputs[0], fit_.model.train_targets
+    own = torch.tensor(fit_.input_map(fit_.sample.x[[row]]))[0, :3]
     others = (inputs[:, :3] - own).abs().sum(1) > 1e-9
-    rest = replace(state, model=state.heaviest_model)
+    rest = replace(fit_, model=heaviest_model(fit_))
     rest.model.set_train_data(inputs[others], targets[others], strict=False)
     assert len(rest.model.train_targets) == 149
     assert_allclose(
-        state.leave_one_out[1][row], rest.effect_means(state.sample.x[[row]]), rtol=1e-6
+        leave_one_out(*contrasts_of(fit_)).effect[row],
+        effect_means(rest, (0.0, 1.0), fit_.sample.x[[row]]),
+        rtol=1e-6,
     )
 
 

@@ -4,17 +4,21 @@ import numpy as np
 import pytest
 import torch
 
-from ppk_torch.families import Link
+from ppk_torch.families.binary import Binary
+from ppk_torch.families.gaussian import Gaussian
+from ppk_torch.families.link import Link
+from ppk_torch.families.nonnegative import Nonnegative
+from ppk_torch.runtime.shards import ALONE
 from tests.dense import assert_close
 
 GENERATOR = torch.Generator().manual_seed(0)
 PROCESSES = torch.randn(40, 2, generator=GENERATOR, dtype=torch.float64) / 2
 W = torch.rand(40, generator=GENERATOR, dtype=torch.float64) - 0.5
 LINKS = [
-    Link("gaussian", 3.0, 2.0),
-    Link("binary", -1.0, 2.0),
-    Link("binary", -1.0, 2.0, additive=0.7),
-    Link("nonnegative", 2.0, 1.5, additive=0.3, tilt=-1.2, power=1.4, dispersion=9.0),
+    Link(Gaussian(), 3.0, 2.0),
+    Link(Binary(), -1.0, 2.0),
+    Link(Binary(), -1.0, 2.0, additive=0.7),
+    Link(Nonnegative(), 2.0, 1.5, additive=0.3, tilt=-1.2, power=1.4, dispersion=9.0),
 ]
 
 
@@ -29,8 +33,8 @@ def test_an_outcomes_slopes_are_its_derivatives(link):
 @pytest.mark.parametrize(
     ("link", "distribution"),
     [
-        (Link("binary", -1.0, 2.0), torch.distributions.Bernoulli),
-        (Link("nonnegative", -1.0, 1.5), torch.distributions.Poisson),
+        (Link(Binary(), -1.0, 2.0), torch.distributions.Bernoulli),
+        (Link(Nonnegative(), -1.0, 1.5), torch.distributions.Poisson),
     ],
 )
 def test_working_rows_have_the_slope_and_curvature_of_the_likelihood(link, distribution):
@@ -55,7 +59,7 @@ def test_the_solvers_linear_rows_pass_through_the_links_own_values(link):
 
 def test_a_constant_multiplies_the_odds_and_when_stretched_nearly_adds():
     processes = torch.stack([torch.linspace(-0.8, 0.8, 9), torch.full([9], 0.1)], 1).double()
-    link, half = Link("binary", 0.0, 2.0), torch.full([9], 0.5).double()
+    link, half = Link(Binary(), 0.0, 2.0), torch.full([9], 0.5).double()
     treated, control = (link.outcome(processes, w).value for w in (half, -half))
     assert_close(treated.logit() - control.logit(), torch.full([9], 0.2))
     assert (treated - control).min() < 0.6 * (treated - control).max()
@@ -76,16 +80,16 @@ def test_a_constant_multiplies_the_odds_and_when_stretched_nearly_adds():
     ids=["counts", "amounts that scale", "even noise", "rare amounts"],
 )
 def test_the_variance_function_is_recovered(draw, power, dispersion):
-    rng, link = np.random.default_rng(0), Link("nonnegative", 0.0, 1.0)
+    rng, link = np.random.default_rng(0), Link(Nonnegative(), 0.0, 1.0)
     latent = torch.tensor(rng.uniform(-1, 2, 50_000))
     squares = (torch.tensor(draw(rng, latent.exp().numpy())) - latent.exp()).square()
-    found = link.with_noise_of(squares, torch.ones_like(latent), latent)
+    found = link.with_noise_of(squares, torch.ones_like(latent), latent, ALONE)
     assert found.power == pytest.approx(power, abs=0.11)
     assert found.dispersion == pytest.approx(dispersion, rel=0.15)
 
 
 def test_rows_that_are_all_but_sure_to_be_zero_do_not_choose_the_variance_function():
-    rng, link = np.random.default_rng(0), Link("nonnegative", 0.0, 1.0)
+    rng, link = np.random.default_rng(0), Link(Nonnegative(), 0.0, 1.0)
     latent = torch.tensor(np.r_[rng.uniform(-1, 1, 500), np.full(5000, -12.0)])
     squares = (torch.tensor(rng.poisson(latent.exp())) - latent.exp()).square()
-    assert link.with_noise_of(squares, torch.ones_like(latent), latent).power < 1.3
+    assert link.with_noise_of(squares, torch.ones_like(latent), latent, ALONE).power < 1.3

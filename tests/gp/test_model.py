@@ -9,6 +9,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from ppk_torch import PatchworkGP, PatchworkLinearOperator
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.resources import Resources
+from ppk_torch.runtime.shards import ALONE
 from ppk_torch.solver.posterior import Posterior
 from tests.dense import DenseModel, assert_close
 from tests.problems import make_problem, trend_kernel
@@ -44,8 +45,9 @@ def marginal_likelihood(model):
 
 def conditioned(problem, resources=None):
     """The solver's posterior, and the rows of the effects at the queries."""
-    described = problem.model.covar_module.describe(frozen=True)
-    posterior = Posterior(described.prior, described.observations(*problem.data), resources)
+    described = problem.model.covar_module.describe(frozen=True, shards=ALONE)
+    data = described.observations(*problem.data)
+    posterior = Posterior(described.prior, data, resources or Resources())
     return posterior, described.effects(problem.queries)
 
 

@@ -17,6 +17,7 @@ from ppk_torch import (
     TrendKernel,
 )
 from ppk_torch.errors import InputError
+from ppk_torch.runtime.shards import ALONE
 from tests.dense import DenseModel, assert_close, one_region
 from tests.problems import draw, perturb
 
@@ -126,7 +127,7 @@ def compare(base, treated):
     found = model.effect(queries) if treated else model(queries)
     twin, noise = ForwardTwin(kernel, treated), model.likelihood.noise_at(inputs)
     # The nugget is a share of the variance with the trend still in it, which no call reveals.
-    prior = kernel.describe().prior
+    prior = kernel.describe(shards=ALONE).prior
     with torch.no_grad():
         shares = prior.select(torch.arange(3)).boundary().diagonal(dim1=1, dim2=2)
         plain = twin.jumps()

@@ -3,16 +3,13 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import expit
 
 from ppk_torch import Partition
-from ppk_torch.data import Sampling
-from ppk_torch.data.warp import Warp
 from ppk_torch.errors import InputError
 from ppk_torch.regions.cuts import choose_sizes, equal_count_cuts, region_of
 from ppk_torch.regions.pseudo_inputs import Boundaries, adjusted_points, bisected_points
-from ppk_torch.treatments.curvature import CurvedScore, fit_curved
-from ppk_torch.treatments.propensity import LogisticScore, fit_logistic
+from ppk_torch.runtime.shards import ALONE
+from ppk_torch.treatments.scores.models import LogisticScore
 
 
 @pytest.mark.parametrize(
@@ -31,20 +28,22 @@ def test_automatic_sizes_follow_the_papers_pairs(n_rows, n_regions, expected):
 
 def test_regions_have_equal_counts():
     score = np.random.default_rng(0).normal(size=103)
-    assert set(np.bincount(region_of(score, equal_count_cuts(score, 10)))) == {10, 11}
+    assert set(np.bincount(region_of(score, equal_count_cuts(score, 10, ALONE)))) == {10, 11}
 
 
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(st.lists(st.integers(0, 6), min_size=1, max_size=40), st.integers(1, 8))
 def test_ties_lower_the_number_of_regions_and_leave_none_empty(steps, n_regions):
     score = 1 + np.array(steps) * np.finfo(float).eps
-    cuts = equal_count_cuts(score, n_regions)
+    cuts = equal_count_cuts(score, n_regions, ALONE)
     assert len(cuts) < min(n_regions, len(set(steps)))
     assert np.bincount(region_of(score, cuts), minlength=len(cuts) + 1).all()
 
 
 def boundaries_of(x, model, continuous):
-    return Boundaries(x, model(x), equal_count_cuts(model(x), 2), np.array(continuous))
+    return Boundaries(
+        x, model(x), equal_count_cuts(model(x), 2, ALONE), np.array(continuous), ALONE
+    )
 
 
 ROWS = np.array([[-3.0, 0, 1], [-1, 0, 0], [1, 2, 1], [3, 1, 0]])
@@ -79,33 +78,6 @@ def test_bisection_lands_on_a_curved_boundary():
     boundaries = boundaries_of(x, score, [True, True])
     points = bisected_points(boundaries, score, 6)[0]
     np.testing.assert_allclose(score(points), boundaries.cuts[0], atol=1e-9)
-
-
-def test_logistic_fit_solves_the_score_equations_and_survives_separation():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(300, 2))
-    t = rng.binomial(1, expit(x[:, 0])).astype(float)
-    assert np.abs(x.T @ (t - expit(fit_logistic(x, t)(x)))).max() < 1e-3
-    assert np.isfinite(fit_logistic(x, (x[:, 0] > 0).astype(float))(x)).all()
-
-
-def test_known_scores_are_recovered_as_soft_labels():
-    x = np.random.default_rng(0).normal(size=(100, 2))
-    model = fit_logistic(x, expit(0.5 + x @ [1, -2]))
-    np.testing.assert_allclose([model.intercept, *model.coefficients], [0.5, 1, -2], atol=1e-3)
-
-
-@pytest.mark.parametrize("curved", [False, True])
-def test_curvature_is_added_only_where_the_data_show_it(curved):
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(3000, 5))
-    truth = expit(x[:, 0] + curved * 0.8 * x[:, 0] * x[:, 1])
-    model, _ = fit_curved(
-        x, rng.binomial(1, truth).astype(float), Sampling(), Warp.identity(), x[0]
-    )
-    assert isinstance(model, CurvedScore) == curved
-    assert np.abs(expit(model(x)) - truth).mean() < 0.03
-    np.testing.assert_array_equal(model(x[7:8]), model(x)[7:8])
 
 
 def test_partition_keeps_two_valued_columns_valid_and_points_on_the_cuts():

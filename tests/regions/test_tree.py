@@ -8,6 +8,7 @@ from ppk_torch import Partition, PatchworkGP, PatchworkKernel, PatchworkLikeliho
 from ppk_torch.errors import InputError
 from ppk_torch.regions.cuts import equal_count_cuts, region_of
 from ppk_torch.regions.tree import Tree, cuts_between, subtrees
+from ppk_torch.runtime.shards import ALONE
 from tests.dense import DenseModel, assert_close
 
 RNG = np.random.default_rng(0)
@@ -29,25 +30,27 @@ def regions_of(partition, x):
 @pytest.mark.parametrize("n_regions", [1, 2, 3, 5, 12, 37])
 def test_regions_are_of_equal_count(n_regions):
     keys = RNG.lognormal(size=(n_regions * 20, 3))
-    assert (np.bincount(Tree.grow(keys, n_regions).of(keys)) == 20).all()
+    assert (np.bincount(Tree.grow(keys, n_regions, shards=ALONE).of(keys)) == 20).all()
 
 
 def test_rounding_does_not_choose_between_axes_of_equal_spread():
     keys = np.random.default_rng(0).normal(size=(200, 2))
-    trees = [Tree.grow(keys, 4, [1, 1 + error] / keys.std(0)) for error in (-1e-14, 1e-14)]
+    trees = [
+        Tree.grow(keys, 4, [1, 1 + error] / keys.std(0), shards=ALONE) for error in (-1e-14, 1e-14)
+    ]
     assert trees[0].axes.tolist() == trees[1].axes.tolist()
 
 
 def test_a_chain_is_the_tree_on_one_axis():
     score = RNG.normal(size=330)
-    tree, cuts = Tree.grow(score[:, None], 11), equal_count_cuts(score, 11)
+    tree, cuts = Tree.grow(score[:, None], 11, shards=ALONE), equal_count_cuts(score, 11, ALONE)
     assert np.array_equal(tree.cuts, cuts)
     assert np.array_equal(tree.of(score[:, None]), region_of(score, cuts))
 
 
 def test_each_cut_parts_the_regions_that_its_table_says():
     keys = RNG.random((1100, 2))
-    tree = Tree.grow(keys, 11)
+    tree = Tree.grow(keys, 11, shards=ALONE)
     region = tree.of(keys)
     for cut, (_, first, last) in enumerate(subtrees(11)):
         under = (region >= first) & (region <= last)

@@ -1,6 +1,5 @@
 """Fits that the tests of wording and of plots share. None may change them."""
 
-import copy
 import warnings
 from dataclasses import replace
 from functools import cache
@@ -8,7 +7,9 @@ from functools import cache
 import numpy as np
 
 from ppk_torch.errors import PPKWarning
-from tests.analysis.studies import draw, quick
+from ppk_torch.estimator import with_contrasts
+from ppk_torch.fitted.contrast import contrasts_of
+from tests.studies import draw, quick
 
 
 @cache
@@ -30,6 +31,6 @@ def poor_overlap():
 @cache
 def lower_is_better(model):
     """The option does not change the fit, so none is repeated."""
-    turned = copy.copy(model)
-    turned.lower_is_better, turned.state_ = True, replace(model.state_, lower_is_better=True)
-    return turned
+    parameters = {**model.fit_.parameters, "lower_is_better": True}
+    fit = replace(model.fit_, parameters=parameters, lower_is_better=True)
+    return with_contrasts(model, contrasts_of(fit)).set_params(lower_is_better=True)

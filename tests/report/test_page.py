@@ -4,11 +4,12 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 
-from ppk_torch.analysis import rounding, summary
+from ppk_torch.data import rounding
 from ppk_torch.errors import InputError
 from ppk_torch.report import render_report, sections, write_report
-from tests.analysis.studies import draw, fitted, quick
+from ppk_torch.text import summary
 from tests.report.pages import Page, headline, section
+from tests.studies import draw, fitted, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
 
@@ -29,7 +30,7 @@ def test_the_page_gives_the_groups_the_notes_and_how_columns_were_read(html):
     text = Page(html).text
     assert rounding.interval(fitted().average_effect(by="city").loc["Köln"]) in text
     assert "Three lines were skipped." in text
-    assert fitted().state_.sample.encoder.describe().loc["city", "detail"] in text
+    assert fitted().fit_.sample.encoder.describe().loc["city", "detail"] in text
 
 
 def test_with_groups_the_headline_is_their_clearest_difference(html):
@@ -79,9 +80,9 @@ def test_the_file_is_the_same_page_whatever_the_matplotlib_settings(html, tmp_pa
 
 
 def test_a_large_table_takes_shortcuts_that_keep_the_findings(html, monkeypatch):
-    monkeypatch.setattr("ppk_torch.analysis.findings.DESCRIBED_ROWS", 100)
+    monkeypatch.setattr("ppk_torch.text.findings.DESCRIBED_ROWS", 100)
     monkeypatch.setattr(sections, "ROBUST_CURVE_ROWS", 100)
-    findings, text = summary.Findings.of(fitted().state_), Page(render_report(fitted())).text
+    findings, text = summary.Findings.of(*fitted().contrasts_), Page(render_report(fitted())).text
     assert len(findings.rows) == 100
     assert findings.effect == pytest.approx(fitted().effect(draw()[0])[findings.rows])
     assert rounding.interval(fitted().average_effect().iloc[0]) in text

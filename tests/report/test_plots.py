@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose
 
 from ppk_torch import report
 from ppk_torch.report.map_plots import Layers
-from tests.analysis.studies import draw, fitted
 from tests.designs import studies as designs
 from tests.report.studies import lower_is_better, poor_overlap, yes_no
+from tests.studies import draw, fitted
 
 X, y, t = draw()
 
@@ -125,7 +125,7 @@ def test_where_lower_is_better_the_targeting_plot_starts_from_the_lowest_effects
 
 
 def test_a_map_is_of_the_most_common_level_where_none_has_a_majority():
-    layers = Layers.of(fitted().state_, "age", "income")
+    layers = Layers.of(*fitted().contrasts_, "age", "income")
     age, income = (edges[40:42].mean() for edges in layers.edges)
     row = X.head(1).assign(age=age, income=income, city=X.city.mode()[0])
     assert X.city.value_counts(normalize=True).max() < 0.5

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from ppk_torch.analysis import rounding
 from ppk_torch.cli.results import as_json, as_text
+from ppk_torch.data import rounding
 from tests.designs import studies as designs
 from tests.report.studies import yes_no
 

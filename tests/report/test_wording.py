@@ -1,19 +1,20 @@
 """What the page says of each kind of study. Its plots are left undrawn, for speed."""
 
-import copy
 from dataclasses import replace
 
 import pytest
 
-from ppk_torch.analysis import rounding
-from ppk_torch.analysis.strengths import strongest_covariate
+from ppk_torch.data import rounding
+from ppk_torch.diagnostics.strengths import strongest_covariate
 from ppk_torch.errors import InputError
+from ppk_torch.estimator import with_contrasts
+from ppk_torch.fitted.contrast import contrasts_of
 from ppk_torch.report import blocks, checks, comparisons, render_report, sections
 from ppk_torch.report.blocks import typeset
-from tests.analysis.studies import fitted
 from tests.designs import studies as designs
 from tests.report.pages import Page, headline, section
 from tests.report.studies import lower_is_better, poor_overlap, yes_no
+from tests.studies import fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
 
@@ -112,13 +113,14 @@ def test_hidden_confounding_is_set_beside_the_strongest_covariate_or_the_one_nam
         section(render_report(model, benchmark=b), "findings") for b in (None, "income")
     )
     assert needed in usual
-    assert f"strongest measured covariate, “{strongest_covariate(model.state_)}”" in usual
+    assert f"strongest measured covariate, “{strongest_covariate(*model.contrasts_)}”" in usual
     assert "as strong as “income”" in named
 
 
 def test_known_chances_of_treatment_need_no_bound_on_confounding():
-    trial, state = copy.copy(fitted()), fitted().state_
-    trial.state_ = replace(state, sample=replace(state.sample, known_score=state.scores))
+    fit = fitted().fit_
+    known = replace(fit, sample=replace(fit.sample, known_scores=fit.propensities))
+    trial = with_contrasts(fitted(), contrasts_of(known))
     text = section(render_report(trial), "findings")
     assert "chances that were supplied" in text
     assert "To erase" not in text

@@ -21,22 +21,21 @@ TABLE_SIZES = (20_000, 80_000)
 # is imported by name is listed where it is used. A path that no longer exists is an error.
 FEW_ROWS = 500
 LOWERED_CAPS = {
-    "analysis.ranks.SAMPLED_ROWS": FEW_ROWS,
-    "analysis.subjects.SAMPLED_ROWS": FEW_ROWS,
+    "inference.subjects.SUBSAMPLE_ROWS": FEW_ROWS,
     "data.sharing._CHECKED_ROWS": FEW_ROWS,
-    "presets.default.clusters._MOST_JUDGED": FEW_ROWS,
-    "presets.default.directions._MOST_ROWS": FEW_ROWS,
-    "presets.default.map_search._EDGE_ROWS": FEW_ROWS,
-    "presets.default.map_search._MOST_CELL_BITS": 10,
-    "presets.default.map_tuner._MOST_PATCHES": 8,
-    "presets.default.steps.TUNING_ROWS": FEW_ROWS,
-    "presets.default.structure._KNOT_ROWS": FEW_ROWS,
-    "presets.state._PROJECTED_ROWS": FEW_ROWS,
-    "presets.views.SAMPLED_ROWS": FEW_ROWS,
+    "fitting.default.clusters._MOST_JUDGED": FEW_ROWS,
+    "fitting.default.directions._MOST_ROWS": FEW_ROWS,
+    "fitting.default.map_search._EDGE_ROWS": FEW_ROWS,
+    "fitting.default.map_search._MOST_CELL_BITS": 10,
+    "fitting.default.map_tuner._MOST_PATCHES": 8,
+    "fitting.default.steps.TUNING_ROWS": FEW_ROWS,
+    "fitting.default.structure._KNOT_ROWS": FEW_ROWS,
+    "fitted.modifiers._PROJECTED_ROWS": FEW_ROWS,
+    "fitted.subsample.SUBSAMPLE_ROWS": FEW_ROWS,
     "regions.seams._SLOPE_ROWS": FEW_ROWS,
-    "treatments.doses._MOST_ROWS": FEW_ROWS,
-    "treatments.thinning.MOST_ROWS": FEW_ROWS,
-    "treatments.weighting._MOST_ROWS": FEW_ROWS,
+    "treatments.dose._MOST_ROWS": FEW_ROWS,
+    "treatments.scores.thinning.MOST_ROWS": FEW_ROWS,
+    "treatments.scores.weighting._MOST_ROWS": FEW_ROWS,
 }
 
 TUNED = {"optimizer": "lbfgs", "max_iter": 2, "n_regions": "auto"}

@@ -16,6 +16,7 @@ from ppk_torch import load
 from ppk_torch.cli import main as command
 from ppk_torch.data.ordering import shuffled_places
 from ppk_torch.errors import PPKError
+from ppk_torch.fitted.subsample import subsample
 from ppk_torch.regions.cuts import equal_count_cuts
 from ppk_torch.regions.tree import Tree
 from ppk_torch.runtime.group import Group
@@ -42,7 +43,7 @@ def operations(shards, rows):
         "codes": places_by_code(shards, (np.abs(tied) * 3).astype(int)),
         "shuffle": shuffled_places(keys, shards=shards),
         "totals": Grouping.of(shards, tied).within(keys),
-        "numbers": Grouping.of(shards, tied).numbers,
+        "numbers": Grouping.of(shards, tied).numbers(),
         "look up": look_up(shards, keys, np.arange(5000)[::-1][rows]),
     }
     return by_row, {
@@ -93,7 +94,7 @@ def on_three(rank):
         found[name] = studies.answers(model, own)
         model.save(f"{name}.ppk")
         if name == "large":
-            gp = model.state_.model
+            gp = model.fit_.model
             found["held"] = len(gp.train_targets), len(gp.covar_module.pseudo_inputs)
 
     model, own = studies.fit("gaussian", rank, 3)
@@ -103,10 +104,10 @@ def on_three(rank):
         except (PPKError, ZeroDivisionError) as error:
             found[name] = f"{type(error).__name__}: {error}"
     found["reloaded"] = load("gaussian.ppk", distributed="shards").effect_table()
-    with patch("ppk_torch.presets.views.SAMPLED_ROWS", 200):
+    with patch("ppk_torch.fitted.subsample.SUBSAMPLE_ROWS", 200):
         model = refit(own)
         found["sampled"] = (
-            len(model.state_.sampled.sample.y),
+            len(subsample(*model.contrasts_).sample.y),
             model.average_effect(),
             model.summary(),
         )

@@ -84,7 +84,7 @@ def test_nor_does_any_of_a_map_or_a_regression():
 
     def both():
         model = fit(Simulation(x, y, t, y, y), partition=[0, 1])
-        assert model.state_.has_map
+        assert model.fit_.has_map
         return np.r_[model.effect(x), PatchworkKriging(n_regions=3).fit(x, y).predict(x)]
 
     expected = both()

@@ -98,9 +98,9 @@ def test_shards_give_one_processs_answers_with_each_row_back_in_its_place(name, 
 
 
 def test_the_studies_reach_a_map_and_fewer_regions_than_ranks():
-    assert alone("map")[0].state_.has_map
-    assert alone("tuned map")[0].state_.has_map
-    assert alone("tied")[0].state_.n_regions == 1
+    assert alone("map")[0].fit_.has_map
+    assert alone("tuned map")[0].fit_.has_map
+    assert alone("tied")[0].fit_.n_regions == 1
 
 
 def test_each_rank_holds_a_third_of_the_model_whatever_it_was_given(run):

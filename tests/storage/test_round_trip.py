@@ -15,8 +15,8 @@ from sklearn.linear_model import LogisticRegression
 
 from ppk_torch import PropensityPatchworkKriging, load
 from ppk_torch.errors import ModelFileError
-from ppk_torch.storage import container, kinds, modules, parameters
-from ppk_torch.treatments.curvature import CurvedScore
+from ppk_torch.storage import container, module_kinds, modules, parameters
+from ppk_torch.treatments.scores.curvature import CurvedScore
 from tests.tables import clean_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
@@ -84,7 +84,7 @@ def test_a_loaded_model_has_the_same_attributes_and_summary(saved, name):
     assert loaded.summary() == model.summary()
     pd.testing.assert_frame_equal(loaded.hyperparameters_, model.hyperparameters_)
     pd.testing.assert_frame_equal(loaded.pseudo_inputs_[1], model.pseudo_inputs_[1])
-    pd.testing.assert_frame_equal(loaded.state_.sample.table, model.state_.sample.table)
+    pd.testing.assert_frame_equal(loaded.fit_.sample.table, model.fit_.sample.table)
 
 
 @pytest.mark.parametrize("name", ["own kernel", "own classifier"])
@@ -96,7 +96,7 @@ def test_a_loaded_model_can_be_fitted_again_with_its_own_parts(saved, name):
 def test_a_curved_propensity_model_is_kept(tmp_path):
     model = PropensityPatchworkKriging(optimizer=None)
     model.fit(X, y, treatment=(X.age - 50).abs() + X.index % 17 > 23).save(tmp_path / "m.ppk")
-    assert isinstance(model.state_.input_map.regions.score, CurvedScore)
+    assert isinstance(model.fit_.input_map.regions.score, CurvedScore)
     assert_allclose(answers(load(tmp_path / "m.ppk"), NEW), answers(model, NEW), atol=1e-10)
 
 
@@ -106,10 +106,12 @@ def test_given_hyperparameters_are_kept(saved, tmp_path):
     pd.testing.assert_frame_equal(load(tmp_path / "m.ppk").hyperparameters, table)
 
 
-def test_every_field_of_the_state_has_a_place_in_the_file(saved):
+def test_every_field_of_the_fit_has_a_place_in_the_file(saved):
     manifest, _ = container.read(saved[0] / "default.ppk")
-    fields = {field.name for field in dataclasses.fields(saved[1]["default"].state_)}
-    assert fields - set(manifest) == {"resources", "whole"}
+    fields = {field.name for field in dataclasses.fields(saved[1]["default"].fit_)}
+    # The file keeps the older word for the propensities, and the pair is the contrast's field.
+    assert fields - set(manifest) == {"resources", "propensities"}
+    assert {"scores", "pair"} <= set(manifest)
     assert set(manifest["parameters"]) == parameters.OPTIONS
 
 
@@ -169,7 +171,9 @@ def test_a_stock_kernel_comes_back_with_its_values_and_priors(kernel):
 
 
 def test_every_stock_kernel_that_can_be_saved_is_tried_above():
-    listed = {kind.cls for kind in kinds.MODULES.values() if "gpytorch" in kind.cls.__module__}
+    listed = {
+        kind.cls for kind in module_kinds.MODULES.values() if "gpytorch" in kind.cls.__module__
+    }
     assert listed == {type(kernel) for kernel in STOCK}
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 
 from ppk_torch.data import limits
 from ppk_torch.errors import InputError, ResourceError
-from tests.data.writers import ods, ods_cell, ods_row, values, workbook, xls, zipped
+from tests.io.writers import ods, ods_cell, ods_row, values, workbook, xls, zipped
 from tests.tables import file_table
 
 pytestmark = pytest.mark.filterwarnings("error")

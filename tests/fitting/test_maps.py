@@ -10,10 +10,13 @@ from benchmarks.field_cases import surface
 from ppk_torch import PropensityPatchworkKriging, load
 from ppk_torch.datasets import Simulation, make_setup
 from ppk_torch.errors import InputError
-from ppk_torch.presets.default.map_search import find_map
-from ppk_torch.presets.default.map_tuner import MapTuner
-from ppk_torch.presets.default.sketch import Leftover
+from ppk_torch.fitted.effects import jumps
+from ppk_torch.fitting.default.map_search import find_map
+from ppk_torch.fitting.default.map_tuner import MapTuner
+from ppk_torch.fitting.default.sketch import Leftover
+from ppk_torch.fitting.options import Options
 from ppk_torch.report import plot_map, render_report
+from ppk_torch.runtime.shards import ALONE
 from ppk_torch.sensitivity import sensitivity
 from tests.dense import DenseModel, assert_close, one_region
 from tests.estimators import dense_effects, fit, largest_gap
@@ -88,18 +91,16 @@ def test_a_tree_has_one_cut_fewer_than_regions(mapped):
 
 
 def test_stitching_lowers_the_jumps_on_a_map(mapped):
-    stitched, apart = (mapped.state_.jumps(stitched=flag).std() for flag in (True, False))
+    stitched, apart = (jumps(*mapped.contrasts_, stitched=flag).std() for flag in (True, False))
     assert stitched < 0.5 * apart
 
 
 def test_a_model_with_a_map_matches_dense():
     data = study(500)
-    state = (
-        model := fit(data, partition=["<b>lon", "lat"], n_regions=5, n_inducing_points=9)
-    ).state_
-    assert state.has_map
-    inputs, targets = state.model.train_inputs[0], state.model.train_targets
-    noise, queries = state.model.likelihood.noise_at(inputs), model.model_inputs(FRESH.X[:15])
+    fit_ = (model := fit(data, partition=["<b>lon", "lat"], n_regions=5, n_inducing_points=9)).fit_
+    assert fit_.has_map
+    inputs, targets = fit_.model.train_inputs[0], fit_.model.train_targets
+    noise, queries = fit_.model.likelihood.noise_at(inputs), model.model_inputs(FRESH.X[:15])
     dense = DenseModel(model.model_.covar_module)
     mean, covariance = dense.posterior(inputs, targets, noise.detach(), queries, True)
     assert_close(model.model_.effect(queries).mean, mean)
@@ -115,7 +116,7 @@ def test_a_model_with_a_map_matches_dense():
     "partition", ["tree", ["propensity", "prognostic score"], [0, "propensity"]]
 )
 def test_a_tree_on_scores_matches_dense(partition, monkeypatch):
-    monkeypatch.setattr("ppk_torch.presets.default.averaging._MAX_COMPONENTS", 2)
+    monkeypatch.setattr("ppk_torch.fitting.default.averaging._MAX_COMPONENTS", 2)
     model = fit(PLAIN, partition=partition, n_regions=6, n_inducing_points=12)
     cut_on = model.partition_["column"]
     assert set(cut_on) == {"propensity", "x0" if 0 in list(partition) else "prognosis"}
@@ -123,7 +124,7 @@ def test_a_tree_on_scores_matches_dense(partition, monkeypatch):
     for cut in np.flatnonzero(cut_on == "propensity"):
         scores = model.propensity_score(model.pseudo_inputs_[cut].to_numpy())
         assert scores == pytest.approx(model.cuts_[cut], abs=1e-3)
-    mean, covariance = dense_effects(model.state_, PLAIN.X[:15])
+    mean, covariance = dense_effects(model.fit_, PLAIN.X[:15])
     assert_close(model.effect(PLAIN.X[:15]), mean)
     assert_close(model.effect_distribution(PLAIN.X[:15]).covariance_matrix, covariance)
 
@@ -187,8 +188,8 @@ def test_the_search_finds_the_columns_of_a_map_and_nothing_in_uneven_noise(colum
     x = rng.random((20_000, 6))
     noise = np.exp(2 * x[:, :1]) * (rng.exponential(size=(20_000, 2)) - 1) / 3
     field = surface(x[:, columns], 0, 0.003 * 5 ** (len(columns) - 1))
-    assert find_map(x, noise).strength < 4.5
-    strength, found = find_map(x, noise + field[:, None] * [0, 1])
+    assert find_map(x, noise, ALONE).strength < 4.5
+    strength, found = find_map(x, noise + field[:, None] * [0, 1], ALONE)
     assert (found, strength > 6) == (columns, True)
 
 
@@ -202,4 +203,9 @@ def test_independent_noise_of_a_misjudged_size_gains_a_map_nothing():
     leftover = Leftover(noise * weight, torch.stack([sign.sign() * weight / 2, weight], 1))
     learned = MagicMock(leftover=leftover, **{"structure.gaussian": False})
     with torch.no_grad():
-        assert MapTuner(x, (0, 1), PropensityPatchworkKriging()._options()).tune(learned) < 5
+        assert (
+            MapTuner(x, (0, 1), Options.read(PropensityPatchworkKriging().get_params())).tune(
+                learned
+            )
+            < 5
+        )

@@ -9,22 +9,23 @@ from scipy.special import expit
 
 from ppk_torch.datasets import Simulation, make_setup
 from ppk_torch.errors import NumericalError
-from ppk_torch.presets.default import sketch, steps, tuner
-from ppk_torch.presets.default.basis import HIGH, LOW, UNIT_FACTOR, ramp_products
-from ppk_torch.presets.default.cut_points import placed
-from ppk_torch.presets.default.dictionary import Dictionary
-from ppk_torch.presets.default.histograms import AllRows, Bins
-from ppk_torch.presets.default.review import review
-from ppk_torch.presets.default.structure import trends_of
-from ppk_torch.presets.default.terms import Term
+from ppk_torch.fitting.default import sketch, steps, tuner
+from ppk_torch.fitting.default.cut_points import placed
+from ppk_torch.fitting.default.dictionary import Dictionary
+from ppk_torch.fitting.default.histograms import AllRows, Bins
+from ppk_torch.fitting.default.review import review
+from ppk_torch.fitting.default.terms import Term
+from ppk_torch.gp.basis import HIGH, LOW, UNIT_FACTOR, ramp_products
+from ppk_torch.gp.features import trends_of
 from ppk_torch.runtime.resources import Resources
+from ppk_torch.runtime.shards import ALONE
 from tests.dense import DenseModel, assert_close
 from tests.estimators import dense_effects, fit, largest_gap
 
 RNG = np.random.default_rng(0)
 X = torch.tensor(RNG.integers(0, 30, (20_000, 3)) / 10)
 RESIDUAL, LOADS = (torch.tensor(RNG.normal(size=shape)) for shape in (20_000, (20_000, 2)))
-WHOLE = AllRows(Bins(X, X[:600]), RESIDUAL.float(), LOADS.float())
+WHOLE = AllRows(Bins(X, X[:600], ALONE), RESIDUAL.float(), LOADS.float())
 TERM = X.new_tensor([(0, 1.0, 1.1, 0), (2, 0.5, 2.0, 1), UNIT_FACTOR])
 
 
@@ -69,11 +70,11 @@ def test_a_step_whose_place_is_in_doubt_becomes_a_ramp_across_the_doubt():
 def test_the_sketch_is_the_trend_with_the_remainder_as_noise(
     coarse_from, tolerance, budget, monkeypatch
 ):
-    model = fit(make_setup("B", 150), n_regions=2, n_inducing_points=6, optimizer=None).state_.model
+    model = fit(make_setup("B", 150), n_regions=2, n_inducing_points=6, optimizer=None).fit_.model
     inputs, targets = model.train_inputs[0], model.train_targets
     monkeypatch.setattr(sketch, "_COARSE_FROM", coarse_from)
     with torch.no_grad():
-        dense, fast = DenseModel(model.covar_module), sketch.Sketch(model, Resources(budget))
+        dense, fast = DenseModel(model.covar_module), sketch.Sketch(model, Resources(budget), ALONE)
         x, _, loads = dense.split(inputs, False)
         blocks = [process.features(x) for process in dense.processes]
         features = torch.cat([b * load[:, None] for b, load in zip(blocks, loads, strict=True)], 1)
@@ -85,7 +86,7 @@ def test_the_sketch_is_the_trend_with_the_remainder_as_noise(
         expected = torch.stack([a @ b for a, b in zip(blocks, pieces, strict=True)], 1)
         assert_close(fast.fitted(fast.coefficients(fast.scales)[0]), expected, tolerance)
         value = -(targets @ weights + covariance.logdet()) / 2
-        assert_close(fast.sums[0].absorb(fast.scales).log_value(0), value, 10 * tolerance)
+        assert_close(fast.sums()[0].absorb(fast.scales).log_value(0), value, 10 * tolerance)
 
 
 def faint_step(n_rows, binary=False):
@@ -115,12 +116,17 @@ def test_a_faint_corner_is_one_term_and_not_a_step_with_ramps():
     assert np.square(model.effect(x[:2000]) - effect[:2000]).mean() < effect.var() / 10
 
 
-def test_terms_that_fall_in_a_review_no_longer_vouch_for_another():
+def test_terms_that_fall_in_a_review_no_longer_vouch_for_another(monkeypatch):
     data = make_setup("C", 300, random_state=0)
-    model = fit(data, optimizer=None).state_.model
-    fast = sketch.Sketch(model, Resources())
+    model = fit(data, optimizer=None).fit_.model
+    fast = sketch.Sketch(model, Resources(), ALONE)
     # The last features stand for terms. Each was taken beside so many others that all seemed sure.
     terms = [Term(TERM, 0, 0.0, 1.0, 10.0, 10.0, bonus=30.0)] * 3
+    last = range(fast.sizes[0] - 3, fast.sizes[0])
+    monkeypatch.setattr(
+        "ppk_torch.fitting.default.review.term_places",
+        lambda _, terms: dict(zip(last, terms, strict=True)),
+    )
     with torch.no_grad():
         assert review(fast, terms)[0] == []
         assert len(review(fast, [replace(term, bonus=0.0) for term in terms])[0]) == 3
@@ -130,7 +136,7 @@ def test_a_fit_that_learned_from_all_rows_matches_its_dense_twin(monkeypatch):
     monkeypatch.setattr(steps, "TUNING_ROWS", 100)
     data = make_setup("D", 240)
     model = fit(data, n_regions=3)
-    mean, covariance = dense_effects(model.state_, data.X[:8])
+    mean, covariance = dense_effects(model.fit_, data.X[:8])
     assert_close(model.effect(data.X[:8]), mean)
     assert_close(model.effect_distribution(data.X[:8]).covariance_matrix, covariance)
 
@@ -141,7 +147,7 @@ def test_a_curved_effect_earns_more_inducing_points_than_a_constant_one():
     ranks = []
     for effect in (np.ones(6000), 4 * np.sin(1.5 * x).prod(1)):
         data = Simulation(x, t * effect + rng.normal(size=6000), t, effect, None)
-        ranks.append(len(trends_of(fit(data).state_.model)[0].inducing_points))
+        ranks.append(len(trends_of(fit(data).fit_.model)[0].inducing_points))
     assert ranks[0] == tuner.TUNING_RANK
     assert ranks[1] > 2 * ranks[0]
 

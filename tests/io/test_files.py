@@ -10,9 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from ppk_torch.data import limits
-from ppk_torch.data.files import read_table
 from ppk_torch.errors import InputError, ResourceError
-from tests.data.writers import values, workbook, written, zipped
+from ppk_torch.io import read_table
+from ppk_torch.runtime.shards import ALONE
+from tests.io.writers import values, workbook, written, zipped
 from tests.tables import file_table
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -88,7 +89,7 @@ def test_each_form_of_a_file_gives_the_same_table(read, form, wanted):
 
 def test_standard_input_is_read_like_a_file(monkeypatch):
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(FORMS["gzip"])))
-    assert values(read_table("-")) == FRAME.to_dict("list")
+    assert values(read_table("-", shards=ALONE)) == FRAME.to_dict("list")
 
 
 @pytest.mark.parametrize(
@@ -217,7 +218,7 @@ def test_a_broken_file_is_refused_with_its_cause(read, content, message):
 def test_a_misspelt_path_gets_a_suggestion(tmp_path):
     (tmp_path / "trial.csv").write_text(CSV)
     with pytest.raises(InputError, match=r"Did you mean 'trial\.csv'"):
-        read_table(tmp_path / "trail.csv")
+        read_table(tmp_path / "trail.csv", shards=ALONE)
 
 
 def test_too_many_columns_are_refused(read):

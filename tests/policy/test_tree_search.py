@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ppk_torch.analysis import tree_growth, tree_search
-from ppk_torch.analysis.conditions import roundest
-from ppk_torch.analysis.tree_growth import grow_tree
+from ppk_torch.policy import tree_growth, tree_search
+from ppk_torch.policy.conditions import roundest
+from ppk_torch.policy.tree_growth import grow_tree
 
 
 def small(seed, n_arms):

@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from ppk_torch.errors import DataWarning, InputError
-from tests.analysis.studies import dense_posterior, draw, fitted
+from tests.studies import dense_posterior, draw, fitted
 
 X, y, t = draw()
 TERMS = np.column_stack([np.ones(len(X)), X.age, X.income, X.city == "Köln", X.city == "Porto"])

@@ -1,6 +1,7 @@
 import pytest
 
-from ppk_torch.data.files import ReadOptions, read_table
+from ppk_torch.io import ReadOptions, read_table
+from ppk_torch.runtime.shards import ALONE
 
 
 @pytest.fixture
@@ -8,6 +9,6 @@ def read(tmp_path):
     def read(content, wanted=("y", "t"), **options):
         path = tmp_path / "data"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, ReadOptions(wanted=wanted, **options))
+        return read_table(path, ReadOptions(wanted=wanted, **options), shards=ALONE)
 
     return read

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ppk_torch.analysis import warn_about_overlap
 from ppk_torch.errors import OverlapWarning
-from tests.analysis.studies import draw, fitted, quick
+from ppk_torch.inference.support import warn_about_overlap
+from tests.studies import draw, fitted, quick
 
 X, y, t = draw()
 
@@ -17,9 +17,9 @@ def standardised_difference(values, weights):
 
 
 def test_good_overlap_gives_no_warning():
-    state = fitted().state_
+    contrasts = fitted().contrasts_
     with warnings.catch_warnings(action="error"):
-        warn_about_overlap(state)
+        warn_about_overlap(contrasts)
 
 
 def test_poor_overlap_names_the_covariate_and_a_remedy_and_reaches_the_summary():
@@ -40,7 +40,7 @@ def test_separated_arms_make_no_doubly_robust_answer_surer_than_the_posterior(an
 
 
 def test_effective_rows_follow_kish():
-    weights = 1 / fitted().state_.scores[t == 1]
+    weights = 1 / fitted().fit_.propensities[t == 1]
     row = fitted().overlap().loc["treated"]
     assert row["n_rows"] == t.sum()
     assert row["effective_rows"] == pytest.approx(
@@ -49,7 +49,7 @@ def test_effective_rows_follow_kish():
 
 
 def test_weighting_and_regions_both_remove_most_of_the_imbalance():
-    e, row = fitted().state_.scores, fitted().balance().loc["age"]
+    e, row = fitted().fit_.propensities, fitted().balance().loc["age"]
     expected = [
         standardised_difference(X.age, w) for w in (np.ones(400), t / e + (1 - t) / (1 - e))
     ]

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,11 +8,13 @@ from econml.validate.utils import calculate_dr_outcomes
 from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
 
-from ppk_torch.analysis.averages import group_means
-from ppk_torch.analysis.columns import Groups
-from ppk_torch.analysis.doubly_robust import TARGETS, Evidence
 from ppk_torch.errors import DataWarning, InputError
-from tests.analysis.studies import dense_posterior, draw, fitted, oracle_evidence, quick
+from ppk_torch.fitted.held_out import leave_one_out
+from ppk_torch.inference.averages import group_means
+from ppk_torch.inference.groups import Groups
+from ppk_torch.runtime.shards import ALONE
+from ppk_torch.treatments.influence import CLIP, TARGETS
+from tests.studies import dense_posterior, draw, fitted, oracle_rows, quick
 
 X, y, t = draw()
 WEIGHTS = np.random.default_rng(1).uniform(0.2, 3, len(X))
@@ -21,7 +25,7 @@ WEIGHTS = np.random.default_rng(1).uniform(0.2, 3, len(X))
 @pytest.mark.parametrize("new", [False, True])
 def test_posterior_averages_match_dense_sums(preset, target, new):
     model, rows = fitted(preset), draw(seed=1)[0] if new else X
-    e = model.propensity_score(rows) if new else model.state_.scores
+    e = model.propensity_score(rows) if new else model.fit_.propensities
     treated = e if new else t.to_numpy()
     tilt = {"all": 1, "treated": treated, "control": 1 - treated, "overlap": e * (1 - e)}[target]
     shares = pd.get_dummies(rows.city).to_numpy() * (tilt * WEIGHTS)[:, None]
@@ -46,9 +50,9 @@ def test_posterior_differences_use_the_covariance_between_groups():
 
 @pytest.mark.parametrize("clip", [0.01, 0.35])
 def test_doubly_robust_scores_match_econml(clip):
-    state = fitted().state_
-    control, effect = state.leave_one_out
-    e = state.scores.clip(clip, 1 - clip)
+    observed = leave_one_out(*fitted().contrasts_)
+    control, effect = observed.control_outcome, observed.effect
+    e = fitted().fit_.propensities.clip(clip, 1 - clip)
     expected = calculate_dr_outcomes(
         t.to_numpy(), y.to_numpy(), np.c_[control, control + effect], np.c_[1 - e, e]
     )
@@ -68,9 +72,10 @@ def test_weighted_group_averages_match_statsmodels():
 
 
 def test_the_overlap_average_is_robinsons_regression():
-    state = fitted().state_
-    control, effect = state.leave_one_out
-    fit = sm.OLS(y - control - state.scores * effect, t - state.scores).fit(cov_type="HC1")
+    observed = leave_one_out(*fitted().contrasts_)
+    control, effect = observed.control_outcome, observed.effect
+    e = fitted().fit_.propensities
+    fit = sm.OLS(y - control - e * effect, t - e).fit(cov_type="HC1")
     row = fitted().average_effect(target="overlap").iloc[0]
     assert_allclose(row[["estimate", "std_error"]], [fit.params.iloc[0], fit.bse.iloc[0]])
 
@@ -88,21 +93,21 @@ def test_either_right_nuisance_is_enough(target, wrong):
     rng, n = np.random.default_rng(0), 200_000
     x = rng.uniform(-1.5, 1.5, (n, 1))
     effect = 1 + x[:, 0] + x[:, 0] ** 2
-    right = oracle_evidence(x, effect, rng)
+    right = oracle_rows(x, effect, rng)
     if wrong == "outcome":
-        evidence = Evidence(right.y, right.t, right.propensity, np.zeros(n), np.zeros(n))
+        observed = replace(right, control_outcome=np.zeros(n), effect=np.zeros(n))
     else:
-        evidence = Evidence(right.y, right.t, np.full(n, 0.5), right.control_outcome, effect)
+        observed = replace(right, propensity=np.full(n, 0.5))
     # The overlap population is defined by the scores in use.
-    e, used = right.propensity, evidence.propensity
+    e, used = right.propensity, observed.propensity
     tilt = {"all": None, "treated": e, "control": 1 - e, "overlap": used * (1 - used)}[target]
-    everyone = Groups(np.zeros(n, dtype=int), pd.Index([target]))
-    result = group_means(evidence.scores(target), everyone, np.ones(n), evidence.sampling)
+    everyone = Groups(np.zeros(n, dtype=int), pd.Index([target]), ALONE)
+    result = group_means(observed.equation(target, CLIP), everyone, np.ones(n), observed.sampling)
     assert result.mean[0] == pytest.approx(np.average(effect, weights=tilt), abs=0.03)
 
 
 def test_scores_are_clipped_and_counted_only_where_the_target_divides_by_them():
-    e = fitted().state_.scores
+    e = fitted().fit_.propensities
     low, high = (e < 0.4).sum(), (e > 0.6).sum()
     counts = [fitted().average_effect(target=k, clip=0.4)["n_clipped"].item() for k in TARGETS]
     assert min(low, high) > 0

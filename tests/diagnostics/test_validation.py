@@ -9,15 +9,18 @@ from econml.validate.utils import calc_uplift
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from ppk_torch.analysis import calibration, targeting, validation
-from ppk_torch.analysis.doubly_robust import Evidence
+from ppk_torch.data.sampling import INDEPENDENT
+from ppk_torch.diagnostics import calibration, targeting, validation
+from ppk_torch.diagnostics.validation import HeldOut
 from ppk_torch.errors import InputError
-from tests.analysis.studies import (
+from ppk_torch.treatments.influence import CLIP, CrossFitted
+from tests.studies import (
     dense_posterior,
     draw,
     effect,
     fitted,
-    oracle_evidence,
+    judged_without_a_model,
+    oracle_rows,
     propensity,
     quick,
 )
@@ -34,15 +37,14 @@ def held_out_scores():
 
 
 def predicting(predicted, true, x, rng):
-    evidence = oracle_evidence(x, true, rng)
-    return validation.Validation(predicted, np.ones(len(x)), evidence, np.arange(len(x)), len(x))
+    return judged_without_a_model(predicted, oracle_rows(x, true, rng))
 
 
 def ranked(priority, scores):
     """Treated rows whose doubly robust scores are `scores`."""
     one = np.ones(len(scores))
-    evidence = Evidence(scores / 2, one, one / 2, 0 * one, 0 * one)
-    return validation.Validation(priority, one, evidence, np.arange(len(one)), len(one))
+    observed = CrossFitted(scores / 2, one, one / 2, 0 * one, 0 * one, INDEPENDENT)
+    return judged_without_a_model(priority, observed)
 
 
 def test_the_targeting_curve_matches_econml():
@@ -58,7 +60,7 @@ def test_the_area_matches_econml_on_a_grid_of_every_row(area, metric):
     percentiles = np.linspace(0, 100, 201)
     with np.errstate(divide="ignore", invalid="ignore"):
         expected = calc_uplift(PRIORITY, PRIORITY, SCORES, percentiles, metric, n_bootstrap=2)
-    row = targeting.targeting_area(ranked(PRIORITY, SCORES)).loc[area]
+    row = targeting.targeting_area(ranked(PRIORITY, SCORES), 0.05, CLIP).loc[area]
     assert_allclose(row["estimate"], expected[0], rtol=1e-6)
 
 
@@ -67,7 +69,8 @@ def test_the_standard_errors_of_targeting_are_the_spread_over_samples(noise):
     rng, tables = np.random.default_rng(1), []
     for priority, error in rng.standard_normal((400, 2, 500)):
         rows = ranked(priority, 2 + priority + noise * error)
-        areas, curve = targeting.targeting_area(rows), targeting.targeting_curve(rows, [0.2, 0.7])
+        areas = targeting.targeting_area(rows, 0.05, CLIP)
+        curve = targeting.targeting_curve(rows, [0.2, 0.7], 0.05, CLIP)
         tables.append(np.vstack([part[["estimate", "std_error"]] for part in (areas, curve)]))
     estimates, errors = np.transpose(tables)
     assert_allclose(errors.mean(axis=1), estimates.std(axis=1), rtol=0.1)
@@ -77,14 +80,14 @@ def test_tied_rows_count_as_their_average_in_any_order():
     tied = PRIORITY.round()
     averaged = np.array([SCORES[tied == value].mean() for value in tied])
     toc = np.cumsum(averaged[np.argsort(-tied)]) / np.arange(1, 201) - SCORES.mean()
-    curve = targeting.targeting_curve(ranked(tied, SCORES), np.arange(1, 201) / 200)
+    curve = targeting.targeting_curve(ranked(tied, SCORES), np.arange(1, 201) / 200, 0.05, CLIP)
     assert_allclose(curve["estimate"], toc, atol=1e-9)
-    area = targeting.targeting_area(ranked(tied, SCORES)).loc["autoc", "estimate"]
+    area = targeting.targeting_area(ranked(tied, SCORES), 0.05, CLIP).loc["autoc", "estimate"]
     assert area == pytest.approx(toc.mean())
 
 
 def test_no_ranking_has_no_area():
-    row = targeting.targeting_area(ranked(np.ones(200), SCORES)).loc["autoc"]
+    row = targeting.targeting_area(ranked(np.ones(200), SCORES), 0.05, CLIP).loc["autoc"]
     assert (row["estimate"], row["p_value"]) == (0, 0.5)
 
 
@@ -92,11 +95,11 @@ def test_calibration_matches_statsmodels_and_exposes_exaggerated_differences():
     rng = np.random.default_rng(0)
     x = rng.standard_normal((5000, 2))
     held_out = predicting(1 + 2 * x[:, 1], 1 + x[:, 1], x, rng)
-    predicted, evidence = held_out.effect, held_out.evidence
-    w = evidence.t - evidence.propensity
+    predicted, observed = held_out.effect, held_out.observed
+    w = observed.t - observed.propensity
     terms = np.c_[w * predicted.mean(), w * (predicted - predicted.mean())]
-    fit = sm.OLS(evidence.centred_outcome, terms).fit(cov_type="HC3")
-    table = calibration.calibration(held_out)
+    fit = sm.OLS(observed.centred_outcome(), terms).fit(cov_type="HC3")
+    table = calibration.calibration(held_out, 0.05)
     assert_allclose(table[["estimate", "std_error"]], np.c_[fit.params, fit.bse], rtol=1e-6)
     assert_allclose(table["estimate"], [1, 0.5], atol=0.1)
 
@@ -104,8 +107,8 @@ def test_calibration_matches_statsmodels_and_exposes_exaggerated_differences():
 def test_equal_predictions_have_no_slope_and_one_group():
     rng = np.random.default_rng(0)
     held_out = predicting(np.full(100, 0.3), np.ones(100), rng.standard_normal((100, 1)), rng)
-    assert calibration.calibration(held_out)["estimate"].isna().tolist() == [False, True]
-    assert len(calibration.calibration_curve(held_out)) == 1
+    assert calibration.calibration(held_out, 0.05)["estimate"].isna().tolist() == [False, True]
+    assert len(calibration.calibration_curve(held_out, 5, 0.05, CLIP)) == 1
 
 
 def test_the_calibration_curve_averages_scores_in_groups_of_rising_prediction():
@@ -115,19 +118,20 @@ def test_the_calibration_curve_averages_scores_in_groups_of_rising_prediction():
     assert_allclose(curve["predicted"], fitted().effect(X)[order].mean(axis=1))
 
 
-def test_without_held_out_rows_one_refit_learns_from_rows_that_are_not_judged():
+def test_without_held_out_rows_one_refit_learns_from_rows_that_are_not_judged(monkeypatch):
     train_X, train_y, train_t = draw(200)
-    state, learnt = quick().fit(train_X, train_y, treatment=train_t).state_, []
+    (contrast,), learnt = quick().fit(train_X, train_y, treatment=train_t).contrasts_, []
 
-    def refit(sample):
+    def refit(fit, sample, **changes):
         learnt.append(sample)
-        return state
+        return replace(fit)
 
-    judged = validation.split_validation(state, refit)
-    validation.split_validation(state, refit)
+    monkeypatch.setattr(validation, "refit", refit)
+    judged = validation.validate(contrast, HeldOut())
+    validation.validate(contrast, HeldOut())
     (sample,) = learnt
-    assert sorted([*sample.y, *judged.evidence.y]) == sorted(train_y)
-    assert abs(sample.t.sum() - judged.evidence.t.sum()) <= 1
+    assert sorted([*sample.y, *judged.observed.y]) == sorted(train_y)
+    assert abs(sample.t.sum() - judged.observed.t.sum()) <= 1
 
 
 def test_rows_with_the_same_true_effect_are_not_ranked_by_their_own_noise():
@@ -140,7 +144,7 @@ def test_rows_with_the_same_true_effect_are_not_ranked_by_their_own_noise():
 
 def test_a_large_sample_is_judged_on_a_bounded_number_of_rows():
     rows = np.arange(130_000.0)
-    sample = replace(fitted().state_.sample, x=rows[:, None], y=rows, t=rows % 2)
+    sample = replace(fitted().fit_.sample, x=rows[:, None], y=rows, t=rows % 2)
     learning, judging = validation._halves(sample)
     assert validation.MOST_ROWS / 2 < len(judging) <= len(learning) <= validation.MOST_ROWS
     assert not set(learning) & set(judging)
@@ -175,7 +179,7 @@ def test_the_posterior_value_of_a_cautious_rule_matches_dense_sums():
 def test_a_cost_for_each_training_row_follows_its_row_into_the_judged_half():
     cost = np.where(draw()[0].city == "Lyon", -100.0, 100.0)
     row = fitted().policy_value(cost=cost).loc["rule vs nobody"]
-    judged = fitted()._validation(None, None, None, None).rows
+    judged = validation.validate(*fitted().contrasts_, HeldOut()).rows
     assert row["share_treated"] == pytest.approx((cost[judged] < 0).mean())
     assert row["estimate"] == pytest.approx(101 * row["share_treated"], rel=0.02)
 

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from tests.analysis.studies import draw, quick
+from tests.studies import draw, quick
 
 SMALL = {"optimizer": None, "n_regions": 1}
 

@@ -4,13 +4,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ppk_torch.analysis import strengths
-from ppk_torch.analysis.confounding import Exposure
-from ppk_torch.analysis.doubly_robust import TARGETS, Evidence
-from ppk_torch.data import Sampling
+from ppk_torch.data.sampling import INDEPENDENT, Sampling
+from ppk_torch.diagnostics import strengths
+from ppk_torch.diagnostics.confounding import Exposure
 from ppk_torch.errors import InputError
-from tests.analysis.decided import SMALL, dosed, three_arms, two_arms
-from tests.analysis.studies import oracle_evidence, quick
+from ppk_torch.fitted.held_out import leave_one_out
+from ppk_torch.runtime.shards import ALONE
+from ppk_torch.treatments.additive import AdditiveFit
+from ppk_torch.treatments.influence import CLIP, TARGETS, CrossFitted
+from tests.decided import SMALL, dosed, three_arms, two_arms
+from tests.studies import oracle_rows, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppk_torch.errors.OverlapWarning")
 
@@ -18,8 +21,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::ppk_torch.errors.OverlapWarning
 def study(n_rows, seed=0):
     rng = np.random.default_rng(seed)
     x = rng.uniform(-1, 1, (n_rows, 1))
-    evidence = oracle_evidence(x, 1 + x[:, 0], rng)
-    return replace(evidence, y=evidence.y + evidence.t * (rng.exponential(2, n_rows) - 2))
+    observed = oracle_rows(x, 1 + x[:, 0], rng)
+    return replace(observed, y=observed.y + observed.t * (rng.exponential(2, n_rows) - 2))
 
 
 @pytest.mark.parametrize("target", TARGETS)
@@ -31,36 +34,38 @@ def test_the_bound_just_reaches_the_truth_under_the_worst_confounder(target, eit
     t = 1.0 * rng.binomial(1, 0.5 + 0.1 * hidden)
     y = t + 0.5 * hidden + rng.normal(size=n_rows)
     t[rng.uniform(size=n_rows) > either] = -1
-    exposure = Exposure.of(Evidence(y, t, one / 2, -0.1 * one, 1.2 * one, either=either), target)
+    observed = CrossFitted(y, t, one / 2, -0.1 * one, 1.2 * one, INDEPENDENT, either)
+    exposure = Exposure.of(observed, target, CLIP)
     assert exposure.estimate == pytest.approx(1.2, abs=0.015)
     assert exposure.ends(0.24 / 1.24, 0.04).mean[0] == pytest.approx(1, abs=0.015)
 
 
 @pytest.mark.parametrize("target", TARGETS)
 def test_each_bounds_standard_error_is_the_jackknifes(target):
-    evidence, rows = study(300), np.arange(300)
-    without = [Exposure.of(evidence.take(rows[rows != i]), target) for i in rows]
+    observed, rows = study(300), np.arange(300)
+    without = [Exposure.of(observed.take(rows[rows != i]), target, CLIP) for i in rows]
     jackknife = np.std([own.ends(0.5, 0.5).mean for own in without], axis=0) * np.sqrt(299)
     assert jackknife[1] > 1.15 * jackknife[0]
-    found = Exposure.of(evidence, target).ends(0.5, 0.5).std_error
+    found = Exposure.of(observed, target, CLIP).ends(0.5, 0.5).std_error
     np.testing.assert_allclose(found, jackknife, rtol=0.03)
 
 
 def test_a_weight_counts_as_copies_and_copies_in_a_cluster_add_no_precision():
-    evidence, counts = study(2000), 1 + np.arange(2000) % 3
+    observed, counts = study(2000), 1 + np.arange(2000) % 3
     rows = np.repeat(np.arange(2000), counts)
-    weighted = replace(evidence, sampling=Sampling.of(1.0 * counts, None))
-    copied = replace(evidence.take(rows), sampling=Sampling.of(None, rows))
-    first, second = (Exposure.of(own, "treated").ends(0.1, 0.2) for own in (weighted, copied))
+    weighted = replace(observed, sampling=Sampling.of(1.0 * counts, None, ALONE))
+    copied = replace(observed.take(rows), sampling=Sampling.of(None, rows, ALONE))
+    first, second = (Exposure.of(own, "treated", CLIP).ends(0.1, 0.2) for own in (weighted, copied))
     np.testing.assert_allclose(first.mean, second.mean)
     few_clusters = np.sqrt(1 + 1 / second.freedom)
     np.testing.assert_allclose(first.std_error * few_clusters, second.std_error, rtol=1e-3)
 
 
 def test_one_huge_weight_widens_the_bounds():
-    evidence = study(300)
-    score = np.where(np.arange(300) == evidence.t.argmax(), 0.01, evidence.propensity)
-    assert Exposure.of(replace(evidence, propensity=score)).reach > 2 * Exposure.of(evidence).reach
+    observed = study(300)
+    score = np.where(np.arange(300) == observed.t.argmax(), 0.01, observed.propensity)
+    huge = Exposure.of(replace(observed, propensity=score), "all", CLIP)
+    assert huge.reach > 2 * Exposure.of(observed, "all", CLIP).reach
 
 
 @pytest.mark.parametrize("short", [False, True])
@@ -68,8 +73,8 @@ def test_one_huge_weight_widens_the_bounds():
     ("fit", "target"), [*((f, t) for f in (two_arms, three_arms) for t in TARGETS), (dosed, "all")]
 )
 def test_without_a_hidden_cause_the_interval_is_the_averages(fit, target, short, monkeypatch):
-    for module in ("confounding", "averages"):
-        monkeypatch.setattr(f"ppk_torch.analysis.{module}.arms_fall_short", lambda state: short)
+    for module in ("diagnostics.confounding", "inference.averages"):
+        monkeypatch.setattr(f"ppk_torch.{module}.arms_fall_short", lambda contrast: short)
     columns = ["estimate", "lower", "upper"]
     found = fit().confounding_bounds(0, 0, target=target, alpha=0.1)
     average = fit().average_effect(target=target, alpha=0.1)
@@ -83,11 +88,11 @@ def test_at_the_robustness_value_a_bound_is_zero(sign, bound):
 
 
 def test_a_doses_bounds_rest_on_the_weights_that_read_off_its_step():
-    state = dosed().contrast(-1, 1).state_
-    evidence = Evidence.leave_one_out(state)
-    exposure, weights = Exposure.of(evidence), evidence.effect_weight
-    assert weights @ state.sample.t / 400 == pytest.approx(2, rel=0.1)
-    assert exposure.reach**2 == pytest.approx(np.mean(evidence.residual**2) * np.mean(weights**2))
+    (contrast,) = dosed().contrast(-1, 1).contrasts_
+    observed = leave_one_out(contrast)
+    exposure, weights = Exposure.of(observed, "all", CLIP), observed.effect_weight
+    assert weights @ contrast.sample.t / 400 == pytest.approx(2, rel=0.1)
+    assert exposure.reach**2 == pytest.approx(np.mean(observed.residual**2) * np.mean(weights**2))
     shares = dosed().confounding_bounds(benchmark=["need", "member"])["treatment_share"]
     np.testing.assert_allclose(shares, [0.25, 0], atol=0.08)
 
@@ -104,7 +109,7 @@ def test_a_covariates_shares_are_what_the_outcome_and_the_weights_lose_without_i
     nu2 = np.array([np.mean(1 / (own * (1 - own))) for own in known])
     np.testing.assert_allclose(found["treatment_share"], nu2[0] / nu2 - 1, atol=0.015)
     np.testing.assert_allclose(found["outcome_share"], [0.64, 0.24, 0], atol=0.08)
-    assert strengths.strongest_covariate(model.state_) == "both"
+    assert strengths.strongest_covariate(*model.contrasts_) == "both"
     given = model.confounding_bounds(*found.loc["both", strengths.SHARES])
     np.testing.assert_allclose(given.iloc[0], found.loc["both"])
 
@@ -112,21 +117,19 @@ def test_a_covariates_shares_are_what_the_outcome_and_the_weights_lose_without_i
 def test_a_blocks_own_part_is_what_a_regression_without_it_loses():
     rng = np.random.default_rng(0)
     x, values, weights = rng.normal(size=(200, 3)), rng.normal(size=200), rng.uniform(size=200)
-    terms, blocks = strengths._curves(x, np.r_[True, False, True], np.r_[0, 0, 1])
+    terms, blocks = additive = AdditiveFit.of(x, np.r_[True, False, True], np.r_[0, 0, 1])
 
     def fit(terms):
         root = np.sqrt(weights)
         return terms @ np.linalg.lstsq(root[:, None] * terms, root * values)[0]
 
-    for block, own in zip(
-        blocks, strengths._own_parts(terms, blocks, values, weights), strict=True
-    ):
+    for block, own in zip(blocks, additive.own_parts(values, weights), strict=True):
         np.testing.assert_allclose(own, fit(terms) - fit(np.delete(terms, block, 1)), atol=1e-3)
 
 
 def test_strengths_are_measured_once(monkeypatch):
     first = three_arms().confounding_bounds(benchmark="age")
-    monkeypatch.setattr(strengths, "_measure", None)
+    monkeypatch.setattr(strengths, "AdditiveFit", None)
     assert list(first.index) == [("call", "age"), ("mail", "age")]
     pd.testing.assert_frame_equal(three_arms().confounding_bounds(benchmark=0), first)
 

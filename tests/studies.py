@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch import PropensityPatchworkKriging
-from ppk_torch.analysis.doubly_robust import Evidence
+from ppk_torch.data.sampling import INDEPENDENT
+from ppk_torch.diagnostics.validation import Validation
+from ppk_torch.treatments.influence import CrossFitted
 
 PAPER = {"preset": "paper", "n_inducing_points": "auto", "standardize_outcome": True}
 
@@ -51,9 +53,16 @@ def dense_posterior(model, X):
     return posterior.mean.numpy(), posterior.covariance_matrix.numpy()
 
 
-def oracle_evidence(x, effect, rng, noise=1.0):
+def oracle_rows(x, effect, rng, noise=1.0):
     """Confounded rows with their true nuisances, to test a statistic apart from any model."""
     score = 1 / (1 + np.exp(-x[:, 0]))
     t = rng.binomial(1, score).astype(float)
     y = x[:, 0] + t * effect + noise * rng.standard_normal(len(x))
-    return Evidence(y, t, score, x[:, 0], effect)
+    return CrossFitted(y, t, score, x[:, 0], effect, INDEPENDENT)
+
+
+def judged_without_a_model(predicted, observed):
+    """Rows with any `predicted` effects. Their contrast only says that overlap is good."""
+    n_rows = len(predicted)
+    x, variance = np.empty((n_rows, 0)), np.ones(n_rows)
+    return Validation(*fitted().contrasts_, x, observed, predicted, variance, np.arange(n_rows))

@@ -2,16 +2,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ppk_torch.analysis import rounding
-from ppk_torch.analysis.decision_summary import confounding_sentence
-from ppk_torch.analysis.findings import Findings, best_shares
-from ppk_torch.analysis.group_findings import GroupFindings
-from ppk_torch.analysis.summary import summarise
-from ppk_torch.analysis.units import Unit
+from ppk_torch.data import rounding
 from ppk_torch.errors import InputError
-from tests.analysis.studies import draw, fitted, quick
+from ppk_torch.text.decision_summary import confounding_sentence
+from ppk_torch.text.findings import Findings, best_shares
+from ppk_torch.text.group_findings import GroupFindings
+from ppk_torch.text.summary import summarise
+from ppk_torch.text.units import Unit
 from tests.designs import studies as designs
 from tests.report.studies import lower_is_better, poor_overlap, yes_no
+from tests.studies import draw, fitted, quick
 
 
 def test_the_summary_is_short_and_gives_the_findings_and_how_columns_were_read():
@@ -53,16 +53,8 @@ def test_a_figure_keeps_the_digits_that_its_interval_supports(estimate, margin, 
     assert Unit("10%").with_interval(row / 100) == text.replace(" (", " points (")
 
 
-@pytest.mark.parametrize(
-    ("share", "n_rows", "text"),
-    [(0.10617, 21306, "10.6%"), (0.00573, 21306, "0.57%"), (0.35, 20, "35%"), (0.0, 9, "0%")],
-)
-def test_a_rate_keeps_the_digits_that_its_rows_support(share, n_rows, text):
-    assert rounding.rate(share, n_rows) == text
-
-
 def test_many_rows_left_out_are_on_the_second_line():
-    lines = summarise(fitted().state_, left_out=278).splitlines()
+    lines = summarise(fitted().contrasts_, left_out=278).splitlines()
     assert lines[1].startswith("41% of the rows were left out (278 of 678)")
 
 
@@ -86,14 +78,14 @@ def test_under_poor_overlap_the_first_figure_is_of_comparable_rows():
 
 
 def test_the_gap_between_groups_is_judged_allowing_for_every_pair():
-    state, noise = fitted().state_, np.random.default_rng(2).integers(0, 6, 400)
-    groups = GroupFindings.of(state, Findings.of(state), noise)
+    contrasts, noise = fitted().contrasts_, np.random.default_rng(2).integers(0, 6, 400)
+    groups = GroupFindings.of(Findings.of(*contrasts), noise)
     higher, lower = groups.table.index[list(groups.pair)]
     gap = fitted().compare_groups(noise, reference=lower).loc[higher]
     assert groups.gap["estimate"] == pytest.approx(gap["estimate"])
     assert gap["p_value"] < 0.05 < 15 * gap["p_value"]
     assert f"does not clearly differ by group ({rounding.p_value(15 * gap['p_value'])}" in flat(
-        summarise(state, by=noise)
+        summarise(contrasts, by=noise)
     )
 
 
@@ -105,7 +97,7 @@ def test_where_lower_is_better_the_best_arm_is_that_with_the_lowest_outcome():
         (lower_is_better(model), outcomes.idxmin(axis=1)),
     ):
         expected = {arm: (best == arm).mean() for arm in model.arms_}
-        assert best_shares(shown.state_).to_dict() == pytest.approx(expected)
+        assert best_shares(shown.contrasts_[0]).to_dict() == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

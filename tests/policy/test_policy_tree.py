@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ppk_torch.analysis import tree_rows, validation
+from ppk_torch.diagnostics import validation
 from ppk_torch.errors import InputError
-from tests.analysis.decided import SMALL, dosed, shops, three_arms, two_arms
-from tests.analysis.studies import draw, quick
+from ppk_torch.policy import tree_rows
+from tests.decided import SMALL, dosed, shops, three_arms, two_arms
+from tests.studies import draw, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppk_torch.errors.OverlapWarning")
 
@@ -36,10 +37,10 @@ def test_each_arm_is_given_where_it_is_best_unless_it_costs_too_much():
 def test_the_value_is_the_weighted_mean_score_in_clusters_that_did_not_choose(many, monkeypatch):
     monkeypatch.setattr(tree_rows, "MANY_ROWS", many)
     model, (X, _, beside), costs = three_arms(), shops(), {"call": 0.2, "mail": 0.5}
-    rule, state = model.policy_tree(cost=costs, budget=0.5), model.state_
-    choosers, judges = tree_rows.divide(state, model._refit, (), 0.01)
+    rule = model.policy_tree(cost=costs, budget=0.5)
+    choosers, judges = tree_rows.divide(model.contrasts_, validation.HeldOut(), 0.01)
     rows = judges.table.index.to_numpy()
-    chose = validation.half_fit(state, model._refit).learning if many else choosers.rows
+    chose = validation.half_fit(model.fit_).learning if many else choosers.rows
     assert not set(beside["cluster"][rows]) & set(beside["cluster"][chose])
     assert len(rows) == len(chose) == 180
 
@@ -59,7 +60,7 @@ def test_the_value_is_the_weighted_mean_score_in_clusters_that_did_not_choose(ma
 def test_neither_the_judges_outcomes_nor_the_order_of_rows_moves_the_rule():
     (X, y, t), model = draw(), two_arms()
     rule = model.policy_tree(budget=0.4)
-    y.iloc[validation.half_fit(model.state_, model._refit).judging] *= -1
+    y.iloc[validation.half_fit(model.fit_).judging] *= -1
     other = quick(**SMALL).fit(X[::-1], y[::-1], treatment=t[::-1]).policy_tree(budget=0.4)
     pd.testing.assert_frame_equal(other.leaves[["arm", "share"]], rule.leaves[["arm", "share"]])
     assert other.value["estimate"].iloc[0] < 0 < rule.value["lower"].iloc[0]
@@ -74,7 +75,7 @@ def test_held_out_rows_judge_the_whole_fits_rule_as_policy_value_does(monkeypatc
 
 def test_poor_overlap_widens_the_value_and_the_leaves(monkeypatch):
     plain = two_arms().policy_tree(1, cost=2)
-    monkeypatch.setattr(validation, "arms_fall_short", lambda state: True)
+    monkeypatch.setattr(validation, "arms_fall_short", lambda contrast: True)
     wide = two_arms().policy_tree(1, cost=2)
     assert (wide.value["std_error"] > plain.value["std_error"]).all()
     assert (wide.leaves["std_error"] > plain.leaves["std_error"]).all()
@@ -98,7 +99,7 @@ def test_a_dose_is_chosen_between_two():
         lambda model: pd.DataFrame(model.benefit_probability(cost=1.5)),
         lambda model: model.best_arm(),
         lambda model: model.policy_value(cost=1.5),
-        lambda model: model.policy_value(model.state_.sample.table, cost=1.5),
+        lambda model: model.policy_value(model.fit_.sample.table, cost=1.5),
         lambda model: model.targeting_curve(),
         lambda model: model.targeting_area(),
         lambda model: model.policy_tree(cost=1.5).value,

@@ -15,10 +15,10 @@ from numpy.testing import assert_array_equal
 
 from ppk_torch.cli.outputs import write_effects
 from ppk_torch.data import limits
-from ppk_torch.data.files import spss
-from ppk_torch.data.files.rehearsal import rehearse
 from ppk_torch.errors import InputError, ResourceError
-from tests.data.writers import sav, values, written
+from ppk_torch.io import spss
+from ppk_torch.io.rehearsal import rehearse
+from tests.io.writers import sav, values, written
 from tests.tables import file_table
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -199,7 +199,7 @@ def test_a_binary_id_is_written_out_in_hexadecimal(read, tmp_path, name, load):
 
 
 def test_the_readers_load_no_library_until_a_file_needs_it():
-    code = "import sys, ppk_torch.data.files; print(*sys.modules)"
+    code = "import sys, ppk_torch.io; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "ppk_torch.data.files.spss" in loaded
+    assert "ppk_torch.io.spss" in loaded
     assert not {"torch", "xlrd", "pyreadstat", "openpyxl"} & set(loaded)

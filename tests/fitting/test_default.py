@@ -9,9 +9,13 @@ from scipy.stats import norm
 
 from benchmarks.cases import CASES
 from ppk_torch.datasets import Simulation, make_setup
-from ppk_torch.presets.default.averaging import SHIFT_DEVIATION, Averaging
-from ppk_torch.presets.default.structure import trends_of
-from ppk_torch.presets.fitted import condition
+from ppk_torch.fitted.contrast import contrasts_of
+from ppk_torch.fitted.held_out import leave_one_out
+from ppk_torch.fitted.queries import condition
+from ppk_torch.fitting.default.averaging import SHIFT_DEVIATION, Averaging
+from ppk_torch.fitting.default.terms import CERTAIN, Term
+from ppk_torch.gp.features import Features, trends_of
+from ppk_torch.runtime.shards import ALONE
 from ppk_torch.solver.mixture import Mixture
 from tests.dense import DenseModel, assert_close
 from tests.estimators import components, dense_effects, fit, largest_gap, unpooled_rows
@@ -37,7 +41,7 @@ def model():
 
 
 def assert_matches_its_twin(model, X):
-    mean, covariance = dense_effects(model.state_, X)
+    mean, covariance = dense_effects(model.fit_, X)
     distribution = model.effect_distribution(X)
     assert_close(distribution.mean, mean)
     assert_close(distribution.covariance_matrix, covariance)
@@ -46,7 +50,7 @@ def assert_matches_its_twin(model, X):
 
 
 def test_the_whole_mixture_matches_its_dense_twin(model):
-    assert len(model.state_.mixture.weights) > 6
+    assert len(model.fit_.mixture.weights) > 6
     assert_matches_its_twin(model, FRESH)
 
 
@@ -63,22 +67,31 @@ def test_a_users_kernel_composes_with_the_trend():
     assert_matches_its_twin(model, FRESH)
 
 
-def test_components_are_weighed_by_prior_and_marginal_likelihood(model):
-    state = model.state_
-    averaging = Averaging.of(trends_of(state.model), [])
-    mixture = condition(state.model, state.resources, averaging).mixture
-    rows = unpooled_rows(state)
-    evidence = [
-        dense.log_likelihood(*rows) for dense in components(replace(state, mixture=mixture))
+def averaging_of_shifts(fit_):
+    """Every term is taken as certain, so the components differ in their shift alone."""
+    trends = trends_of(fit_.model)
+    terms = [
+        Term(None, load, 0.0, 1.0, 0.0, CERTAIN)
+        for load in range(len(trends))
+        for _ in Features(trends)[load, "terms"].places
     ]
+    return Averaging.of(trends, terms)
+
+
+def test_components_are_weighed_by_prior_and_marginal_likelihood(model):
+    fit_ = model.fit_
+    averaging = averaging_of_shifts(fit_)
+    mixture = condition(fit_.model, fit_.resources, averaging).mixture
+    rows = unpooled_rows(fit_)
+    evidence = [dense.log_likelihood(*rows) for dense in components(replace(fit_, mixture=mixture))]
     prior = -((mixture.scales[:, 0].log() - averaging.usual_shift) / SHIFT_DEVIATION).square() / 2
     assert_close(mixture.weights, (torch.stack(evidence) + prior).softmax(0))
 
 
 def test_intervals_are_calibrated_on_data_from_the_prior(model):
-    state, generator = model.state_, torch.Generator().manual_seed(0)
-    gp, mix = copy.deepcopy(state.model), Averaging.of(trends_of(state.model), [])
-    inputs, queries = gp.train_inputs[0], torch.tensor(state.input_map(state.sample.x[::15]))
+    fit_, generator = model.fit_, torch.Generator().manual_seed(0)
+    gp, mix = copy.deepcopy(fit_.model), averaging_of_shifts(fit_)
+    inputs, queries = gp.train_inputs[0], torch.tensor(fit_.input_map(fit_.sample.x[::15]))
     # The effect is the outcome at w = 1 less that at w = 0, over the gap in its weight.
     arms = [torch.nn.functional.pad(queries, (0, 1), value=w) for w in (0.5, -0.5)]
     everything, noise = torch.cat([inputs, *arms]), gp.likelihood.noise_at(inputs).detach()
@@ -86,16 +99,16 @@ def test_intervals_are_calibrated_on_data_from_the_prior(model):
     weights = (-(shifts - mix.usual_shift).square() / 4.5).softmax(0)
     prior = Mixture(weights, (shifts[:, None] * mix.varying).exp())
     roots = []
-    for dense in components(replace(state, mixture=prior)):
+    for dense in components(replace(fit_, mixture=prior)):
         values, vectors = torch.linalg.eigh(dense.covariance(everything, everything))
         roots.append(vectors * values.clamp_min(0).sqrt())
 
-    errors, rows = [], gp.covar_module.describe().effects(queries)
+    errors, rows = [], gp.covar_module.describe(shards=ALONE).effects(queries)
     for chosen in torch.multinomial(prior.weights, 150, True, generator=generator):
         normal = torch.randn(170 + 150, generator=generator, dtype=torch.float64)
         outcomes, treated, control = (roots[chosen] @ normal[:170]).split([150, 10, 10])
         gp.set_train_data(targets=outcomes + noise.sqrt() * normal[170:])
-        mean, variance = condition(gp, state.resources, mix).moments(rows)
+        mean, variance = condition(gp, fit_.resources, mix).moments(rows)
         errors.append((mean - (treated - control)) / variance.sqrt())
     errors = torch.cat(errors).detach()
     assert 0.93 < (errors.abs() < norm.isf(0.025)).double().mean() < 0.97
@@ -109,17 +122,16 @@ def test_a_fits_hyperparameters_give_it_back(model):
 
 
 def test_leaving_one_out_in_closed_form_is_refitting_without_the_row(model):
-    state = model.state_
-    state = replace(
-        state, mixture=Mixture.single(torch.eye(state.mixture.scales.shape[1] + 1).double())
-    )
-    (inputs, targets, noise), (control, effect) = unpooled_rows(state), state.leave_one_out
-    dense, t = DenseModel(state.model.covar_module), state.sample.t
+    single = Mixture.single(torch.eye(model.fit_.mixture.scales.shape[1] + 1).double())
+    fit_ = replace(model.fit_, mixture=single)
+    (inputs, targets, noise), observed = unpooled_rows(fit_), leave_one_out(*contrasts_of(fit_))
+    control, effect = observed.control_outcome, observed.effect
+    dense, t = DenseModel(fit_.model.covar_module), fit_.sample.t
     for row in (0, 70, 149):
         others = torch.arange(150) != row
         rest = inputs[others], targets[others], noise[others], inputs[row : row + 1]
-        assert_close(effect[row], dense.posterior(*rest, True)[0][0] * state.link.unit)
-        outcome = dense.posterior(*rest, False)[0][0] * state.link.unit + state.link.centre
+        assert_close(effect[row], dense.posterior(*rest, True)[0][0] * fit_.link.unit)
+        outcome = dense.posterior(*rest, False)[0][0] * fit_.link.unit + fit_.link.centre
         assert_close(control[row] + t[row] * effect[row], outcome)
 
 

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ppk_torch.data import prepare
 from ppk_torch.errors import DataWarning, InputError
+from ppk_torch.runtime.shards import ALONE
+from ppk_torch.study.preparation import prepare
 
 pytestmark = pytest.mark.filterwarnings("error")
 rng = np.random.default_rng(0)
@@ -22,17 +23,17 @@ EVERY_TENTH = np.arange(300) % 10 == 0
 )
 def test_a_monotone_function_of_the_outcome_is_refused_by_name(copy):
     with pytest.raises(InputError, match="'other' is the outcome itself"):
-        prepare(X.assign(other=copy), y, t)
+        prepare(X.assign(other=copy), y, t, shards=ALONE)
 
 
 @pytest.mark.parametrize("labels", [False, ["low", "mid", "high"]])
 def test_bands_of_the_outcome_get_a_warning(labels):
     with pytest.warns(DataWarning, match="'tier' splits the rows exactly"):
-        prepare(X.assign(tier=pd.qcut(y, 3, labels=labels)), y, t)
+        prepare(X.assign(tier=pd.qcut(y, 3, labels=labels)), y, t, shards=ALONE)
 
 
 def test_a_close_predictor_of_the_outcome_is_kept():
-    sample = prepare(X.assign(last_year=y * rng.lognormal(0, 0.02, 300)), y, t)
+    sample = prepare(X.assign(last_year=y * rng.lognormal(0, 0.02, 300)), y, t, shards=ALONE)
     assert "last_year" in sample.encoder.sources
 
 
@@ -40,29 +41,29 @@ def test_a_close_predictor_of_the_outcome_is_kept():
 def test_repeated_rows_are_counted(copies, count):
     rows = np.r_[range(300), copies]
     with pytest.warns(DataWarning, match=f"^{count} rows repeat an earlier one"):
-        prepare(X.to_numpy()[rows], y.to_numpy()[rows], t[rows])
+        prepare(X.to_numpy()[rows], y.to_numpy()[rows], t[rows], shards=ALONE)
 
 
 def test_rows_of_few_values_may_coincide():
     answers = rng.integers(0, 3, (2000, 5))
-    assert not prepare(answers[:, :3], answers[:, 3], answers[:, 4] % 2).notes
+    assert not prepare(answers[:, :3], answers[:, 3], answers[:, 4] % 2, shards=ALONE).notes
 
 
 @pytest.mark.parametrize("code", [-99, -9, 999, 9998])
 def test_a_code_for_no_answer_is_named_in_the_outcome_and_in_a_covariate(code):
     with pytest.warns(DataWarning, match=f"'spend' is {code}.* in 30 rows"):
-        prepare(X, y.mask(EVERY_TENTH, code), t)
+        prepare(X, y.mask(EVERY_TENTH, code), t, shards=ALONE)
     with pytest.warns(DataWarning, match=f"'age' is {code}.* in 30 rows"):
-        prepare(X.assign(age=X.age.mask(EVERY_TENTH, code)), y, t)
+        prepare(X.assign(age=X.age.mask(EVERY_TENTH, code)), y, t, shards=ALONE)
 
 
 def test_a_real_99_or_minus_one_is_no_code():
     real = X.assign(age=X.age.mask(EVERY_TENTH, 99), change=rng.integers(-1, 20, 300))
-    assert not prepare(real, y, t).notes
+    assert not prepare(real, y, t, shards=ALONE).notes
 
 
 @pytest.mark.parametrize("arms", [t + 1, (t + 1.0), (t + 1).astype(str)])
 def test_arms_one_and_two_are_questioned_unless_the_treated_one_is_named(arms):
     with pytest.warns(DataWarning, match="2 was taken as treated"):
-        assert (prepare(X, y, arms).t == t).all()
-    assert (prepare(X, y, arms, treated=arms[t == 0][0]).t == 1 - t).all()
+        assert (prepare(X, y, arms, shards=ALONE).t == t).all()
+    assert (prepare(X, y, arms, treated=arms[t == 0][0], shards=ALONE).t == 1 - t).all()
