@@ -26,7 +26,7 @@ from benchmarks.tables import Mean, markdown
 from ppk_torch import PropensityPatchworkKriging
 from ppk_torch.errors import OverlapWarning
 from ppk_torch.fitted.effects import jumps
-from ppk_torch.fitting.recipe import Recipe
+from ppk_torch.fitting.options import Recipe
 
 WHOLE, UNSTITCHED = "nothing", "stitching"
 # The part left out: the estimator's options, and its recipe.

@@ -204,7 +204,7 @@ def _doubleml(observed: CrossFitted, target: str) -> dict[str, float]:
     from doubleml import DoubleMLData, DoubleMLIRM
     from doubleml.utils import DMLDummyClassifier, DMLDummyRegressor
 
-    data = DoubleMLData.from_arrays(observed.control_outcome[:, None], observed.y, observed.t)
+    data = DoubleMLData.from_arrays(observed.control_outcome[:, None], observed.y, observed.side)
     given = {
         "ml_g0": observed.control_outcome,
         "ml_g1": observed.control_outcome + observed.effect,

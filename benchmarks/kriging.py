@@ -23,10 +23,6 @@ from benchmarks import command, public_data, timing
 from benchmarks.cache import Record
 from benchmarks.field_cases import surface
 from benchmarks.tables import Mean, markdown
-from ppk_torch.fitted.regression import RegressionFit
-from ppk_torch.regions.assignment import untied
-from ppk_torch.regions.seams import place_seams
-from ppk_torch.runtime.shards import ALONE
 
 Z, TEST_ROWS, EXACT_ROWS = 1.959964, 2000, 10_000
 # name: (smoothness, length scale, noise), on the unit square
@@ -161,8 +157,12 @@ def _rows(part: str, args: argparse.Namespace) -> Iterator[dict[str, object]]:
             yield {"case": case, "method": method, "draws": len(records), **cells}
 
 
-def _jumps(fit: RegressionFit) -> np.ndarray:
+def _jumps(fit: Any) -> np.ndarray:
     """The prediction on one side of a boundary minus that on the other, at fresh points."""
+    from ppk_torch.regions.assignment import untied
+    from ppk_torch.regions.seams import place_seams
+    from ppk_torch.runtime.shards import ALONE
+
     x, continuous = fit.warp(fit.sample.x), fit.sample.encoder.continuous
     points, sides = place_seams(fit.tree, x, untied, continuous, None, fresh=True, shards=ALONE)
     lower, upper = (fit.means(fit.warp.invert(points), side) for side in sides.T.copy())

@@ -20,7 +20,8 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from ppk_torch.io import ReadOptions, read_table
+from ppk_torch.io.reader import read_table
+from ppk_torch.io.table import ReadOptions
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.study.preparation import prepare
 

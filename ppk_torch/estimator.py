@@ -16,17 +16,22 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ppk_torch.data.encoder import Design
-from ppk_torch.diagnostics.balance import balance, balance_by_region
 from ppk_torch.diagnostics.calibration import calibration, calibration_curve
 from ppk_torch.diagnostics.confounding import confounding_bounds
 from ppk_torch.diagnostics.heterogeneity import heterogeneity_of_all
-from ppk_torch.diagnostics.overlap import overlap
+from ppk_torch.diagnostics.overlap import balance, balance_by_region, overlap
 from ppk_torch.diagnostics.r_loss import r_loss
 from ppk_torch.diagnostics.targeting import targeting_area, targeting_curve
 from ppk_torch.diagnostics.validation import HeldOut, validate
 from ppk_torch.errors import InputError
 from ppk_torch.fitted import parts
-from ppk_torch.fitted.contrast import Contrasts, chances, contrasts_of, only, read_contrast
+from ppk_torch.fitted.contrast import (
+    Contrasts,
+    contrasts_of,
+    only,
+    propensity_scores,
+    read_contrast,
+)
 from ppk_torch.fitted.effects import effect_distribution
 from ppk_torch.fitted.fit import Fit, require_one_process
 from ppk_torch.fitted.outcomes import outcome_interval, outcomes
@@ -34,16 +39,14 @@ from ppk_torch.fitted.regression import RegressionFit
 from ppk_torch.fitted.subsample import subsample, subsampled_arguments
 from ppk_torch.fitting.agreement import require_same_options
 from ppk_torch.fitting.hyperparameters import for_every_region
-from ppk_torch.fitting.options import Options, check_choice
+from ppk_torch.fitting.options import Options, Recipe, check_choice
 from ppk_torch.fitting.procedure import fit_sample
-from ppk_torch.fitting.recipe import Recipe
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.inference import averages, by_row, curves
-from ppk_torch.inference.dose_response import dose_response
+from ppk_torch.inference.curves import covariate_importance
 from ppk_torch.inference.estimates import critical_value
-from ppk_torch.inference.importance import covariate_importance
 from ppk_torch.inference.projection import best_linear_projection
-from ppk_torch.inference.subjects import Estimand, Subjects
+from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import warn_about_overlap, warn_if_extrapolated
 from ppk_torch.policy.best_arm import best_arm, table_of_arms
 from ppk_torch.policy.tree import PolicyTree, policy_tree
@@ -332,10 +335,7 @@ class PropensityPatchworkKriging(BaseEstimator):
 
         For a dose, that of one nearer to the treated dose than to the control.
         """
-        x, input_map = self.fit_.sample.encoder.transform(X).x, self.fit_.input_map
-        if len(self.contrasts_) > 1:
-            return input_map.assignment.propensities(input_map.warp(x))
-        return chances(self.contrasts_[0], x).after
+        return propensity_scores(self.contrasts_, self.fit_.sample.encoder.transform(X).x)
 
     def region(self, X: Any) -> np.ndarray:
         """Each row's region, (n,)."""
@@ -406,7 +406,7 @@ class PropensityPatchworkKriging(BaseEstimator):
             `T1`, those rows for each arm against the control.
         """
         model = self._between(T0, T1)
-        asked = Estimand(target, weights, method, alpha, clip)
+        asked = Request(target, weights, method, alpha, clip)
         table = model._for_rows(X, averages.average_effect, asked, by, scale)
         return table.droplevel(1) if by is None and len(model.contrasts_) > 1 else table
 
@@ -419,7 +419,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         By default at 25 doses across the middle 90%. Without X it is about the population that the
         training rows came from, and with X about exactly those rows.
         """
-        return dose_response(Subjects.read(self.contrasts_[0], X), doses).table(alpha)
+        return curves.dose_response(Subjects.read(self.contrasts_[0], X), doses).table(alpha)
 
     @_on_every_rank
     def compare_groups(
@@ -439,7 +439,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         The other arguments are those of `average_effect`. Returns `estimate`, `std_error`,
         `lower`, `upper`, `p_value` and `reference`, not adjusted for multiple comparisons.
         """
-        asked = Estimand(target, weights, method, alpha, clip)
+        asked = Request(target, weights, method, alpha, clip)
         return self._for_rows(X, averages.compare_groups, asked, by, reference)
 
     @_on_every_rank
@@ -461,7 +461,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         with its most common one. The other arguments are those of `average_effect`. Returns
         `estimate`, `std_error`, `lower`, `upper` and `p_value` for each term.
         """
-        asked = Estimand(target, weights, method, alpha, clip)
+        asked = Request(target, weights, method, alpha, clip)
         return self._for_rows(X, best_linear_projection, asked, covariates)
 
     @_on_subsample
@@ -486,7 +486,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         Returns `estimate`, `std_error`, `lower` and `upper` for each value, and `band_lower` and
         `band_upper`, which hold the entire curve with probability 1 − alpha.
         """
-        asked = Estimand(method=method, alpha=alpha, clip=clip)
+        asked = Request(method=method, alpha=alpha, clip=clip)
         curve = curves.partial_dependence if hold_others else curves.effect_curve
         return self._for_rows(X, curve, asked, covariate, n_points)
 
@@ -679,7 +679,7 @@ class PropensityPatchworkKriging(BaseEstimator):
             move it; `lower` and `upper`, which add the sampling error; `robustness_value`, the
             size of both shares at which a bound reaches zero; and the two shares.
         """
-        asked, shares = Estimand(target, alpha=alpha, clip=clip), (outcome_share, treatment_share)
+        asked, shares = Request(target, alpha=alpha, clip=clip), (outcome_share, treatment_share)
         table = self._for_rows(None, confounding_bounds, asked, shares, benchmark)
         return table.droplevel(1) if benchmark is None and len(self.contrasts_) > 1 else table
 
@@ -766,7 +766,7 @@ class PropensityPatchworkKriging(BaseEstimator):
             rules, and `value` one of the gain per row, net of cost, as in `policy_value`.
         """
         held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster)
-        asked = Estimand(alpha=alpha, clip=clip)
+        asked = Request(alpha=alpha, clip=clip)
         return policy_tree(self.contrasts_, max_depth, cost, budget, held_out, asked)
 
     def to(self, device: str | torch.device) -> Self:

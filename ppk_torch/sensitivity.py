@@ -16,7 +16,7 @@ from ppk_torch.fitted.effects import jumps, training_effects
 from ppk_torch.fitted.fit import require_one_process
 from ppk_torch.fitting.procedure import refit
 from ppk_torch.inference.averages import average_effect
-from ppk_torch.inference.subjects import Estimand, Subjects
+from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.runtime.progress import progress_bar
 
 __all__ = ["sensitivity"]
@@ -100,7 +100,7 @@ def _refit(contrast: Contrast, n_regions: int, n_boundary_points: int) -> Contra
 
 def _answers(contrast: Contrast, reference: Contrast, alpha: float) -> dict[str, float]:
     effect, variance = training_effects(contrast)
-    average = average_effect(Subjects.read(contrast), Estimand(alpha=alpha)).iloc[0]
+    average = average_effect(Subjects.read(contrast), Request(alpha=alpha)).iloc[0]
     return {
         **average[["estimate", "std_error", "lower", "upper"]],
         "effect_spread": effect.std(),

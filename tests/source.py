@@ -63,6 +63,9 @@ def imported(tree):
         elif isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
     for name in (own.removeprefix("ppk_torch.") for own in names if own.startswith("ppk_torch.")):
-        parent = name.rpartition(".")[0]
-        choices = (name, f"{name}.__init__", parent, f"{parent}.__init__")
-        yield from [choice for choice in choices if choice in modules()][:1]
+        if name in ppk_torch.__all__:
+            yield getattr(ppk_torch, name).__module__.removeprefix("ppk_torch.")
+        elif name != "__version__":
+            parent = name.rpartition(".")[0]
+            choices = (name, f"{name}.__init__", parent, f"{parent}.__init__")
+            yield next(choice for choice in choices if choice in modules())

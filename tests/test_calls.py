@@ -8,7 +8,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from ppk_torch import PropensityPatchworkKriging, load
+from ppk_torch import PatchworkKriging, PropensityPatchworkKriging, load
+from ppk_torch.cli import main as command
 from ppk_torch.fitting.default import steps
 from ppk_torch.policy.tree import rule_lines
 from ppk_torch.report import render_report
@@ -16,16 +17,18 @@ from ppk_torch.runtime.routes import Route
 from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.sensitivity import sensitivity
 from ppk_torch.text.layout import filled
-from ppk_torch.treatments.protocol import Regression
+from ppk_torch.treatments.protocol import Nuisance
 from tests.designs import studies
-from tests.runtime.studies import design
+from tests.runtime.studies import design, with_a_map
 from tests.source import LEVEL, may_use
 
 # These run whatever function they are handed: a chunk of work, a kernel, a loss or a score.
 HIGHER_ORDER = ("runtime", "regions", "solver", "gp", "optimisers")
+SHARED = ("gather", "joined", "sum", "quantile", "around")
+BRIEF = {"optimizer": "lbfgs", "max_iter": 1, "n_regions": 2}
 EXCHANGES = {
     function.__code__
-    for function in (Shards.gather, Shards.joined, Shards.sum, Route.forth, Route.back)
+    for function in (*(getattr(Shards, name) for name in SHARED), Route.forth, Route.back)
 }
 
 
@@ -82,7 +85,7 @@ def upward(seen):
 def watched(folder):
     def work():
         for name, family in (("everything", "binary"), ("clustered dose", "gaussian")):
-            data, options = design(name, family, optimizer="lbfgs", max_iter=1, n_regions=2)
+            data, options = design(name, family, **BRIEF)
             model = PropensityPatchworkKriging(**options).fit(**data)
             model.save(folder / "model.ppk")
             view = load(folder / "model.ppk").contrast(T1=1 if model.arms_ is None else "=letter")
@@ -90,6 +93,15 @@ def watched(folder):
             sensitivity(view, 2, 0)
             model.effect_table(studies.NEW)
             model.summary()
+        for data, options in (design("plain", preset="paper"), with_a_map(**BRIEF)):
+            model = PropensityPatchworkKriging(**options).fit(**data)
+            model.confounding_bounds(benchmark=0)
+            model.policy_value()
+        PatchworkKriging(max_iter=1).fit(data["X"], data["y"]).predict(data["X"])
+        table = studies.draw(set())[0]
+        table["X"].assign(y=table["y"], t=table["treatment"]).to_csv(folder / "rows.csv")
+        flags = ["--outcome=y", "--treatment=t", "--max-iter=1", "--json"]
+        assert command(["fit", str(folder / "rows.csv"), *flags]) == 0
 
     with warnings.catch_warnings(action="ignore"), pytest.MonkeyPatch.context() as patch:
         patch.setattr(steps, "TUNING_ROWS", 200)  # so that the passes over all rows run too
@@ -118,5 +130,5 @@ def test_an_exchange_in_a_property_is_found(monkeypatch):
     def n_rows(self):
         return ALONE.count(self.target)
 
-    monkeypatch.setattr(Regression, "n_rows", property(n_rows), raising=False)
-    assert watch(lambda: Regression(slice(None), [0.5]).n_rows).hiding == {n_rows.__qualname__}
+    monkeypatch.setattr(Nuisance, "n_rows", property(n_rows), raising=False)
+    assert watch(lambda: Nuisance(slice(None), [0.5]).n_rows).hiding == {n_rows.__qualname__}

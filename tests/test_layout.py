@@ -22,6 +22,10 @@ def test_imports_go_one_way(part):
     assert [pair for pair in used if not may_use(part, pair[1].split(".")[0])] == []
 
 
+def test_an_import_of_a_public_name_counts_as_one_of_its_module():
+    assert list(imported(ast.parse("from ppk_torch import load, __version__"))) == ["estimator"]
+
+
 def test_no_modules_import_one_another_in_a_circle():
     graph = {name: set(imported(tree)) for name, tree in modules().items()}
     assert set(TopologicalSorter(graph).static_order()) == set(modules())

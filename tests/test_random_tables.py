@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from ppk_torch import PropensityPatchworkKriging
 from ppk_torch.errors import PPKError
-from ppk_torch.io import ReadOptions, read_table
+from ppk_torch.io.reader import read_table
+from ppk_torch.io.table import ReadOptions
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.study.levels import USUAL
 from ppk_torch.study.preparation import prepare

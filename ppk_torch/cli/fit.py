@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch.cli import console, outputs
-from ppk_torch.cli.expected import with_outcomes
 from ppk_torch.cli.inputs import Study, read_study
 from ppk_torch.cli.launch import Launch, launch
 from ppk_torch.errors import InputError
@@ -50,7 +49,7 @@ def _answer(
     if fitted is not None:
         effects = _for_every_row(model, fitted, study, arguments.alpha)
         if arguments.outcomes:
-            effects = with_outcomes(effects, model, study.X, arguments.alpha)
+            effects = outputs.with_outcomes(effects, model, study.X, arguments.alpha)
         ranks.write_effects(effects, study.ids)
     decisions: dict[str, Any] = {"policy": _policy(model, arguments, arguments.alpha)}
     if study.benchmark:

@@ -13,7 +13,8 @@ from ppk_torch.data.limits import check_width
 from ppk_torch.data.sharing import examples
 from ppk_torch.data.text import Labels, numeric_value
 from ppk_torch.errors import InputError
-from ppk_torch.io import ReadOptions, Table, read_table
+from ppk_torch.io.reader import read_table
+from ppk_torch.io.table import ReadOptions, Table
 from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.treatments.labels import missing_treatments, read_labels
 from ppk_torch.treatments.reading import holds_amounts, read_treatment

@@ -9,7 +9,7 @@ import stat
 import sys
 import tempfile
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 import openpyxl
@@ -17,8 +17,12 @@ import pandas as pd
 from openpyxl.cell import WriteOnlyCell
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
-from ppk_torch.errors import InputError
+from ppk_torch.errors import DataWarning, InputError, OverlapWarning
 from ppk_torch.runtime.atomic import atomic_write
+from ppk_torch.runtime.warning import silenced
+
+if TYPE_CHECKING:
+    from ppk_torch.estimator import PropensityPatchworkKriging
 
 _TABLES = ("--effects", "--predictions")
 _SHEET_ROWS = 1_048_575
@@ -156,3 +160,21 @@ def _write_workbook(table: pd.DataFrame, file: IO[bytes]) -> None:
     for row in table.itertuples(index=False):
         sheet.append([cell(value) for value in row])
     book.save(file)
+
+
+def with_outcomes(
+    effects: pd.DataFrame, model: "PropensityPatchworkKriging", X: pd.DataFrame, alpha: float
+) -> pd.DataFrame:
+    """The effects, with the columns that ``--outcomes`` adds."""
+    treatment, columns = model.fit_.sample.treatment, {}
+    control, treated = map(treatment.decode, model.contrasts_[0].pair)
+    arms = {"control": control, "treated": treated}
+    if len(model.contrasts_) > 1:
+        arms = {f"outcome[{label}]": label for label in treatment.labels}
+    # The effects have already said whatever is odd about these rows.
+    with silenced(DataWarning), silenced(OverlapWarning):
+        for name, arm in arms.items():
+            columns[name] = model.predict(X, treatment=arm)
+            ends = model.predict_interval(X, treatment=arm, alpha=alpha)
+            columns[f"{name}_lower"], columns[f"{name}_upper"] = ends
+    return effects.assign(**columns)

@@ -7,16 +7,14 @@ from typing import Any
 import pandas as pd
 
 from ppk_torch.cli import console, outputs
-from ppk_torch.cli.expected import with_outcomes
 from ppk_torch.cli.inputs import read_data
-from ppk_torch.cli.launch import Launch, launch
-from ppk_torch.cli.parts import is_folder
+from ppk_torch.cli.launch import Launch, is_folder, launch
 from ppk_torch.cli.regress import prediction_table
 from ppk_torch.data import wording
 from ppk_torch.data.encoder import Encoder
 from ppk_torch.data.frames import find_column, require_column
 from ppk_torch.errors import InputError
-from ppk_torch.io import Table
+from ppk_torch.io.table import Table
 
 
 def run(arguments: Namespace) -> None:
@@ -62,7 +60,7 @@ def _predict(arguments: Namespace, ranks: Launch) -> None:
     else:
         effects = model.effect_table(X, alpha=arguments.alpha)
     if arguments.outcomes:
-        effects = with_outcomes(effects, model, X, arguments.alpha)
+        effects = outputs.with_outcomes(effects, model, X, arguments.alpha)
     ranks.write_effects(effects, ids)
     if arguments.effects != "-" and console.leads():
         console.tell(f"wrote {arguments.effects}")

@@ -47,3 +47,13 @@ def spread(x: np.ndarray, at_most: int, *others: np.ndarray, shards: Shards) -> 
 def spread_rows(x: np.ndarray, at_most: int, *others: np.ndarray) -> np.ndarray:
     """The numbers of the rows that `spread` picks, where one process has them all."""
     return spread(x, at_most, *others, shards=ALONE).own
+
+
+def round_quantiles(values: np.ndarray, levels: tuple[float, ...], shards: Shards) -> np.ndarray:
+    """Values that rows have, or round numbers near them where there are many."""
+    found = np.array([shards.quantile(values, level, "nearest") for level in levels])
+    if shards.mean(np.isin(values, found)) > 0.1:
+        return found
+    rounded = found.round(1 - int(np.floor(np.log10(np.ptp(found)))))
+    least, most = shards.ends(values)
+    return np.where((rounded < least) | (rounded > most), found, rounded)

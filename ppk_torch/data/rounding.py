@@ -2,10 +2,7 @@
 
 import math
 
-import numpy as np
 import pandas as pd
-
-from ppk_torch.runtime.shards import Shards
 
 
 def number(value: float, precision: float | None = None) -> str:
@@ -71,13 +68,3 @@ def p_value(value: float) -> str:
     if value < 0.001:
         return "p < 0.001"
     return f"p = {value:.3f}" if value < 0.1 else f"p = {value:.2f}"
-
-
-def round_quantiles(values: np.ndarray, levels: tuple[float, ...], shards: Shards) -> np.ndarray:
-    """Values that rows have, or round numbers near them where there are many."""
-    found = np.array([shards.quantile(values, level, "nearest") for level in levels])
-    if shards.mean(np.isin(values, found)) > 0.1:
-        return found
-    rounded = found.round(1 - int(np.floor(np.log10(np.ptp(found)))))
-    least, most = shards.ends(values)
-    return np.where((rounded < least) | (rounded > most), found, rounded)

@@ -134,3 +134,8 @@ def _read_clusters(column: pd.Series, shards: Shards) -> np.ndarray:
 
 
 INDEPENDENT = Sampling(None, None, ALONE)
+
+
+def turns_by_treatment(units: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """(n,), the place of each row's unit in order of mean treatment, by which to deal out folds."""
+    return (np.bincount(units, t) / np.bincount(units)).argsort(kind="stable").argsort()[units]

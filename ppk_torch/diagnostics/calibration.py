@@ -25,11 +25,11 @@ def calibration(validation: Validation, alpha: float) -> pd.DataFrame:
     index = pd.Index(["average", "variation"], name="prediction")
     z = terms[:, usable] / scale[usable]
     equation = weights * w * observed.centred_outcome(), weights * w**2
-    fit = Estimates(index[usable], *robust_regression(z, *equation, observed.sampling))
+    found = Estimates(index[usable], *robust_regression(z, *equation, observed.sampling))
     if usable.any():
         weighted = z * equation[1][:, None]
-        fit = validation.widened(fit, weighted @ np.linalg.inv(z.T @ weighted))
-    return fit.mapped(np.diag(1 / scale[usable])).table(alpha).reindex(index)
+        found = validation.widened(found, weighted @ np.linalg.inv(z.T @ weighted))
+    return found.mapped(np.diag(1 / scale[usable])).table(alpha).reindex(index)
 
 
 def calibration_curve(

@@ -13,16 +13,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ppk_torch.data.ordering import shuffled_rows
 from ppk_torch.data.sampling import Sampling
 from ppk_torch.data.wording import no_such_column
-from ppk_torch.diagnostics.strengths import SHARES, covariate_strengths
 from ppk_torch.errors import InputError
+from ppk_torch.fitted.contrast import Contrast
 from ppk_torch.fitted.effects import weighted_effects
 from ppk_torch.fitted.held_out import leave_one_out
+from ppk_torch.fitted.subsample import subsample
 from ppk_torch.inference.estimates import Estimates, sandwich
-from ppk_torch.inference.subjects import Estimand, Subjects
+from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import arms_fall_short
-from ppk_torch.treatments.influence import CrossFitted
+from ppk_torch.runtime.memo import remembered
+from ppk_torch.treatments.additive import AdditiveFit
+from ppk_torch.treatments.influence import CLIP, CrossFitted
+
+SHARES = ["outcome_share", "treatment_share"]
+_MOST_ROWS = 10_000
+_LARGEST_SHARES = (1.0, 0.99)
 
 
 @dataclass(frozen=True)
@@ -88,7 +96,7 @@ class Exposure:
 
 
 def confounding_bounds(
-    rows: Subjects, asked: Estimand, shares: tuple[float, float], benchmark: Any
+    rows: Subjects, asked: Request, shares: tuple[float, float], benchmark: Any
 ) -> pd.DataFrame:
     """The bounds for a confounder with these `SHARES`, or as strong as each ``benchmark``."""
     for name, share in zip(SHARES, shares, strict=True):
@@ -129,3 +137,35 @@ def _covariates(rows: Subjects, benchmark: Any) -> list[str]:
                 "with. Choose another benchmark."
             )
     return names
+
+
+def strongest_covariate(contrast: Contrast, target: str = "all", clip: float = CLIP) -> str:
+    """The covariate whose hidden twin could bias the average most."""
+    outcome, treatment = (shares := covariate_strengths(contrast, target, clip)).to_numpy().T
+    # In a trial no covariate moves the treatment, and the outcome decides.
+    return str(shares.index[np.argmax(outcome * (treatment / (1 - treatment) + 1e-12))])
+
+
+def covariate_strengths(
+    contrast: Contrast, target: str = "all", clip: float = CLIP
+) -> pd.DataFrame:
+    """For each covariate, the relative rise in σ² without it, and in ν² with it.
+
+    Nothing is fitted again. The model's predicted outcomes and chances are regressed on a curve in
+    each covariate, and a covariate's own part is what that regression loses without it.
+    """
+    contrast.sample.treatment.check_target(target)
+    return _measure(subsample(contrast), target, clip)
+
+
+@remembered
+def _measure(contrast: Contrast, target: str, clip: float) -> pd.DataFrame:
+    sample, observed = contrast.sample, leave_one_out(contrast)
+    noise = np.average(observed.residual**2, weights=observed.weights)
+    rows = shuffled_rows(sample.x, sample.t, sample.y)
+    rows = rows[sample.weights[rows] > 0][:_MOST_ROWS]
+    owners, names = pd.factorize(np.array(sample.encoder.sources))
+    additive = AdditiveFit.of(sample.x[rows], sample.encoder.continuous, owners)
+    outcome, treatment = observed.take(rows).strengths(additive, target, clip)
+    shares = np.column_stack([outcome / (noise or 1), treatment]).clip(0, _LARGEST_SHARES)
+    return pd.DataFrame(shares, pd.Index(names, name="benchmark"), SHARES)

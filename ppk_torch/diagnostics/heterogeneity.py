@@ -38,7 +38,7 @@ def heterogeneity_test(x: np.ndarray, observed: CrossFitted) -> pd.DataFrame:
     scaled = rankdata(x, axis=0)
     scaled = (scaled - scaled.mean(axis=0)) / np.maximum(scaled.std(axis=0), 1e-12)
     w, outcome = observed.centred_treatment(), observed.centred_outcome()
-    precision = _precision(scaled, observed.residual, observed.t >= 0) * observed.weights
+    precision = _precision(scaled, observed.residual, observed.side >= 0) * observed.weights
     weight = precision * w**2
     signal = precision * w * outcome
     signal -= weight * signal.sum() / weight.sum()

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch.data.ordering import shuffled_rows
-from ppk_torch.data.sampling import Sampling
+from ppk_torch.data.sampling import Sampling, turns_by_treatment
 from ppk_torch.data.vectors import read_outcome
 from ppk_torch.errors import InputError, PPKWarning
 from ppk_torch.fitted.contrast import Contrast, chances
@@ -33,7 +33,6 @@ from ppk_torch.runtime.warning import silenced
 from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.influence import CrossFitted
 from ppk_torch.treatments.protocol import Assigned
-from ppk_torch.treatments.scores.models import turns_by_treatment
 
 MOST_ROWS = 20_000
 FEWEST_IN_ARM, _MANY_CLUSTERS = 20, 400

@@ -1,7 +1,5 @@
 """Which family an outcome belongs to, and why."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ppk_torch.errors import InputError
@@ -16,22 +14,19 @@ FAMILIES = {family.name: family for family in (Binary(), Nonnegative(), Gaussian
 FAMILY_OPTIONS = ("auto", "gaussian", *(name for name in FAMILIES if name != "gaussian"))
 
 
-class Choice(NamedTuple):
-    family: Family
-    reason: str
-
-
-def choose_family(y: np.ndarray, outcome: str, asked: str, preset: str, shards: Shards) -> Choice:
+def choose_family(
+    y: np.ndarray, outcome: str, asked: str, preset: str, shards: Shards
+) -> tuple[Family, str]:
     if preset == "paper":
         if asked not in ("auto", "gaussian"):
             raise InputError(
                 f"family is {asked!r}, but the paper's model is Gaussian. Leave family out, or use "
                 "the default preset."
             )
-        return Choice(Gaussian(), "as in the paper")
+        return Gaussian(), "as in the paper"
     if asked == "auto":
         reasons = ((family, family.reason(y, shards)) for family in FAMILIES.values())
-        return next(Choice(family, reason) for family, reason in reasons if reason)
+        return next((family, reason) for family, reason in reasons if reason)
     if objection := FAMILIES[asked].objection(y, outcome, shards):
         raise InputError(f"family is {asked!r}, but {objection}")
-    return Choice(FAMILIES[asked], "as asked")
+    return FAMILIES[asked], "as asked"

@@ -1,6 +1,7 @@
 """A fit as a comparison of two treatments."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -79,9 +80,10 @@ def read_contrast(contrasts: Contrasts, T0: Any, T1: Any) -> Contrast:
     if before == after:
         raise InputError(f"T0 and T1 are both {contrast.control!r}. Name two treatments.")
     if not 0 < contrast.sample.shards.mean(training_sides(contrast) == 1) < 1:
+        noun = contrast.sample.treatment.nouns.value
         raise InputError(
-            f"Every dose in the data is nearer to the same one of {before:g} and {after:g}. "
-            "Compare doses within their range, or extrapolate with effect(X, T0=, T1=)."
+            f"Every {noun} in the data is nearer to the same one of {before:g} and {after:g}. "
+            f"Compare {noun}s within their range, or extrapolate with effect(X, T0=, T1=)."
         )
     return contrast
 
@@ -89,7 +91,15 @@ def read_contrast(contrasts: Contrasts, T0: Any, T1: Any) -> Contrast:
 def chances(contrast: Contrast, x: np.ndarray, propensities: np.ndarray | None = None) -> Chances:
     """The two sides' chances at the rows ``x``, from their ``propensities`` or else the model's."""
     input_map = contrast.fit.input_map
-    return input_map.assignment.chances(contrast.pair, input_map.warp(x), propensities)
+    return input_map.assignment.chances(contrast.pair, partial(input_map.warp, x), propensities)
+
+
+def propensity_scores(contrasts: Contrasts, x: np.ndarray) -> np.ndarray:
+    """The modelled chance of one contrast's treated side, or that of each of several arms."""
+    if len(contrasts) == 1:
+        return chances(contrasts[0], x).after
+    input_map = contrasts[0].fit.input_map
+    return input_map.assignment.propensities(input_map.warp(x))
 
 
 @remembered

@@ -47,7 +47,9 @@ def cross_fitted(
     input_map, pair = contrast.fit.input_map, contrast.pair
     side, effect = contrast.sample.treatment.sides(rows.t, pair), after - before
     found = CrossFitted(rows.y, side, chances.after, before, effect, rows.sampling, chances.either)
-    return input_map.assignment.cross_fitted(found, pair, input_map.warp(rows.x), rows.t, own)
+    return input_map.assignment.cross_fitted(
+        found, pair, partial(input_map.warp, rows.x), rows.t, own
+    )
 
 
 def _training_inputs(fit: Fit) -> tuple[Tensor, Callable[[Tensor], Tensor]]:

@@ -17,7 +17,7 @@ from ppk_torch.data.sampling import effective_counts
 from ppk_torch.fitted.fit import Fit
 from ppk_torch.fitted.predictor import Predictor
 from ppk_torch.fitted.queries import inputs_at, predictor, steps_between, to_tensor
-from ppk_torch.gp.columns import InputColumns
+from ppk_torch.gp.columns import covariates_of
 from ppk_torch.gp.distribution import ExactNormal
 from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.shards import ALONE, Shards
@@ -46,7 +46,7 @@ class _Features:
     def __call__(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The features (n, r), and the variances (n, L) of the remainders that they leave out."""
         described, linear = self.predictor.described, self.predictor.link.family.is_linear
-        covariates = InputColumns.of(inputs, None, len(self.kept)).covariates
+        covariates = covariates_of(inputs, len(self.kept))
         points = Points(covariates.where(self.kept, self.typical))
         blocks, left = [], inputs.new_zeros(len(inputs), 1 + described.n_effects)
         for part in described.prior.components:
@@ -74,7 +74,7 @@ class Smoother:
         cls, predictor: Predictor, inputs: Tensor, steps: Tensor, counts: Tensor, kept: Tensor
     ) -> "Smoother":
         """A smoother whose ridge suits what the modifiers leave of the effects over ``steps``."""
-        covariates = InputColumns.of(inputs, None, len(kept)).covariates
+        covariates = covariates_of(inputs, len(kept))
         features = _Features(predictor, kept, covariates.median(0).values)
         values, least = features(inputs)[0], _FAINTEST * features.unit**2
         strengths, directions = torch.linalg.eigh(gram_matrix(values * counts.sqrt()[:, None]))

@@ -10,9 +10,9 @@ from ppk_torch.errors import InputError
 from ppk_torch.fitting.options import Options
 from ppk_torch.regions.assignment import tie_break_direction
 from ppk_torch.study.sample import Sample
-from ppk_torch.treatments.protocol import Assigned, Assignment, Regressed, Regression
+from ppk_torch.treatments.protocol import Assigned, Assignment, Nuisance, Regressed
 from ppk_torch.treatments.scores.models import fit_classifier
-from ppk_torch.treatments.scores.thinning import fit_on_some
+from ppk_torch.treatments.scores.weighting import fit_on_some
 
 
 def fit_assignment(
@@ -36,7 +36,7 @@ def fit_assignment(
         score, scores = fit_classifier(classifier, x, target, options.seed, own)
         return score, logit(scores)
 
-    def regress(asked: Regression) -> Regressed:
+    def regress(asked: Nuisance) -> Regressed:
         given = x[asked.rows], asked.target, sampling.at(asked.rows)
         if classifier is None:
             return built_in(*given, dispersion=asked.dispersion)

@@ -14,13 +14,32 @@ from ppk_torch.errors import InputError
 from ppk_torch.families.choice import FAMILY_OPTIONS
 from ppk_torch.fitting.kernels import KERNELS
 from ppk_torch.fitting.partitions import read_partition
-from ppk_torch.fitting.recipe import Recipe
 from ppk_torch.regions.cuts import check_count
 from ppk_torch.runtime.device import resolve_device, resolve_dtype
 from ppk_torch.runtime.group import Group
 from ppk_torch.runtime.memory import parse_budget
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.treatments.reading import TREATMENT_KINDS
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The parts of the default model, each of which the ablation can leave out."""
+
+    ramps: bool = True
+    searched_terms: bool = True
+    rival_terms: bool = True
+    score_as_input: bool = True  # in w, and among the covariates
+    learned_centring: bool = True
+    bent_score: bool = True
+    averaging: bool = True
+    noise_slopes: bool = True
+    regional_tuning: bool = True
+    additive_scale: bool = True
+    focus: bool = True
+    doubt: bool = True
+    tails: bool = True
+    directions: bool = True
 
 
 @dataclass(frozen=True)

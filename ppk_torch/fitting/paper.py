@@ -21,7 +21,7 @@ from ppk_torch.fitting.hyperparameters import assign_table, read_hyperparameters
 from ppk_torch.fitting.kernels import named_kernel, own_kernel
 from ppk_torch.fitting.options import Options
 from ppk_torch.fitting.partitions import axes_on, named_columns, tree_sizes
-from ppk_torch.gp.columns import InputColumns
+from ppk_torch.gp.columns import covariates_of
 from ppk_torch.gp.likelihood import PatchworkLikelihood
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.gp.patchwork_kernel import PatchworkKernel
@@ -32,15 +32,14 @@ from ppk_torch.optimisers.lbfgs import Knob, minimise, registered_priors
 from ppk_torch.optimisers.objective import Objective
 from ppk_torch.regions.assignment import Regions, tie_break_direction
 from ppk_torch.regions.cuts import choose_sizes, equal_count_cuts
-from ppk_torch.regions.numbered import chain_partition, to_regions, tree_partition
-from ppk_torch.regions.partition import Partition
+from ppk_torch.regions.partition import Partition, chain_partition, to_regions, tree_partition
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.runtime.threads import Workers, workers
 from ppk_torch.solver.mixture import Mixture
 from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.protocol import Regressed
 from ppk_torch.treatments.scores.models import LogisticScore, fit_logistic, refit_logistic
-from ppk_torch.treatments.scores.thinning import MOST_ROWS, fit_on_some
+from ppk_torch.treatments.scores.weighting import MOST_ROWS, fit_on_some
 
 # The likelihood has several peaks, so each region starts from the best of these multiples of √p.
 _STARTS = (0.3, 0.9, 2.7)
@@ -136,7 +135,7 @@ def paper_model(
     kernels = []
     for kernel in options.kernels:
         if isinstance(kernel, Kernel):
-            kernels.append(own_kernel(kernel, InputColumns.of(inputs, None, width).covariates))
+            kernels.append(own_kernel(kernel, covariates_of(inputs, width)))
         else:
             kernels.append(named_kernel(kernel or "rbf").to(inputs))
             kernels[-1].raw_lengthscale.data.fill_(math.log(width) / 2)

@@ -48,6 +48,10 @@ class InputColumns(NamedTuple):
         return self._replace(w=self.w + step[:, 0], further=self.further + step[:, 1:])
 
 
+def covariates_of(inputs: Tensor, n_covariates: int) -> Tensor:
+    return inputs[..., :n_covariates]
+
+
 def with_columns(
     inputs: Matrix, n_covariates: int, loads: Matrix | None = None, **named: Matrix
 ) -> Matrix:

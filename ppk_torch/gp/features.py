@@ -1,4 +1,4 @@
-"""The trends' features in named blocks. No other module counts where a feature stands."""
+"""The trends' features in named blocks, each with its load, its prior deviations and its place."""
 
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple

@@ -11,7 +11,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ppk_torch.errors import InputError
-from ppk_torch.gp.columns import padded
+from ppk_torch.gp.columns import covariates_of, padded
 from ppk_torch.gp.description import Description
 from ppk_torch.gp.distribution import ExactNormal, distribution_of
 from ppk_torch.gp.likelihood import PatchworkLikelihood
@@ -70,7 +70,7 @@ class PatchworkGP(ExactGP):
         self.to(train_inputs)
 
     def _prior_mean(self, inputs: Tensor) -> Tensor:
-        return self.mean_module(self.covar_module.columns(inputs).covariates)
+        return self.mean_module(covariates_of(inputs, self.covar_module.n_covariates))
 
     def forward(self, inputs: Tensor) -> ExactNormal:
         return ExactNormal(self._prior_mean(inputs), self.covar_module(inputs))

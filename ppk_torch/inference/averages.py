@@ -15,7 +15,7 @@ from ppk_torch.fitted.outcomes import weighted_outcomes
 from ppk_torch.inference.circularity import warn_if_circular
 from ppk_torch.inference.estimates import Estimates, sandwich
 from ppk_torch.inference.groups import Groups, ranges_by
-from ppk_torch.inference.subjects import Estimand, Subjects
+from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import arms_fall_short
 from ppk_torch.runtime.warning import warn
 from ppk_torch.treatments.influence import CrossFitted, Equation
@@ -24,7 +24,7 @@ FEW_IN_ARM = 10
 
 
 def average_effect(
-    rows: Subjects, asked: Estimand, by: Any = None, scale: str = "difference"
+    rows: Subjects, asked: Request, by: Any = None, scale: str = "difference"
 ) -> pd.DataFrame:
     groups = rows.groups(by, asked.target)
     ratio = is_ratio(scale, rows.shards.ends(rows.sample.y)[0])
@@ -33,7 +33,7 @@ def average_effect(
     return table.assign(n_rows=groups.totals(), n_clipped=clipped)
 
 
-def compare_groups(rows: Subjects, asked: Estimand, by: Any, reference: Any) -> pd.DataFrame:
+def compare_groups(rows: Subjects, asked: Request, by: Any, reference: Any) -> pd.DataFrame:
     groups = rows.groups(by, asked.target)
     labels = list(groups.labels)
     if len(labels) < 2:
@@ -68,7 +68,7 @@ def group_means(
 
 
 def _averages(
-    rows: Subjects, asked: Estimand, groups: Groups, ratio: bool
+    rows: Subjects, asked: Request, groups: Groups, ratio: bool
 ) -> tuple[Estimates, np.ndarray]:
     target, weights = asked.target, rows.weights(asked.weights)
     warn_if_circular(rows, groups)
@@ -79,7 +79,7 @@ def _averages(
     observed = leave_one_out(rows.contrast)
     equation = observed.equation(target, asked.clip)
     used = weights > 0
-    smaller_arm = groups.smaller_arm(observed.t, used)
+    smaller_arm = groups.smaller_arm(observed.side, used)
     if (thin := smaller_arm < FEW_IN_ARM).any():
         warn(
             f"Fewer than {FEW_IN_ARM} treated or control rows in {listing(groups.labels[thin])}"
@@ -100,7 +100,7 @@ def _in_one_cluster(observed: CrossFitted, groups: Groups, used: np.ndarray) -> 
     if (clusters := observed.sampling.clusters) is None:
         return False
     lone = np.zeros(len(groups.labels), dtype=bool)
-    for rows in (used & (observed.t == arm) for arm in (0, 1)):
+    for rows in (used & (observed.side == arm) for arm in (0, 1)):
         ends = ranges_by(pd.Series(clusters[rows]), groups.codes[rows], groups.shards)
         lone[ends.index[ends["min"] == ends["max"]]] = True
     if lone.any():

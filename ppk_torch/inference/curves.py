@@ -1,4 +1,4 @@
-"""The effect along one covariate, with a simultaneous band."""
+"""How the averages run along a covariate or the dose, and which covariates move them most."""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -11,19 +11,26 @@ from scipy.stats import rankdata
 
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import InputError
-from ppk_torch.fitted.effects import weighted_effects
+from ppk_torch.fitted.effects import effect_means, weighted_effects
 from ppk_torch.fitted.held_out import leave_one_out
+from ppk_torch.fitted.outcomes import outcomes_under, weighted_outcomes
 from ppk_torch.inference.estimates import Estimates, sandwich
 from ppk_torch.inference.groups import as_numbers, is_continuous, level_groups
-from ppk_torch.inference.subjects import Estimand, Subjects
+from ppk_torch.inference.subjects import Request, Subjects
+from ppk_torch.inference.support import warn_if_extrapolated
 from ppk_torch.runtime.shards import ALONE
 
 BANDWIDTH = 0.04  # of the Gaussian window, as a share of the rows
 BACKGROUND_ROWS = 500
+_USUAL_POINTS, _USUAL_RANGE, _MOST_DOSES = 25, (0.05, 0.95), 1000
+# The posterior variance of a mean over rows hardly depends on which rows those are.
+_VARIANCE_CELLS, _CHUNK_CELLS = 250_000, 5_000_000
+PREDICTIONS = 12_000
+FEWEST_ROWS, MOST_ROWS = 100, 1000
 
 
 def effect_curves(
-    rows: Subjects, asked: Estimand, covariates: Sequence[Any], n_points: int = 20
+    rows: Subjects, asked: Request, covariates: Sequence[Any], n_points: int = 20
 ) -> list[pd.DataFrame]:
     """For each covariate, the average effect of the rows near each of its values.
 
@@ -49,12 +56,12 @@ def effect_curves(
     return curves
 
 
-def effect_curve(rows: Subjects, asked: Estimand, covariate: Any, n_points: int) -> pd.DataFrame:
+def effect_curve(rows: Subjects, asked: Request, covariate: Any, n_points: int) -> pd.DataFrame:
     return effect_curves(rows, asked, [covariate], n_points)[0]
 
 
 def partial_dependence(
-    rows: Subjects, asked: Estimand, covariate: Any, n_points: int
+    rows: Subjects, asked: Request, covariate: Any, n_points: int
 ) -> pd.DataFrame:
     """The average effect when every row is given each value in turn, the rest unchanged."""
     if asked.method not in ("auto", "posterior"):
@@ -97,3 +104,53 @@ def _windows(column: pd.Series, n_points: int) -> tuple[pd.Index, np.ndarray]:
     weights = np.zeros((len(column), len(centres)))
     weights[seen] = np.exp(-0.5 * ((level[:, None] - level[centres]) / BANDWIDTH) ** 2)
     return pd.Index(column.iloc[seen[centres]], name=column.name), weights / weights.sum(axis=0)
+
+
+def dose_response(rows: Subjects, doses: Any = None) -> Estimates:
+    """The posterior of the mean over these rows. Training rows add their sampling error."""
+    contrast, sample, shards = rows.contrast, rows.sample, rows.shards
+    sample.treatment.require("dose_response")
+    rows.require_every_covariate("A dose response")
+    if doses is None:
+        low, high = (shards.quantile(sample.t, level) for level in _USUAL_RANGE)
+        doses = np.unique(np.linspace(low, high, _USUAL_POINTS))
+    if not 1 <= np.size(doses) <= _MOST_DOSES:
+        raise InputError(f"doses has {np.size(doses):,} values. Give from 1 to {_MOST_DOSES:,}.")
+    doses = sample.treatment.encode(doses, np.size(doses))
+    warn_if_extrapolated(contrast.fit, rows.x, doses)
+    weights = rows.weights(None)
+    shares = (weights / shards.sum(weights.sum()))[:, None]
+    parts = np.array_split(rows.x, 1 + max(shards.gather(len(rows))) * len(doses) // _CHUNK_CELLS)
+    outcomes = np.concatenate([outcomes_under(contrast, part, doses) for part in parts])
+    mean, x, own = shards.sum((shares * outcomes).sum(0)), rows.x, shares
+    if shards.count(x) * len(doses) > _VARIANCE_CELLS:
+        some = rows.subsample()
+        contrast, x = some.contrast, some.x[some.typical(_VARIANCE_CELLS // len(doses))]
+        own = np.full((len(x), 1), 1 / len(x))
+    covariance = weighted_outcomes(contrast, x, own, doses)[1]
+    index = pd.Index(doses, name=sample.treatment.name)
+    if not rows.is_training:
+        return Estimates(index, mean, covariance)
+    influence = shares * (outcomes - mean)
+    return Estimates(index, mean, *sandwich(influence, sample.sampling)).widened(covariance)
+
+
+def covariate_importance(rows: Subjects) -> pd.DataFrame:
+    """Shuffle each covariate, and measure how far the estimated effects move.
+
+    Half the mean squared change is Jansen's estimate of the total variance due to a covariate,
+    interactions included. The encoded columns of one covariate move together.
+    """
+    sources, names = rows.sample.encoder.sources, rows.covariates
+    n_rows = int(np.clip(PREDICTIONS // (len(names) + 1), FEWEST_ROWS, MOST_ROWS))
+    x = rows.x[rows.typical(n_rows)]
+    donors = x[np.random.default_rng(0).permutation(len(x))]
+    shuffled = [np.where([source == name for source in sources], donors, x) for name in names]
+    stacked = np.vstack([x, *shuffled])
+    effects = effect_means(rows.contrast.fit, rows.contrast.pair, stacked).reshape(-1, len(x))
+    variance = ((effects[1:] - effects[0]) ** 2).mean(axis=1) / 2
+    table = pd.DataFrame(
+        {"share": variance / (variance.sum() or 1), "spread": np.sqrt(variance)},
+        index=pd.Index(names, name="covariate"),
+    )
+    return table.sort_values("share", ascending=False, kind="stable")

@@ -12,7 +12,7 @@ from ppk_torch.fitted.effects import weighted_effects
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.inference.estimates import Estimates, sandwich
 from ppk_torch.inference.groups import regression_terms
-from ppk_torch.inference.subjects import Estimand, Subjects
+from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import arms_fall_short
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.runtime.warning import warn
@@ -20,7 +20,7 @@ from ppk_torch.runtime.warning import warn
 INTERCEPT = "(intercept)"
 
 
-def best_linear_projection(rows: Subjects, asked: Estimand, covariates: Any) -> pd.DataFrame:
+def best_linear_projection(rows: Subjects, asked: Request, covariates: Any) -> pd.DataFrame:
     method, weights = rows.method(asked.method), rows.weights(asked.weights)
     terms, shards = regression_terms(_chosen(rows, covariates), rows.shards), rows.shards
     tilted = weights * rows.membership(asked.target)
@@ -43,10 +43,10 @@ def best_linear_projection(rows: Subjects, asked: Estimand, covariates: Any) -> 
     observed = leave_one_out(rows.contrast)
     equation = observed.equation(asked.target, asked.clip)
     signal, weight = weights * equation.signal, weights * equation.membership
-    fit = Estimates(index, *robust_regression(z, signal, weight, observed.sampling))
+    found = Estimates(index, *robust_regression(z, signal, weight, observed.sampling))
     if arms_fall_short(rows.contrast):
-        fit = fit.widened(posterior().covariance)
-    return fit.mapped(to_units).tested(asked.alpha)
+        found = found.widened(posterior().covariance)
+    return found.mapped(to_units).tested(asked.alpha)
 
 
 def robust_regression(

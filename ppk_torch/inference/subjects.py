@@ -21,7 +21,7 @@ from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.influence import CLIP, Chances
 
 
-class Estimand(NamedTuple):
+class Request(NamedTuple):
     """Which population an average is of, and how it is estimated, as the user asked."""
 
     target: str = "all"

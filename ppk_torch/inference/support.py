@@ -1,6 +1,7 @@
 """Whether the rows support a comparison, or its effects are extrapolated."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,9 @@ def arms_fall_short(contrast: Contrast) -> bool:
 
 def extrapolation(fit: Fit, x: np.ndarray, asked: Iterable[Any]) -> str | None:
     """A warning of any coded treatments that many of the rows ``x`` could not have had."""
-    return fit.input_map.assignment.extrapolation(fit.input_map.warp(x), asked, fit.sample.shards)
+    return fit.input_map.assignment.extrapolation(
+        partial(fit.input_map.warp, x), asked, fit.sample.shards
+    )
 
 
 def warn_about_overlap(contrasts: Contrasts) -> None:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from ppk_torch.data.wording import listing
-from ppk_torch.diagnostics.balance import BALANCED
+from ppk_torch.diagnostics.overlap import BALANCED
 from ppk_torch.errors import InputError
 from ppk_torch.estimator import PropensityPatchworkKriging
 from ppk_torch.fitted.contrast import training_chances, training_sides

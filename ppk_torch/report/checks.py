@@ -4,7 +4,7 @@ from functools import partial
 
 from ppk_torch.data import rounding
 from ppk_torch.data.wording import count
-from ppk_torch.diagnostics.balance import BALANCED
+from ppk_torch.diagnostics.overlap import BALANCED
 from ppk_torch.errors import PPKError
 from ppk_torch.estimator import PropensityPatchworkKriging
 from ppk_torch.report import check_plots
@@ -28,12 +28,11 @@ def _overlap(model: PropensityPatchworkKriging, findings: Findings) -> Check:
     if model.fit_.sample.treatment.allows("propensity_score"):
         question, text = "Are there similar rows in both arms?", _scores_text(model, bool(problem))
     else:
-        question = "Do similar rows get both doses?"
-        text = (
-            problem or "Nearly every kind of row got doses as low and as high as the two compared."
-        )
-        text += " Here and in the next check, the arms are the rows nearer to one dose and to the "
-        text += "other."
+        noun = model.fit_.sample.treatment.nouns.value
+        question = f"Do similar rows get both {noun}s?"
+        usual = f"Nearly every kind of row got {noun}s as low and as high as the two compared."
+        sides = f"the arms are the rows nearer to one {noun} and to the other"
+        text = f"{problem or usual} Here and in the next check, {sides}."
     caption = "Effects are best known where both colours are present."
     drawn = picture(partial(check_plots.plot_overlap, model), "Overlap", caption)
     if problem:

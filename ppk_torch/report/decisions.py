@@ -7,7 +7,7 @@ import numpy as np
 from ppk_torch.data import rounding
 from ppk_torch.data.wording import label
 from ppk_torch.diagnostics import heterogeneity
-from ppk_torch.diagnostics.strengths import strongest_covariate
+from ppk_torch.diagnostics.confounding import strongest_covariate
 from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.estimator import PropensityPatchworkKriging
 from ppk_torch.policy.tree import PolicyTree

@@ -44,7 +44,8 @@ def plot_stitching(model: PropensityPatchworkKriging, *, ax: Axes | None = None)
     """Each training row's effect against its propensity score, with and without stitching."""
     contrast = subsample(model.contrasts_[0])
     ax, rows = drawing.axes(ax), _drawn(contrast.sample.x)
-    scores = _partition_scores(contrast, rows)
+    # The cuts apply to the modelled scores, and not to known or out-of-fold ones.
+    scores = chances(contrast, contrast.sample.x[rows]).after
     unstitched, _ = effects(contrast, contrast.sample.x[rows], stitched=False)
     _dots(ax, scores, unstitched, ORANGE, "unstitched", size=24)
     _dots(ax, scores, training_effects_at(contrast, rows)[0], BLUE, "stitched")
@@ -116,7 +117,7 @@ def draw_effects(
     contrast: Contrast, rows: np.ndarray, effects: np.ndarray, ax: Axes | None
 ) -> Axes:
     ax, shown = drawing.axes(ax), _drawn(contrast.sample.x[rows])
-    _dots(ax, _partition_scores(contrast, rows[shown]), effects[shown], BLUE)
+    _dots(ax, chances(contrast, contrast.sample.x[rows[shown]]).after, effects[shown], BLUE)
     _mark_regions(ax, contrast)
     return ax
 
@@ -171,11 +172,6 @@ def _names(index: pd.Index) -> str:
 
 def _drawn(x: np.ndarray) -> np.ndarray:
     return np.sort(spread_rows(x, MOST_DOTS))
-
-
-def _partition_scores(contrast: Contrast, rows: np.ndarray) -> np.ndarray:
-    """The scores that the cuts apply to, which are not the known or out-of-fold ones."""
-    return chances(contrast, contrast.sample.x[rows]).after
 
 
 def _dots(

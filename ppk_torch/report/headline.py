@@ -37,7 +37,8 @@ def of_average(findings: Findings) -> Headline:
             "all rows would rest on extrapolation."
         )
     elif findings.overlap_problem:
-        caveat = "Some kinds of row never get these doses, so it is partly extrapolated."
+        noun = findings.contrast.sample.treatment.nouns.value
+        caveat = f"Some kinds of row never get these {noun}s, so it is partly extrapolated."
     remarks = [caveat, base_rate_sentence(findings.contrast, findings.unit)]
     return Headline(quantity, findings.average, findings.unit, _claim(findings) + ".", remarks)
 

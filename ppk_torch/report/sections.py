@@ -12,17 +12,10 @@ from ppk_torch.estimator import PropensityPatchworkKriging
 from ppk_torch.fitted.contrast import Contrast
 from ppk_torch.fitted.subsample import subsample
 from ppk_torch.inference.curves import effect_curves
-from ppk_torch.inference.subjects import Estimand, Subjects
+from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import overlap_problem
-from ppk_torch.report import check_plots, effect_plots, map_plots
-from ppk_torch.report.blocks import (
-    PageTable,
-    Picture,
-    Section,
-    estimates_table,
-    picture,
-    with_interval,
-)
+from ppk_torch.report import blocks, check_plots, effect_plots, map_plots
+from ppk_torch.report.blocks import PageTable, Picture, Section, estimates_table, picture
 from ppk_torch.runtime.warning import silenced
 from ppk_torch.text.findings import Findings
 from ppk_torch.text.summary import cut_on
@@ -44,7 +37,7 @@ def drivers(contrast: Contrast, importance: pd.DataFrame, grouped: list[str]) ->
     rows, names = Subjects.read(contrast), list(importance.index[:N_CURVES])
     robust = len(rows) > ROBUST_CURVE_ROWS and overlap_problem(contrast) is None
     source = "The doubly robust average" if robust else "The model's average"
-    for curve in effect_curves(rows, Estimand(method="aipw" if robust else "posterior"), names):
+    for curve in effect_curves(rows, Request(method="aipw" if robust else "posterior"), names):
         name = curve.index.name
         title = f"Effect by {name}"
         draw = partial(effect_plots.draw_curve, contrast, curve, rows.table[name])
@@ -99,7 +92,7 @@ def map_of_effects(contrast: Contrast) -> Section | None:
 
 def refits(table: pd.DataFrame, unit: Unit) -> Section:
     extremes = table.iloc[[table["estimate"].argmin(), table["estimate"].argmax()]]
-    low, high = (with_interval(row, unit) for _, row in extremes.iterrows())
+    low, high = (blocks.with_interval(row, unit) for _, row in extremes.iterrows())
     draw = partial(check_plots.draw_sensitivity, table, unit)
     pictures = [picture(partial(draw, "estimate"), "Average effect", "Each bar is a 95% interval.")]
     if table["jump"].notna().any():

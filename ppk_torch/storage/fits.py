@@ -13,14 +13,9 @@ from ppk_torch.regions.assignment import Axes, Branches, Regions
 from ppk_torch.regions.tree import Tree
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.solver.mixture import Mixture
+from ppk_torch.storage import samples
 from ppk_torch.storage.container import Arrays, Node
 from ppk_torch.storage.modules import pack_tensor, unpack_tensor
-from ppk_torch.storage.samples import (
-    pack_regression_sample,
-    pack_sample,
-    unpack_regression_sample,
-    unpack_sample,
-)
 from ppk_torch.storage.tables import pack_table, unpack_table
 from ppk_torch.storage.treatment_kinds import WARP, pack_assignment, unpack_assignment
 
@@ -28,15 +23,16 @@ _LINK = (
     *("centre", "unit", "additive", "additive_error", "additive_pivot", "tilt", "tilt_error"),
     *("tilt_pivot", "power", "dispersion"),
 )
+_MIXTURE = {"weights": "weights", "scales": "scales", "doubt": "extra_root"}
 _ORIGINS = ("pool", "counts")
 TREE = ("axes", "cuts")
 
 
 def pack_fit(fit: Fit, arrays: Arrays) -> Node:
     mixture, link = fit.mixture, fit.link
-    tensors = {"weights": mixture.weights, "scales": mixture.scales, "doubt": mixture.extra_root}
+    tensors = {key: getattr(mixture, field) for key, field in _MIXTURE.items()}
     return {
-        "sample": pack_sample(fit.sample, arrays),
+        "sample": samples.pack_sample(fit.sample, arrays),
         "preset": fit.preset,
         "scores": arrays.add("scores", fit.propensities),
         "input_map": pack_input_map(fit.input_map, arrays),
@@ -58,19 +54,20 @@ def pack_fit(fit: Fit, arrays: Arrays) -> Node:
 def unpack_fit(
     node: Node, arrays: Arrays, model: PatchworkGP, parameters: dict[str, Any], resources: Resources
 ) -> Fit:
-    mixture = {key: unpack_tensor(name, arrays) for key, name in node["mixture"].items()}
-    given = node["link"]
-    link: Node = {key: float(given[key]) for key in _LINK if given.get(key) is not None}
+    mixture = {_MIXTURE[key]: unpack_tensor(name, arrays) for key, name in node["mixture"].items()}
+    given = dict(node["link"])
+    family = FAMILIES[given.pop("family")]
+    link: Node = {key: None if value is None else float(value) for key, value in given.items()}
     origins = node.get("origins")
     return Fit(
-        sample=unpack_sample(node["sample"], arrays, resources.shards),
+        sample=samples.unpack_sample(node["sample"], arrays, resources.shards),
         parameters=parameters,
         preset=node["preset"],
         propensities=arrays[node["scores"]],
         input_map=unpack_input_map(node["input_map"], arrays),
         model=model,
-        mixture=Mixture(mixture["weights"], mixture["scales"], mixture.get("doubt")),
-        link=Link(FAMILIES[given["family"]], **link),
+        mixture=Mixture(**mixture),
+        link=Link(family, **link),
         family_reason=str(node["family_reason"]),
         guess=None if node["guess"] is None else arrays[node["guess"]],
         origins=origins and Origins(**arrays.fields(origins, _ORIGINS)),
@@ -83,7 +80,7 @@ def unpack_fit(
 
 def pack_regression(fit: RegressionFit, arrays: Arrays) -> Node:
     return {
-        **pack_regression_sample(fit.sample, arrays),
+        **samples.pack_regression_sample(fit.sample, arrays),
         "warp": arrays.add_fields("warp", fit.warp, WARP),
         "tree": arrays.add_fields("tree", fit.tree, TREE),
         "centre": fit.centre,
@@ -96,7 +93,7 @@ def unpack_regression(
     node: Node, arrays: Arrays, model: PatchworkGP, resources: Resources
 ) -> RegressionFit:
     return RegressionFit(
-        unpack_regression_sample(node, arrays),
+        samples.unpack_regression_sample(node, arrays),
         Warp(**arrays.fields(node["warp"], WARP)),
         Tree(**arrays.fields(node["tree"], TREE)),
         model,

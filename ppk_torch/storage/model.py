@@ -3,7 +3,7 @@
 from ppk_torch.gp.likelihood import PatchworkLikelihood
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.gp.patchwork_kernel import PatchworkKernel
-from ppk_torch.regions.numbered import numbered_partition
+from ppk_torch.regions.partition import numbered_partition
 from ppk_torch.storage import modules
 from ppk_torch.storage.container import Arrays, Node
 from ppk_torch.storage.migration import migrate_kernel

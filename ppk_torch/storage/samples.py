@@ -68,7 +68,7 @@ def unpack_sample(node: Node, arrays: Arrays, shards: Shards) -> Sample:
         t=t,
         known_scores=None if node["known_score"] is None else arrays[node["known_score"]],
         table=table,
-        sampling=Sampling(sampling.get("weights"), sampling.get("clusters"), shards),
+        sampling=Sampling(**{"weights": None, "clusters": None, **sampling}, shards=shards),
         n_rows=shards.count(t),
         modifiers=tuple(node.get("modifiers") or ()) or None,
         index=unpack_index(node["index"], arrays) if node.get("index") else None,

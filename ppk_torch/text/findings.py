@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ppk_torch.data.rounding import round_quantiles
+from ppk_torch.data.ordering import round_quantiles
 from ppk_torch.data.wording import count
 from ppk_torch.diagnostics.heterogeneity import heterogeneity_of
 from ppk_torch.errors import DataWarning, OverlapWarning
@@ -14,9 +14,9 @@ from ppk_torch.fitted.effects import joint_effects, training_effects_at
 from ppk_torch.fitted.outcomes import outcomes_under
 from ppk_torch.fitted.subsample import subsample
 from ppk_torch.inference.averages import FEW_IN_ARM, average_effect
-from ppk_torch.inference.dose_response import dose_response
+from ppk_torch.inference.curves import dose_response
 from ppk_torch.inference.estimates import critical_value
-from ppk_torch.inference.subjects import Estimand, Subjects
+from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import overlap_problem
 from ppk_torch.runtime.warning import silenced
 from ppk_torch.text.counts import Counts
@@ -70,10 +70,10 @@ class Findings:
             )
         names = sorted(targets, key=lambda name: name != target)
         with silenced(DataWarning):
-            each = [average_effect(rows, Estimand(name, method=method)) for name in names]
+            each = [average_effect(rows, Request(name, method=method)) for name in names]
             ratio = None
             if contrast.fit.link.family.shows_ratio:
-                ratio = average_effect(rows, Estimand(target, method=method), scale="ratio").iloc[0]
+                ratio = average_effect(rows, Request(target, method=method), scale="ratio").iloc[0]
         described = rows.subsample().typical(DESCRIBED_ROWS)
         effect, variance = training_effects_at(subsample(contrast), described)
         heterogeneity = heterogeneity_of(subsample(contrast))

@@ -10,7 +10,7 @@ from ppk_torch.data import rounding
 from ppk_torch.data.wording import label
 from ppk_torch.errors import DataWarning
 from ppk_torch.inference.averages import FEW_IN_ARM, average_effect, compare_groups
-from ppk_torch.inference.subjects import Estimand, Subjects
+from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.runtime.warning import silenced
 from ppk_torch.text.counts import group_counts
 from ppk_torch.text.findings import Findings
@@ -30,7 +30,7 @@ class GroupFindings:
     table: pd.DataFrame  # of `average_effect`, with the columns of `group_counts`
     pair: tuple[int, int] | None
     differences: pd.DataFrame
-    asked: Estimand
+    asked: Request
     unit: Unit
 
     @classmethod
@@ -40,7 +40,7 @@ class GroupFindings:
         thin = counts["smaller_arm"].to_numpy() < FEW_IN_ARM
         affordable = findings.counts.n_rows * len(counts) <= _MOST_WEIGHTS
         method = "posterior" if thin.any() and affordable else "aipw"
-        asked = Estimand(target, method=method, alpha=alpha)
+        asked = Request(target, method=method, alpha=alpha)
         table = average_effect(rows, asked, by)
         table = table.assign(**{name: column.to_numpy() for name, column in counts.items()})
         pair, differences = _clearest_pair(table, thin & (method == "aipw")), table.iloc[:0]

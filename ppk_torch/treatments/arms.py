@@ -22,6 +22,7 @@ class Arms(Treatment):
 
     nouns = Nouns(
         kind="arms",
+        value="arm",
         cause="the treatment",
         average="the average effect",
         chance="Chance of treatment (propensity score)",

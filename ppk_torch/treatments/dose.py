@@ -16,8 +16,7 @@ import pandas as pd
 
 from ppk_torch.data.checks import MANY_LEVELS, follows, wild_values
 from ppk_torch.data.frames import as_series
-from ppk_torch.data.ordering import row_keys
-from ppk_torch.data.rounding import round_quantiles
+from ppk_torch.data.ordering import round_quantiles, row_keys
 from ppk_torch.data.vectors import finite_numbers
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import InputError
@@ -29,10 +28,11 @@ from ppk_torch.treatments.protocol import (
     Assigned,
     Assignment,
     Feature,
+    Lazy,
     Nouns,
+    Nuisance,
     Pair,
     Regressed,
-    Regression,
     Treatment,
 )
 from ppk_torch.treatments.splines import MIXTURES, Spline, mixing_matrix, smooth_shapes
@@ -53,6 +53,7 @@ class Dose(Treatment):
 
     nouns = Nouns(
         kind="dose",
+        value="dose",
         cause="a dose of {after} in place of {before}",
         average="the average effect",
         chance="Chance of a dose nearer {after} than {before}",
@@ -138,13 +139,13 @@ class Dose(Treatment):
     def levels(self, t: np.ndarray) -> np.ndarray:
         return np.unique(np.quantile(t, _STRAIGHT_BETWEEN, method="nearest"))
 
-    def regressions(self, rows: Assigned) -> list[Regression]:
+    def regressions(self, rows: Assigned) -> list[Nuisance]:
         """The dose, on a scale from 0.1 to 0.9."""
         shards, some = rows.sampling.shards, _subsample(rows)
         low, high = (shards.quantile(rows.t, level) for level in (0.005, 0.995))
         low, high = (low, high) if high > low else shards.ends(rows.t)
         target = 0.1 + 0.8 * (rows.t.clip(low, high) - low) / (high - low)
-        return [Regression(slice(None), target, _dispersion(some(rows.x), some(target)))]
+        return [Nuisance(slice(None), target, _dispersion(some(rows.x), some(target)))]
 
     def assignment(
         self, rows: Assigned, regressed: Sequence[Regressed]
@@ -179,10 +180,10 @@ class DoseAssignment(Assignment):
     def n_mixtures(self) -> int:
         return min(MIXTURES, (self.shapes.values.shape[1] - 1) // 2)
 
-    def chances(self, pair: Pair, x: np.ndarray, given: np.ndarray | None) -> Chances:
+    def chances(self, pair: Pair, x: Lazy, given: np.ndarray | None) -> Chances:
         before, after = pair
         shares = [np.interp((before + after) / 2, own, _BAND_LEVELS) for own in self.quantiles]
-        above = 1 - np.array(shares)[self.edges.searchsorted(self.score(x))]
+        above = 1 - np.array(shares)[self.edges.searchsorted(self.score(x()))]
         return Chances(above if after > before else 1 - above)
 
     def loads(self, t: np.ndarray) -> np.ndarray:
@@ -196,16 +197,16 @@ class DoseAssignment(Assignment):
         slopes = (self.mean_shapes(at + _STEP) - self.mean_shapes(at - _STEP)) / (2 * _STEP)
         return [index * index.new_tensor(slopes)]
 
-    def extrapolation(self, x: np.ndarray, asked: Iterable[Any], shards: Shards) -> str | None:
+    def extrapolation(self, x: Lazy, asked: Iterable[Any], shards: Shards) -> str | None:
         """A warning if many rows' kind never got a dose ``asked`` about, which may vary by row."""
-        if not shards.count(x):
+        if not shards.count(index := self.score(x())):
             return None
-        least, most = self.quantiles[:, [0, -1]][self.edges.searchsorted(self.score(x))].T
+        least, most = self.quantiles[:, [0, -1]][self.edges.searchsorted(index)].T
         found, worst = [], 0.0
         for dose in asked:
             unusual = (dose < least) | (dose > most)
             if (share := shards.mean(unusual)) > _UNUSUAL_SHARE:
-                first = shards.joined(np.broadcast_to(dose, len(x))[unusual][:1])[0]
+                first = shards.joined(np.broadcast_to(dose, len(index))[unusual][:1])[0]
                 found.append(Dose.label(first))
                 worst = max(worst, share)
         if not found:
@@ -216,12 +217,12 @@ class DoseAssignment(Assignment):
         )
 
     def cross_fitted(
-        self, rows: CrossFitted, pair: Pair, x: np.ndarray, t: np.ndarray, own: np.ndarray
+        self, rows: CrossFitted, pair: Pair, x: Lazy, t: np.ndarray, own: np.ndarray
     ) -> CrossFitted:
-        usual, shards = self.mean_shapes(self.score(x)), rows.sampling.shards
+        usual, shards = self.mean_shapes(self.score(x())), rows.sampling.shards
         before, after = self.shapes(np.array(pair))
         centred = self.shapes(t) - usual
-        spread = shards.sum(centred.T @ (centred * rows.weights[:, None])) / shards.count(x)
+        spread = shards.sum(centred.T @ (centred * rows.weights[:, None])) / shards.count(t)
         # The mixtures make the covariance singular.
         solved = centred @ np.linalg.inv(spread + 1e-6 * np.eye(len(spread)))
         return CrossFittedDoses(

@@ -40,12 +40,12 @@ class Equation:
 class CrossFitted:
     """Observed rows, each (n,), beside predictions that did not use the row's own outcome.
 
-    Among several arms, ``t`` is −1 in those that are not compared, ``either`` is the chance of the
-    two that are, and ``propensity`` is the chance of the treated one given that.
+    Among several arms, ``side`` is −1 in those that are not compared, ``either`` is the chance of
+    the two that are, and ``propensity`` is the chance of the treated one given that.
     """
 
     y: np.ndarray
-    t: np.ndarray
+    side: np.ndarray
     propensity: np.ndarray
     control_outcome: np.ndarray
     effect: np.ndarray
@@ -66,10 +66,10 @@ class CrossFitted:
 
     @property
     def residual(self) -> np.ndarray:
-        return (self.y - self.control_outcome - self.t * self.effect) * (self.t >= 0)
+        return (self.y - self.control_outcome - self.side * self.effect) * (self.side >= 0)
 
     def centred_treatment(self) -> np.ndarray:
-        return (self.t - self.propensity) * (self.t >= 0)
+        return (self.side - self.propensity) * (self.side >= 0)
 
     def centred_outcome(self) -> np.ndarray:
         """y − E[y | x], which is centred_treatment × effect plus noise."""
@@ -92,7 +92,7 @@ class CrossFitted:
             )
         floor = clip if target in ("all", "control") else 0
         ceiling = 1 - clip if target in ("all", "treated") else 1
-        e, t, compared = np.clip(self.propensity, floor, ceiling), self.t.clip(0), self.t >= 0
+        e, t, compared = np.clip(self.propensity, floor, ceiling), self.side.clip(0), self.side >= 0
         clipped = e != self.propensity
         if target == "overlap":
             membership, multiplier = compared * (t - e) ** 2, t - e
@@ -101,7 +101,7 @@ class CrossFitted:
             multiplier = _inverse_weights(t, e, target) / np.maximum(self.either, clip)
             clipped |= self.either < clip
         else:
-            membership = 1.0 * (self.t == (target == "treated"))
+            membership = 1.0 * (self.side == (target == "treated"))
             multiplier = _inverse_weights(t, e, target)
         correction = multiplier * self.residual
         control = membership * self.control_outcome - (1 - t) * correction
@@ -118,10 +118,10 @@ class CrossFitted:
         """
         mean, membership = self.mean, self.equation(target, clip).membership
         # A row whose residual is 1, and whose predictions are 0, has its weight for a signal.
-        one, t = np.ones(len(membership)), self.t
+        one, t = np.ones(len(membership)), self.side
         unit = replace(self, y=one, control_outcome=0 * one, effect=0 * one)
         control, treated = (
-            replace(unit, t=arm * one).equation(target, clip).signal for arm in (0, 1)
+            replace(unit, side=arm * one).equation(target, clip).signal for arm in (0, 1)
         )
         squares = (t == 0) * control**2 + (t == 1) * treated**2
         corrected = 2 * membership * (treated - control) - squares

@@ -32,6 +32,8 @@ RowPair = tuple[Any, Any]
 Score = Callable[[np.ndarray], np.ndarray]
 # A model of a chance, and each of its rows' logit as predicted without that row.
 Regressed = tuple[Score, np.ndarray]
+# Covariates (n, p), worked out only if they are called for.
+Lazy = Callable[[], np.ndarray]
 # What some kinds cannot do: a method, or an argument of one.
 Feature = Literal[
     "best_arm", "policy_tree", "dose_response", "target", "propensity", "propensity_score"
@@ -45,6 +47,7 @@ class Nouns(NamedTuple):
     """
 
     kind: str  # as the option `treatment_kind` has it
+    value: str  # one of the values that it takes
     cause: str  # what raises or lowers the outcome
     average: str
     chance: str  # an axis of the chance of side 1
@@ -57,7 +60,7 @@ class Nouns(NamedTuple):
     beyond_paper: str | None = None  # its name, if the paper's model cannot take it
 
 
-class Regression(NamedTuple):
+class Nuisance(NamedTuple):
     """A ``target`` from 0 to 1, at some ``rows``, whose mean is to be modelled on the covariates.
 
     Its variance is ``dispersion`` times that of a yes/no value with the same mean.
@@ -69,7 +72,7 @@ class Regression(NamedTuple):
 
 
 class Assigned(NamedTuple):
-    """Training rows, as a model of their treatment sees them. ``x`` is what its scores take."""
+    """Rows with their covariates, coded treatments and outcomes."""
 
     x: np.ndarray
     t: np.ndarray
@@ -173,7 +176,7 @@ class Treatment(ABC):
         return None
 
     @abstractmethod
-    def regressions(self, rows: Assigned) -> list[Regression]:
+    def regressions(self, rows: Assigned) -> list[Nuisance]:
         """What `assignment` needs to have fitted."""
 
     @abstractmethod
@@ -202,7 +205,7 @@ class Assignment(ABC):
         return expit(self.score(x))
 
     @abstractmethod
-    def chances(self, pair: Pair, x: np.ndarray, given: np.ndarray | None) -> Chances:
+    def chances(self, pair: Pair, x: Lazy, given: np.ndarray | None) -> Chances:
         """The chances of the pair's sides, from ``given`` propensities or else the model's."""
 
     @abstractmethod
@@ -217,12 +220,12 @@ class Assignment(ABC):
     def tracked_mean_loads(self, logits: "Tensor", index: "Tensor") -> list["Tensor"]:
         """Columns with the gradient of `mean_loads`, from those of the `parts` and the index."""
 
-    def extrapolation(self, x: np.ndarray, asked: Iterable[Any], shards: Shards) -> str | None:
+    def extrapolation(self, x: Lazy, asked: Iterable[Any], shards: Shards) -> str | None:
         """A warning if many rows could not have had a treatment that is ``asked`` about."""
         return None
 
     def cross_fitted(
-        self, rows: CrossFitted, pair: Pair, x: np.ndarray, t: np.ndarray, own: np.ndarray
+        self, rows: CrossFitted, pair: Pair, x: Lazy, t: np.ndarray, own: np.ndarray
     ) -> CrossFitted:
         """The rows, with this kind's influence values. ``own`` is each one's predicted outcome."""
         return rows

@@ -25,9 +25,10 @@ from ppk_torch.treatments.protocol import (
     Assigned,
     Assignment,
     Label,
+    Lazy,
+    Nuisance,
     Pair,
     Regressed,
-    Regression,
     Score,
 )
 
@@ -86,14 +87,14 @@ class SeveralArms(Arms):
         few = column.iloc[:FIRST_ROWS].nunique() <= t.max() + 1
         return few and column.nunique() == t.max() + 1 and determines(column, t)
 
-    def regressions(self, rows: Assigned) -> list[Regression]:
+    def regressions(self, rows: Assigned) -> list[Nuisance]:
         """An arm's odds against the control, from those two arms' rows."""
         arms, t, known = range(1, len(self.labels)), rows.t, rows.known_scores
         if known is not None:
             shares = (known[:, j] / (known[:, 0] + known[:, j]) for j in arms)
-            return [Regression(slice(None), share) for share in shares]
+            return [Nuisance(slice(None), share) for share in shares]
         compared = (np.flatnonzero((t == 0) | (t == arm)) for arm in arms)
-        return [Regression(own, t[own].clip(max=1)) for own in compared]
+        return [Nuisance(own, t[own].clip(max=1)) for own in compared]
 
     def assignment(
         self, rows: Assigned, regressed: Sequence[Regressed]
@@ -134,8 +135,8 @@ class SeveralArmsAssignment(Assignment):
     def propensities(self, x: np.ndarray) -> np.ndarray:
         return softmax(self.score.against_control(x), 1).clip(1e-12)
 
-    def chances(self, pair: Pair, x: np.ndarray, given: np.ndarray | None) -> Chances:
-        by_arm = self.propensities(x) if given is None else given
+    def chances(self, pair: Pair, x: Lazy, given: np.ndarray | None) -> Chances:
+        by_arm = self.propensities(x()) if given is None else given
         before, after = (by_arm[:, int(arm)] for arm in pair)
         return Chances(after / (before + after), before + after)
 

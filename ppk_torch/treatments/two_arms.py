@@ -14,7 +14,7 @@ from ppk_torch.data.text import key
 from ppk_torch.data.vectors import read_scores
 from ppk_torch.treatments.arms import Arms
 from ppk_torch.treatments.influence import Chances
-from ppk_torch.treatments.protocol import Assigned, Assignment, Pair, Regressed, Regression
+from ppk_torch.treatments.protocol import Assigned, Assignment, Lazy, Nuisance, Pair, Regressed
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -38,8 +38,8 @@ class TwoArms(Arms):
         familiar = ({"0", "1"}, {"false", "true"}, set(map(key, self.labels)))
         return set(map(key, values)) in familiar or key(column.name) == key(self.name)
 
-    def regressions(self, rows: Assigned) -> list[Regression]:
-        return [Regression(slice(None), rows.t if rows.known_scores is None else rows.known_scores)]
+    def regressions(self, rows: Assigned) -> list[Nuisance]:
+        return [Nuisance(slice(None), rows.t if rows.known_scores is None else rows.known_scores)]
 
     def assignment(
         self, rows: Assigned, regressed: Sequence[Regressed]
@@ -54,8 +54,8 @@ class TwoArmsAssignment(Assignment):
 
     cuts_on_chance = True
 
-    def chances(self, pair: Pair, x: np.ndarray, given: np.ndarray | None) -> Chances:
-        treated = self.propensities(x) if given is None else given
+    def chances(self, pair: Pair, x: Lazy, given: np.ndarray | None) -> Chances:
+        treated = self.propensities(x()) if given is None else given
         return Chances(treated if pair[1] else 1 - treated)
 
     def loads(self, t: np.ndarray) -> np.ndarray:

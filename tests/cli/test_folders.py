@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from ppk_torch.errors import InputError
-from ppk_torch.io import read_table
+from ppk_torch.io.reader import read_table
 from ppk_torch.runtime.shards import ALONE
 
 FIT = "fit data --outcome y --treatment t --paper --optimizer lbfgs --max-iter 1"

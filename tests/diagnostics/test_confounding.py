@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 from ppk_torch.data.sampling import INDEPENDENT, Sampling
-from ppk_torch.diagnostics import strengths
-from ppk_torch.diagnostics.confounding import Exposure
+from ppk_torch.diagnostics.confounding import SHARES, Exposure, strongest_covariate
 from ppk_torch.errors import InputError
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.runtime.shards import ALONE
@@ -22,7 +21,7 @@ def study(n_rows, seed=0):
     rng = np.random.default_rng(seed)
     x = rng.uniform(-1, 1, (n_rows, 1))
     observed = oracle_rows(x, 1 + x[:, 0], rng)
-    return replace(observed, y=observed.y + observed.t * (rng.exponential(2, n_rows) - 2))
+    return replace(observed, y=observed.y + observed.side * (rng.exponential(2, n_rows) - 2))
 
 
 @pytest.mark.parametrize("target", TARGETS)
@@ -63,7 +62,7 @@ def test_a_weight_counts_as_copies_and_copies_in_a_cluster_add_no_precision():
 
 def test_one_huge_weight_widens_the_bounds():
     observed = study(300)
-    score = np.where(np.arange(300) == observed.t.argmax(), 0.01, observed.propensity)
+    score = np.where(np.arange(300) == observed.side.argmax(), 0.01, observed.propensity)
     huge = Exposure.of(replace(observed, propensity=score), "all", CLIP)
     assert huge.reach > 2 * Exposure.of(observed, "all", CLIP).reach
 
@@ -109,8 +108,8 @@ def test_a_covariates_shares_are_what_the_outcome_and_the_weights_lose_without_i
     nu2 = np.array([np.mean(1 / (own * (1 - own))) for own in known])
     np.testing.assert_allclose(found["treatment_share"], nu2[0] / nu2 - 1, atol=0.015)
     np.testing.assert_allclose(found["outcome_share"], [0.64, 0.24, 0], atol=0.08)
-    assert strengths.strongest_covariate(*model.contrasts_) == "both"
-    given = model.confounding_bounds(*found.loc["both", strengths.SHARES])
+    assert strongest_covariate(*model.contrasts_) == "both"
+    given = model.confounding_bounds(*found.loc["both", SHARES])
     np.testing.assert_allclose(given.iloc[0], found.loc["both"])
 
 
@@ -129,7 +128,7 @@ def test_a_blocks_own_part_is_what_a_regression_without_it_loses():
 
 def test_strengths_are_measured_once(monkeypatch):
     first = three_arms().confounding_bounds(benchmark="age")
-    monkeypatch.setattr(strengths, "AdditiveFit", None)
+    monkeypatch.setattr("ppk_torch.diagnostics.confounding.AdditiveFit", None)
     assert list(first.index) == [("call", "age"), ("mail", "age")]
     pd.testing.assert_frame_equal(three_arms().confounding_bounds(benchmark=0), first)
 

@@ -96,7 +96,7 @@ def test_calibration_matches_statsmodels_and_exposes_exaggerated_differences():
     x = rng.standard_normal((5000, 2))
     held_out = predicting(1 + 2 * x[:, 1], 1 + x[:, 1], x, rng)
     predicted, observed = held_out.effect, held_out.observed
-    w = observed.t - observed.propensity
+    w = observed.side - observed.propensity
     terms = np.c_[w * predicted.mean(), w * (predicted - predicted.mean())]
     fit = sm.OLS(observed.centred_outcome(), terms).fit(cov_type="HC3")
     table = calibration.calibration(held_out, 0.05)
@@ -131,7 +131,7 @@ def test_without_held_out_rows_one_refit_learns_from_rows_that_are_not_judged(mo
     validation.validate(contrast, HeldOut())
     (sample,) = learnt
     assert sorted([*sample.y, *judged.observed.y]) == sorted(train_y)
-    assert abs(sample.t.sum() - judged.observed.t.sum()) <= 1
+    assert abs(sample.t.sum() - judged.observed.side.sum()) <= 1
 
 
 def test_rows_with_the_same_true_effect_are_not_ranked_by_their_own_noise():

@@ -19,7 +19,7 @@ from ppk_torch.fitted.contrast import contrasts_of
 from ppk_torch.fitted.effects import effect_means
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.fitted.parts import heaviest_model
-from ppk_torch.fitting.recipe import Recipe
+from ppk_torch.fitting.options import Recipe
 from ppk_torch.sensitivity import sensitivity
 from ppk_torch.solver.mixture import Mixture
 from tests.dense import DenseModel, assert_close

@@ -8,7 +8,7 @@ from scipy.stats import norm
 from ppk_torch.errors import InputError
 from ppk_torch.inference.curves import effect_curves
 from ppk_torch.inference.estimates import Estimates
-from ppk_torch.inference.subjects import Subjects
+from ppk_torch.inference.subjects import Request, Subjects
 from tests.studies import dense_posterior, draw, fitted
 
 X, y, t = draw()
@@ -47,7 +47,9 @@ def test_holding_the_others_gives_every_row_the_same_value(name):
 
 
 def test_curves_made_together_equal_curves_made_alone():
-    together = effect_curves(Subjects.read(*fitted().contrasts_), ["city", "age"])
+    together = effect_curves(
+        Subjects.read(*fitted().contrasts_), Request(method="posterior"), ["city", "age"]
+    )
     assert_allclose(together[1], fitted().effect_curve("age"), rtol=1e-6)
 
 

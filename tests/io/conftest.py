@@ -1,6 +1,7 @@
 import pytest
 
-from ppk_torch.io import ReadOptions, read_table
+from ppk_torch.io.reader import read_table
+from ppk_torch.io.table import ReadOptions
 from ppk_torch.runtime.shards import ALONE
 
 

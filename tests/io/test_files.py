@@ -11,7 +11,7 @@ import pytest
 
 from ppk_torch.data import limits
 from ppk_torch.errors import InputError, ResourceError
-from ppk_torch.io import read_table
+from ppk_torch.io.reader import read_table
 from ppk_torch.runtime.shards import ALONE
 from tests.io.writers import values, workbook, written, zipped
 from tests.tables import file_table

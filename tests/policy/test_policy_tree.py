@@ -6,7 +6,7 @@ import pytest
 
 from ppk_torch.diagnostics import validation
 from ppk_torch.errors import InputError
-from ppk_torch.policy import tree_rows
+from ppk_torch.policy.tree import divide
 from tests.decided import SMALL, dosed, shops, three_arms, two_arms
 from tests.studies import draw, quick
 
@@ -35,10 +35,10 @@ def test_each_arm_is_given_where_it_is_best_unless_it_costs_too_much():
 
 @pytest.mark.parametrize("many", [0, 10**6])
 def test_the_value_is_the_weighted_mean_score_in_clusters_that_did_not_choose(many, monkeypatch):
-    monkeypatch.setattr(tree_rows, "MANY_ROWS", many)
+    monkeypatch.setattr("ppk_torch.policy.tree.MANY_ROWS", many)
     model, (X, _, beside), costs = three_arms(), shops(), {"call": 0.2, "mail": 0.5}
     rule = model.policy_tree(cost=costs, budget=0.5)
-    choosers, judges = tree_rows.divide(model.contrasts_, validation.HeldOut(), 0.01)
+    choosers, judges = divide(model.contrasts_, validation.HeldOut(), 0.01)
     rows = judges.table.index.to_numpy()
     chose = validation.half_fit(model.fit_).learning if many else choosers.rows
     assert not set(beside["cluster"][rows]) & set(beside["cluster"][chose])
@@ -67,7 +67,7 @@ def test_neither_the_judges_outcomes_nor_the_order_of_rows_moves_the_rule():
 
 
 def test_held_out_rows_judge_the_whole_fits_rule_as_policy_value_does(monkeypatch):
-    monkeypatch.setattr(tree_rows, "half_fit", None)
+    monkeypatch.setattr("ppk_torch.policy.tree.half_fit", None)
     X, y, t = draw(seed=1)
     rule = two_arms().policy_tree(cost=-9, X=X, y=y, treatment=t)
     pd.testing.assert_frame_equal(rule.value, two_arms().policy_value(X, y, treatment=t, cost=-9))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from ppk_torch.data import rounding
-from ppk_torch.diagnostics.strengths import strongest_covariate
+from ppk_torch.diagnostics.confounding import strongest_covariate
 from ppk_torch.errors import InputError
 from ppk_torch.estimator import with_contrasts
 from ppk_torch.fitted.contrast import contrasts_of

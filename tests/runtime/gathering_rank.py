@@ -34,8 +34,8 @@ LOWERED_CAPS = {
     "fitted.subsample.SUBSAMPLE_ROWS": FEW_ROWS,
     "regions.seams._SLOPE_ROWS": FEW_ROWS,
     "treatments.dose._MOST_ROWS": FEW_ROWS,
-    "treatments.scores.thinning.MOST_ROWS": FEW_ROWS,
-    "treatments.scores.weighting._MOST_ROWS": FEW_ROWS,
+    "treatments.scores.weighting.MOST_ROWS": FEW_ROWS,
+    "treatments.scores.weighting._WEIGHED_ROWS": FEW_ROWS,
 }
 
 TUNED = {"optimizer": "lbfgs", "max_iter": 2, "n_regions": "auto"}

@@ -38,7 +38,13 @@ def shared(data=DATA, **options):
 
 
 def with_a_bug(rank, _):
-    with patch.object(FactorStore, "offer", lambda *args: 1 / (1 - rank)):
+    factorise = FactorStore.factorise
+
+    def buggy(store, regions):
+        1 / (1 - rank)
+        return factorise(store, regions)
+
+    with patch.object(FactorStore, "factorise", buggy):
         shared()
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import torch
 from gpytorch.kernels import Kernel
@@ -25,8 +26,7 @@ from ppk_torch.gp.features import trends_of
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.optimisers.lbfgs import minimise
 from ppk_torch.optimisers.objective import flat_gradient
-from ppk_torch.regions.numbered import unstitched_partition
-from ppk_torch.regions.partition import Partition
+from ppk_torch.regions.partition import Partition, unstitched_partition
 from ppk_torch.runtime.progress import progress_bar
 from ppk_torch.runtime.routes import Route
 from ppk_torch.runtime.shards import Picked
@@ -135,8 +135,9 @@ class Learner:
         if learned.rows.shards == self._table.shards or learned.leftover is None:
             return learned
         start = self._table.shards.span(len(self._table))[0]
-        leftover = learned.leftover.at(lambda part: part[start : start + len(self._table)])
-        return replace(learned, rows=learned.rows.divided_as(self._table), leftover=leftover)
+        own = itemgetter(slice(start, start + len(self._table)))
+        rows = learned.rows.taking(own, self._table.shards)
+        return replace(learned, rows=rows, leftover=learned.leftover.at(own))
 
     def beneath_map(self, learned: Learned, columns: tuple[int, ...], terms: list[Term]) -> Learned:
         """With these terms alone, and kernels that leave the map's ``columns`` to its own."""

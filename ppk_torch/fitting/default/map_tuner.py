@@ -24,7 +24,7 @@ from ppk_torch.gp.trend_kernel import log_scale
 from ppk_torch.optimisers.lbfgs import Knob, minimise
 from ppk_torch.optimisers.objective import Objective
 from ppk_torch.regions.assignment import untied
-from ppk_torch.regions.numbered import unstitched_partition
+from ppk_torch.regions.partition import unstitched_partition
 from ppk_torch.runtime.threads import workers
 from ppk_torch.solver.density import log_density
 

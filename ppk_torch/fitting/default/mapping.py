@@ -29,8 +29,7 @@ from ppk_torch.gp.basis import COLUMN, HIGH
 from ppk_torch.gp.features import Features, trends_of
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.gp.trend_kernel import TrendKernel
-from ppk_torch.regions.numbered import to_regions, tree_partition
-from ppk_torch.regions.partition import Partition
+from ppk_torch.regions.partition import Partition, to_regions, tree_partition
 from ppk_torch.runtime.routes import Route, look_up, places
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.solver.mixture import Mixture

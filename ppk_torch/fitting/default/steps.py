@@ -31,11 +31,10 @@ from ppk_torch.fitting.hyperparameters import (
     to_table,
 )
 from ppk_torch.fitting.inducing import even_subsample, most_inducing_points
-from ppk_torch.fitting.options import Options
-from ppk_torch.fitting.recipe import Recipe
+from ppk_torch.fitting.options import Options, Recipe
 from ppk_torch.gp.features import Features, trends_of
 from ppk_torch.gp.model import PatchworkGP
-from ppk_torch.regions.numbered import chain_partition, to_regions
+from ppk_torch.regions.partition import chain_partition, to_regions
 from ppk_torch.solver.density import Density
 from ppk_torch.solver.mixture import Mixture
 from ppk_torch.study.sample import Sample

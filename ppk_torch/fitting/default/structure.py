@@ -20,11 +20,7 @@ from ppk_torch.fitting.default.dictionary import (
 from ppk_torch.fitting.default.terms import BASELINE, Term
 from ppk_torch.fitting.default.training_rows import TrainingRows
 from ppk_torch.fitting.hyperparameters import EntryNames
-from ppk_torch.fitting.inducing import (
-    ROWS_PER_POINT,
-    even_subsample,
-    inducing_points,
-)
+from ppk_torch.fitting.inducing import ROWS_PER_POINT, even_subsample, inducing_points
 from ppk_torch.fitting.kernels import named_kernel, own_kernel
 from ppk_torch.fitting.options import Options
 from ppk_torch.gp.basis import COLUMN, AdditiveBasis, RampFeatures

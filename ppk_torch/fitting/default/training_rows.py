@@ -26,8 +26,7 @@ from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.protocol import Assignment
 from ppk_torch.treatments.scores.curvature import fit_curved
 from ppk_torch.treatments.scores.models import row_dot
-from ppk_torch.treatments.scores.thinning import fit_on_some
-from ppk_torch.treatments.scores.weighting import effective_sampling
+from ppk_torch.treatments.scores.weighting import effective_sampling, fit_on_some
 
 # The trend carries most of the effect across a boundary, and the system's memory grows with B.
 _BOUNDARY_POINTS = 5
@@ -117,7 +116,8 @@ class TrainingRows:
             torch.as_tensor(values, dtype=torch.float64, device=options.device)
             for values in (inputs, pools.mean(sample.y), pools.counts(), pools.scatter(sample.y))
         )
-        w, weighted = InputColumns.of(given, None, width).w, sampling.weights is not None
+        weighted = sampling.weights is not None
+        w = InputColumns.of(given, None, width).w
         assert w is not None
         guess = given.new_zeros(2).expand(len(given), 2)
         kind = weighted, weighted or n_pools < sample.n_rows, homes is not None

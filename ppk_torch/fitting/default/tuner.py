@@ -25,8 +25,7 @@ from ppk_torch.gp.features import Features, trends_of
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.optimisers.lbfgs import minimise
 from ppk_torch.optimisers.objective import Objective
-from ppk_torch.regions.numbered import unstitched_partition
-from ppk_torch.regions.partition import Partition
+from ppk_torch.regions.partition import Partition, unstitched_partition
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.runtime.threads import workers
 

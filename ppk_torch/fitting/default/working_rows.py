@@ -37,10 +37,10 @@ class WorkingRows:
         return len(self.outcome)
 
     def count_rows(self) -> int:
-        """Of all the shards."""
+        """How many there are over all the shards."""
         return self.shards.count(self)
 
-    def _with(self, change: Callable[[Tensor], Tensor], shards: Shards) -> "WorkingRows":
+    def taking(self, change: Callable[[Tensor], Tensor], shards: Shards) -> "WorkingRows":
         tensors: dict[str, Any] = {
             name: change(part) for name, part in vars(self).items() if torch.is_tensor(part)
         }
@@ -48,14 +48,7 @@ class WorkingRows:
 
     def __getitem__(self, index: Tensor | Picked) -> "WorkingRows":
         """A sample, which every process then has."""
-        return self._with(index if isinstance(index, Picked) else lambda part: part[index], ALONE)
-
-    def divided_as(self, table: "WorkingRows") -> "WorkingRows":
-        """These rows, which may be a sample that is the whole ``table``, in its shards."""
-        if self.shards == table.shards:
-            return self
-        start = table.shards.span(len(table))[0]
-        return self._with(lambda part: part[start : start + len(table)], table.shards)
+        return self.taking(index if isinstance(index, Picked) else lambda part: part[index], ALONE)
 
     @property
     def columns(self) -> InputColumns:

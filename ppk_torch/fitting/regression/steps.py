@@ -26,7 +26,7 @@ from ppk_torch.fitting.partitions import tree_sizes
 from ppk_torch.fitting.patches import patches, reaches
 from ppk_torch.fitting.pooling import Pools, scatter_loss
 from ppk_torch.fitting.shrinkage import stitching_shortfall
-from ppk_torch.gp.columns import InputColumns, with_columns
+from ppk_torch.gp.columns import covariates_of, with_columns
 from ppk_torch.gp.likelihood import PatchworkLikelihood
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.gp.patchwork_kernel import PatchworkKernel
@@ -35,8 +35,7 @@ from ppk_torch.gp.trend_kernel import TrendKernel, log_scale
 from ppk_torch.optimisers.lbfgs import Knob, minimise, registered_priors, unsettled
 from ppk_torch.optimisers.objective import Objective
 from ppk_torch.regions.assignment import untied
-from ppk_torch.regions.numbered import tree_partition, unstitched_partition
-from ppk_torch.regions.partition import Partition
+from ppk_torch.regions.partition import Partition, tree_partition, unstitched_partition
 from ppk_torch.regions.seams import place_seams
 from ppk_torch.regions.tree import Tree
 from ppk_torch.runtime.shards import ALONE
@@ -155,7 +154,7 @@ class _Tuner:
         pooled = {"w": 0 * rows.y, "multiplicity": rows.counts} if rows.counts.max() > 1 else {}
         width = rows.x.shape[1]
         inputs = partition.cuts.new_tensor(with_columns(rows.x, width, score=region, **pooled))
-        x = InputColumns.of(inputs, None, width).covariates
+        x = covariates_of(inputs, width)
         points = inducing_points(x, n_inducing, self._tensor(1 / self.metric()))
         groups = torch.zeros(width, dtype=torch.long, device=x.device)
         trend = TrendKernel(self._kernel, points, nn.Identity(), groups).to(x)

@@ -16,7 +16,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from ppk_torch.data.ordering import row_keys, shuffled_rows
-from ppk_torch.data.sampling import Sampling
+from ppk_torch.data.sampling import Sampling, turns_by_treatment
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.runtime.warning import process_settings
@@ -153,11 +153,6 @@ def fit_classifier(
     keys, row = np.unique(row_keys(x), return_inverse=True)
     held_out = logit(np.bincount(row, scores) / np.bincount(row))
     return ClassifierScore(fitted, keys, held_out), scores[order.argsort()]
-
-
-def turns_by_treatment(units: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """(n,), the place of each row's unit in order of mean treatment, by which to deal out folds."""
-    return (np.bincount(units, t) / np.bincount(units)).argsort(kind="stable").argsort()[units]
 
 
 def _weight_argument(

@@ -1,6 +1,8 @@
-"""How much each row counts in a fit, given how the rows were sampled."""
+"""Which rows a model of the treatment is fitted on, and how much each of them counts."""
 
 import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -8,9 +10,14 @@ from sklearn.linear_model import PoissonRegressor
 
 from ppk_torch.data.ordering import spread
 from ppk_torch.data.sampling import Sampling, effective_counts
+from ppk_torch.runtime.routes import places
 from ppk_torch.runtime.warning import process_settings
+from ppk_torch.treatments.protocol import Score
+from ppk_torch.treatments.scores.models import row_dot
 
-_MOST_ROWS, _REACH, _LEAST_COUNT = 50_000, 3.0, 1e-6
+_WEIGHED_ROWS, _REACH, _LEAST_COUNT = 50_000, 3.0, 1e-6
+MOST_ROWS = 100_000
+Model = TypeVar("Model", bound=Score)
 
 
 def effective_sampling(sampling: Sampling, x: np.ndarray) -> Sampling:
@@ -24,10 +31,10 @@ def effective_sampling(sampling: Sampling, x: np.ndarray) -> Sampling:
     # Rounding removes the last trace of the unit that the weights came in.
     weights = sampling.weights.astype(np.float32).astype(np.float64)
     shards, used = sampling.shards, weights > 0
-    some = spread(x, _MOST_ROWS, weights, shards=shards)
+    some = spread(x, _WEIGHED_ROWS, weights, shards=shards)
     own, rows = some(weights), some(x)
     if not own.any():
-        some = shards.every(int(used.sum()), _MOST_ROWS)
+        some = shards.every(int(used.sum()), _WEIGHED_ROWS)
         own, rows = some(weights[used]), some(x[used])
     own, rows = own[own > 0], rows[own > 0]
     squares = np.square(own)
@@ -47,3 +54,24 @@ def counts_for(target: np.ndarray, sampling: Sampling) -> np.ndarray:
         return counts
     gradients = counts * (target - np.average(target, weights=counts))
     return counts / max(1.0, np.square(sampling.totals(gradients)).sum() / (gradients @ gradients))
+
+
+def fit_on_some(
+    fit: Callable[..., tuple[Model, np.ndarray]],
+    x: np.ndarray,
+    target: np.ndarray,
+    sampling: Sampling,
+    order: np.ndarray,
+    **settings: Any,
+) -> tuple[Model, np.ndarray]:
+    """The model and the rows' logits. A large table is thinned evenly along ``order``."""
+    shards = sampling.shards
+    start, total = shards.span(len(x))
+    if total > MOST_ROWS:
+        wanted = np.arange(MOST_ROWS) * total // MOST_ROWS
+        some = shards.placed(places(shards, target, row_dot(x, order)), wanted)
+        score = fit(some(x), some(target), sampling.gathered(some), **settings)[0]
+        return score, score(x)
+    every = shards.at(len(x), np.arange(total))
+    score, logits = fit(every(x), every(target), sampling.gathered(every), **settings)
+    return score, logits[start : start + len(x)]
