@@ -1,0 +1,149 @@
+"""The default model on whole studies drawn at random: overall, and by each trait.
+
+    python -m benchmarks.audit                                  # the scorecard for trying ideas
+    python -m benchmarks.audit --against main                   # paired with another commit
+    python -m benchmarks.audit --first 500 --studies 500        # draws that chose nothing
+
+Errors and interval scores are in units of the outcome's standard deviation, and are averaged
+geometrically, so that no study outweighs the others.
+"""
+
+import argparse
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import command
+from benchmarks.audit_scores import judge
+from benchmarks.cache import Cache, Record, engine_key, source_key
+from benchmarks.random_studies import TRAITS, draw_study
+from benchmarks.tables import Mean, markdown
+
+REPOSITORY = command.HERE.parent
+FIRST_SEED, SCORECARD_STUDIES, QUICK_STUDIES, QUICK_ROWS = 10_000, 150, 3, 300
+_SOURCES = ("audit_scores.py", "random_shapes.py", "random_studies.py", "scores.py")
+
+
+def results(cache: Cache, key: str, seeds: range, quick: bool) -> pd.DataFrame:
+    """A row for each study that the code with this ``key`` has been run on, by its seed."""
+    fixed = {"rows": QUICK_ROWS} if quick else {}
+    folder = f"audit-{source_key(command.HERE / name for name in _SOURCES)}{'-quick' * quick}"
+
+    def run(seed: int) -> Record:
+        return judge(draw_study(seed, **fixed))
+
+    found = {seed: cache.get(f"{folder}/{key}/{seed}", partial(run, seed)) for seed in seeds}
+    return pd.DataFrame.from_dict({seed: own for seed, own in found.items() if own}, "index")
+
+
+def results_at(commit: str, args: argparse.Namespace, seeds: range) -> pd.DataFrame:
+    """Of the package as it is at a ``commit``, on the studies as they are drawn today."""
+    archive = subprocess.run(
+        ["git", "archive", commit, "ppk_torch"], cwd=REPOSITORY, stdout=subprocess.PIPE, check=True
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        key = engine_key(Path(folder, "ppk_torch"))
+        if not args.cached_only:
+            options = [f"--first={seeds.start}", f"--studies={len(seeds)}"]
+            options += [f"--cache={args.cache.folder}", f"--output={folder}"]
+            # With -P the working directory does not come before the commit's own package. The run
+            # files its fits under the key of the package that it did import.
+            subprocess.run(
+                [sys.executable, "-P", "-m", "benchmarks.audit", *options]
+                + ["--quick"] * args.quick,
+                env=os.environ
+                | {"PYTHONPATH": os.pathsep.join([folder, str(command.HERE.parent)])},
+                stdout=subprocess.DEVNULL,
+                check=True,
+            )
+    return results(Cache(args.cache.folder, read_only=True), key, seeds, args.quick)
+
+
+def geometric_mean(values: pd.Series) -> Mean:
+    """Its standard error is by the delta method."""
+    logs = Mean.of(np.log(values))
+    return Mean(float(np.exp(logs.value)), float(np.exp(logs.value)) * logs.error)
+
+
+def summary(studies: pd.DataFrame, part: str, other: pd.DataFrame | None) -> dict[str, object]:
+    """Of the rows' effects or of the average. Ratios are over the studies that both fitted."""
+    own = _fitted(studies)
+    cells: dict[str, object] = {"studies": len(studies), "failed": len(studies) - len(own)}
+    if not len(own):
+        return cells
+    losses, coverage = (
+        [f"{part}: {name}" for name in ("error", "interval score")],
+        f"{part}: coverage",
+    )
+    cells |= {name: geometric_mean(own[name]) for name in losses}
+    cells[coverage] = Mean.of(own[coverage])
+    if other is None:
+        return cells
+    other = other[other.index.isin(studies.index)]
+    cells["failed before"] = len(other) - len(_fitted(other))
+    own, other = own.align(_fitted(other), join="inner", axis=0)
+    if len(own):
+        for name in (*losses, "CPU s"):
+            cells[f"{name}, ratio"] = geometric_mean(own[name] / other[name])
+        cells[f"{coverage}, change"] = Mean.of(own[coverage] - other[coverage])
+    return cells
+
+
+def by_trait(own: pd.DataFrame, part: str, other: pd.DataFrame | None) -> str:
+    rows = [{"trait": "all", "value": "", **summary(own, part, other)}]
+    for trait in TRAITS:
+        for value, some in own.groupby(trait):
+            rows.append({"trait": trait, "value": str(value), **summary(some, part, other)})
+    return markdown(
+        {key.removeprefix(f"{part}: "): cell for key, cell in row.items()} for row in rows
+    )
+
+
+def _fitted(table: pd.DataFrame) -> pd.DataFrame:
+    return table[table["failure"].isna()]
+
+
+def _failures(table: pd.DataFrame, whose: str) -> list[str]:
+    rows = [{"seed": seed, "why": why} for seed, why in table["failure"].dropna().items()]
+    return [f"## Failures of {whose}", markdown(rows)] if rows else []
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    options = command.parser(__doc__)
+    add = options.add_argument
+    add("--first", type=int, default=FIRST_SEED, metavar="SEED", help="the first study's seed")
+    add("--studies", type=command.count, help=f"how many; {SCORECARD_STUDIES} by default")
+    add("--against", metavar="COMMIT", help="pair each study with its fit at this commit")
+    args = command.parse(options, argv)
+    n_studies = args.studies or (QUICK_STUDIES if args.quick else SCORECARD_STUDIES)
+    seeds = range(args.first, args.first + n_studies)
+    own = results(args.cache, args.key, seeds, args.quick)
+    other = results_at(args.against, args, seeds) if args.against else None
+    if not len(own) or (other is not None and not len(other)):
+        options.error("No study has been fitted yet. Run it without --cached-only.")
+    against = f", against {args.against}" if args.against else ""
+    command.write(
+        args.output / "audit.md",
+        f"# {len(own)} random studies from seed {args.first:,}{against}",
+        "## The rows' effects",
+        by_trait(own, "rows", other),
+        "## The average",
+        by_trait(own, "average", other),
+        *_failures(own, "this code"),
+        *([] if other is None else _failures(other, args.against)),
+    )
+
+
+if __name__ == "__main__":
+    main()
