@@ -29,7 +29,7 @@ MIXED = X.assign(
 
 
 def test_reading_tables_and_files_does_not_import_torch():
-    code = "import sys, ppk_torch.io, ppk_torch.cli.fit; sys.exit('torch' in sys.modules)"
+    code = "import sys, ppk_torch.io.reader, ppk_torch.cli.fit; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

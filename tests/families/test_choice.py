@@ -25,9 +25,9 @@ AMOUNTS = RNG.lognormal(3, 1, 500)
     ids=["yes/no", "small counts", "counts", "amounts", "losses", "pressure", "a rating"],
 )
 def test_the_family_follows_from_the_values(y, family, reason):
-    choice = choose_family(y.astype(float), "y", "auto", "default", ALONE)
-    assert choice.family.name == family
-    assert reason in choice.reason
+    chosen, why = choose_family(y.astype(float), "y", "auto", "default", ALONE)
+    assert chosen.name == family
+    assert reason in why
 
 
 @pytest.mark.parametrize(

@@ -199,7 +199,7 @@ def test_a_binary_id_is_written_out_in_hexadecimal(read, tmp_path, name, load):
 
 
 def test_the_readers_load_no_library_until_a_file_needs_it():
-    code = "import sys, ppk_torch.io; print(*sys.modules)"
+    code = "import sys, ppk_torch.io.reader; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "ppk_torch.io.spss" in loaded
     assert not {"torch", "xlrd", "pyreadstat", "openpyxl"} & set(loaded)
