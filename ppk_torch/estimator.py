@@ -245,6 +245,7 @@ class PropensityPatchworkKriging(BaseEstimator):
             options = Options.read(parameters)
             _require_treatment(treatment, "fit(X, y, treatment=t)")
             require_same_options(options, reading | {k: v is None for k, v in beside.items()})
+            reading["calendar"] = options.uses_calendar
             sample = prepare(X, y, treatment, **beside, **reading, shards=options.resources.shards)
             self._contrasts = contrasts_of(fit_sample(sample, options, parameters))
             self.__dict__.pop("feature_names_in_", None)

@@ -322,8 +322,8 @@ def test_an_unseen_level_or_a_far_value_widens_the_interval_and_warns(change, na
     assert (table.std_error > clean.std_error).mean() > 0.95
 
 
-def test_a_date_is_used_as_time():
-    dates = pd.Timestamp("2000-01-01") + pd.to_timedelta(X.age * 30, unit="D")
+def test_a_date_that_spans_no_cycle_twice_is_time_alone():
+    dates = pd.Timestamp("2000-01-01") + pd.to_timedelta(X.age * 30, unit="min")
     numeric = fit(X.assign(age=X.age * 30)).effect_table()
     assert_same(fit(X.assign(age=dates)).effect_table(), numeric)
 

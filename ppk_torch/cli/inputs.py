@@ -108,7 +108,7 @@ def read_columns(arguments: Namespace, wanted: tuple[str, ...], shards: Shards) 
         raise InputError("The file has a header, but no rows below it.")
     categorical = _listed(arguments.categorical, table.names)
     read = {
-        name: table.column(name, "category" if name in categorical else None)
+        name: table.covariate(name, "category" if name in categorical else None)
         for name in _covariates(arguments, table.names, roles)
     }
     X = pd.DataFrame({name: column for name, (column, _) in read.items()}, copy=False)

@@ -76,7 +76,7 @@ def _covariates(table: Table, encoder: Encoder, needed: tuple[str, ...]) -> pd.D
         if name is None:
             absent = wording.no_such_column(covariate.name, table.names)
             raise InputError(f"The data lack one of the model's covariates. {absent}")
-        columns[covariate.name], remark = table.column(name, covariate.kind)
+        columns[covariate.name], remark = table.covariate(name, covariate.kind)
         if remark and console.leads():
             console.tell(f"note: Column {name!r} was read as: {remark}.")
     return pd.DataFrame(columns, copy=False)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from ppk_torch.data import dates, wording
+from ppk_torch.data import calendar, dates, wording
 from ppk_torch.data.parsing import Conventions, Kind, Parsed, parse
 from ppk_torch.data.text import Labels, key, match
 from ppk_torch.errors import InputError
@@ -28,7 +28,8 @@ class Encoded:
 class Quantity:
     """A number or a date: its value, and a flag if training rows lacked it.
 
-    Dates count in days since 1970. ``fill``, the median, stands in for a missing value.
+    Dates count in days since 1970, and add their place in each of the calendar's ``cycles``, by the
+    clock of the ``zone``. ``fill``, the median, stands in for a missing value.
     """
 
     name: str
@@ -41,6 +42,8 @@ class Quantity:
     remark: str = ""
     decimal: str | None = None
     date_order: str | None = None
+    cycles: tuple[str, ...] = ()
+    zone: str | None = None
 
     @property
     def varies(self) -> bool:
@@ -48,7 +51,13 @@ class Quantity:
 
     @property
     def columns(self) -> list[str]:
-        return [self.name] * self.varies + [f"{self.name} is missing"] * (self.n_missing > 0)
+        names = [self.name] * self.varies + [f"{self.name}, {cycle}" for cycle in self.cycles]
+        return names + [f"{self.name} is missing"] * (self.n_missing > 0)
+
+    def expand(self, values: np.ndarray) -> list[np.ndarray]:
+        """The columns that follow from a value that is not missing."""
+        places = calendar.places(values, self.cycles, self.zone) if self.cycles else []
+        return [values] * self.varies + places
 
     def read(self, column: pd.Series) -> Parsed:
         return parse(column, Conventions(self.decimal, self.date_order), expect=self.kind)
@@ -56,13 +65,19 @@ class Quantity:
     def encode(self, column: pd.Series, parsed: Parsed) -> Encoded:
         values = magnitudes(column, parsed)
         missing = np.isnan(values)
-        parts = [np.where(missing, self.fill, values)] * self.varies
+        parts = self.expand(np.where(missing, self.fill, values))
         parts += [missing.astype(np.float64)] * (self.n_missing > 0)
         unseen = missing & (self.n_missing == 0)
 
         warnings = []
         if unseen.any():
             warnings.append(_never_missing(column, unseen))
+        if self.zone not in (None, "UTC") and not calendar.zone_of(column, ALONE):
+            warnings.append(
+                f"Column {self.name!r} has no time zone, but in the training rows it had "
+                f"{self.zone}. A date without an offset is read as UTC, so it may fall on another "
+                f"hour or day there. If the dates are local, use dt.tz_localize({self.zone!r})."
+            )
         # A long tail is expected to go on, so each side's margin grows with its reach.
         half = (self.high - self.low) / 2
         below, above = (max(half, 2 * abs(end - self.fill)) for end in (self.low, self.high))
@@ -85,7 +100,9 @@ class Quantity:
 
     def describe(self) -> str:
         extent = self._range() if self.continuous else self._range().replace(" to ", " or ")
-        return "; ".join(filter(None, [extent, self.remark]))
+        cycles = f"also by {wording.join(list(self.cycles))}" if self.cycles else ""
+        clock = f" in {self.zone}" if self.zone else ""
+        return "; ".join(filter(None, [extent, cycles + clock, self.remark]))
 
     def _shown(self, values: np.ndarray) -> np.ndarray:
         return dates.from_days(values).astype("datetime64[D]") if self.kind == "date" else values

@@ -1,13 +1,13 @@
 """Tables to standardised design matrices, and back."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ppk_torch.data import wording
+from ppk_torch.data import calendar, wording
 from ppk_torch.data.covariates import Category, Quantity, Unused
 from ppk_torch.data.frames import as_frame, find_column
 from ppk_torch.errors import DataWarning, InputError
@@ -75,6 +75,39 @@ class Encoder:
         for covariate, span in self.blocks():
             flags[span.start] = isinstance(covariate, Quantity) and covariate.continuous
         return flags
+
+    @property
+    def cyclic(self) -> np.ndarray:
+        """(p,) which design columns are a date's place in a cycle of the calendar."""
+        flags = np.zeros(len(self.centre), dtype=bool)
+        for _, span in self._dates():
+            flags[span.start + 1 : span.stop] = True
+        return flags
+
+    @property
+    def partition_names(self) -> tuple[str, ...]:
+        """Each design column as ``partition`` names it: by its covariate, unless it is a cycle."""
+        return tuple(np.where(self.cyclic, self.names, self.sources).tolist())
+
+    def redated(self, x: np.ndarray, moved: Collection[str], n_steps: int) -> np.ndarray:
+        """(m, p) design rows in which the ``moved`` covariates step across their ranges.
+
+        A date's cycles follow it where the steps are fine enough to show them, and otherwise stay.
+        """
+        x = x.copy()
+        for date, span in self._dates():
+            if date.name in moved:
+                days = x[:, span.start] * self.scale[span.start] + self.centre[span.start]
+                block = (np.column_stack(date.expand(days)) - self.centre[span]) / self.scale[span]
+                follows = calendar.resolved(date.cycles, (date.high - date.low) / n_steps)
+                x[:, span] = np.where([False, *follows], block, x[:, span])
+        return x
+
+    def _dates(self) -> Iterator[tuple[Quantity, slice]]:
+        """Each date that has cycles, with the columns of its time and of those."""
+        for covariate, span in self.blocks():
+            if isinstance(covariate, Quantity) and covariate.cycles:
+                yield covariate, slice(span.start, span.start + 1 + len(covariate.cycles))
 
     def blocks(self) -> Iterator[tuple[Quantity | Category, slice]]:
         """Each covariate in use, with its design columns."""

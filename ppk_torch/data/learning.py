@@ -1,12 +1,12 @@
 """Learn from the training rows how to encode each covariate, or why to leave it out."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from ppk_torch.data import wording
+from ppk_torch.data import calendar, dates, wording
 from ppk_torch.data.covariates import Category, Quantity, Unused, magnitudes, readable
 from ppk_torch.data.limits import MAX_LEVELS
 from ppk_torch.data.parsing import Conventions, Parsed
@@ -38,6 +38,17 @@ def learn(column: pd.Series, categorical: bool, shards: Shards) -> LearnedColumn
     if parsed.kind == "category":
         return _learn_category(column, parsed.remark, shards)
     return _learn_quantity(column, parsed, shards)
+
+
+def with_calendar(learned: LearnedColumn, column: pd.Series, shards: Shards) -> LearnedColumn:
+    """A date with the cycles that its rows can show. Any other column stays as it is."""
+    date = learned.covariate
+    if not (isinstance(date, Quantity) and date.kind == "date" and date.continuous):
+        return learned
+    days, zone = dates.to_days(learned.values), calendar.zone_of(column, shards)
+    if not (cycles := calendar.cycles_of(days[~np.isnan(days)], zone, shards)):
+        return learned
+    return replace(learned, covariate=replace(date, cycles=cycles, zone=zone))
 
 
 def _unused(

@@ -94,7 +94,7 @@ class Fit(Tuned):
         """What a tree was to be cut on, as the ``partition`` option names it. None for a chain."""
         if (branches := self.input_map.regions.branches) is None:
             return None
-        names = (*self.sample.encoder.sources, *SCORES)
+        names = (*self.sample.encoder.partition_names, *SCORES)
         return list(dict.fromkeys(names[j] for j in branches.axes.columns))
 
     @property

@@ -131,6 +131,12 @@ class Options(SolverOptions):
         )
 
     @property
+    def uses_calendar(self) -> bool:
+        """Whether a date adds columns. A user's kernel or classifier may count on their places."""
+        own = self.propensity is not None or any(isinstance(k, Kernel) for k in self.kernels)
+        return self.preset != "paper" and not own
+
+    @property
     def may_branch(self) -> bool:
         """Whether the regions may form a tree. Unasked, a given K and the paper keep the chain."""
         if self.partition == "auto":

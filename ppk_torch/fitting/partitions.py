@@ -39,11 +39,12 @@ def read_partition(given: object) -> str | tuple[str | int, ...]:
 
 def named_columns(wanted: Sequence[str | int], encoder: Encoder) -> tuple[int, ...]:
     """The wanted columns, as `Axes` numbers them. A covariate's name comes before a score's."""
-    columns, names = [], encoder.covariates
+    columns, covariates, own = [], encoder.covariates, encoder.partition_names
+    names = list(dict.fromkeys([*covariates, *own]))
     for entry in wanted:
         name = find_column(str(entry), names)
-        if name is None and isinstance(entry, int) and -len(names) <= entry < len(names):
-            name = names[entry]
+        if name is None and isinstance(entry, int) and -len(covariates) <= entry < len(covariates):
+            name = covariates[entry]
         if name is None and loose_key(str(entry)) in _SPELLINGS:
             columns.append(len(encoder.names) + _SPELLINGS[loose_key(str(entry))])
         elif name is None:
@@ -51,11 +52,11 @@ def named_columns(wanted: Sequence[str | int], encoder: Encoder) -> tuple[int, .
                 f"{wording.no_such_column(str(entry), names)} A partition may also be cut on "
                 "'propensity' and 'prognosis'."
             )
-        elif name not in encoder.sources:
+        elif name not in own:
             reason = encoder.describe().loc[name, "detail"]
             raise InputError(f"Column {name!r} was left out of the model ({reason}). Name another.")
         else:
-            columns += [j for j, source in enumerate(encoder.sources) if source == name]
+            columns += [j for j, source in enumerate(own) if source == name]
     return tuple(dict.fromkeys(columns))
 
 

@@ -77,10 +77,12 @@ def partial_dependence(
         )
     values, windows = _windows(rows.table[name], n_points)
     # A row that holds each value lends its encoded columns, whatever the column's type.
-    own = np.array([source == name for source in rows.sample.encoder.sources])
+    encoder = rows.sample.encoder
+    own = np.array([source == name for source in encoder.partition_names])
     encoded = rows.x[windows.argmax(axis=0)]
     background = rows.x[rows.typical(BACKGROUND_ROWS)]
     x = np.where(own, encoded[:, None, :], background).reshape(-1, len(own))
+    x = encoder.redated(x, [name], len(values))
     shares = block_diag(*[np.full((len(background), 1), 1 / len(background))] * len(values))
     return Estimates(values, *weighted_effects(rows.contrast, x, shares)).band(asked.alpha)
 

@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from ppk_torch.data.calendar import zone_of
 from ppk_torch.data.covariates import readable
 from ppk_torch.data.parsing import Conventions, Kind
 from ppk_torch.data.sharing import parse_alike
-from ppk_torch.runtime.shards import Shards
+from ppk_torch.runtime.shards import ALONE, Shards
 
 
 @dataclass(frozen=True)
@@ -61,3 +62,12 @@ class Table:
         if parsed.kind == "category":
             return cells, parsed.remark
         return pd.Series(readable(cells, parsed), cells.index, name=name), parsed.remark
+
+    def covariate(self, name: str, expect: Kind | None) -> tuple[pd.Series, str]:
+        """As `column`, but dates keep the file's time zone, by which their hours are counted."""
+        column, remark = self.column(name, expect)
+        if expect == "category" or column.dtype.kind != "M":
+            return column, remark
+        if zone := zone_of(self.cells[name], ALONE):
+            column = column.dt.tz_localize("UTC").dt.tz_convert(zone)
+        return column, remark

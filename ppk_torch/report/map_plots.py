@@ -71,13 +71,14 @@ class Layers:
     def of(cls, source: Contrast | RegressionFit, x: Any = None, y: Any = None) -> "Layers":
         fit = source.fit if isinstance(source, Contrast) else source
         sample, columns = fit.sample, map_columns(fit, x, y)
+        names = [sample.encoder.sources[j] for j in columns]
         ends = np.quantile(sample.x[:, columns], [_MARGIN, 1 - _MARGIN], axis=0)
         typical = _typical_row(sample.x[:: 1 + len(sample.x) // 10_000], sample.encoder)
 
         def rows_at(steps: np.ndarray) -> np.ndarray:
             rows = np.tile(typical, (len(steps), 1))
             rows[:, columns] = ends[0] + steps * (ends[1] - ends[0])
-            return rows
+            return sample.encoder.redated(rows, names, _CELLS)
 
         centres = rows_at(_grid(_CELLS))
         if isinstance(source, Contrast):
@@ -87,7 +88,6 @@ class Layers:
             estimate, variance = source.moments(centres, np.zeros(len(centres)))
             quantity, unit = f"Predicted {drawing.plain(sample.outcome_name, 26)}", Unit()
         edges = sample.encoder.decode(rows_at(np.linspace(0, 1, _CELLS + 1)[:, None]))
-        names = [sample.encoder.sources[j] for j in columns]
         parts = np.array_split(_grid(_FINE_CELLS), 20)
         regions = np.concatenate([fit.region(rows_at(part)) for part in parts])
         n_regions = len(fit.partition) + 1

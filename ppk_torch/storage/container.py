@@ -16,7 +16,7 @@ from ppk_torch.errors import ModelFileError
 from ppk_torch.runtime.atomic import atomic_write
 
 FORMAT = "ppk-torch"
-VERSION = 2
+VERSION = 3
 _MANIFEST = "manifest"
 # An object in the manifest.
 Node = dict[str, Any]

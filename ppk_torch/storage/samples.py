@@ -19,7 +19,7 @@ _COVARIATES: dict[str, tuple[Any, tuple[str, ...]]] = {
         Quantity,
         (
             *("name", "kind", "low", "high", "fill", "n_missing", "continuous", "remark"),
-            *("decimal", "date_order"),
+            *("decimal", "date_order", "cycles", "zone"),
         ),
     ),
     "category": (Category, ("name", "labels", "pooled", "n_missing", "remark", "summaries")),

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ppk_torch.data import wording
 from ppk_torch.data.frames import as_series, shared_index
-from ppk_torch.data.learning import LearnedColumn
+from ppk_torch.data.learning import LearnedColumn, with_calendar
 from ppk_torch.data.sampling import INDEPENDENT, Sampling
 from ppk_torch.data.vectors import finite_numbers, subject
 from ppk_torch.errors import DataWarning, InputError, OverlapWarning
@@ -34,9 +34,13 @@ def prepare(
     control: Any = None,
     treatment_kind: str = "auto",
     effect_modifiers: Any = None,
+    calendar: bool = False,
     shards: Shards,
 ) -> Sample:
-    """Check and encode training data. The estimator's arguments are left as they were."""
+    """Check and encode training data. The estimator's arguments are left as they were.
+
+    With ``calendar``, a date is encoded by its hour, weekday and day of the year too.
+    """
     frame, named = covariate_frame(X, shards)
     n_rows = len(frame)
     outcome = as_series(y, "outcome", n_rows)
@@ -59,6 +63,8 @@ def prepare(
     assumed += swap_warnings(found, treatment_kind, outcomes, shards)
 
     learned, table = learn_columns(frame, categorical, shards)
+    if calendar:
+        learned = [with_calendar(each, frame[each.covariate.name], shards) for each in learned]
     learned, encoder, x = design_matrix(frame, learned, named, outcomes, found.columns(t), sampling)
     sample = Sample(
         encoder,

@@ -39,7 +39,8 @@ def find_slips(
     found += wild_columns(sample, table, index)
     found.append(treatment.wild_values(t, index, subject(treatment.name, "treatment")))
     if independent:
-        found.append(repeated_rows(x, y, t, index) or _unnamed_clusters(frame, t))
+        free = x[:, ~encoder.cyclic] if encoder.cyclic.any() else x  # those follow from a date
+        found.append(repeated_rows(free, y, t, index) or _unnamed_clusters(frame, t))
     separated = separation(encoder, x, treatment.exposed(t, ALONE))
     return [where + slip for slip in found if slip], [where + message for message in separated]
 
