@@ -329,8 +329,9 @@ def test_a_date_that_spans_no_cycle_twice_is_time_alone():
 
 
 def test_text_ids_are_left_out_with_a_warning(clean):
-    with pytest.warns(DataWarning, match="'ref' was left out"):
+    with pytest.warns(DataWarning, match="'ref' was left out") as caught:
         model = fit(X.assign(ref=[f"P-{i}" for i in ORDER]))
+    assert caught.pop(DataWarning).filename == __file__
     assert_same(model.effect_table(X), clean)
 
 

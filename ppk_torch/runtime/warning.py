@@ -10,6 +10,8 @@ from importlib import import_module
 
 _silenced: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
 _SETTINGS = threading.RLock()
+# A context manager that decorates a function puts a frame of contextlib between two of ours.
+_INSIDE = ("ppk_torch.", "contextlib")
 
 
 @contextmanager
@@ -38,7 +40,7 @@ def warn(message: str, category: type[Warning]) -> None:
     if issubclass(category, _silenced.get()):
         return
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("ppk_torch."):
+    while frame and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
