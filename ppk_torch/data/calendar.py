@@ -44,10 +44,9 @@ def places(days: np.ndarray, cycles: tuple[str, ...], zone: str | None) -> list[
     return [_CYCLES[name].place(moments).astype(np.float64) for name in cycles]
 
 
-def cycles_of(days: np.ndarray, zone: str | None, shards: Shards) -> tuple[str, ...]:
-    """The cycles in which the dates vary, and which they span twice. Once is only time again."""
-    low, high = shards.ends(days)
-    spanned = tuple(name for name, cycle in _CYCLES.items() if high - low >= 2 * cycle.days)
+def cycles_of(days: np.ndarray, span: float, zone: str | None, shards: Shards) -> tuple[str, ...]:
+    """The cycles that the dates vary in, and ``span`` twice. Once is only time again."""
+    spanned = tuple(name for name, cycle in _CYCLES.items() if span >= 2 * cycle.days)
     found = zip(spanned, places(days, spanned, zone), strict=True)
     return tuple(name for name, place in found if shards.varies(place))
 

@@ -46,7 +46,8 @@ def with_calendar(learned: LearnedColumn, column: pd.Series, shards: Shards) -> 
     if not (isinstance(date, Quantity) and date.kind == "date" and date.continuous):
         return learned
     days, zone = dates.to_days(learned.values), calendar.zone_of(column, shards)
-    if not (cycles := calendar.cycles_of(days[~np.isnan(days)], zone, shards)):
+    cycles = calendar.cycles_of(days[~np.isnan(days)], date.high - date.low, zone, shards)
+    if not cycles:
         return learned
     return replace(learned, covariate=replace(date, cycles=cycles, zone=zone))
 

@@ -18,7 +18,7 @@ from ppk_torch.fitted.fit import Fit, Origins
 from ppk_torch.fitted.modifiers import modifier_regression
 from ppk_torch.fitted.queries import posterior
 from ppk_torch.runtime.memo import remember, remembered
-from ppk_torch.runtime.shards import Picked
+from ppk_torch.runtime.shards import Picked, Shards
 
 SUBSAMPLE_ROWS = 100_000
 
@@ -33,6 +33,11 @@ def in_subsample(fit: Fit, by_row: Any) -> Any:
     return by_row if fit.sample.shards.alone else _chosen(fit)(by_row)
 
 
+def evenly_spaced(n_rows: int, shards: Shards) -> Picked:
+    """A subsample of any table that a user passes, of which this process has ``n_rows``."""
+    return shards.every(n_rows, SUBSAMPLE_ROWS)
+
+
 def subsampled_arguments(
     fit: Fit, arguments: Mapping[str, Any], by_row: Container[str]
 ) -> dict[str, Any]:
@@ -41,7 +46,7 @@ def subsampled_arguments(
         n_rows, pick = len(fit.sample.y), _chosen(fit)
     else:
         n_rows = len(as_frame(X)[0])
-        pick = fit.sample.shards.every(n_rows, SUBSAMPLE_ROWS)
+        pick = evenly_spaced(n_rows, fit.sample.shards)
     found = dict(arguments)
     for name, value in arguments.items():
         if name in by_row and pd.api.types.is_list_like(value) and not isinstance(value, dict):

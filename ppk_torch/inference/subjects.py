@@ -14,7 +14,7 @@ from ppk_torch.data.wording import no_such_column
 from ppk_torch.errors import InputError
 from ppk_torch.fitted.contrast import Contrast, chances, training_chances, training_sides
 from ppk_torch.fitted.effects import effects, training_effects
-from ppk_torch.fitted.subsample import SUBSAMPLE_ROWS, subsample
+from ppk_torch.fitted.subsample import evenly_spaced, subsample
 from ppk_torch.inference.groups import Groups, as_numbers, cross, make_groups
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.study.sample import Sample
@@ -93,7 +93,7 @@ class Subjects:
             return self
         if self.is_training:
             return Subjects.read(subsample(self.contrast))
-        some = self.shards.every(len(self), SUBSAMPLE_ROWS)
+        some = evenly_spaced(len(self), self.shards)
         table = some(self.table).reset_index(drop=True)
         x, unseen = some(self.x), some(self.unseen)
         return Subjects(subsample(self.contrast), x, table, unseen, table, self.complete)

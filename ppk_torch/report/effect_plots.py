@@ -13,7 +13,7 @@ from ppk_torch.estimator import PropensityPatchworkKriging
 from ppk_torch.fitted.contrast import Contrast, chances
 from ppk_torch.fitted.effects import effects, training_effects_at
 from ppk_torch.fitted.fit import Fit
-from ppk_torch.fitted.subsample import SUBSAMPLE_ROWS, subsample
+from ppk_torch.fitted.subsample import evenly_spaced, subsample
 from ppk_torch.inference.groups import is_continuous, is_quantity, level_groups
 from ppk_torch.inference.subjects import Subjects
 from ppk_torch.inference.support import extrapolation
@@ -73,7 +73,7 @@ def plot_effect_curve(
     rows = Subjects.read(model.contrasts_[0], options.get("X"))
     column = rows.column(covariate, "covariate")
     if not rows.shards.alone:
-        column = rows.shards.every(len(rows), SUBSAMPLE_ROWS)(column)
+        column = evenly_spaced(len(rows), rows.shards)(column)
     return draw_curve(model.contrasts_[0], curve, column, ax)
 
 

@@ -164,10 +164,10 @@ def _heading(findings: Findings) -> str:
 
 def cut_on(contrast: Contrast) -> list[str]:
     """What the regions were cut on, in words."""
-    fit, sources = contrast.fit, contrast.sample.encoder.partition_names
+    fit, columns = contrast.fit, contrast.sample.encoder.partition_names
     if (branches := fit.input_map.regions.branches) is None:
         return ["the propensity score"] * (fit.n_regions > 1)
-    names = (*sources, "the propensity score", "the prognostic score")
+    names = (*columns, "the propensity score", "the prognostic score")
     return list(dict.fromkeys(names[j] for j in np.unique(branches.columns)))
 
 

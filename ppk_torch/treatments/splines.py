@@ -1,11 +1,14 @@
 """The shapes of a response to a dose: natural cubic splines, and mixtures of the smoothest."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.linalg import eigh
 from scipy.special import ndtr
+
+if TYPE_CHECKING:
+    from scipy.interpolate import CubicSpline
 
 # Each shape has the deviation of a treatment that half the rows get.
 _KNOTS, _DEVIATION, _NEAREST = 9, 0.5, 2e-3
@@ -33,7 +36,9 @@ class Spline:
         knots = knots[np.diff(knots, prepend=-np.inf) > least_gap]
         return cls(knots, np.eye(len(knots)))
 
-    def curve(self) -> CubicSpline:
+    def curve(self) -> "CubicSpline":
+        from scipy.interpolate import CubicSpline  # slow to load, and reading a file needs none
+
         return CubicSpline(self.knots, self.values, bc_type="natural")
 
     def __call__(self, points: np.ndarray) -> np.ndarray:

@@ -21,7 +21,6 @@ TABLE_SIZES = (20_000, 80_000)
 # is imported by name is listed where it is used. A path that no longer exists is an error.
 FEW_ROWS = 500
 LOWERED_CAPS = {
-    "inference.subjects.SUBSAMPLE_ROWS": FEW_ROWS,
     "data.sharing._CHECKED_ROWS": FEW_ROWS,
     "fitting.default.clusters._MOST_JUDGED": FEW_ROWS,
     "fitting.default.directions._MOST_ROWS": FEW_ROWS,
