@@ -176,9 +176,13 @@ class DoseAssignment(Assignment):
     edges: np.ndarray  # (G − 1,), between bands of the index
     quantiles: np.ndarray  # (G, 41), of the doses in each band
 
+    has_arms = False
+
     @property
-    def n_mixtures(self) -> int:
-        return min(MIXTURES, (self.shapes.values.shape[1] - 1) // 2)
+    def n_constant_loads(self) -> int:
+        """The curved shapes. Only the line, and their mixtures, vary by row."""
+        n_further = self.shapes.values.shape[1] - 1
+        return n_further - min(MIXTURES, n_further // 2)
 
     def chances(self, pair: Pair, x: Lazy, given: np.ndarray | None) -> Chances:
         before, after = pair

@@ -194,6 +194,13 @@ class Assignment(ABC):
 
     # Whether that index is the logit of the chance that `chances` gives.
     cuts_on_chance: ClassVar[bool] = False
+    # Whether each load is 0 or 1, so that its centring may lean towards the one or the other.
+    has_arms: ClassVar[bool] = True
+
+    @property
+    def n_constant_loads(self) -> int:
+        """How many of the last `loads` multiply one number for all rows, and not a process."""
+        return 0
 
     @property
     def parts(self) -> tuple[Score, ...]:

@@ -38,7 +38,6 @@ from ppk_torch.regions.partition import chain_partition, to_regions
 from ppk_torch.solver.density import Density
 from ppk_torch.solver.mixture import Mixture
 from ppk_torch.study.sample import Sample
-from ppk_torch.treatments.dose import DoseAssignment
 
 # A function with steps in it would keep a smooth model busy, so the search for them comes early.
 _FIRST_STEPS = 20
@@ -124,8 +123,8 @@ def _for_chain(table: pd.DataFrame, names: list[str], options: Options) -> pd.Da
 
 def _safe_recipe(recipe: Recipe, rows: TrainingRows, y: np.ndarray) -> Recipe:
     """Without the parts that these data would mislead."""
-    if isinstance(rows.input_map.assignment, DoseAssignment):
-        recipe = replace(recipe, learned_centring=False)  # a dose has no arm to lean to
+    if not rows.input_map.assignment.has_arms:
+        recipe = replace(recipe, learned_centring=False)
     if rows.scores_know_more:
         # Only w = t − e is then free of whatever else the scores depend on.
         recipe = replace(recipe, learned_centring=False)

@@ -34,7 +34,6 @@ from ppk_torch.gp.replicas import is_regional
 from ppk_torch.gp.trend_kernel import TrendKernel, log_scale
 from ppk_torch.regions.partition import Partition
 from ppk_torch.runtime.shards import Shards
-from ppk_torch.treatments.dose import DoseAssignment
 
 DEFAULT_KERNEL = "matern32"
 _KNOT_ROWS = 50_000
@@ -80,9 +79,8 @@ class Structure:
             "dose_curve": ["level", "decay"],
             "cluster_deviation": ["baseline", "effect"],
         }
-        n_further, n_curved = table.working.columns.further.shape[1], 0
-        if isinstance(doses := table.input_map.assignment, DoseAssignment):
-            n_further, n_curved = doses.n_mixtures, n_further - doses.n_mixtures
+        n_curved = table.input_map.assignment.n_constant_loads
+        n_further = table.working.columns.further.shape[1] - n_curved
         # How a curve's bend varies is hard to learn, so it gets no ramps.
         knots = [ramped, ramped, *[{} if n_curved else ramped] * n_further]
         ramps = tuple(ramps_between(own, sample) for own in knots)

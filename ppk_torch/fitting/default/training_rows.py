@@ -1,7 +1,6 @@
 """The default model's training rows: warped, scored, pooled and cut into regions."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -10,9 +9,9 @@ from ppk_torch.data.sampling import Sampling, effective_counts
 from ppk_torch.data.warp import Warp, crushed, long_tailed
 from ppk_torch.families.link import Link
 from ppk_torch.fitted.input_map import SCORE_INPUTS, InputMap
-from ppk_torch.fitting.assignment import fit_assignment
 from ppk_torch.fitting.default.clusters import anchors, renumbered
 from ppk_torch.fitting.default.directions import outcome_directions
+from ppk_torch.fitting.default.propensity import fit_propensity
 from ppk_torch.fitting.default.working_rows import WorkingRows
 from ppk_torch.fitting.options import Options
 from ppk_torch.fitting.pooling import Pools
@@ -24,9 +23,8 @@ from ppk_torch.runtime.shards import Shards
 from ppk_torch.runtime.threads import chunk_rows
 from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.protocol import Assignment
-from ppk_torch.treatments.scores.curvature import fit_curved
 from ppk_torch.treatments.scores.models import row_dot
-from ppk_torch.treatments.scores.weighting import effective_sampling, fit_on_some
+from ppk_torch.treatments.scores.weighting import effective_sampling
 
 # The trend carries most of the effect across a boundary, and the system's memory grows with B.
 _BOUNDARY_POINTS = 5
@@ -63,9 +61,6 @@ class TrainingRows:
         warp = Warp.fit(sample.x, squeezed(sample.x, continuous, shards), shards)
         warped, tie_break = warp(sample.x), tie_break_direction(sample.x.shape[1])
         nudge = row_dot(warped, tie_break)
-        tails = Warp.fit(warped, long_tailed(warped, continuous, shards), shards)
-        curved = partial(fit_curved, tails=tails, bend=options.recipe.bent_score)
-        built_in = partial(fit_on_some, curved, order=tie_break)
         sampling = effective_sampling(sample.sampling, warped)
         if sampling.clusters is not None:
             clusters = renumbered(
@@ -75,7 +70,7 @@ class TrainingRows:
                 (sample.y - shards.mean(sample.y)) / shards.std(sample.y),
             )
             sampling = replace(sampling, clusters=clusters)
-        assignment, scores = fit_assignment(sample, warped, sampling, options, built_in)
+        assignment, scores = fit_propensity(sample, warped, sampling, options)
         score = assignment.score
         logit = score(warped)
         key = logit + nudge
