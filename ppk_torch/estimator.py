@@ -56,6 +56,7 @@ from ppk_torch.runtime.device import resolve_device
 from ppk_torch.runtime.group import Group
 from ppk_torch.runtime.progress import Verbosity
 from ppk_torch.storage.files import Saved, read_model, write_model
+from ppk_torch.storage.samples import require_named_kinds
 from ppk_torch.study.preparation import prepare
 from ppk_torch.text.summary import summarise
 from ppk_torch.treatments.influence import CLIP
@@ -64,7 +65,7 @@ if TYPE_CHECKING:
     from gpytorch.distributions import MultivariateNormal
     from gpytorch.kernels import Kernel
 
-_READING = ("categorical", "treated", "control", "treatment_kind", "effect_modifiers")
+_READING = ("categorical", "treated", "control", "treatment_kind", "family", "effect_modifiers")
 # The methods' arguments that may hold a value for each row.
 _BY_ROW = (*HeldOut._fields, "cost", "covariate")
 _FOLDS = (
@@ -783,6 +784,7 @@ class PropensityPatchworkKriging(BaseEstimator):
 
         The rows of a sharded model go in a folder beside it, and every rank must make the call.
         """
+        require_named_kinds(self.fit_.parameters)
         pair = self.contrasts_[0].pair if self.contrasts_[0].named else None
         write_model(Saved(self.fit_, self.get_params(deep=False), pair), path)
 

@@ -8,7 +8,7 @@ import pytest
 
 from tests.source import imported, modules, nodes
 
-MAY_ASK_THE_KIND = ("treatments.", "families.", "fitting.default.", "storage.treatment_kinds")
+MAY_ASK_THE_KIND = ("treatments.", "families.", "storage.treatment_kinds")
 KIND_NAMES = {"arms", "dose", "gaussian", "binary", "nonnegative"}
 # Of a treatment's or a family's, what tells its kind when it is tested or compared.
 TELLING = re.compile(r"\b(treatment\.labels|arms_|nouns\.kind|family\.name|family_)\b")

@@ -1,12 +1,13 @@
 """The numbers that go with each row: outcome, weight and known propensity score."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ppk_torch.data import wording
-from ppk_torch.data.frames import as_series
+from ppk_torch.data.frames import as_frame, as_series
 from ppk_torch.data.parsing import Conventions
 from ppk_torch.data.sharing import parse_alike
 from ppk_torch.errors import InputError
@@ -16,6 +17,27 @@ from ppk_torch.runtime.shards import ALONE, Shards
 def read_outcome(y: Any, n_rows: int) -> np.ndarray:
     """(n,) finite float64 outcomes. Yes and no, or true and false, count as 1 and 0."""
     return finite_numbers(as_series(y, "outcome", n_rows), "outcome", ALONE)
+
+
+def split_columns(
+    given: Any, role: str, further: Sequence[str], index: pd.Index, shards: Shards
+) -> tuple[Any, np.ndarray | None]:
+    """The first column as it was given, and (n, k) numbers for any ``further`` roles."""
+    if not further:
+        return given, None
+    roles = [role, *further]
+    if (shape := np.shape(given))[1:] != (len(roles),):
+        raise InputError(
+            f"The {role} has shape {shape}, but this kind needs {len(roles)} columns. Pass a table "
+            f"of the {wording.join(roles)}, in that order."
+        )
+    frame, named = as_frame(given)
+    first, *others = (
+        as_series(column if named else column.rename(None), own, len(index)).set_axis(index)
+        for own, (_, column) in zip(roles, frame.items(), strict=True)
+    )
+    numbers = [finite_numbers(*pair, shards) for pair in zip(others, further, strict=True)]
+    return first, np.column_stack(numbers)
 
 
 def read_weights(weights: Any, n_rows: int, shards: Shards) -> np.ndarray:

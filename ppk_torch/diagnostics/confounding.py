@@ -99,6 +99,7 @@ def confounding_bounds(
     rows: Subjects, asked: Request, shares: tuple[float, float], benchmark: Any
 ) -> pd.DataFrame:
     """The bounds for a confounder with these `SHARES`, or as strong as each ``benchmark``."""
+    rows.sample.treatment.require("confounding_bounds")
     for name, share in zip(SHARES, shares, strict=True):
         if not isinstance(share, Real) or not 0 <= share < 1:
             raise InputError(

@@ -7,10 +7,12 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 from sklearn.linear_model import LogisticRegression, RidgeCV
 
 from ppk_torch.data.ordering import shuffled_rows, spread_rows
+from ppk_torch.data.sampling import Sampling
 from ppk_torch.diagnostics.validation import read_observed
 from ppk_torch.errors import InputError
 from ppk_torch.fitted.effects import effect_means
 from ppk_torch.inference.subjects import Subjects
+from ppk_torch.runtime.shards import ALONE
 
 MOST_ROWS = 50_000
 TREES = {"max_iter": 60, "max_depth": 3, "early_stopping": False, "random_state": 0}
@@ -21,13 +23,15 @@ def r_loss(rows: Subjects, y: Any, treatment: Any, sample_weight: Any = None) ->
 
     Several arms give a sum of such products. So does a dose, shared between its nearest two levels.
     """
+    rows.sample.treatment.require("score")
     if treatment is None:
         raise InputError(
             "score needs the treatment of each row: call score(X, y, treatment=t). In a "
             "scikit-learn search, first call sklearn.set_config(enable_metadata_routing=True)."
         )
-    y, t = read_observed(rows, y, treatment)
     weights, sample = rows.weights(sample_weight), rows.sample
+    observed = read_observed(rows, y, treatment, Sampling.of(weights, None, ALONE))
+    y, t = observed.y, observed.t
     levels = sample.treatment.levels(sample.t)
 
     def shares(t: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ppk_torch.data.ordering import shuffled_rows
 from ppk_torch.data.sampling import Sampling, turns_by_treatment
-from ppk_torch.data.vectors import read_outcome
+from ppk_torch.data.vectors import read_outcome, split_columns
 from ppk_torch.errors import InputError, PPKWarning
 from ppk_torch.fitted.contrast import Contrast, chances
 from ppk_torch.fitted.effects import effects, weighted_effects
@@ -133,33 +133,38 @@ def _on_held_out_rows(contrast: Contrast, given: HeldOut) -> Validation:
             "Pass all three, or none to judge a refit on half of the training rows."
         )
     rows = Subjects.read(contrast, given.X)
-    y, t = read_observed(rows, given.y, given.treatment)
-    side = rows.sample.treatment.sides(t, contrast.pair)
+    for name in ("propensity_score", "sample_weight", "cluster"):
+        rows.check_index(getattr(given, name), name)
+    index, known = pd.RangeIndex(len(rows)), given.propensity_score
+    sampling = Sampling.read(given.sample_weight, given.cluster, index, ALONE)
+    observed = read_observed(rows, given.y, given.treatment, sampling)
+    side = rows.sample.treatment.sides(observed.t, contrast.pair)
     if min(sizes := [np.sum(side == arm) for arm in (1, 0)]) < 2:
         raise InputError(
             f"The held-out rows hold {sizes[0]} treated and {sizes[1]} control rows, "
             "but a comparison needs at least 2 of each. Hold out more rows."
         )
-    for name in ("propensity_score", "sample_weight", "cluster"):
-        rows.check_index(getattr(given, name), name)
-    index, known = pd.RangeIndex(len(rows)), given.propensity_score
-    sampling = Sampling.read(given.sample_weight, given.cluster, index, ALONE)
     if known is not None:
         known = rows.column(known, "propensity_score") if isinstance(known, str) else known
         known = rows.sample.treatment.read_known_scores(known, index)
-    predicted = outcomes_under(contrast, rows.x, (*contrast.pair, t)).T
-    assigned = Assigned(rows.x, t, y, known, sampling)
-    observed = cross_fitted(contrast, assigned, chances(contrast, rows.x, known), predicted)
-    return Validation(contrast, rows.x, observed, *rows.effects(), np.arange(len(y)))
+    predicted = outcomes_under(contrast, rows.x, (*contrast.pair, observed.t)).T
+    observed = observed._replace(known_scores=known)
+    judged = cross_fitted(contrast, observed, chances(contrast, rows.x, known), predicted)
+    return Validation(contrast, rows.x, judged, *rows.effects(), np.arange(len(rows)))
 
 
-def read_observed(rows: Subjects, y: Any, treatment: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The outcome and the treatment of new rows, coded as in the fit."""
+def read_observed(rows: Subjects, y: Any, treatment: Any, sampling: Sampling) -> Assigned:
+    """New rows with their outcomes and treatments, coded as in the fit."""
     rows.require_every_covariate("Judging a model on outcomes")
     rows.check_index(y, "y")
     rows.check_index(treatment, "treatment")
-    t = rows.sample.treatment.encode(treatment, len(rows))
-    return read_outcome(y, len(rows)), np.asarray(t, dtype=float)
+    kind, family = rows.sample.treatment, rows.contrast.fit.link.family
+    index = pd.RangeIndex(len(rows))
+    treatment, further = split_columns(treatment, "treatment", kind.further_columns, index, ALONE)
+    t = np.asarray(kind.encode(treatment, len(rows)), dtype=float)
+    y, further_y = split_columns(y, "outcome", family.further_columns, index, ALONE)
+    outcomes = family.read(read_outcome(y, len(rows)), further_y, sampling)
+    return Assigned(rows.x, t, outcomes.y, None, sampling, further)
 
 
 def _halves(sample: Sample) -> tuple[np.ndarray, np.ndarray]:

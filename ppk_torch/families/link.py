@@ -108,8 +108,9 @@ class Link:
         """The expected outcome, where ``processes`` (n, 2) are f and θ."""
         latent = self.latent(processes, w)
         mean = self.mean(latent.value)
-        slope = self.unit * self.family.slope(mean)
-        return Linearised(mean, *(slope * part for part in latent[1:]))
+        expected, by_mean = self.family.expected(mean)
+        slope = self.unit * self.family.slope(mean) * by_mean
+        return Linearised(expected, *(slope * part for part in latent[1:]))
 
     def latent(self, processes: Tensor, w: Tensor) -> Linearised:
         """The latent value (η − centre) / unit, where ``processes`` (n, 2) are f and θ."""

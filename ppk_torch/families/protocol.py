@@ -3,17 +3,44 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from ppk_torch.data.sampling import Sampling
 from ppk_torch.runtime.shards import Shards
 
 # Beyond this η, a probability rounds to 0 or 1, and an amount is no longer of the data's kind.
 LARGEST_ETA = 30.0
 # Keeps a working response finite for a row that the fit so far calls impossible.
 LEAST_SLOPE = 1e-6
+
+
+class Outcomes(NamedTuple):
+    """The outcomes of n rows, as effects are stated on them and as the model is fitted to them."""
+
+    # (n,). Given a row's covariates and treatment, its mean is what `Family.expected` gives.
+    y: np.ndarray
+    # (n, m) values with mean μ, if those are not y. A row has at least one, and NaN for the rest.
+    working: np.ndarray | None = None
+
+    @property
+    def modelled(self) -> np.ndarray:
+        """Every value that the model is fitted to, in one vector."""
+        return self.y if self.working is None else self.working[~np.isnan(self.working)]
+
+    def means(self) -> np.ndarray:
+        """(n,), the mean of each row's working values."""
+        return self.y if self.working is None else np.nanmean(self.working, axis=1)
+
+    def counts(self) -> np.ndarray | int:
+        """How many working values each row has."""
+        return 1 if self.working is None else (~np.isnan(self.working)).sum(1)
+
+    def variances(self) -> np.ndarray:
+        """(n,), the mean square of each row's working values about their mean."""
+        return np.zeros_like(self.y) if self.working is None else np.nanvar(self.working, axis=1)
 
 
 @dataclass(frozen=True)
@@ -29,9 +56,26 @@ class Family(ABC):
     shows_ratio: ClassVar[bool] = True
     # For a report. "{reason}" is why the family was chosen.
     description: ClassVar[str]
+    # The roles of any numbers that follow the outcome's own column.
+    further_columns: ClassVar[tuple[str, ...]] = ()
+
+    def read(self, first: np.ndarray, further: np.ndarray | None, sampling: Sampling) -> Outcomes:
+        """The outcomes in the ``first`` column (n,) and the ``further`` ones (n, k)."""
+        return Outcomes(first)
+
+    def outcome_name(self, column: str) -> str:
+        """What text calls y, given the name of the first column."""
+        return column
+
+    def expected(self, mean: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The mean of y where a working value's is μ, and its derivative in μ. It must rise.
+
+        In a family that `is_linear`, it must be μ itself.
+        """
+        return mean, 1.0
 
     def objection(self, y: np.ndarray, outcome: str, shards: Shards) -> str | None:
-        """Why an outcome cannot be of this family, and what to do, or None if it can."""
+        """Why values cannot be modelled by this family, and what to do, or None if they can."""
         return None
 
     @abstractmethod

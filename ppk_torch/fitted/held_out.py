@@ -16,7 +16,7 @@ from torch import Tensor
 from ppk_torch.families.link import merged
 from ppk_torch.fitted.contrast import Contrast, training_chances
 from ppk_torch.fitted.fit import Fit
-from ppk_torch.fitted.queries import predictor, steps_between, to_numpy, to_tensor
+from ppk_torch.fitted.queries import predictor, to_numpy, to_tensor
 from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.routes import look_up
 from ppk_torch.treatments.influence import Chances, CrossFitted
@@ -33,10 +33,12 @@ def leave_one_out(contrast: Contrast) -> CrossFitted:
     means = _held_out_means(fit)
     inputs, by_row = _training_inputs(fit)
     inputs = by_row(inputs)
-    steps = (steps_between(fit, sample.t, t) for t in (*contrast.pair, sample.t))
+    assignment, x = fit.input_map.assignment, partial(fit.input_map.warp, sample.x)
+    observed = assignment.observed_loads(x, sample.t, sample.further)
+    imposed = (assignment.loads(np.atleast_1d(t)) for t in (*contrast.pair, sample.t))
+    steps = (to_tensor(fit, loads - observed) for loads in imposed)
     predicted = [to_numpy(predictor(fit).outcome(means, inputs, step).value) for step in steps]
-    rows = Assigned(sample.x, sample.t, sample.y, sample.known_scores, sample.sampling)
-    return cross_fitted(contrast, rows, training_chances(contrast), predicted)
+    return cross_fitted(contrast, sample.assigned, training_chances(contrast), predicted)
 
 
 def cross_fitted(
@@ -48,7 +50,7 @@ def cross_fitted(
     side, effect = contrast.sample.treatment.sides(rows.t, pair), after - before
     found = CrossFitted(rows.y, side, chances.after, before, effect, rows.sampling, chances.either)
     return input_map.assignment.cross_fitted(
-        found, pair, partial(input_map.warp, rows.x), rows.t, own
+        found, pair, partial(input_map.warp, rows.x), rows, own
     )
 
 
@@ -71,7 +73,7 @@ def _held_out_means(fit: Fit) -> Tensor:
     inputs, by_row = _training_inputs(fit)
     n_rows, model = len(fit.sample.y), fit.model
     given = (
-        fit.sample.y,
+        fit.sample.outcomes.means(),
         np.zeros((n_rows, 2)) if fit.guess is None else fit.guess,
         np.ones(n_rows) if fit.origins is None else fit.origins.counts,
     )

@@ -38,7 +38,8 @@ def outcome_interval(
 
     mean, variance = map(to_numpy, latents(x, t))
     reach = quantile * np.sqrt(variance + unseen_variance(contrast, unseen, latents))
-    lower, upper = fit.link.mean(torch.from_numpy(np.stack([mean - reach, mean + reach]))).numpy()
+    ends = fit.link.mean(torch.from_numpy(np.stack([mean - reach, mean + reach])))
+    lower, upper = fit.link.family.expected(ends)[0].numpy()
     return lower, upper
 
 

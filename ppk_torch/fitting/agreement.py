@@ -29,7 +29,7 @@ def require_same_rows(sample: Sample, options: Options) -> None:
     given = {
         "X": sample.x,
         "y": sample.y,
-        "treatment": sample.t,
+        "treatment": sample.t if sample.further is None else np.c_[sample.t, sample.further],
         "propensity_score": sample.known_scores,
         "sample_weight": sample.sampling.weights,
         "cluster": sample.sampling.clusters,

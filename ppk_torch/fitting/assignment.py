@@ -44,6 +44,6 @@ def fit_assignment(
             return classify(*given)
         return fit_on_some(classify, *given, tie_break_direction(x.shape[1]))
 
-    rows = Assigned(x, sample.t, sample.y, sample.known_scores, sampling)
+    rows = Assigned(x, sample.t, sample.y, sample.known_scores, sampling, sample.further)
     regressed = list(map(regress, sample.treatment.regressions(rows)))
     return sample.treatment.assignment(rows, regressed)

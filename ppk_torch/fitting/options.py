@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ppk_torch.errors import InputError
 from ppk_torch.families.choice import FAMILY_OPTIONS
+from ppk_torch.families.protocol import Family
 from ppk_torch.fitting.kernels import KERNELS
 from ppk_torch.fitting.partitions import read_partition
 from ppk_torch.regions.cuts import check_count
@@ -19,6 +20,7 @@ from ppk_torch.runtime.device import resolve_device, resolve_dtype
 from ppk_torch.runtime.group import Group
 from ppk_torch.runtime.memory import parse_budget
 from ppk_torch.runtime.resources import Resources
+from ppk_torch.treatments.protocol import Treatment
 from ppk_torch.treatments.reading import TREATMENT_KINDS
 
 
@@ -80,7 +82,7 @@ def read_solver_options(given: Mapping[str, Any], distributed: bool | str) -> di
 @dataclass(frozen=True)
 class Options(SolverOptions):
     preset: str
-    family: str
+    family: str | Family
     lower_is_better: bool
     partition: str | tuple[str | int, ...]
     kernels: tuple[str | Kernel | None, str | Kernel | None]  # effect, baseline
@@ -96,8 +98,6 @@ class Options(SolverOptions):
         """The options in the estimator's parameters, among which an ablation may put a "recipe"."""
         for name, allowed in (
             ("preset", ("default", "paper")),
-            ("family", FAMILY_OPTIONS),
-            ("treatment_kind", TREATMENT_KINDS),
             ("optimizer", ("lbfgs", "grid", None)),
             ("grid", ("lengthscale", "gamma")),
             ("standardize_outcome", (None, True, False)),
@@ -105,6 +105,10 @@ class Options(SolverOptions):
             ("distributed", (True, False, "shards")),
         ):
             check_choice(name, given[name], allowed)
+        if not isinstance(given["family"], Family):
+            check_choice("family", given["family"], FAMILY_OPTIONS)
+        if not isinstance(given["treatment_kind"], Treatment):
+            check_choice("treatment_kind", given["treatment_kind"], TREATMENT_KINDS)
         kernels = read_kernel(given, "effect_kernel"), read_kernel(given, "baseline_kernel")
         paper = given["preset"] == "paper"
         plain = not any(isinstance(kernel, Kernel) or kernel == "matern12" for kernel in kernels)

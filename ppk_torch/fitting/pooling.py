@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ppk_torch.data.ordering import row_keys
 from ppk_torch.data.sampling import Sampling
+from ppk_torch.families.protocol import Outcomes
 from ppk_torch.runtime.grouping import Grouping
 from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.routes import Route
@@ -25,8 +26,12 @@ class Pools:
 
     @classmethod
     def of(cls, x: np.ndarray, t: np.ndarray, key: np.ndarray, sampling: Sampling) -> "Pools":
-        """The pools of these rows. ``key`` orders them, and is the same for identical ``x``."""
-        keys = (t, key) if sampling.clusters is None else (t, sampling.clusters, key)
+        """The pools of these rows. ``key`` orders them, and is the same for identical ``x``.
+
+        ``t`` is (N,), or (N, k) with a treatment's further columns.
+        """
+        clusters = () if sampling.clusters is None else (sampling.clusters,)
+        keys = *np.atleast_2d(t.T), *clusters, key
         return cls(Grouping.of(sampling.shards, row_keys(x), *keys), sampling.row_weights(len(x)))
 
     def __len__(self) -> int:
@@ -57,6 +62,15 @@ class Pools:
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """Each pool's sum of squares about its mean."""
         return self._total(np.square(values - self.spread(self.mean(values))))
+
+    def of_working(self, outcomes: Outcomes) -> "Pools":
+        """The same pools, in which a row counts once for each of its working values."""
+        return Pools(self.groups, self.weights * outcomes.counts())
+
+    def moments(self, outcomes: Outcomes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean, the count and the scatter of each pool's working values."""
+        own, means = self.of_working(outcomes), outcomes.means()
+        return own.mean(means), own.counts(), own.scatter(means) + own._total(outcomes.variances())
 
 
 def scatter_loss(counts: Tensor, scatter: Tensor, noise: Tensor) -> Tensor:

@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from sklearn.exceptions import ConvergenceWarning
 
-from ppk_torch.errors import PPKWarning
+from ppk_torch.data.wording import join
+from ppk_torch.errors import InputError, PPKWarning
 from ppk_torch.families.choice import choose_family
 from ppk_torch.families.link import Link
+from ppk_torch.families.protocol import Family
 from ppk_torch.fitted.fit import Fit
 from ppk_torch.fitted.queries import condition, posterior
 from ppk_torch.fitting.agreement import require_same_rows
@@ -21,6 +23,7 @@ from ppk_torch.optimisers.lbfgs import unsettled
 from ppk_torch.runtime.memo import remember
 from ppk_torch.runtime.threads import thread_count
 from ppk_torch.runtime.warning import warn
+from ppk_torch.study.preparation import unnamed_kinds
 from ppk_torch.study.sample import Sample
 
 
@@ -30,12 +33,12 @@ def fit_sample(sample: Sample, options: Options, parameters: Mapping[str, Any]) 
     if options.propensity is not None:
         sample.treatment.require("propensity")
     require_same_rows(sample, options)
-    family, reason = choose_family(
-        sample.y, sample.outcome_name, options.family, options.preset, sample.shards
-    )
+    if options.preset == "paper" and (kinds := unnamed_kinds(parameters)):
+        raise InputError(f"The paper's model cannot take {join(kinds)}. Use the default preset.")
+    family, reason = _family(sample, options)
     scale = (0.0, 1.0)
     if options.standardize_outcome:
-        scale = family.standardise(sample.y, sample.shards)
+        scale = family.standardise(sample.outcomes.modelled, sample.shards)
     tune = tune_paper if options.preset == "paper" else tune_default
     with torch.inference_mode(False), torch.no_grad():
         tuned, mix, settled = tune(sample, Link(family, *scale), options)
@@ -59,11 +62,21 @@ def fit_sample(sample: Sample, options: Options, parameters: Mapping[str, Any]) 
     return fit
 
 
+def _family(sample: Sample, options: Options) -> tuple[Family, str]:
+    asked, outcome = options.family, sample.outcome_name
+    if isinstance(asked, str):
+        return choose_family(sample.y, outcome, asked, options.preset, sample.shards)
+    if objection := asked.objection(sample.outcomes.modelled, outcome, sample.shards):
+        raise InputError(f"family is {asked.name!r}, but {objection}")
+    return asked, "as asked"
+
+
 def refit(fit: Fit, sample: Sample, **changes: Any) -> Fit:
     """The fit's own procedure and family on a ``sample``, in this process, with some changes."""
+    asked = fit.parameters["family"]
     parameters = {
         **fit.parameters,
-        "family": fit.link.family.name,
+        "family": fit.link.family.name if isinstance(asked, str) else asked,
         "device": fit.model.train_targets.device,
         "distributed": False,
         "random_state": copy.deepcopy(fit.parameters["random_state"]),

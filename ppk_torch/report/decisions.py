@@ -27,6 +27,8 @@ def confounding(
     """
     contrast, unasked = model.contrasts_[0], benchmark is None
     if unasked:
+        if not contrast.sample.treatment.allows("confounding_bounds"):
+            return None
         if contrast.sample.known_scores is not None or findings.method != "aipw":
             return None
         benchmark = strongest_covariate(contrast, findings.target)

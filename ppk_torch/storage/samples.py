@@ -1,5 +1,6 @@
 """The training rows, and how their covariates are encoded."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,13 @@ import numpy as np
 from ppk_torch.data.covariates import Category, Quantity, Unused
 from ppk_torch.data.encoder import Encoder
 from ppk_torch.data.sampling import Sampling
+from ppk_torch.data.wording import join
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.storage.container import Arrays, Node
+from ppk_torch.storage.modules import refusal
 from ppk_torch.storage.tables import pack_index, pack_table, unpack_index, unpack_table
 from ppk_torch.storage.treatment_kinds import pack_treatment, unpack_treatment
+from ppk_torch.study.preparation import unnamed_kinds
 from ppk_torch.study.sample import RegressionSample, Sample
 
 _ENCODER = ("centre", "scale", "named")
@@ -25,6 +29,12 @@ _COVARIATES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "category": (Category, ("name", "labels", "pooled", "n_missing", "remark", "summaries")),
     "unused": (Unused, ("name", "reason", "n_missing")),
 }
+
+
+def require_named_kinds(parameters: Mapping[str, Any]) -> None:
+    """Refuse a fit of a kind that the file would take for another."""
+    if kinds := unnamed_kinds(parameters):
+        raise refusal(join(kinds), "Fit a kind that has a name.")
 
 
 def pack_regression_sample(sample: RegressionSample, arrays: Arrays) -> Node:

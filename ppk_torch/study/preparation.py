@@ -1,5 +1,6 @@
 """The one path from what a user passes to what the model is fitted on."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,13 +11,15 @@ from ppk_torch.data import wording
 from ppk_torch.data.frames import as_series, shared_index
 from ppk_torch.data.learning import LearnedColumn, with_calendar
 from ppk_torch.data.sampling import INDEPENDENT, Sampling
-from ppk_torch.data.vectors import finite_numbers, subject
+from ppk_torch.data.vectors import finite_numbers, split_columns, subject
 from ppk_torch.errors import DataWarning, InputError, OverlapWarning
+from ppk_torch.families.protocol import Family, Outcomes
 from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.runtime.warning import process_settings, warn
 from ppk_torch.study.design import covariate_frame, design_matrix, learn_columns, modifier_names
 from ppk_torch.study.sample import RegressionSample, Sample
 from ppk_torch.study.slips import find_slips, wild_columns
+from ppk_torch.treatments.protocol import Treatment
 from ppk_torch.treatments.reading import read_treatment, swap_warnings
 
 
@@ -32,7 +35,8 @@ def prepare(
     categorical: Any = None,
     treated: Any = None,
     control: Any = None,
-    treatment_kind: str = "auto",
+    treatment_kind: str | Treatment = "auto",
+    family: str | Family = "auto",
     effect_modifiers: Any = None,
     calendar: bool = False,
     shards: Shards,
@@ -43,8 +47,8 @@ def prepare(
     """
     frame, named = covariate_frame(X, shards)
     n_rows = len(frame)
-    outcome = as_series(y, "outcome", n_rows)
-    assigned = as_series(treatment, "treatment", n_rows)
+    outcome, further_y = _columns(y, "outcome", family, frame.index, shards)
+    assigned, further = _columns(treatment, "treatment", treatment_kind, frame.index, shards)
     beside = {
         "propensity_score": propensity_score,
         "sample_weight": sample_weight,
@@ -57,7 +61,12 @@ def prepare(
     found, assumed = read_treatment(assigned, treatment_kind, treated, control, shards)
     t = found.encode(assigned, n_rows)
     sampling = Sampling.read(sample_weight, cluster, index, shards)
-    outcomes = _varying_outcome(outcome, t, shards)
+    read = Outcomes(finite_numbers(outcome, "outcome", shards))
+    if isinstance(family, Family):
+        read = family.read(read.y, further_y, sampling)
+        outcome.name = family.outcome_name(str(outcome.name))
+    outcomes = read.y
+    _check_outcome(outcomes, subject(outcome.name, "outcome"), t, shards)
     _require_each_arm(sampling, t, found.labels)
     known = None if propensity_score is None else found.read_known_scores(propensity_score, index)
     assumed += swap_warnings(found, treatment_kind, outcomes, shards)
@@ -78,6 +87,8 @@ def prepare(
         table=table,
         sampling=sampling,
         n_rows=shards.count(t),
+        further=further,
+        working=read.working,
     )
     slips, separated = find_slips(sample, frame, independent=cluster is None)
     modifiers = modifier_names(effect_modifiers, encoder)
@@ -102,6 +113,16 @@ def prepare_regression(X: Any, y: Any, *, categorical: Any = None) -> Regression
     return replace(sample, notes=_tell(learned, wild_columns(sample, table, frame.index)))
 
 
+def unnamed_kinds(parameters: Mapping[str, Any]) -> list[str]:
+    """In words, each kind among an estimator's parameters that is an object, and not a name."""
+    kinds = {"treatment": parameters["treatment_kind"], "family": parameters["family"]}
+    return [
+        f"the {role} {type(kind).__name__}"
+        for role, kind in kinds.items()
+        if not isinstance(kind, str)
+    ]
+
+
 def _tell(learned: list[LearnedColumn], slips: list[str]) -> tuple[str, ...]:
     """Warn of the slips and of doubtful columns. Returns those, and all the columns' notes."""
     for message in [each.notes[0] for each in learned if each.warn] + slips:
@@ -109,9 +130,16 @@ def _tell(learned: list[LearnedColumn], slips: list[str]) -> tuple[str, ...]:
     return *slips, *(note for each in learned for note in each.notes)
 
 
-def _varying_outcome(outcome: pd.Series, t: np.ndarray, shards: Shards) -> np.ndarray:
-    values = finite_numbers(outcome, "outcome", shards)
-    who, (least, most) = subject(outcome.name, "outcome"), shards.ends(values)
+def _columns(
+    given: Any, role: str, kind: str | Treatment | Family, index: pd.Index, shards: Shards
+) -> tuple[pd.Series, np.ndarray | None]:
+    further = () if isinstance(kind, str) else kind.further_columns
+    first, numbers = split_columns(given, role, further, index, shards)
+    return as_series(first, role, len(index)), numbers
+
+
+def _check_outcome(values: np.ndarray, who: str, t: np.ndarray, shards: Shards) -> None:
+    least, most = shards.ends(values)
     if least == most:
         raise InputError(
             f"{who} is {wording.show(least)} in every row, so there is no effect to estimate. "
@@ -120,7 +148,6 @@ def _varying_outcome(outcome: pd.Series, t: np.ndarray, shards: Shards) -> np.nd
     _check_scale(least, most, who)
     if shards.count(t) > 20 and shards.all(values == t):
         raise InputError(f"{who} equals the treatment in every row. Pass two different columns.")
-    return values
 
 
 def _check_scale(least: float, most: float, who: str) -> None:

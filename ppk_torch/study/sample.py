@@ -8,8 +8,9 @@ import pandas as pd
 
 from ppk_torch.data.encoder import Encoder
 from ppk_torch.data.sampling import Sampling
+from ppk_torch.families.protocol import Outcomes
 from ppk_torch.runtime.shards import ALONE, Picked, Shards
-from ppk_torch.treatments.protocol import Treatment
+from ppk_torch.treatments.protocol import Assigned, Treatment
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,8 @@ class Sample(RegressionSample):
         n_rows: of all the shards.
         modifiers: the covariates on which the effect may depend, if not all.
         index: the caller's labels of the rows, unless those only count from 0.
+        further: (n, k), the treatment's further columns, if it has any.
+        working: (n, m), the values that the model is fitted to, if not y. See `Outcomes`.
     """
 
     treatment: Treatment
@@ -51,6 +54,16 @@ class Sample(RegressionSample):
     n_rows: int
     modifiers: tuple[str, ...] | None = None
     index: pd.Index | None = None
+    further: np.ndarray | None = None
+    working: np.ndarray | None = None
+
+    @property
+    def outcomes(self) -> Outcomes:
+        return Outcomes(self.y, self.working)
+
+    @property
+    def assigned(self) -> Assigned:
+        return Assigned(self.x, self.t, self.y, self.known_scores, self.sampling, self.further)
 
     @property
     def shards(self) -> Shards:
@@ -87,4 +100,6 @@ class Sample(RegressionSample):
             sampling=Sampling.of(weights, clusters, ALONE),
             n_rows=len(y),
             index=None,
+            further=picked(self.further),
+            working=picked(self.working),
         )

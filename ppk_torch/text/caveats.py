@@ -26,7 +26,8 @@ INDEPENDENT_ROWS = (
 
 
 def assumption(contrast: Contrast) -> str:
-    return HIDDEN_CONFOUNDING if contrast.sample.known_scores is None else KNOWN_CHANCES
+    usual = HIDDEN_CONFOUNDING if contrast.sample.known_scores is None else KNOWN_CHANCES
+    return contrast.sample.treatment.nouns.assumption or usual
 
 
 def rows_used(n_rows: int, left_out: int) -> str:

@@ -221,8 +221,9 @@ class DoseAssignment(Assignment):
         )
 
     def cross_fitted(
-        self, rows: CrossFitted, pair: Pair, x: Lazy, t: np.ndarray, own: np.ndarray
+        self, rows: CrossFitted, pair: Pair, x: Lazy, observed: Assigned, own: np.ndarray
     ) -> CrossFitted:
+        t = observed.t
         usual, shards = self.mean_shapes(self.score(x())), rows.sampling.shards
         before, after = self.shapes(np.array(pair))
         centred = self.shapes(t) - usual

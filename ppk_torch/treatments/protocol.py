@@ -36,7 +36,14 @@ Regressed = tuple[Score, np.ndarray]
 Lazy = Callable[[], np.ndarray]
 # What some kinds cannot do: a method, or an argument of one.
 Feature = Literal[
-    "best_arm", "policy_tree", "dose_response", "target", "propensity", "propensity_score"
+    "best_arm",
+    "policy_tree",
+    "dose_response",
+    "target",
+    "propensity",
+    "propensity_score",
+    "confounding_bounds",
+    "score",
 ]
 
 
@@ -58,6 +65,7 @@ class Nouns(NamedTuple):
     extent: str  # what follows the number of rows in a summary
     introduction: str  # what follows it in a report
     beyond_paper: str | None = None  # its name, if the paper's model cannot take it
+    assumption: str | None = None  # when effects are causal, if not for lack of hidden confounders
 
 
 class Nuisance(NamedTuple):
@@ -79,6 +87,7 @@ class Assigned(NamedTuple):
     y: np.ndarray
     known_scores: np.ndarray | None
     sampling: Sampling
+    further: np.ndarray | None = None  # (n, k), the treatment's `further_columns`
 
 
 @dataclass(frozen=True)
@@ -94,6 +103,8 @@ class Treatment(ABC):
     # Under poor overlap, the share of the rows that each side must stand for, once weighted, if
     # doubly robust intervals are to show all of the error.
     least_reach: ClassVar[float]
+    # The roles of any numbers that follow the treatment's own column in each observed row.
+    further_columns: ClassVar[tuple[str, ...]] = ()
 
     def allows(self, feature: Feature) -> bool:
         return feature not in self.refusals
@@ -219,6 +230,10 @@ class Assignment(ABC):
     def loads(self, t: np.ndarray) -> np.ndarray:
         """(n, L), what multiplies each of the L effect processes, before any centring."""
 
+    def observed_loads(self, x: Lazy, t: np.ndarray, further: np.ndarray | None) -> np.ndarray:
+        """(n, L), the loads of observed rows. `loads` are those of a treatment that is imposed."""
+        return self.loads(t)
+
     @abstractmethod
     def mean_loads(self, x: np.ndarray, index: np.ndarray, given: np.ndarray | None) -> np.ndarray:
         """(n, L), E[loads | x], from the rows' ``given`` propensities or else the model's."""
@@ -232,7 +247,10 @@ class Assignment(ABC):
         return None
 
     def cross_fitted(
-        self, rows: CrossFitted, pair: Pair, x: Lazy, t: np.ndarray, own: np.ndarray
+        self, rows: CrossFitted, pair: Pair, x: Lazy, observed: Assigned, own: np.ndarray
     ) -> CrossFitted:
-        """The rows, with this kind's influence values. ``own`` is each one's predicted outcome."""
+        """The rows, with this kind's influence values. ``own`` is each one's predicted outcome.
+
+        ``x`` gives the covariates as the models take them, which ``observed.x`` does not.
+        """
         return rows

@@ -28,9 +28,11 @@ def holds_amounts(column: pd.Series, kind: str) -> bool:
 
 
 def read_treatment(
-    own: pd.Series, kind: str, treated: Any, control: Any, shards: Shards
+    own: pd.Series, kind: str | Treatment, treated: Any, control: Any, shards: Shards
 ) -> tuple[Treatment, list[str]]:
     """The treatment that a column holds, and a warning for each thing that had to be assumed."""
+    if isinstance(kind, Treatment):
+        return kind, []
     column = examples(own, shards)
     who, n_values = subject(column.name, "treatment"), _count_numbers(column)
     dose = _means_dose(kind, n_values)
@@ -59,7 +61,9 @@ def read_treatment(
     return TwoArms(str(own.name), labels), assumed
 
 
-def swap_warnings(treatment: Treatment, kind: str, y: np.ndarray, shards: Shards) -> list[str]:
+def swap_warnings(
+    treatment: Treatment, kind: str | Treatment, y: np.ndarray, shards: Shards
+) -> list[str]:
     """A warning if the treatment and the outcome ``y`` look as if they had changed places."""
     if not (isinstance(treatment, Dose) and kind == "auto" and shards.all(np.isin(y, (0, 1)))):
         return []

@@ -74,7 +74,8 @@ class TrainingRows:
         score = assignment.score
         logit = score(warped)
         key = logit + nudge
-        pools = Pools.of(warped, sample.t, key, sampling)
+        had = sample.t if sample.further is None else np.column_stack([sample.t, sample.further])
+        pools = Pools.of(warped, had, key, sampling)
         n_pools = shards.count(pools)
         if options.n_regions == "auto":
             n_regions = max(1, round(n_pools / _region_rows(n_pools)))
@@ -102,6 +103,9 @@ class TrainingRows:
         )
         pseudo_inputs = input_map.lift(points)
         width = pseudo_inputs.shape[-1]
+        loads = assignment.observed_loads(lambda: warped, sample.t, sample.further)
+        if sample.further is not None:
+            inputs = _with_step(inputs, width, pools.first(loads - assignment.loads(sample.t)))
         if homes is not None:
             cluster, load = _cluster_columns(sampling, pools)
             inputs = with_columns(
@@ -109,15 +113,16 @@ class TrainingRows:
             )
         given, outcome, counts, scatter = (
             torch.as_tensor(values, dtype=torch.float64, device=options.device)
-            for values in (inputs, pools.mean(sample.y), pools.counts(), pools.scatter(sample.y))
+            for values in (inputs, *pools.moments(sample.outcomes))
         )
         weighted = sampling.weights is not None
         w = InputColumns.of(given, None, width).w
         assert w is not None
         guess = given.new_zeros(2).expand(len(given), 2)
-        kind = weighted, weighted or n_pools < sample.n_rows, homes is not None
+        counted = weighted or n_pools < sample.n_rows or sample.working is not None
+        kind = weighted, counted, homes is not None
         working = WorkingRows(link, given, width, outcome, counts, scatter, guess, w, shards, *kind)
-        plain = shards.alone and not (working.counted or working.clustered)
+        plain = shards.alone and not (counted or working.clustered) and sample.further is None
         # The effect may depend on the score too. Without it, rows would count by their overlap.
         derived = [*[sample.modifiers is None] * len(directions), True, sample.modifiers is None]
         return cls(
@@ -129,17 +134,23 @@ class TrainingRows:
             [*sample.encoder.names, *directions, *SCORE_INPUTS][:width],
             regions.known and _unexplained(scores, assignment, warped, shards) > _UNEXPLAINED,
             np.r_[sample.modifying, derived][:width],
-            None if plain else pools.weights,
-            _count_cluster_processes(sample),
+            None if plain else pools.of_working(sample.outcomes).weights,
+            _count_cluster_processes(sample.sampling, loads[:, 0]),
         )
 
 
-def _count_cluster_processes(sample: Sample) -> int:
-    if sample.sampling.clusters is None:
+def _with_step(inputs: np.ndarray, width: int, step: np.ndarray) -> np.ndarray:
+    """The inputs with ``step`` (n, L) added to their loads."""
+    moved = InputColumns.of(torch.from_numpy(inputs), None, width).moved(torch.from_numpy(step))
+    assert moved.w is not None
+    return with_columns(inputs, width, torch.column_stack([moved.w, moved.further]).numpy())
+
+
+def _count_cluster_processes(sampling: Sampling, load: np.ndarray) -> int:
+    if sampling.clusters is None:
         return 0
-    t = sample.exposed() if sample.treatment.labels else sample.t
-    groups = sample.sampling.by_cluster()
-    return 1 + sample.shards.any(groups.spread(groups.first(t)) != t)
+    groups = sampling.by_cluster()
+    return 1 + sampling.shards.any(groups.spread(groups.first(load)) != load)
 
 
 def _unexplained(scores: np.ndarray, model: Assignment, x: np.ndarray, shards: Shards) -> float:
