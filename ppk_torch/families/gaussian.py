@@ -14,10 +14,8 @@ class Gaussian(Family):
     name, is_linear, shows_ratio = "gaussian", True, False
     description = "The outcome is modelled as any number (family gaussian), {reason}."
 
-    def reason(self, y: np.ndarray, shards: Shards) -> str:
-        if shards.any(y < 0):
-            return "as some values are below 0"
-        return "as the values are not yes/no, counts, or amounts with many zeros"
+    def reason(self, y: np.ndarray, shards: Shards) -> str | None:
+        return "as some values are below 0" if shards.any(y < 0) else None
 
     def standardise(self, y: np.ndarray, shards: Shards) -> tuple[float, float]:
         return float(shards.mean(y)), float(shards.std(y)) or 1.0

@@ -87,6 +87,12 @@ class Link:
     def mean(self, latent: Tensor) -> Tensor:
         return self.family.mean(self.centre + self.unit * latent, self.centre)
 
+    def variance(self, mean: Tensor) -> Tensor:
+        """Of outcomes with this ``mean``."""
+        central = self.central_slope
+        slope = (self.family.slope(mean) / central).clamp_min(LEAST_SLOPE)
+        return (self.dispersion or central) * slope**self.power
+
     def log_stretch(self, baseline: Tensor) -> tuple[Tensor, Tensor]:
         """The log of the stretch at which an effect adds to the mean, and its derivative in f."""
         mean = self.mean(baseline)
@@ -139,13 +145,12 @@ class Link:
             return Working((y - self.centre) / self.unit, one, one)
         mean, central, gain = self.mean(latent), self.central_slope, (self.tilt * w).exp()
         slope = (self.family.slope(mean) / central).clamp_min(LEAST_SLOPE)
-        variance = (self.dispersion or central) * slope**self.power
         per_unit = self.unit * central * slope
         curled = self._curl * (latent - gain * baseline)
         offset = (curled - curled.tanh()) / self._curl
         return Working(
             (latent - offset + (y - mean) / per_unit) / gain,
-            (gain * per_unit).square() / variance,
+            (gain * per_unit).square() / self.variance(mean),
             self._stretch(baseline, w) / curled.cosh(),
         )
 

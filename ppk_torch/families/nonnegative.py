@@ -1,4 +1,4 @@
-"""An outcome that is a count, or an amount with many zeros."""
+"""An outcome that is a count or an amount."""
 
 import math
 
@@ -9,8 +9,6 @@ from torch import Tensor
 from ppk_torch.data import wording
 from ppk_torch.families.protocol import LARGEST_ETA, LEAST_SLOPE, Family
 from ppk_torch.runtime.shards import Shards
-
-_MANY_ZEROS, _SKEWED = 0.05, 0.5
 
 
 class Nonnegative(Family):
@@ -31,17 +29,10 @@ class Nonnegative(Family):
             "Correct those values, or use family='gaussian'."
         )
 
-    def reason(self, y: np.ndarray, shards: Shards) -> str | None:
-        # A rating from 0 to 10 has zeros and whole numbers too, but no long tail above.
-        if shards.any(y < 0):
-            return None
-        if not shards.mean(((y - shards.mean(y)) / shards.std(y)) ** 3) > _SKEWED:
-            return None
-        if (zeros := shards.mean(y == 0)) >= _MANY_ZEROS:
-            return f"as {zeros:.0%} of values are 0, and none is below"
-        if zeros and shards.all(y == np.round(y)):
-            return "as the values are counts from 0, with a long tail"
-        return None
+    def chance_below(self, thresholds: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+        """By the gamma distribution, whose mass near 0 also stands for zeros."""
+        scaled = thresholds.clamp_min(0) * mean / variance
+        return torch.special.gammainc(mean.square() / variance, scaled)
 
     def standardise(self, y: np.ndarray, shards: Shards) -> tuple[float, float]:
         return math.log(float(shards.mean(y)) or 1.0), 1.5

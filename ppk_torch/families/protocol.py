@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ppk_torch.data.sampling import Sampling
@@ -78,9 +79,13 @@ class Family(ABC):
         """Why values cannot be modelled by this family, and what to do, or None if they can."""
         return None
 
-    @abstractmethod
     def reason(self, y: np.ndarray, shards: Shards) -> str | None:
-        """Why an outcome looks to be of this family, or None if it does not."""
+        """Why the values alone call for this family, or None if predictions must decide."""
+        return None
+
+    def chance_below(self, thresholds: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+        """P(y < threshold) for outcomes with these moments, by which families are compared."""
+        return torch.special.ndtr((thresholds - mean) / variance.sqrt())
 
     @abstractmethod
     def standardise(self, y: np.ndarray, shards: Shards) -> tuple[float, float]:

@@ -30,7 +30,6 @@ class Recipe:
 
     ramps: bool = True
     searched_terms: bool = True
-    rival_terms: bool = True
     score_as_input: bool = True  # in w, and among the covariates
     learned_centring: bool = True
     bent_score: bool = True
@@ -39,8 +38,7 @@ class Recipe:
     regional_tuning: bool = True
     additive_scale: bool = True
     focus: bool = True
-    doubt: bool = True
-    tails: bool = True
+    prognostic_score: bool = True
     directions: bool = True
 
 

@@ -10,13 +10,12 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ppk_torch.data.wording import join
 from ppk_torch.errors import InputError, PPKWarning
-from ppk_torch.families.choice import choose_family
 from ppk_torch.families.link import Link
-from ppk_torch.families.protocol import Family
 from ppk_torch.fitted.fit import Fit
 from ppk_torch.fitted.queries import condition, posterior
 from ppk_torch.fitting.agreement import require_same_rows
 from ppk_torch.fitting.default.steps import tune_default
+from ppk_torch.fitting.family_choice import choose_family
 from ppk_torch.fitting.options import Options
 from ppk_torch.fitting.paper import tune_paper
 from ppk_torch.optimisers.lbfgs import unsettled
@@ -35,7 +34,7 @@ def fit_sample(sample: Sample, options: Options, parameters: Mapping[str, Any]) 
     require_same_rows(sample, options)
     if options.preset == "paper" and (kinds := unnamed_kinds(parameters)):
         raise InputError(f"The paper's model cannot take {join(kinds)}. Use the default preset.")
-    family, reason = _family(sample, options)
+    family, reason = choose_family(sample, options)
     scale = (0.0, 1.0)
     if options.standardize_outcome:
         scale = family.standardise(sample.outcomes.modelled, sample.shards)
@@ -60,15 +59,6 @@ def fit_sample(sample: Sample, options: Options, parameters: Mapping[str, Any]) 
     )
     remember(posterior, fit, conditioned)
     return fit
-
-
-def _family(sample: Sample, options: Options) -> tuple[Family, str]:
-    asked, outcome = options.family, sample.outcome_name
-    if isinstance(asked, str):
-        return choose_family(sample.y, outcome, asked, options.preset, sample.shards)
-    if objection := asked.objection(sample.outcomes.modelled, outcome, sample.shards):
-        raise InputError(f"family is {asked.name!r}, but {objection}")
-    return asked, "as asked"
 
 
 def refit(fit: Fit, sample: Sample, **changes: Any) -> Fit:

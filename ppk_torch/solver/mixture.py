@@ -73,15 +73,26 @@ def _family_moments(
     # Given the optional coefficients b, the others have the mean regression · [−b, 1].
     regression = sure[:, None] * torch.cholesky_solve(sure[:, None] * gram[:size, size:], factor)
     rest = gram[size:, size:] - gram[size:, :size] @ regression
-    covariances = torch.cholesky_inverse(_precision_factor(rest[:-1, :-1], optional))
-    covariances = covariances * optional[:, :, None] * optional[:, None]
+    own_means, own_covariance = _sparse_moments(rest, optional, weights)
     identity = torch.eye(optional.shape[1], dtype=gram.dtype, device=gram.device)
     lift = torch.cat([-regression[:, :-1], identity])
-    means = covariances @ rest[:-1, -1] @ lift.mT
+    means = own_means @ lift.mT
     means[:, :size] += regression[:, -1]
-    covariance = lift @ (weights[:, None, None] * covariances).sum(0) @ lift.mT
+    covariance = lift @ own_covariance @ lift.mT
     covariance[:size, :size] += weights.sum() * conditional
     return means, covariance
+
+
+def _sparse_moments(gram: Tensor, scales: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for models that each use few of the features, and are solved on those alone."""
+    n_models, n_features = scales.shape
+    own, used = scales.topk(int((scales > 0).sum(1).max()))  # (J, k)
+    factor = _precision_factor(gram[used[:, :, None], used[:, None]], own)
+    covariances = torch.cholesky_inverse(factor) * own[:, :, None] * own[:, None]
+    places = gram.new_zeros(n_models, used.shape[1], n_features).scatter_(2, used[..., None], 1)
+    spread = covariances @ places  # (J, k, features)
+    means = (gram[used, -1][:, None] @ spread)[:, 0]
+    return means, places.flatten(0, 1).mT @ (weights[:, None, None] * spread).flatten(0, 1)
 
 
 def _root(covariance: Tensor) -> Tensor:

@@ -1,86 +1,135 @@
-"""Which models to average: sizes of heterogeneity, and each doubtful term or not."""
+"""One average over what the rows leave open: the effects' terms, and their kernels' size."""
 
-import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ppk_torch.fitting.default.terms import BASELINE, CERTAIN, Term
-from ppk_torch.gp.features import Block, Features
+from ppk_torch.fitting.default.sampler import Models, Sampler
+from ppk_torch.fitting.default.structure import Structure
+from ppk_torch.fitting.default.terms import BASELINE, Term, term_places
+from ppk_torch.gp.features import Features
 from ppk_torch.gp.trend_kernel import TrendKernel
 from ppk_torch.solver.density import Density
 from ppk_torch.solver.mixture import Mixture
 
-# Added to the log deviation of all that makes the effect vary, with a normal prior.
-SHIFTS, SHIFT_DEVIATION = (-2.0, -1.0, 0.0, 0.7, 1.4, 2.1), 1.5
-# Where that prior centres. A link accounts for the variation that follows the baseline.
-_USUAL_SHIFT, _LINKED_SHIFT = -0.3, -1.5
-_MOST_DOUBTFUL, _MAX_COMPONENTS, _LIGHTEST = 9, 200, 1e-4
+# Factors on the tuned deviation of an effect's kernel, and their prior odds. It was tuned beside
+# lines, which may have left it too little. Most effects need no kernel at all.
+SIZES = np.array([0.03, 0.3, 1.0, 2.5, 6.0, 15.0])
+_SIZE_ODDS = np.array([2.0, 1.0, 1.0, 1.0, 0.7, 0.3])
+# A term's prior deviation runs from this many standard errors of a constant effect, below which
+# it could not be seen, to this many deviations of the outcome.
+_SMALLEST, _LARGEST = 2.0, 0.4
+# The terms that a model may hold beyond those that the search found.
+_SPARE_SLOTS = 7
+# The degrees of freedom that each pair of terms stands for.
+_KIN = 0.3
+# A line with less signal to noise is not seen by the rows, and would be given any variance at all.
+_FAINTEST = 1e-4
 
 
-def is_varying(block: Block) -> bool:
-    """Whether the block is one of an effect's smooth shapes, and so no constant and no term."""
-    return block.load != BASELINE and block.name in ("kernel", "lines", "ramps")
+def resized(trends: Sequence[TrendKernel], n_features: int, sizes: np.ndarray) -> Tensor:
+    """(G, ``n_features``): factors that give the effects' kernels these sizes, and drop their lines.
 
-
-def varying_features(trends: Sequence[TrendKernel], size: int = 0) -> Tensor:
-    """(r,) or (``size``,), true in the varying blocks."""
-    return Features(trends).mask(is_varying, size)
-
-
-def term_places(trends: Sequence[TrendKernel], terms: Sequence[Term]) -> dict[int, Term]:
-    """Each of the trends' ``terms``, by its place among their features."""
-    features, places = Features(trends), dict[int, Term]()
-    for load in range(len(trends)):
-        own = [term for term in terms if term.load == load]
-        places.update(zip(features[load, "terms"].places, own, strict=True))
-    return places
+    A line's variance was tuned to the same outcomes, so it would beat any term unfairly.
+    """
+    like = trends[0].feature_scale
+    factors = like.new_ones(len(sizes), n_features, dtype=torch.float64)
+    for block in Features(trends).blocks:
+        if block.load != BASELINE and block.name in ("kernel", "lines"):
+            factors[:, block.columns] = factors.new_tensor(sizes)[:, None] * (
+                block.name == "kernel"
+            )
+    return factors
 
 
 @dataclass(frozen=True)
 class Averaging:
-    """Weighs the models by prior × marginal likelihood, given the Gram matrix of [Φ y]."""
+    """Draws models by prior × marginal likelihood, given the Gram matrix of [Φ y].
 
-    varying: Tensor  # (r,), true for the features that a shift rescales
-    doubtful: Tensor  # (d,), the features that a model may leave out
-    log_prior_odds: Tensor  # (d,)
-    usual_shift: float
+    Φ starts with the ``trends``' features. The chains start from the terms with positive odds.
+    """
 
-    @classmethod
-    def of(
-        cls, trends: Sequence[TrendKernel], terms: Sequence[Term], linked: bool = False
-    ) -> "Averaging":
-        device = trends[0].inducing_points.device
-        places = sorted(term_places(trends, terms).items(), key=lambda pair: pair[1].log_odds)
-        doubtful = [(i, term) for i, term in places[:_MOST_DOUBTFUL] if term.log_odds < CERTAIN]
-        odds = [term.log_prior_odds for _, term in doubtful]
-        return cls(
-            varying_features(trends),
-            torch.tensor([i for i, _ in doubtful], dtype=torch.long, device=device),
-            torch.tensor(odds, dtype=torch.float64, device=device),
-            _LINKED_SHIFT if linked else _USUAL_SHIFT,
-        )
+    trends: Sequence[TrendKernel]
+    terms: Sequence[Term]
+    structure: Structure
 
     def __call__(self, gram: Tensor) -> Mixture:
-        rank, n_doubtful = len(gram) - 1, len(self.doubtful)
-        everything = torch.arange(rank + 1, device=gram.device)
-        sure = everything[:-1][~torch.isin(everything[:-1], self.doubtful)]
-        order = torch.cat([sure, self.doubtful, everything[-1:]])
+        if not self.structure.options.recipe.averaging:
+            return Mixture.single(gram)
+        optional = self.optional()
+        start = [i for i, term in enumerate(optional.values()) if term.log_odds > 0]
+        factors = resized(self.trends, len(gram) - 1, SIZES)
+        models = self.sampler(gram, factors).run(start, len(start) + _SPARE_SLOTS)
+        mixture = _mixture(models, factors, list(optional))
+        roots = [self._allowance(gram, mixture, load) for load in self.structure.effects]
+        return replace(mixture, extra_root=torch.cat(roots, 1))
+
+    def optional(self) -> dict[int, Term]:
+        """The effects' terms, by their places among the features."""
+        places = term_places(self.trends, self.terms)
+        return {i: term for i, term in places.items() if term.load != BASELINE}
+
+    def sampler(self, gram: Tensor, factors: Tensor) -> Sampler:
+        """With every other feature integrated out, under each row of ``factors`` on its prior."""
+        optional = self.optional()
+        last = torch.tensor([*optional, len(gram) - 1], device=gram.device)
+        shared = (factors == 1).all(0).index_fill(0, last[:-1], False).nonzero()[:, 0]
+        sized = (factors[0] != factors[-1]).nonzero()[:, 0]
+        order = torch.cat([shared, sized, last])
         density = Density(gram[order][:, order], gram.new_zeros(()))
-        subsets = gram.new_tensor(list(itertools.product((0, 1), repeat=n_doubtful)))
-        scales, log_weights = [], []
-        for shift in SHIFTS:
-            scale = (shift * self.varying.double()).exp()
-            evidence = density.absorb(scale[sure]).absorb(subsets).log_value(0)
-            prior = (
-                subsets @ self.log_prior_odds
-                - ((shift - self.usual_shift) / SHIFT_DEVIATION) ** 2 / 2
-            )
-            log_weights.append(prior + evidence)
-            scales.append(scale.repeat(len(subsets), 1).index_copy(1, self.doubtful, subsets))
-        weights = torch.cat(log_weights).softmax(0)
-        heaviest = weights.argsort(descending=True, stable=True)[:_MAX_COMPONENTS]
-        heaviest = heaviest[weights[heaviest] > _LIGHTEST]
-        return Mixture(weights[heaviest] / weights[heaviest].sum(), torch.cat(scales)[heaviest])
+        density = density.absorb(gram.new_ones(len(shared))).absorb(factors[:, sized])
+        sums, chances = density.gram.cpu().numpy(), self.structure.term_chances()
+        [constant] = Features(self.trends)[0, "constant"].places
+        smallest = min(_SMALLEST * float(gram[constant, constant]) ** -0.5, _LARGEST / 4)
+        uses = np.zeros((len(optional) + 1, len(chances)))
+        for row, term in zip(uses, optional.values(), strict=False):
+            np.add.at(row, term.columns, 1)
+        return Sampler(
+            gram=np.pad(sums[:, :-1, :-1], [(0, 0), (0, 1), (0, 1)]),
+            scores=np.pad(sums[:, :-1, -1], [(0, 0), (0, 1)]),
+            log_weights=density.log_value(0).cpu().numpy() + np.log(_SIZE_ODDS),
+            log_priors=np.array([term.log_prior_odds for term in optional.values()]),
+            excess=np.array([term.excess for term in optional.values()]),
+            uses=uses,
+            chances=chances,
+            variances=np.geomspace(smallest, _LARGEST, 3) ** 2,
+        )
+
+    def _allowance(self, gram: Tensor, mixture: Mixture, load: int) -> Tensor:
+        """A root (r, d) of the covariance for models that the terms on offer cannot make.
+
+        It is that of further degrees of freedom, spread over one effect's lines. Many terms have
+        kin too faint to be offered. A term in a fitted sum takes that sum's weights as known.
+        """
+        features, width = Features(self.trends), self.structure.n_design_columns
+        optional = {i: term for i, term in self.optional().items() if term.load == load}
+        held = (mixture.scales[:, list(optional)] > 0).double()
+        in_sums = held.new_tensor(
+            [
+                any(j in self.structure.fitted_sums for j in term.columns)
+                for term in optional.values()
+            ]
+        )
+        n_terms = held.sum(1)
+        freedom = _KIN * n_terms * (n_terms - 1) + width * (held @ in_sums).clamp_max(1)
+        lines, [one] = features[load, "lines"].columns, features[load, "constant"].places
+        information = gram.diagonal()[lines] - gram[one, lines].square() / gram[one, one]
+        seen = information > _FAINTEST
+        variances = mixture.weights @ freedom / seen.sum() / information
+        root = gram.new_zeros(len(gram) - 1, len(information))
+        root[lines] = variances.where(seen, 0).sqrt().diag()
+        return root
+
+
+def _mixture(models: Models, factors: Tensor, optional: list[int]) -> Mixture:
+    """The distinct models, weighed by how often each was drawn."""
+    variances = np.zeros((len(models.size), len(optional) + 1))
+    np.add.at(variances, (np.arange(len(variances))[:, None], models.terms), models.variances)
+    drawn = np.column_stack([models.size, np.sqrt(variances[:, :-1])])
+    drawn, counts = np.unique(drawn, axis=0, return_counts=True)
+    scales = factors[drawn[:, 0].astype(int).tolist()]
+    scales[:, optional] = scales.new_tensor(drawn[:, 1:])
+    return Mixture(scales.new_tensor(counts / counts.sum()), scales)

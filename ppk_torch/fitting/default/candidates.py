@@ -11,7 +11,8 @@ from ppk_torch.fitting.default.residual import Residual, supported
 from ppk_torch.gp.basis import COLUMN, HIGH, SHIFT, UNIT_FACTOR, ramp_products
 
 MAX_FACTORS = 3
-_SCREENED, _PAIRED_FACTORS, _FEW_FACTORS = 40, 300, 64
+# These bound a screen's time: the products that it offers, and the factors that it pairs.
+_SCREENED, _PAIRED = 40, 64
 
 
 class Candidates:
@@ -30,6 +31,7 @@ class Candidates:
         self._size = squares.sum(0)
         self._information, self._n_seen = self._size.clone(), 0
         self.open = supported(squares)
+        self._highest = torch.zeros_like(self._size, dtype=torch.float64)
 
     def z_squared(self, residual: Residual) -> Tensor:
         fresh = residual.rough_basis[self._n_seen :]
@@ -38,14 +40,18 @@ class Candidates:
         information = torch.maximum(self._information, 1e-4 * self._size + 1e-12)
         information += residual.missed(self._load)
         scores = residual.values.float() @ self._columns + self._beyond
-        return (scores.square() / information * self.open).double()
+        z_squared = (scores.square() / information * self.open).double()
+        self._highest = torch.maximum(self._highest, z_squared)
+        return z_squared
 
-    def best(self, residual: Residual, count: int) -> Tensor:
-        return self.factors[self.z_squared(residual).topk(min(count, len(self.factors))).indices]
+    def likeliest(self, count: int) -> Tensor:
+        """The factors of those that looked best at any time in the search."""
+        order = self._highest.argsort(descending=True, stable=True)[:count]
+        return self.factors[order[self._highest[order] > 0]]
 
 
 class Screen:
-    """Proposes terms for one of the ``loads`` (n, L). With ``few_pairs``, for a cheaper screen.
+    """Proposes terms for one of the ``loads`` (n, L), whose fitted function has this ``shape``.
 
     Products are only of the ``allowed`` covariates.
     """
@@ -56,28 +62,25 @@ class Screen:
         dictionary: Dictionary,
         loads: Tensor,
         load: int,
-        targets: Tensor,
-        few_pairs: bool,
+        shape: Tensor,
         allowed: Tensor,
     ) -> None:
         self._x, self._dictionary, self._loads, self._load = x.float(), dictionary, loads, load
         values, self._weight = dictionary.values, loads[:, load, None].square().float()
         self._squares, self._usable = values.square(), allowed[dictionary.factors[:, COLUMN].long()]
-        # Pairs grow as the square, so they are drawn from the factors nearest the outcome itself.
-        pull = (targets * loads[:, load]).float()
+        # Pairs grow as the square, so they are drawn from the factors nearest the fit itself.
+        pull = shape.float() * self._weight[:, 0]
         strength = (pull @ values).square() / (self._weight[:, 0] @ self._squares + 1e-12)
         strength = strength.where(self._usable, -1)
-        paired = strength.topk(min(_PAIRED_FACTORS, len(strength))).indices
-        if few_pairs:
-            # An interaction need not show in either covariate alone, so the lines join in.
-            lines = dictionary.lines[strength[dictionary.lines].argsort(descending=True)]
-            paired = torch.cat([paired[:_FEW_FACTORS], lines[:_FEW_FACTORS]]).unique()
+        # An interaction need not show in either covariate alone, so the lines join in.
+        lines = dictionary.lines[strength[dictionary.lines].argsort(descending=True)]
+        paired = torch.cat([strength.argsort(descending=True)[:_PAIRED], lines[:_PAIRED]]).unique()
         self.paired = paired = paired[self._usable[paired]]
         self._paired_factors, self._paired = dictionary.factors[paired], values[:, paired]
         self._pair_sizes = (self._squares[:, paired] * self._weight).mT @ self._squares[:, paired]
 
     def singles(self, beyond: Tensor) -> Candidates:
-        factors, values = _padded(self._dictionary.factors), self._dictionary.values
+        factors, values = padded(self._dictionary.factors), self._dictionary.values
         return Candidates(factors, values, self._load, self._loads, beyond)
 
     def products(
@@ -90,7 +93,7 @@ class Screen:
         dictionary, paired = self._dictionary, self._paired
         pull = (residual.values * self._loads[:, self._load]).float()[:, None]
         i, j = _best(((paired * pull).mT @ paired + beyond_pairs).triu(), self._pair_sizes)
-        factors = [_padded(self._paired_factors[i], self._paired_factors[j])]
+        factors = [padded(self._paired_factors[i], self._paired_factors[j])]
         values, others = [paired[:, i] * paired[:, j]], [beyond_pairs[i, j]]
         if len(parents):
             own, n_used = ramp_products(self._x, parents), parents[..., HIGH].isfinite().sum(1)
@@ -118,7 +121,7 @@ def corners(terms: list[Tensor]) -> list[Tensor]:
     return found
 
 
-def _padded(*factors: Tensor) -> Tensor:
+def padded(*factors: Tensor) -> Tensor:
     unit = factors[0].new_tensor(UNIT_FACTOR).expand_as(factors[0])
     return torch.stack([*factors, *[unit] * (MAX_FACTORS - len(factors))], 1)
 

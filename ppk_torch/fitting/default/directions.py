@@ -1,15 +1,20 @@
-"""The weighted sum of covariates along which an arm's outcome bends, if there is one.
+"""Weighted sums of the covariates that become inputs: where an arm's outcome bends, and its level.
 
 A kernel with a length scale for each covariate needs many rows to learn a curve along a slanted
 direction, and levels off in its tails. Given the sum as one more covariate, it needs few.
+
+The prognostic score lets an effect follow the baseline. Where an arm is absent, an effect that
+ignores that score carries itself over, and one that cancels it carries over that arm's outcome.
 """
 
 import numpy as np
+from scipy.stats import rankdata
 
 from ppk_torch.data.ordering import spread
 from ppk_torch.runtime.shards import Shards
 
-NAMES = ("outcome direction, control", "outcome direction, treated")
+BENDS, PROGNOSTIC = ("outcome direction, control", "outcome direction, treated"), "prognostic score"
+NAMES = (*BENDS, PROGNOSTIC)
 _MOST_ROWS, _ROWS_PER_COVARIATE, _STEPS = 10_000, 8, 8
 _KNOTS = (0.03, 0.15, 0.38, 0.62, 0.85, 0.97)
 # Twice the gain in log likelihood that a direction must bring, and more for each covariate.
@@ -18,22 +23,29 @@ _FREEDOM, _REWEIGHINGS = 4, 2  # of Student's distribution, and of the fits unde
 
 
 def outcome_directions(
-    x: np.ndarray, y: np.ndarray, t: np.ndarray, shards: Shards
+    x: np.ndarray, y: np.ndarray, t: np.ndarray, bends: bool, shards: Shards
 ) -> dict[str, np.ndarray]:
     """By name, (p,) weights whose sum has variance 1 over the centred rows ``x``."""
-    if shards.count(x) > _MOST_ROWS:
-        x, y, t = map(spread(x, _MOST_ROWS, t, y, shards=shards), (x, y, t))
-    else:
-        x, y, t = map(shards.joined, (x, y, t))
+    x, y, t = map(spread(x, _MOST_ROWS, t, y, shards=shards), (x, y, t))
+    found = _bends(x, y, t) if bends else {}
+    # Ranks, so that no wild outcome sets the weights.
+    columns, ranks = np.column_stack([x, t]), rankdata(y)
+    weights = _ridge(columns - columns.mean(0), ranks - ranks.mean(), x.shape[1])[:-1]
+    if x.shape[1] > 1 and np.ptp(x @ weights):
+        found[PROGNOSTIC] = weights
+    return {name: weights / (x @ weights).std() for name, weights in found.items()}
+
+
+def _bends(x: np.ndarray, y: np.ndarray, t: np.ndarray) -> dict[str, np.ndarray]:
     found = {}
-    for arm, name in enumerate(NAMES):
+    for arm, name in enumerate(BENDS):
         own, outcome = x[t == arm], y[t == arm]
         if not 1 < x.shape[1] <= len(own) / _ROWS_PER_COVARIATE or not np.ptp(outcome):
             continue
         own, outcome = own - own.mean(0), (outcome - outcome.mean()) / outcome.std()
         weights = _direction(own, outcome)
         if _gain(own, outcome, own @ weights) > _LEAST_GAIN + _GAIN_PER_COVARIATE * x.shape[1]:
-            found[name] = weights / (x @ weights).std()
+            found[name] = weights
     return found
 
 

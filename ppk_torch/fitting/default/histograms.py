@@ -15,6 +15,9 @@ from ppk_torch.gp.basis import COLUMN, HIGH, ramp_products
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.runtime.threads import in_chunks
 
+# Squared residuals exceed the noise by this much by chance alone.
+_USUAL_EXCESS = 1.2
+
 
 class Bins:
     """Each of the N rows' nearest value in the ``sample``, covariate by covariate."""
@@ -98,12 +101,24 @@ class AllRows:
         return self.bins.shards.sum(own).tolist()
 
     def score(self, factors: Tensor, load: int) -> tuple[float, float, float]:
-        """A term's score, its sum of squares, and how far the residuals there exceed the noise."""
+        """A term's score, its sum of squares, and its `excess`."""
         values = self.bins.values(factors)
         column = values.sub_(self._sums(values)[0] / self.bins.n_rows).mul_(self.loads[:, load])
         parts = column * self.residual
         score, size, spread = self._sums(parts, column.square_(), parts.square())
-        return score, size, spread / (size + 1e-12)
+        return score, size, max(1.0, spread / (size + 1e-12) / _USUAL_EXCESS)
+
+    def excess(self, factors: Tensor, centres: Tensor, load: int) -> Tensor:
+        """(T,), at least 1: how far the squared residuals exceed the noise where each term acts."""
+
+        def work(rows: slice) -> Tensor:
+            values = ramp_products(self.bins.x[rows], factors) - centres.float()
+            weights = torch.stack([self.pulls[load, rows], self.loads[rows, load]]).square()
+            return (weights @ values.square()).double()
+
+        chunks = in_chunks(len(self.residual), self.residual.device, work)
+        spread, size = self.bins.shards.sum(torch.stack([*chunks]).sum(0))
+        return (spread / (size + 1e-12) / _USUAL_EXCESS).clamp_min(1)
 
     def histogram(self, others: Tensor, column: int, load: int) -> Tensor:
         """As `Bins.on_sample`, for the scores of ``others`` times a shape in one covariate."""

@@ -30,7 +30,7 @@ class Centres(NamedTuple):
 OF_EFFECT, OF_BASELINE = Centres(0.2, -2.5, -4.0), Centres(0.7, 0.0, -3.0)
 ADDITIVE_SPREAD, LENGTHSCALE_SPREAD, NOISE_SLOPE_SPREAD = 1.0, 0.6, 0.05
 # Heavy-tailed, so that an idle covariate can drop out altogether.
-LENGTHSCALE_TAIL, ADDITIVE_TAIL = 4.0, 2.0
+LENGTHSCALE_TAIL, ADDITIVE_TAIL = 2.0, 2.0
 LEVEL_SPREAD = 1.5
 REGIONAL_NOISE_SPREAD, REGIONAL_REMAINDER_SPREAD = 0.15, 0.3
 # Heavy-tailed: w stays t − e, which guards against confounding, unless the data insist.

@@ -1,59 +1,47 @@
-"""Learns the trend's structure: first on the sample, then from every row, in a few passes."""
+"""One loop that finds the trend's terms and, through a link, its mode. It serves any rows."""
 
-import math
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from operator import itemgetter
 
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ppk_torch.fitting.agreement import follow_lead
 from ppk_torch.fitting.default import newton
-from ppk_torch.fitting.default.averaging import SHIFTS, varying_features
 from ppk_torch.fitting.default.histograms import AllRows, Bins
-from ppk_torch.fitting.default.hyperpriors import variance_knobs, variance_penalty
-from ppk_torch.fitting.default.relevance import focused_lengthscale, usual_slopes
+from ppk_torch.fitting.default.relevance import proposed_lengthscales
 from ppk_torch.fitting.default.residual import Residual
-from ppk_torch.fitting.default.review import damped, faint_shapes, review
+from ppk_torch.fitting.default.review import review
 from ppk_torch.fitting.default.sketch import Leftover, Sketch
 from ppk_torch.fitting.default.structure import Structure
-from ppk_torch.fitting.default.terms import BASELINE, CERTAIN, Term, TermSearch, is_last
+from ppk_torch.fitting.default.terms import Term, TermSearch, View
 from ppk_torch.fitting.default.tuner import Tuner
+from ppk_torch.fitting.default.variances import tune_clusters, tune_variances
 from ppk_torch.fitting.default.working_rows import WorkingRows
 from ppk_torch.gp.features import trends_of
 from ppk_torch.gp.model import PatchworkGP
-from ppk_torch.optimisers.lbfgs import minimise
-from ppk_torch.optimisers.objective import flat_gradient
 from ppk_torch.regions.partition import Partition, unstitched_partition
 from ppk_torch.runtime.progress import progress_bar
 from ppk_torch.runtime.routes import Route
 from ppk_torch.runtime.shards import Picked
-from ppk_torch.runtime.threads import Workers
 
-_PASSES, _MOST_RAMPS, _UNSEEN_ROWS = 4, 24, 4.0
-_LEAST_GAIN, _CLUSTER_STEPS = 1.0, 3
+# Bounds the time of a loop whose every round finds more terms.
+_MOST_ROUNDS = 4
+# A sample may miss the few rows in which a term acts: about this many rows' information.
+_UNSEEN_ROWS = 4.0
+# The log evidence that length scales gain merely by having been proposed from the same outcomes.
+_PROPOSAL_COST = 1.5
 
 
 @dataclass(frozen=True)
 class Learned:
-    """``model`` holds the hyperparameters, with the table's own regions."""
+    """A trend's structure beside some rows. ``model`` holds the hyperparameters, by region."""
 
     structure: Structure
     model: PatchworkGP
     rows: WorkingRows
     terms: list[Term]
     leftover: Leftover | None = None
-
-    def information(self, load: int = 0) -> float:
-        """About the precision of a constant in the effect with this place among the trends."""
-        inputs, columns = self.rows.data()[0], self.rows.columns
-        w = columns.further[:, load - BASELINE - 1] if load else columns.w
-        assert w is not None
-        return float(
-            self.rows.shards.sum((w.square() / self.model.likelihood.noise_at(inputs)).sum())
-        )
 
     def model_on(
         self,
@@ -74,229 +62,135 @@ class Learned:
 
 
 class Learner:
-    """``chosen`` picks from the ``table`` the rows that the ``tuner`` has."""
+    """``chosen`` picks from the ``table`` the sample that the ``tuner`` has."""
 
     def __init__(
         self, structure: Structure, tuner: Tuner, table: WorkingRows, chosen: Picked
     ) -> None:
-        self._structure, self._tuner, self._table, self._chosen = structure, tuner, table, chosen
+        self._structure = structure
         self._options, self._recipe = structure.options, structure.options.recipe
-        self.gaussian, self.clustered = structure.gaussian, bool(structure.n_cluster_processes)
-        self._search = TermSearch(
-            structure.sample, torch.stack([*map(structure.allowed, range(structure.n_trends))])
-        )
+        self._ranks, self._table, self._chosen = tuner.ranks, table, chosen
+        allowed = torch.stack([*map(structure.allowed, range(structure.n_trends))])
+        self.search = TermSearch(structure.sample, allowed)
         self._partition = unstitched_partition(len(tuner.block_of_region), structure.x)
 
-    def _sketch(self, learned: Learned, regions: Tensor | slice = slice(None)) -> Sketch:
-        model = learned.model_on(self._partition, regions, self._tuner.ranks)
+    def sketch(self, learned: Learned, regions: Tensor | slice = slice(None)) -> Sketch:
+        """The sums of the learned trend over its rows."""
+        model = learned.model_on(self._partition, regions, self._ranks)
         return Sketch(model, self._options.resources, learned.rows.shards)
 
-    def _start(self) -> tuple[Sketch, WorkingRows]:
-        start = Learned(self._structure, self._tuner.model, self._table[self._chosen], [])
-        sketch = self._sketch(start, self._tuner.block_of_region)
-        rows = newton.settle(sketch, start.rows)
-        if self._judges_clusters:
-            for _ in range(_CLUSTER_STEPS):
-                sketch.judge_clusters(rows)
-                sketch.observe(*rows.data())
-            self._tuner.take_clusters(sketch.model)
-        return sketch, rows
+    def start(self, tuner: Tuner) -> Learned:
+        """On the sample, with no terms."""
+        sample = self._table[self._chosen]
+        return self.tuned(Learned(self._structure, tuner.model, sample, []), tuner)
 
-    @property
-    def _judges_clusters(self) -> bool:
-        return self.clustered and bool(self._options.optimizer)
-
-    def guess_rows(self) -> WorkingRows:
-        """The sample, about a first guess at the fit."""
-        return (
-            self._start()[1] if self.clustered or not self.gaussian else self._table[self._chosen]
+    def tuned(self, learned: Learned, tuner: Tuner) -> Learned:
+        """With the tuner's hyperparameters."""
+        model = replace(learned, model=tuner.model).model_on(
+            self._partition, tuner.block_of_region, self._ranks
         )
+        return replace(learned, model=model)
 
-    def from_sample(self, last: bool) -> Learned:
-        """Starts from no terms and no guess, so that the hyperparameters alone fix the result."""
-        sketch, rows = self._start()
-        if self._weighs_scales:
-            rows = newton.settle(sketch, newton.weigh_scales(sketch, rows))
-        learned = Learned(self._structure, sketch.model, rows, [])
-        searched = self._recipe.searched_terms
-        terms = self._search.run(*_search_space(sketch, 1.0, sketch.scales)) if searched else []
-        learned = replace(learned, terms=terms)
-        if terms and (last or not self.gaussian):
-            sketch = self._sketch(learned)
-            learned = replace(learned, rows=newton.settle(sketch, rows))
-        if not last:
+    def linearised(self, learned: Learned) -> Learned:
+        """With the rows about the trend's mode."""
+        if learned.rows.link.family.is_linear:
             return learned
-        if searched and self._recipe.averaging and self._recipe.rival_terms:
-            learned = replace(learned, terms=terms + self._rivals(sketch, terms))
-        return replace(learned, leftover=sketch.leftover())
+        return replace(learned, rows=newton.settle(self.sketch(learned), learned.rows))
 
-    def divided(self, learned: Learned) -> Learned:
-        """A small table is its own sample, of which every process has had a copy."""
-        if learned.rows.shards == self._table.shards or learned.leftover is None:
+    def on_table(self, sampled: Learned) -> Learned:
+        """With all the rows, about the guess that the sample gives."""
+        whole = replace(sampled, rows=replace(self._table, link=sampled.rows.link))
+        if whole.rows.link.family.is_linear:
+            return whole
+        small, large = self.sketch(sampled), self.sketch(whole)
+        fitted = large.fitted(small.coefficients(small.scales)[0])
+        return replace(whole, rows=whole.rows.about(large.processes(fitted), large.effect_loads))
+
+    def settle(self, learned: Learned) -> Learned:
+        """Linearise, review the terms and propose more, until a round finds none."""
+        bins = self.bins(learned.rows)
+        verbose = self._options.resources.verbose
+        with progress_bar("Learning", None, "rounds", verbose) as bar:
+            for rounds_left in reversed(range(_MOST_ROUNDS)):
+                sketch = self.sketch(learned)
+                rows = newton.settle(sketch, learned.rows)
+                kept, scales = review(sketch, learned.terms)
+                learned = replace(learned, rows=rows, terms=kept.terms)
+                view = self.view(learned, sketch, bins, scales)
+                # A term is proposed by a sample's approximation, so none goes unreviewed.
+                searching = self._recipe.searched_terms and rounds_left
+                found = self.search.run(view, kept.terms)[0] if searching else []
+                learned = replace(learned, terms=kept.placed(view.whole) + found)
+                bar.update()
+                if not found:
+                    break
+        return replace(learned, leftover=sketch.leftover(scales))
+
+    def with_scale(self, learned: Learned, any_tilt: bool) -> Learned:
+        """With the scale on which a link's effect acts. See `newton.weigh_scales`."""
+        if learned.rows.link.family.is_linear or not self._recipe.additive_scale:
             return learned
-        start = self._table.shards.span(len(self._table))[0]
-        own = itemgetter(slice(start, start + len(self._table)))
-        rows = learned.rows.taking(own, self._table.shards)
-        return replace(learned, rows=rows, leftover=learned.leftover.at(own))
+        sketch = self.sketch(learned)
+        rows = newton.weigh_scales(sketch, newton.settle(sketch, learned.rows), any_tilt)
+        return replace(learned, rows=newton.settle(sketch, rows))
+
+    def with_variances(self, learned: Learned) -> Learned:
+        """With the variances and the effect's length scales that its rows make likeliest."""
+        best, structure = self.sketch(learned), learned.structure
+        rows = newton.settle(best, learned.rows)
+        tune_clusters(best, rows)
+        to_beat = tune_variances(best, structure) + _PROPOSAL_COST
+        learned = replace(learned, model=best.model, rows=rows)
+        for lengthscale in proposed_lengthscales(best, structure) if self._recipe.focus else ():
+            model = copy.deepcopy(learned.model)
+            trends_of(model)[0].base_kernel.base_kernel.lengthscale = lengthscale
+            other = self.sketch(replace(learned, model=model))
+            if (evidence := tune_variances(other, structure)) > to_beat:
+                best, to_beat = other, evidence
+        if best.clusters is None and structure.gaussian:
+            best.judge_noise(rows)
+        return replace(learned, model=best.model)
+
+    def bins(self, rows: WorkingRows) -> Bins:
+        return Bins(rows.covariates, self.search.sample, rows.shards)
+
+    def view(self, learned: Learned, sketch: Sketch, bins: Bins, scales: Tensor) -> View:
+        """What a search needs of the ``sketch``, whose features have these prior ``scales``.
+
+        How much of a term the trend already spans depends on the covariates alone, so the sample
+        can tell. Its loads grow, so that it holds as much information as all the rows.
+        """
+        n_trends, shards = learned.structure.n_trends, learned.rows.shards
+        fitted = sketch.fitted(sketch.coefficients(scales)[0])
+        loads = sketch.whitened_loads()
+        whole = AllRows(bins, sketch.residual(fitted).float(), loads[:, :n_trends].float())
+        pick = self._sample_of(learned.rows)
+        sample = sketch.of_rows(*map(pick, learned.rows.data()))
+        own = sample.whitened_loads()
+        growth = (shards.sum(loads.square().sum(0)) / own.square().sum(0)).sqrt()
+        sizes = torch.tensor(sample.sizes, device=growth.device)
+        features = sample.whitened()[:, :-1] * (scales * growth.repeat_interleave(sizes))
+        unseen = _UNSEEN_ROWS * (1 - len(own) / bins.n_rows)
+        residual = Residual.of(features, sample.without_clusters(features), unseen)
+        shapes = pick(fitted) - shards.mean(fitted)
+        return View((own * growth)[:, :n_trends], shapes[:, :n_trends], residual, whole)
+
+    def _sample_of(self, rows: WorkingRows) -> Callable[[Tensor], Tensor]:
+        is_sample = rows.shards.alone and len(rows) == len(self.search.sample)
+        return (lambda values: values) if is_sample else self._chosen
 
     def beneath_map(self, learned: Learned, columns: tuple[int, ...], terms: list[Term]) -> Learned:
         """With these terms alone, and kernels that leave the map's ``columns`` to its own."""
-        structure, model = replace(learned.structure, unseen=columns), learned.model
-        regions: Tensor | slice = slice(None)
+        beneath = replace(
+            learned, structure=replace(learned.structure, unseen=columns), terms=terms
+        )
         if self._options.optimizer and not learned.structure.unseen:
-            tuner = Tuner(structure, learned.rows[self._chosen], self._partition.n_regions)
-            tuner.rebuild(learned.rows[self._chosen], [term for term in terms if term.log_odds > 0])
+            sample = learned.rows[self._chosen]
+            tuner = Tuner(beneath.structure, sample, self._partition.n_regions)
+            tuner.rebuild(sample, terms)
             tuner.tune(self._options.max_iter)
-            model, regions = tuner.model, tuner.block_of_region
-        sketch = self._sketch(Learned(structure, model, learned.rows, terms), regions)
-        if self._options.optimizer and self._table.count_rows() > len(structure.sample):
-            self._tune_variances(sketch)
-        return Learned(structure, sketch.model, learned.rows, terms, sketch.leftover())
-
-    def _rivals(self, sketch: Sketch, terms: list[Term]) -> list[Term]:
-        """Terms that would pay if the effect's smooth shapes were small. The averaging decides.
-
-        Shapes that were tuned to imitate a step leave too little of it for the search to find.
-        """
-        varying = varying_features(trends_of(sketch.model), len(sketch.scales)).double()
-        scales = sketch.scales * (SHIFTS[0] * varying).exp()
-        slopes = {
-            load: usual_slopes(self._structure, sketch.model, terms, load)
-            for load in self._structure.effects
-        }
-        return self._search.rivals(*_search_space(sketch, 1.0, scales), terms, slopes)
-
-    @property
-    def _weighs_scales(self) -> bool:
-        return self._recipe.additive_scale and not self.gaussian
-
-    def from_all_rows(self, sampled: Learned) -> tuple[Learned, Tensor]:
-        """And each load's information, the sum of load² / noise over the rows."""
-        terms = [term for term in sampled.terms if term.log_odds > CERTAIN]
-        learned = replace(sampled, model=self._tuner.model, terms=terms)
-        learned = replace(learned, model=self._sketch(learned, self._tuner.block_of_region).model)
-        learned = replace(learned, rows=self._first_guess(learned))
-        bins = Bins(self._table.covariates, self._structure.sample, self._table.shards)
-        with progress_bar("Learning", _PASSES, "passes", self._options.resources.verbose) as bar:
-            for number in range(_PASSES):
-                learned, information, finished = self._pass(learned, bins, number)
-                bar.update()
-                if finished:
-                    break
-        return learned, information
-
-    def _first_guess(self, sampled: Learned) -> WorkingRows:
-        table = replace(self._table, link=sampled.rows.link)
-        if self.gaussian:
-            return table
-        small, large = self._sketch(sampled), self._sketch(replace(sampled, rows=table))
-        fitted = large.fitted(small.coefficients(small.scales)[0])
-        return table.about(large.processes(fitted), large.effect_loads)
-
-    def _pass(self, learned: Learned, bins: Bins, number: int) -> tuple[Learned, Tensor, bool]:
-        sure = [term for term in learned.terms if term.log_odds > 0]
-        sketch, rows = self._sketch(replace(learned, terms=sure)), learned.rows
-        if self._judges_clusters and number == 0:  # the sample may hold one row of each
-            sketch.judge_clusters(rows)
-            sketch.observe(*rows.data())
-        if self._weighs_scales and number == 1:
-            rows = newton.weigh_scales(sketch, rows, any_tilt=False)
+            beneath = self.tuned(beneath, tuner)
         if self._options.optimizer:
-            self._tune_variances(sketch)
-        if self._options.optimizer and number == 1:
-            sketch = self._focused(sketch, Learned(learned.structure, sketch.model, rows, sure))
-        terms, scales, places = review(sketch, sure)
-        loads = sketch.loads * sketch.sums()[1].sqrt()[:, None]
-        information = rows.shards.sum(loads.square().sum(0))
-        # The first search looks beneath the faint shapes, and the next pass weighs the two.
-        damping = faint_shapes(sketch, information) if number == 0 else scales[:0]
-        both = [sketch.coefficients(s)[0] for s in (scales, damped(scales, damping))]
-        fitted, plain = sketch.fitted(torch.stack(both))
-        residual = sketch.residual(fitted)
-        whole = AllRows(
-            bins, sketch.residual(plain).float(), loads[:, : self._structure.n_trends].float()
-        )
-        own = [float(both[1][i]) * deviation for i, deviation in places]
-        if self._judges_clusters:
-            sketch.judge_clusters(rows)
-        elif self._options.optimizer and self.gaussian:
-            sketch.judge_noise(rows.excess(residual, sketch.noise))
-
-        stepped, leftover = newton.step(sketch, rows, fitted), Leftover(residual, loads)
-        learned = Learned(learned.structure, sketch.model, stepped, terms, leftover)
-        # The sample can misjudge a term, so the last pass only reviews those already found.
-        if self._recipe.searched_terms and number < _PASSES - 1:
-            sample = self._sketch(replace(learned, rows=rows[self._chosen]))
-            share = information / (sample.loads.square() * sample.sums()[1][:, None]).sum(0)
-            space, basis, _ = _search_space(sample, share.sqrt(), damped(sample.scales, damping))
-            unchanged = Residual(basis.basis, torch.zeros_like(basis.values), _UNSEEN_ROWS)
-            targets = (self._chosen(fitted) - rows.shards.mean(fitted))[:, : space.shape[1]] * space
-            doubtful = number > 0 and self._recipe.averaging
-            found = self._search.run(space, unchanged, targets, terms, whole, doubtful)
-            moved = [
-                replace(term, factors=whole.move_cuts(term.factors, term.load, coefficient))
-                for term, coefficient in zip(terms, own, strict=True)
-            ]
-            learned = replace(learned, terms=moved + found[len(terms) :])
-        if number == 0 and self._recipe.ramps:
-            learned = replace(learned, structure=_with_earned_ramps(learned, information))
-        finished = number > 0 and is_last(learned.terms[len(terms) :])
-        return learned, information, finished
-
-    def _focused(self, sketch: Sketch, learned: Learned) -> Sketch:
-        """With the effect's kernel on the covariates that matter, if all the rows prefer that."""
-        if isinstance(self._options.kernels[0], Kernel) or not self._recipe.focus:
-            return sketch
-        if (lengthscale := focused_lengthscale(sketch, self._structure)) is None:
-            return sketch
-        model = self._sketch(learned).model
-        trends_of(model)[0].base_kernel.base_kernel.lengthscale = lengthscale
-        other = self._sketch(replace(learned, model=model))
-        self._tune_variances(other)
-        before, after = (one.sums()[0].absorb(one.scales).log_value(0) for one in (sketch, other))
-        return other if after > before + _LEAST_GAIN else sketch
-
-    def _tune_variances(self, sketch: Sketch) -> None:
-        model, options, density = sketch.model, self._options, sketch.sums()[0]
-
-        @torch.enable_grad()
-        def objective(parameters: Sequence[Tensor], _: Workers) -> tuple[Tensor, Tensor]:
-            loss = -density.absorb(sketch.scales).log_value(0)
-            return loss.detach(), flat_gradient([loss], parameters)
-
-        knobs = variance_knobs(model, self._structure)
-        minimise(
-            objective,
-            knobs,
-            lambda: variance_penalty(model, self._structure),
-            Workers(),
-            options.max_iter,
-            tolerance=1.0,
-        )
-        follow_lead(sketch.shards, model.covar_module.base_kernel)
-
-
-def _search_space(
-    sketch: Sketch, growth: Tensor | float, scales: Tensor
-) -> tuple[Tensor, Residual, Tensor]:
-    """The loads, residual and targets of a search. ``growth`` multiplies each load."""
-    growths, whitened = sketch.loads.new_ones(len(sketch.sizes)) * growth, sketch.whitened()
-    sizes = torch.tensor(sketch.sizes, device=growths.device)
-    features = whitened[:, :-1] * (scales * growths.repeat_interleave(sizes))
-    loads = (sketch.loads * sketch.sums()[1].sqrt()[:, None] * growths)[
-        :, : len(trends_of(sketch.model))
-    ]
-    targets, alone = whitened[:, -1:], None
-    if sketch.clusters is not None:
-        alone = sketch.without_clusters(torch.cat([features, targets], 1))
-    return loads, Residual.of(features, targets[:, 0], alone), targets.expand_as(loads)
-
-
-def _with_earned_ramps(learned: Learned, information: Tensor) -> Structure:
-    """A random walk's kth wave has about 1 / (1.6 k²) of its variance. Keep those that show."""
-    counts, width = [], learned.structure.x.shape[1]
-    for trend, total in zip(trends_of(learned.model), information, strict=False):
-        assert trend.basis is not None
-        signal = (2 * trend.basis.log_deviation[width:]).exp() * total
-        counts.append([min(_MOST_RAMPS, max(2, round(math.sqrt(s)))) for s in signal.tolist()])
-    return learned.structure.with_ramps(counts)
+            beneath = self.with_variances(beneath)
+        sketch = self.sketch(beneath)
+        return replace(beneath, model=sketch.model, leftover=sketch.leftover(sketch.scales))

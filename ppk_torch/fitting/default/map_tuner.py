@@ -122,4 +122,4 @@ class MapTuner:
         gram = objective.density((values - values.mean(0)) * loads).gram
         evidence = log_bayes_factor(gram[-1, :-1].square() / (gram.diagonal()[:-1] + 1e-12))
         pairs = zip(terms, evidence.tolist(), strict=True)
-        return [term for term, own in pairs if own + term.log_prior_odds - term.bonus > CERTAIN]
+        return [term for term, own in pairs if own + term.log_prior_odds > CERTAIN]

@@ -5,14 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ppk_torch.fitting.default.averaging import varying_features
 from ppk_torch.fitting.default.sketch import Sketch
+from ppk_torch.fitting.default.terms import BASELINE
 from ppk_torch.fitting.default.working_rows import WorkingRows
-from ppk_torch.gp.features import trends_of
+from ppk_torch.gp.features import Block, Features, trends_of
 from ppk_torch.runtime.shards import Shards
 
 # The steps end when the rows move less than this, in root mean square on the link's scale.
-_SETTLED = 0.01
+_SETTLED, _MOST_STEPS = 0.01, 15
 # The prior of the scales. It leans to an effect that adds, since one that is wrongly taken to
 # multiply errs far more, in the rows with the largest outcomes.
 _MULTIPLIES, _ADDS, _TILTED = 0.25, 0.65, 0.1
@@ -22,21 +22,16 @@ _TILT_GAP = 0.25
 _SHRINKAGES = (0.03, 0.1, 0.3, 1.0)
 
 
-def step(sketch: Sketch, rows: WorkingRows, fitted: Tensor) -> WorkingRows:
-    """The rows about the sketch's ``fitted`` blocks."""
-    return rows.stepped(sketch.processes(fitted), sketch.effect_loads)
-
-
-def settle(sketch: Sketch, rows: WorkingRows, most_steps: int = 15) -> WorkingRows:
-    """The rows about the mode, which the sketch is left observing."""
+def settle(sketch: Sketch, rows: WorkingRows) -> WorkingRows:
+    """The rows about the mode. The sketch is left observing them, but for the last small step."""
     if rows.link.family.is_linear:
         return rows
-    scales = sketch.scales
-    for _ in range(most_steps):
-        before, rows = rows, step(sketch, rows, sketch.fitted(sketch.coefficients(scales)[0]))
-        sketch.observe(*rows.data())
+    for _ in range(_MOST_STEPS):
+        fitted = sketch.fitted(sketch.coefficients(sketch.scales)[0])
+        before, rows = rows, rows.stepped(sketch.processes(fitted), sketch.effect_loads)
         if rows.shards.mean((rows.latent - before.latent).square()) < _SETTLED**2:
             break
+        sketch.observe(*rows.data())
     return rows
 
 
@@ -47,7 +42,7 @@ def weigh_scales(sketch: Sketch, rows: WorkingRows, any_tilt: bool = True) -> Wo
     down to almost none, since with enough of it any scale can imitate the others.
     """
     scales = sketch.scales
-    varying = varying_features(trends_of(sketch.model), len(sketch.scales)).double()
+    varying = Features(trends_of(sketch.model)).mask(_is_smooth, len(scales)).double()
     sizes = torch.stack([scales * shrinkage**varying for shrinkage in _SHRINKAGES])
     present, shards = rows.link.tilt, rows.shards
     tilts = [t for t in _TILTS if any_tilt or (present and abs(t - present) < 1)]
@@ -83,6 +78,11 @@ def weigh_scales(sketch: Sketch, rows: WorkingRows, any_tilt: bool = True) -> Wo
         tilt_pivot=float(shards.sum(share @ baseline)),
     )
     return replace(rows, link=link)
+
+
+def _is_smooth(block: Block) -> bool:
+    """Whether the block is one of an effect's smooth shapes, and so no constant and no term."""
+    return block.load != BASELINE and block.name in ("kernel", "lines")
 
 
 def _under(rows: WorkingRows, additive: float, tilt: float) -> WorkingRows:

@@ -1,5 +1,8 @@
-"""How many inducing points the data earn."""
+"""How many ramps and inducing points the data earn."""
 
+from dataclasses import replace
+
+import torch
 from torch import Tensor
 
 from ppk_torch.fitting.default.learner import Learned
@@ -11,16 +14,41 @@ from ppk_torch.gp.trend_kernel import TrendKernel
 from ppk_torch.solver.correlations import Points
 
 # A further feature must explain this much of the noise over all rows.
-_LEAST_SIGNAL = 0.3
+_LEAST_SIGNAL = 0.1
 # An error in the baseline reaches the effect only as more noise, so a small share of it is free.
 _FREE_SHARE = 0.02
-_PROBES = 500
+_PROBES, _MOST_RAMPS = 500, 24
 
 
-def earned_ranks(learned: Learned, information: Tensor) -> list[int]:
+def with_earned_ramps(learned: Learned) -> Learned:
+    """A random walk's kth wave has about 1 / (1.6 k²) of its variance. Keep those that show."""
+    if not learned.structure.options.recipe.ramps:
+        return learned
+    counts, width = [], learned.structure.x.shape[1]
+    for trend, total in zip(trends_of(learned.model), _information(learned), strict=False):
+        assert trend.basis is not None
+        signal = (2 * trend.basis.log_deviation[width:]).exp() * total
+        counts.append(signal.sqrt().round().clamp(2, _MOST_RAMPS).long().tolist())
+    return replace(learned, structure=learned.structure.with_ramps(counts))
+
+
+def _information(learned: Learned) -> Tensor:
+    """For each trend, the sum of load² / noise over the rows."""
+    inputs = learned.rows.data()[0]
+    columns = learned.model.covar_module.columns(inputs)
+    assert columns.w is not None
+    loads = torch.column_stack([columns.w, torch.ones_like(columns.w), columns.further])
+    return learned.rows.shards.sum(
+        learned.model.likelihood.noise_at(inputs).reciprocal() @ loads.square()
+    )
+
+
+def earned_ranks(learned: Learned) -> list[int]:
     """For each trend: doubled for as long as the added features would show."""
+    if asked := learned.structure.options.n_inducing_points:
+        return [asked] * learned.structure.n_trends
     n_rows, ranks = learned.rows.count_rows(), []
-    most = most_inducing_points(n_rows)
+    most, information = most_inducing_points(n_rows), _information(learned)
     for load, trend in enumerate(trends_of(learned.model)):
         rank = len(trend.inducing_points)
         left = _left_out(learned, load, rank) * float(information[load])

@@ -17,7 +17,7 @@ class Refiner:
         self._orders: dict[int, Tensor] = {}
 
     def __call__(
-        self, residual: Residual, factors: Tensor, number: int, load: Tensor, whole: AllRows | None
+        self, residual: Residual, factors: Tensor, number: int, load: Tensor, whole: AllRows
     ) -> Tensor:
         """Each factor in turn takes the best shape, threshold and side for its covariate."""
         n_used, known = int(factors[:, HIGH].isfinite().sum()), self._dictionary.factors
@@ -25,9 +25,8 @@ class Refiner:
             factor, factors = factors[place], factors.clone()
             factors[place] = factors.new_tensor(UNIT_FACTOR)
             others = ramp_products(self._x, factors[None])
-            options, beyond = factor[None], torch.zeros_like(load)
-            if whole is not None:
-                beyond = whole.histogram(factors, int(factor[COLUMN]), number)
+            options = factor[None]
+            beyond = whole.histogram(factors, int(factor[COLUMN]), number)
             if self._dictionary.many_valued[int(factor[COLUMN])]:
                 step = self._best_step(residual, others[:, 0], load, beyond, factor)
                 options = torch.cat([options, step, known[known[:, COLUMN] == factor[COLUMN]]])

@@ -33,17 +33,17 @@ class Residual:
         return self.unseen * float(load.square().mean())
 
     @classmethod
-    def of(cls, features: Tensor, targets: Tensor, alone: Tensor | None = None) -> "Residual":
-        """With clusters, ``alone`` is [Φ y] less their share. Scores are then exact, but the
-        information takes no account of them, so a term that they could imitate is underrated.
+    def of(cls, features: Tensor, alone: Tensor, unseen: float) -> "Residual":
+        """Of a fit whose own scores all rows supply, so that K⁻¹y starts at 0.
+
+        ``alone`` is Φ less any clusters' share. The information takes no other account of them,
+        so a term that they could imitate is underrated.
         """
-        own, left = (features, targets) if alone is None else (alone[:, :-1], alone[:, -1])
-        strengths, directions = torch.linalg.eigh(
-            gram_matrix(features) if alone is None else features.mT @ own
-        )
+        gram = gram_matrix(features) if alone is features else features.mT @ alone
+        strengths, directions = torch.linalg.eigh(gram)
         kept = strengths > _FAINTEST
-        basis = own @ (directions[:, kept] * (1 + strengths[kept]).rsqrt())
-        return cls(basis, left - basis @ (basis.mT @ targets))
+        basis = alone @ (directions[:, kept] * (1 + strengths[kept]).rsqrt())
+        return cls(basis, features.new_zeros(len(features)), unseen)
 
     def solve(self, columns: Tensor) -> Tensor:
         return columns - self.basis @ (self.basis.mT @ columns)
@@ -59,11 +59,6 @@ class Residual:
         information += 1e-12 + self.missed(load)
         score = self.values.to(columns) @ columns
         return score, torch.where(supported(squares), information, torch.inf)
-
-    def robust_z_squared(self, column: Tensor) -> Tensor:
-        """z² by the sandwich variance, under which a few wild rows prove nothing."""
-        parts = self.solve(column) * self.values
-        return (self.values @ column).square() / (parts.square().sum() + 1e-12)
 
     def including(self, column: Tensor, deviation: float, score: float) -> "Residual":
         """With one more feature, whose coefficient has this prior standard deviation."""

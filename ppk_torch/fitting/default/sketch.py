@@ -54,8 +54,15 @@ class Sketch:
     noise may change between calls.
     """
 
-    def __init__(self, model: PatchworkGP, resources: Resources, shards: Shards) -> None:
-        self.model, kernel, inputs = model, model.covar_module, model.train_inputs[0]
+    def __init__(
+        self,
+        model: PatchworkGP,
+        resources: Resources,
+        shards: Shards,
+        data: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
+        inputs, targets = data or (model.train_inputs[0], model.train_targets)
+        self.model, self._resources, kernel = model, resources, model.covar_module
         self.shards, self.n_rows = shards, shards.count(inputs)
         effects, self.clusters = kernel.base_kernel.clusters, None
         if effects is not None:
@@ -72,7 +79,11 @@ class Sketch:
         self.sizes = [len(part.trend.scales) for part in self._components if part.trend]
         self._n_kept = resources.memory_budget // (2 * sum(self.sizes) * self._dtype.itemsize)
         self._kept: dict[int, tuple[list[Tensor], Tensor]] = {}
-        self.observe(inputs, model.train_targets)
+        self.observe(inputs, targets)
+
+    def of_rows(self, inputs: Tensor, targets: Tensor) -> "Sketch":
+        """The same features at other rows, which every process has."""
+        return Sketch(self.model, self._resources, ALONE, (inputs, targets))
 
     def observe(self, inputs: Tensor, targets: Tensor) -> None:
         """Take other targets, weights and loads for the same rows."""
@@ -145,6 +156,10 @@ class Sketch:
         """(n, r + 1), for a sample of rows."""
         return torch.cat([out for out, _ in self._each(self._whitened)]).double()
 
+    def whitened_loads(self) -> Tensor:
+        """(n, C), each block's load over the row's deviation."""
+        return self.loads * self.sums()[1].sqrt()[:, None]
+
     def sums(self) -> tuple[Density, Tensor]:
         """The density of [Φ y], and each row's precision. They are summed once for these rows."""
         self._sums = self._sums or self._sum()
@@ -214,12 +229,17 @@ class Sketch:
         residual = (self.targets - (fitted * self.loads).sum(1)) * self.sums()[1].sqrt()
         return self.without_clusters(residual[:, None])[:, 0]
 
-    def judge_noise(self, excess: Tensor) -> None:
-        """Rescale the model's noise, where the residuals' variance is ``excess`` times the rows'.
+    def judge_noise(self, rows: WorkingRows) -> None:
+        """Rescale the model's noise to the residuals' expected squares, which is a step of EM.
 
         A remainder that was tuned to a few wild outcomes may since have shrunk. What it held is
         then noise.
         """
+        scales = self.scales
+        mean, error = self.coefficients(scales)
+        n_fitted = (1 - (error / scales).square()).nansum()
+        squares, counts = rows.squares(self.residual(self.fitted(mean)).square(), self.noise)
+        excess = (self.shards.sum(squares.sum()) + n_fitted) / self.shards.sum(counts.sum())
         baseline = _blocks(self.model.covar_module.describe(stitched=False, shards=ALONE))[BASELINE]
         kept = baseline.variance.mean() / self._baseline_variance
         share = self.shards.mean(self.noise * self.sums()[1])
@@ -250,9 +270,10 @@ class Sketch:
         )
         self.model.likelihood.noise *= factor
 
-    def leftover(self) -> Leftover:
-        fitted = self.fitted(self.coefficients(self.scales)[0])
-        return Leftover(self.residual(fitted), self.loads * self.sums()[1].sqrt()[:, None])
+    def leftover(self, scales: Tensor) -> Leftover:
+        """What the fit leaves, under a prior with these ``scales``."""
+        fitted = self.fitted(self.coefficients(scales)[0])
+        return Leftover(self.residual(fitted), self.whitened_loads())
 
 
 def _blocks(described: Description) -> list[Component]:

@@ -17,6 +17,7 @@ from ppk_torch.fitting.default.dictionary import (
     quantile_knots,
     ramps_between,
 )
+from ppk_torch.fitting.default.directions import NAMES, PROGNOSTIC
 from ppk_torch.fitting.default.terms import BASELINE, Term
 from ppk_torch.fitting.default.training_rows import TrainingRows
 from ppk_torch.fitting.hyperparameters import EntryNames
@@ -41,6 +42,8 @@ _KNOT_ROWS = 50_000
 ENDLESS = 7.0
 # The constants of a dose's curves are the `DoseCurve`'s, and not its mixtures'.
 _NO_CONSTANT = 1e-3
+# The prior odds that an effect follows the baseline, against all the other covariates together.
+_PROGNOSTIC_ODDS = 0.2
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,8 @@ class Structure:
     ramps: tuple[RampFeatures, ...]
     labels: EntryNames
     modifying: Tensor  # (d,), the covariates that effects may depend on
+    fitted_sums: tuple[int, ...]  # the covariates that `outcome_directions` gave
+    prognostic: Tensor  # (d,), true for the prognostic score
     n_curved_shapes: int = 0  # of a dose
     n_cluster_processes: int = 0
     unseen: tuple[int, ...] = ()  # the covariates that the kernels leave to a map
@@ -81,11 +86,13 @@ class Structure:
         }
         n_curved = table.input_map.assignment.n_constant_loads
         n_further = table.working.columns.further.shape[1] - n_curved
-        # How a curve's bend varies is hard to learn, so it gets no ramps.
-        knots = [ramped, ramped, *[{} if n_curved else ramped] * n_further]
+        # An effect's curves are its terms, which the average weighs.
+        knots = [{}, ramped, *[{}] * n_further]
         ramps = tuple(ramps_between(own, sample) for own in knots)
         design = (
             torch.as_tensor(table.modifying, device=x.device),
+            tuple(j for j, name in enumerate(names) if name in NAMES),
+            torch.tensor([name == PROGNOSTIC for name in names], device=x.device),
             n_curved,
             table.n_cluster_processes,
         )
@@ -104,8 +111,22 @@ class Structure:
         return self.options.kernels[load == BASELINE]
 
     def allowed(self, load: int) -> Tensor:
-        """(d,), the covariates that a trend may depend on."""
-        return self.modifying | (load == BASELINE)
+        """(d,), the covariates that a trend may depend on.
+
+        In the baseline, a score that was fitted to the outcomes would pass their noise for signal.
+        """
+        return ~self.prognostic if load == BASELINE else self.modifying
+
+    def term_chances(self) -> np.ndarray:
+        """(d,), the prior chance that a factor of an effect's term is in each covariate.
+
+        A flag counts by its variance, so a category of many levels counts little more than one.
+        """
+        low, high = (self.sample == end for end in self.sample.aminmax(dim=0))
+        share = low.double().mean(0)
+        weights = (4 * share * (1 - share)).where((low | high).all(0), 1) * self.modifying + 1e-9
+        weights = weights.where(~self.prognostic, _PROGNOSTIC_ODDS * weights.sum())
+        return (weights / weights.sum()).cpu().numpy()
 
     def seen(self, load: int) -> Tensor:
         """(d,), those of them that its kernel sees."""

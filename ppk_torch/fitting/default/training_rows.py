@@ -10,7 +10,7 @@ from ppk_torch.data.warp import Warp, crushed, long_tailed
 from ppk_torch.families.link import Link
 from ppk_torch.fitted.input_map import SCORE_INPUTS, InputMap
 from ppk_torch.fitting.default.clusters import anchors, renumbered
-from ppk_torch.fitting.default.directions import outcome_directions
+from ppk_torch.fitting.default.directions import PROGNOSTIC, outcome_directions
 from ppk_torch.fitting.default.propensity import fit_propensity
 from ppk_torch.fitting.default.working_rows import WorkingRows
 from ppk_torch.fitting.options import Options
@@ -48,6 +48,10 @@ class TrainingRows:
         np.ndarray | None
     )  # (N,), how much each row counts, unless the model has them as they are
     n_cluster_processes: int  # an intercept, and an effect if treatment varies within a cluster
+
+    @property
+    def n_regions(self) -> int:
+        return len(self.input_map.regions.cuts) + 1
 
     @classmethod
     def of(cls, sample: Sample, link: Link, options: Options) -> "TrainingRows":
@@ -94,7 +98,9 @@ class TrainingRows:
         moments = float(shards.mean(logit)), float(shards.std(logit))
         scale = moments if centred and options.propensity is None and moments[1] > 1e-6 else None
         bends = link.family.is_linear and options.recipe.directions
-        directions = outcome_directions(warped, sample.y, sample.exposed(), shards) if bends else {}
+        directions = outcome_directions(warped, sample.y, sample.exposed(), bends, shards)
+        if sample.modifiers is not None or not options.recipe.prognostic_score:
+            directions.pop(PROGNOSTIC, None)
         input_map = InputMap(warp, assignment, regions, scale, centred, tuple(directions.values()))
         distinct = pools.first(warped)
         points = regions.boundary_points(distinct, continuous, n_points, spread=True, shards=shards)

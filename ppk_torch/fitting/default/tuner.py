@@ -47,7 +47,6 @@ class Tuner:
         self._band_of_region = np.arange(n_regions) * min(n_regions, MOST_BANDS) // n_regions
         rank = min(TUNING_RANK, self._options.n_inducing_points or TUNING_RANK, -(-len(rows) // 2))
         self.ranks = (rank, rank, *[min(rank, _FURTHER_RANK)] * (structure.n_trends - 2))
-        self.large = len(rows) > _FEWEST_ROWS
         self._coarse = True
         self._terms: Sequence[Term] = ()
         self.model: PatchworkGP = structure.build(
@@ -82,12 +81,12 @@ class Tuner:
         Takes as many of the rows as it can afford, or half of those for a ``rough`` start.
         """
         dtype, before, self._terms = torch.float64, self._first_block, terms
-        if self.large:
-            n_features = Features(trends_of(self.model)).size
-            n_rows = min(len(rows), max(_FEWEST_ROWS, int(_STEP_WORK / n_features**2)))
-            rows = rows[evenly_spaced(len(rows), n_rows // (1 + rough), self._options.device)]
-            if self._coarse and self.model.likelihood.noise.min() > _COARSE_NOISE * rows.heaviest():
-                dtype = torch.float32
+        n_features = Features(trends_of(self.model)).size
+        affordable = max(_FEWEST_ROWS, int(_STEP_WORK / n_features**2)) // (1 + rough)
+        rows = rows[evenly_spaced(len(rows), min(len(rows), affordable), self._options.device)]
+        noisy = self.model.likelihood.noise.min() > _COARSE_NOISE * rows.heaviest()
+        if self._coarse and noisy and len(rows) >= _FEWEST_ROWS:
+            dtype = torch.float32
         inputs, targets, blocks = self._take(rows, dtype)
         self.model = self._structure.rebuild(
             self.model, before[self._bands], (inputs, targets), blocks, self.ranks, terms, ALONE

@@ -87,14 +87,6 @@ class WorkingRows:
         scatter = self.scatter / self.link.unit**2
         return scatter if self.weighted or self.shards.sum(scatter.sum()) > 1e-12 else None
 
-    def excess(self, residual: Tensor, noise: Tensor) -> Tensor:
-        """How far a Gaussian outcome's variance exceeds each pool's ``noise``, as a factor.
-
-        ``residual`` is over the pools' deviations.
-        """
-        squares, counts = self.squares(residual.square(), noise)
-        return self.shards.sum(squares.sum()) / self.shards.sum(counts.sum())
-
     def squares(self, own: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Each pool's ``own`` squared residual with its scatter, and how many rows that is of."""
         if (scatter := self.within()) is None:

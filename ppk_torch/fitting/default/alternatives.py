@@ -1,0 +1,126 @@
+"""The terms over which the effects are averaged: those that a search finds, and their like."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ppk_torch.fitting.default.averaging import SIZES, Averaging, resized
+from ppk_torch.fitting.default.candidates import corners, padded
+from ppk_torch.fitting.default.dictionary import NARROWEST
+from ppk_torch.fitting.default.learner import Learned, Learner
+from ppk_torch.fitting.default.residual import supported
+from ppk_torch.fitting.default.terms import BASELINE, Term, TermSearch, View
+from ppk_torch.gp.basis import COLUMN, HIGH, LOW, ramp_products
+from ppk_torch.gp.features import trends_of
+
+# The prior chance that a factor is a line, and that it is one of a dozen or so steps and hinges.
+_LINE, _BENT = 0.4, 0.04
+# The odds of one more factor.
+_ANOTHER_FACTOR = 0.5
+# These bound the cost: the terms taken from each screen, and those that the final model holds.
+_SCREENED, _MOST_TERMS = 20, 64
+# A term's size is its deviation over the rows, or its largest value over this. So a term that
+# acts in few rows is not expected to be huge there.
+_PEAK = 6.0
+# Other places for a ramp's ends, in widths from its start: beside it, in each half, and around it.
+_MOVES = ((-1, 0), (0, 0.5), (0.5, 1), (1, 2), (-1, 2))
+
+
+def with_alternatives(learner: Learner, learned: Learned) -> Learned:
+    """With, in place of the effects' terms, all that the average should weigh."""
+    structure, search = learned.structure, learner.search
+    if not structure.options.recipe.averaging or not len(search.dictionary.factors):
+        return learned
+    bare = replace(learned, terms=[term for term in learned.terms if term.load == BASELINE])
+    # A smooth shape can imitate a step well enough to hide it, so this search runs without them.
+    sketch = learner.sketch(bare)
+    [factors] = resized(trends_of(sketch.model), len(sketch.scales), SIZES[:1])
+    view = learner.view(bare, sketch, learner.bins(bare.rows), sketch.scales * factors)
+    searched = structure.options.recipe.searched_terms
+    found, pools = search.run(view, bare.terms, structure.effects) if searched else ([], [])
+    lines = padded(search.dictionary.factors[search.dictionary.lines])
+    lines = lines[structure.modifying[lines[:, 0, COLUMN].long()]]
+    terms = list(bare.terms)
+    for load in structure.effects:
+        first = [term.factors for term in found if term.load == load]
+        known = [term.factors for term in learned.terms if term.load == load]
+        screened = [pool.likeliest(_SCREENED) for pool in pools if pool.load == load]
+        others = torch.cat([lines, *screened, *(each[None] for each in known)])
+        near = [other for factors in first + known for other in _near(factors)]
+        options = torch.stack([*first, *others, *near])
+        # A term's neighbours are nearly that term, so together they count as little more than one.
+        shares = [*[1.0] * (len(options) - len(near)), *[1 / len(_MOVES)] * len(near)]
+        odds = [1.0 if i < len(first) else -1.0 for i in range(len(options))]
+        terms += _as_terms(options, shares, odds, load, view, search)
+    return _pruned(learner, replace(learned, terms=terms))
+
+
+def _near(factors: Tensor) -> list[Tensor]:
+    """The term's other corners, and the term with one factor's cut points moved."""
+    found = corners([factors])
+    for place in range(int(factors[:, HIGH].isfinite().sum())):
+        low, high = factors[place, [LOW, HIGH]].tolist()
+        for start, stop in _MOVES:
+            moved = factors.clone()
+            moved[place, LOW] = low + (high - low) * start
+            moved[place, HIGH] = low + (high - low) * stop
+            if (high - low) * (stop - start) > NARROWEST:
+                found.append(moved)
+    return found
+
+
+def _as_terms(
+    factors: Tensor,
+    shares: list[float],
+    log_odds: list[float],
+    load: int,
+    view: View,
+    search: TermSearch,
+) -> list[Term]:
+    """Those of T ``factors`` that differ, and rest on enough rows, as terms of size 1."""
+    values = ramp_products(search.sample, factors)
+    centres = values.mean(0)
+    values -= centres
+    sizes = torch.maximum(values.std(0), values.abs().amax(0) / _PEAK)
+    usable = supported((values * view.loads[:, load, None]).square()) & (sizes > NARROWEST)
+    directions = values / values.norm(dim=0)
+    repeated = ((directions.mT @ directions).abs() > 1 - 1e-9).tril(-1).any(1)
+    n_effects = view.loads.shape[1] - 1
+    priors = _log_shape_priors(factors, search) + (sizes.new_tensor(shares) / n_effects).log()
+    excess = view.whole.excess(factors, centres, load)
+    numbers = torch.stack([centres, 1 / sizes, priors, sizes.new_tensor(log_odds), excess], 1)
+    kept = usable & ~repeated
+    pairs = zip(factors[kept], numbers[kept].tolist(), strict=True)
+    return [Term(own, load, *rest) for own, rest in pairs]
+
+
+def _log_shape_priors(factors: Tensor, search: TermSearch) -> Tensor:
+    """(T,), of each term's number of factors and their shapes, given their covariates."""
+    columns = factors[..., COLUMN].long()
+    least, most = (ends[columns] for ends in search.sample.aminmax(dim=0))
+    straight = (factors[..., LOW] <= least) & (factors[..., HIGH] >= most)
+    shapes = torch.full_like(least, _BENT).masked_fill(straight, _LINE)
+    shapes = shapes.where(search.dictionary.many_valued[columns], 1) * _ANOTHER_FACTOR
+    return shapes.log().where(factors[..., HIGH].isfinite(), 0).sum(1) - math.log(_ANOTHER_FACTOR)
+
+
+def _pruned(learner: Learner, learned: Learned) -> Learned:
+    """With the terms that an average over the trend alone uses most."""
+    fixed = [term for term in learned.terms if term.load == BASELINE]
+    if len(learned.terms) - len(fixed) <= _MOST_TERMS:
+        return learned
+    sketch = learner.sketch(learned)
+    averaging = Averaging(trends_of(sketch.model), learned.terms, learned.structure)
+    scales = torch.nn.functional.pad(sketch.scales, (0, 1), value=1)
+    mixture = averaging(sketch.sums()[0].gram * scales * scales[:, None])
+    optional = averaging.optional()
+    held = (mixture.scales[:, list(optional)] > 0).cpu().numpy()
+    weights = mixture.weights.cpu().numpy()
+    usual = held[weights.argmax()]
+    terms = list(optional.values())
+    likeliest = np.argsort(-(weights @ held + usual).round(9), kind="stable")[:_MOST_TERMS]
+    kept = [replace(terms[i], log_odds=1.0 if usual[i] else -1.0) for i in likeliest]
+    return replace(learned, terms=fixed + kept)

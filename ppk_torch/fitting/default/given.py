@@ -1,0 +1,39 @@
+"""The user's table of hyperparameters, as far as the default model can use it."""
+
+import pandas as pd
+
+from ppk_torch.errors import PPKWarning
+from ppk_torch.fitted.input_map import SCORE_INPUTS
+from ppk_torch.fitting.default import directions
+from ppk_torch.fitting.default.mapping import map_columns
+from ppk_torch.fitting.hyperparameters import read_hyperparameters
+from ppk_torch.fitting.options import Options
+from ppk_torch.runtime.warning import warn
+
+# The tables of older models have these columns, for parts that the model no longer has.
+_GONE = r"^log_deviation_effect\d*\[.*, ramps\]$"
+
+
+def given_table(options: Options, names: list[str]) -> pd.DataFrame | None:
+    """Without the columns for derived inputs that another table earned, and this one has not."""
+    if options.hyperparameters is None:
+        return None
+    table = read_hyperparameters(options.hyperparameters)
+    if len(gone := table.filter(regex=_GONE).columns):
+        warn(
+            f"hyperparameters has columns such as {gone[0]!r}, which were not used, since an "
+            "effect has steps and hinges in place of ramps. Leave them out.",
+            PPKWarning,
+        )
+    absent = [f"[{name}" for name in (*directions.NAMES, *SCORE_INPUTS) if name not in names]
+    unused = [column for column in table if any(name in str(column) for name in absent)]
+    return table.drop(columns=gone.union(unused))
+
+
+def for_chain(table: pd.DataFrame, names: list[str], options: Options) -> pd.DataFrame:
+    """A fit on a tree learns its trend on the chain, whose regions are not the table's."""
+    if options.partition == "auto" and not (options.may_branch and map_columns(table, names)):
+        return table
+    if options.partition == "propensity":
+        return table
+    return table.iloc[:1].filter(regex=r"^(?![a-z_]+_map\b)")

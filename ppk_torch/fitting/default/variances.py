@@ -1,0 +1,48 @@
+"""The prior variances of the trend's features and of the clusters, by the evidence of all the rows."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ppk_torch.fitting.agreement import follow_lead
+from ppk_torch.fitting.default.hyperpriors import variance_knobs, variance_penalty
+from ppk_torch.fitting.default.sketch import Sketch
+from ppk_torch.fitting.default.structure import Structure
+from ppk_torch.fitting.default.working_rows import WorkingRows
+from ppk_torch.optimisers.lbfgs import minimise
+from ppk_torch.optimisers.objective import flat_gradient
+from ppk_torch.runtime.threads import Workers
+
+# The clusters' variances and the trend depend on each other little, so few turns settle both.
+_CLUSTER_STEPS = 3
+# A gain in log evidence that would not move the fit.
+_TOLERANCE = 0.5
+
+
+def tune_variances(sketch: Sketch, structure: Structure) -> float:
+    """Set them in the sketch's model. Returns the log evidence there."""
+    model, density = sketch.model, sketch.sums()[0]
+
+    @torch.enable_grad()
+    def objective(parameters: Sequence[Tensor], _: Workers) -> tuple[Tensor, Tensor]:
+        loss = -density.absorb(sketch.scales).log_value(0)
+        return loss.detach(), flat_gradient([loss], parameters)
+
+    minimise(
+        objective,
+        variance_knobs(model, structure),
+        lambda: variance_penalty(model, structure),
+        Workers(),
+        structure.options.max_iter,
+        tolerance=_TOLERANCE,
+    )
+    follow_lead(sketch.shards, model.covar_module.base_kernel)
+    return float(density.absorb(sketch.scales).log_value(0))
+
+
+def tune_clusters(sketch: Sketch, rows: WorkingRows) -> None:
+    """Set the deviations of the clusters' own effects, if there are clusters."""
+    for _ in range(0 if sketch.clusters is None else _CLUSTER_STEPS):
+        sketch.judge_clusters(rows)
+        sketch.observe(*rows.data())
