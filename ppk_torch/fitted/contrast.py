@@ -91,7 +91,7 @@ def read_contrast(contrasts: Contrasts, T0: Any, T1: Any) -> Contrast:
 def chances(contrast: Contrast, x: np.ndarray, propensities: np.ndarray | None = None) -> Chances:
     """The two sides' chances at the rows ``x``, from their ``propensities`` or else the model's."""
     input_map = contrast.fit.input_map
-    return input_map.assignment.chances(contrast.pair, partial(input_map.warp, x), propensities)
+    return input_map.weighting.chances(contrast.pair, partial(input_map.warp, x), propensities)
 
 
 def propensity_scores(contrasts: Contrasts, x: np.ndarray) -> np.ndarray:
@@ -99,7 +99,7 @@ def propensity_scores(contrasts: Contrasts, x: np.ndarray) -> np.ndarray:
     if len(contrasts) == 1:
         return chances(contrasts[0], x).after
     input_map = contrasts[0].fit.input_map
-    return input_map.assignment.propensities(input_map.warp(x))
+    return input_map.weighting.propensities(input_map.warp(x))
 
 
 @remembered

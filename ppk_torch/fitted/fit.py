@@ -87,7 +87,7 @@ class Fit(Tuned):
 
     @property
     def has_map(self) -> bool:
-        return getattr(self.model.covar_module.base_kernel, "effect_map", None) is not None
+        return getattr(self.model.covar_module.base_kernel, "baseline_map", None) is not None
 
     @property
     def tree_columns(self) -> list[str] | None:

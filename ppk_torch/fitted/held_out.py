@@ -87,7 +87,10 @@ def _held_out_means(fit: Fit) -> Tensor:
     pooled = model.covar_module.columns(inputs).multiplicity
     noise = model.likelihood.noise_at(inputs).detach() * (1 if pooled is None else pooled)
     # One Gaussian has Var m < σ². The spread between a mixture's components can exceed it.
-    least = 1e-9 if len(posterior.mixture.weights) == 1 else 1 / 20
+    least: Tensor | float = 1e-9 if len(posterior.mixture.weights) == 1 else 1 / 20
+    if fit.has_map:  # which may all but interpolate the rows
+        rough = model.covar_module.base_kernel.baseline_map.base_kernel.outputscale.detach()
+        least = least * noise / (noise + rough * counts * working.weight)
     observations = [(working.response, loads, noise / (counts * working.weight), least)]
     units = torch.eye(means.shape[1], dtype=y.dtype, device=y.device)
     for part in described.prior.components:

@@ -96,6 +96,7 @@ def tune_default(sample: Sample, link: Link, options: Options) -> tuple[Tuned, M
         hyperparameters=to_table(model, labels),
         guess=None if structure.gaussian else rows.pools.spread(learned.rows.guess.cpu().numpy()),
         origins=origins,
+        notes=mapped.notes if mapped else (),
     )
     return tuned, partial(_mix, model, learned.terms, learned.structure, doubt), settled
 

@@ -59,7 +59,7 @@ class Structure:
     n_curved_shapes: int = 0  # of a dose
     n_cluster_processes: int = 0
     unseen: tuple[int, ...] = ()  # the covariates that the kernels leave to a map
-    maps: tuple[TrendKernel, ...] | None = None  # the short-range parts, on a tree
+    maps: tuple[TrendKernel | None, TrendKernel] | None = None  # the short-range parts, on a tree
     _samples: dict[int, Tensor] = field(default_factory=dict)
 
     @classmethod

@@ -70,7 +70,7 @@ class TrainingRows:
                 (sample.y - shards.mean(sample.y)) / shards.std(sample.y),
             )
             sampling = replace(sampling, clusters=clusters)
-        assignment, scores = fit_propensity(sample, warped, sampling, options)
+        assignment, local, scores = fit_propensity(sample, warped, sampling, options)
         score = assignment.score
         logit = score(warped)
         key = logit + nudge
@@ -94,7 +94,8 @@ class TrainingRows:
         scale = moments if centred and options.propensity is None and moments[1] > 1e-6 else None
         bends = link.family.is_linear and options.recipe.directions
         directions = outcome_directions(warped, sample.y, sample.exposed(), shards) if bends else {}
-        input_map = InputMap(warp, assignment, regions, scale, centred, tuple(directions.values()))
+        along = tuple(directions.values())
+        input_map = InputMap(warp, assignment, regions, scale, centred, along, local)
         distinct = pools.first(warped)
         points = regions.boundary_points(distinct, continuous, n_points, spread=True, shards=shards)
         inputs = input_map.of_warped(
