@@ -82,11 +82,12 @@ class DenseModel:
         self.processes = [DenseProcess(part, n_boundaries + 1) for part in parts]
         # Each process is under the effect's load, 0, or the baseline's, 1.
         self.loads = list(range(len(parts)))
-        if getattr(self.base, "effect_map", None) is not None:
-            maps = self.base.effect_map, self.base.baseline_map
-            self.processes += [DenseProcess(part, n_boundaries + 1) for part in maps]
-            self.loads *= 2
-        self.stitched = self.processes[::2]
+        for load, name in enumerate(("effect_map", "baseline_map")):
+            if (part := getattr(self.base, name, None)) is not None:
+                self.processes.append(DenseProcess(part, n_boundaries + 1))
+                self.loads.append(load)
+        pairs = zip(self.processes, self.loads, strict=True)
+        self.stitched = [process for process, load in pairs if load == 0]
         n_points *= stitched
         self.points = kernel.pseudo_inputs[:, :n_points].flatten(0, 1)
         chain = torch.arange(n_boundaries)[:, None] + torch.arange(2)

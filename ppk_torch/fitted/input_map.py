@@ -32,6 +32,12 @@ class InputMap:
     logit_scale: tuple[float, float] | None  # its mean and deviation, if the logit is an input
     centred: bool  # w is t − e(x), not t
     directions: tuple[np.ndarray, ...] = ()  # (p,) each
+    local: Assignment | None = None  # the assignment with short-range parts, which is no input
+
+    @property
+    def weighting(self) -> Assignment:
+        """The best model of the treatment, which gives the propensities that weight rows."""
+        return self.local or self.assignment
 
     def covariates(self, warped: np.ndarray, logit: np.ndarray) -> np.ndarray:
         columns = [warped, *(row_dot(warped, weights) for weights in self.directions)]

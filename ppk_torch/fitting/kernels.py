@@ -9,6 +9,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from torch import Tensor
 
 from ppk_torch.errors import InputError
+from ppk_torch.gp.likelihood import PatchworkLikelihood
 from ppk_torch.gp.trend_kernel import log_scale
 from ppk_torch.optimisers.lbfgs import Knob
 
@@ -53,6 +54,13 @@ def knobs(parts: Sequence[ScaleKernel], n_rows: int) -> Iterator[Knob]:
     for part in parts:
         yield Knob(part.base_kernel.raw_lengthscale, step, 8)
         yield Knob(part.raw_outputscale, step, 12)
+
+
+def noise_knob(likelihood: PatchworkLikelihood, n_rows: int) -> Knob:
+    """Turns the noise of all the regions together."""
+    raw = likelihood.noise_covar.raw_noise
+    together = torch.zeros(len(raw), dtype=torch.long, device=raw.device)
+    return Knob(raw, min(1, 6 / math.sqrt(n_rows)), 14, together)
 
 
 def penalty(parts: Sequence[Kernel]) -> Tensor | float:

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
+from linear_operator import to_dense
 from torch import Tensor, nn
 
 from ppk_torch.errors import InputError
@@ -80,7 +81,7 @@ class CentredEffectKernel(TreatmentEffectKernel):
 
         further: a kernel for each arm's own effect, or each mixture of a dose's curves
         curve: a `DoseCurve`
-        effect_map, baseline_map: short-range processes, on a tree
+        effect_map, baseline_map: short-range processes, on a tree. The second may stand alone.
         clusters: `ClusterEffects`
     """
 
@@ -122,6 +123,8 @@ class CentredEffectKernel(TreatmentEffectKernel):
                 "PatchworkKernel around it can read. Call that instead."
             )
         found = super().forward(x1, x2, diag, **params)
-        if self.effect_map is None or self.baseline_map is None:
+        if self.baseline_map is None:
             return found
+        if self.effect_map is None:
+            return found + to_dense(self.baseline_map(x1[..., :-1], x2[..., :-1], diag, **params))
         return found + self._combine((self.effect_map, self.baseline_map), x1, x2, diag, **params)

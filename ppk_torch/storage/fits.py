@@ -17,7 +17,7 @@ from ppk_torch.storage import samples
 from ppk_torch.storage.container import Arrays, Node
 from ppk_torch.storage.modules import pack_tensor, unpack_tensor
 from ppk_torch.storage.tables import pack_table, unpack_table
-from ppk_torch.storage.treatment_kinds import WARP, pack_assignment, unpack_assignment
+from ppk_torch.storage.treatment_kinds import TREE, WARP, pack_assignment, unpack_assignment
 
 _LINK = (
     *("centre", "unit", "additive", "additive_error", "additive_pivot", "tilt", "tilt_error"),
@@ -25,7 +25,6 @@ _LINK = (
 )
 _MIXTURE = {"weights": "weights", "scales": "scales", "doubt": "extra_root"}
 _ORIGINS = ("pool", "counts")
-TREE = ("axes", "cuts")
 
 
 def pack_fit(fit: Fit, arrays: Arrays) -> Node:
@@ -115,6 +114,7 @@ def pack_input_map(input_map: InputMap, arrays: Arrays) -> Node:
         "logit_scale": input_map.logit_scale,
         "centred": input_map.centred,
         "directions": [arrays.add(f"direction.{i}", d) for i, d in enumerate(input_map.directions)],
+        "local": input_map.local and pack_assignment(input_map.local, arrays, "local."),
     }
 
 
@@ -129,6 +129,7 @@ def unpack_input_map(node: Node, arrays: Arrays) -> InputMap:
         logit_scale=None if scale is None else (scale[0], scale[1]),
         centred=node["centred"],
         directions=tuple(arrays[name] for name in node.get("directions", ())),
+        local=unpack_assignment(node["local"], arrays) if node.get("local") else None,
     )
 
 

@@ -10,16 +10,17 @@ from ppk_torch.storage.migration import migrate_kernel
 from ppk_torch.storage.modules import pack_tensor, unpack_tensor
 
 
-def pack_model(model: PatchworkGP, arrays: Arrays) -> Node:
-    kernel, likelihood = model.covar_module, model.likelihood
+def pack_model(model: PatchworkGP, arrays: Arrays, prefix: str = "") -> Node:
+    """The names of its arrays begin with the ``prefix``."""
+    kernel, likelihood, sides = model.covar_module, model.likelihood, model.covar_module.sides
     return {
-        "inputs": pack_tensor(model.train_inputs[0], "model.inputs", arrays),
-        "targets": pack_tensor(model.train_targets, "model.targets", arrays),
-        "pseudo_inputs": pack_tensor(kernel.pseudo_inputs, "model.pseudo_inputs", arrays),
-        "sides": None if kernel.sides is None else pack_tensor(kernel.sides, "model.sides", arrays),
-        "kernel": modules.pack_module(kernel.base_kernel, "kernel", arrays),
-        "likelihood": modules.pack_state(likelihood, "likelihood", arrays),
-        "noise": modules.pack_state(likelihood.noise_covar, "noise", arrays),
+        "inputs": pack_tensor(model.train_inputs[0], f"{prefix}model.inputs", arrays),
+        "targets": pack_tensor(model.train_targets, f"{prefix}model.targets", arrays),
+        "pseudo_inputs": pack_tensor(kernel.pseudo_inputs, f"{prefix}model.pseudo_inputs", arrays),
+        "sides": None if sides is None else pack_tensor(sides, f"{prefix}model.sides", arrays),
+        "kernel": modules.pack_module(kernel.base_kernel, f"{prefix}kernel", arrays),
+        "likelihood": modules.pack_state(likelihood, f"{prefix}likelihood", arrays),
+        "noise": modules.pack_state(likelihood.noise_covar, f"{prefix}noise", arrays),
     }
 
 

@@ -6,7 +6,10 @@ import numpy as np
 from sklearn.linear_model import LogisticRegression
 
 from ppk_torch.data.warp import Warp
-from ppk_torch.storage.container import Arrays, Node
+from ppk_torch.fitted.local_score import LocalScore
+from ppk_torch.regions.tree import Tree
+from ppk_torch.storage.container import VERSION, Arrays, Node
+from ppk_torch.storage.model import pack_model, unpack_model
 from ppk_torch.storage.parameters import classifier_kind
 from ppk_torch.treatments.dose import Dose, DoseAssignment
 from ppk_torch.treatments.protocol import Assignment, Treatment
@@ -17,6 +20,7 @@ from ppk_torch.treatments.splines import Spline
 from ppk_torch.treatments.two_arms import TwoArms, TwoArmsAssignment
 
 _SPLINE, _BANDS = ("knots", "values"), ("edges", "quantiles")
+TREE = ("axes", "cuts")
 WARP = ("columns", "centre", "width", "mean", "spread")
 _CURVED, _TRAINING_ROWS = ("columns", "curvature", "margins"), ("keys", "held_out")
 
@@ -41,19 +45,23 @@ def unpack_treatment(node: Node) -> Treatment:
     return (SeveralArms if others else TwoArms)(name, (node["control"], node["treated"], *others))
 
 
-def pack_assignment(model: Assignment, arrays: Arrays) -> Node:
-    """The keys that an input map has for its assignment."""
+def pack_assignment(model: Assignment, arrays: Arrays, prefix: str = "") -> Node:
+    """The keys that an input map has for an assignment, whose arrays have this ``prefix``."""
     if isinstance(model, SeveralArmsAssignment):
-        scores = [pack_score(own, arrays, f"score.{j}") for j, own in enumerate(model.parts)]
+        scores = [
+            pack_score(own, arrays, f"{prefix}score.{j}") for j, own in enumerate(model.parts)
+        ]
         return {"score": {"kind": "arms", "scores": scores}, "doses": None}
     doses = None
     if isinstance(model, DoseAssignment):
         doses = {
-            "basis": arrays.add_fields("doses.basis", model.shapes, _SPLINE),
-            "mean_basis": arrays.add_fields("doses.mean_basis", model.mean_shapes, _SPLINE),
-            **arrays.add_fields("doses", model, _BANDS),
+            "basis": arrays.add_fields(f"{prefix}doses.basis", model.shapes, _SPLINE),
+            "mean_basis": arrays.add_fields(
+                f"{prefix}doses.mean_basis", model.mean_shapes, _SPLINE
+            ),
+            **arrays.add_fields(f"{prefix}doses", model, _BANDS),
         }
-    return {"score": pack_score(model.score, arrays), "doses": doses}
+    return {"score": pack_score(model.score, arrays, f"{prefix}score"), "doses": doses}
 
 
 def unpack_assignment(node: Node, arrays: Arrays) -> Assignment:
@@ -69,7 +77,15 @@ def unpack_assignment(node: Node, arrays: Arrays) -> Assignment:
     return TwoArmsAssignment(score)
 
 
-def pack_score(score: Any, arrays: Arrays, name: str = "score") -> Node:
+def pack_score(score: Any, arrays: Arrays, name: str) -> Node:
+    if isinstance(score, LocalScore):
+        return {
+            "kind": "local",
+            "smooth": pack_score(score.smooth, arrays, name),
+            "columns": score.columns,
+            "tree": arrays.add_fields(f"{name}.tree", score.tree, TREE),
+            "model": pack_model(score.model, arrays, f"{name}."),
+        }
     if isinstance(score, CurvedScore):
         return {
             "kind": "curved",
@@ -88,6 +104,10 @@ def pack_score(score: Any, arrays: Arrays, name: str = "score") -> Node:
 
 
 def unpack_score(node: Node, arrays: Arrays) -> Any:
+    if node["kind"] == "local":
+        smooth, tree = unpack_score(node["smooth"], arrays), arrays.fields(node["tree"], TREE)
+        model = unpack_model(node["model"], arrays, VERSION)
+        return LocalScore(smooth, tuple(node["columns"]), Tree(**tree), model)
     if node["kind"] == "curved":
         linear, tails = unpack_score(node["linear"], arrays), arrays.fields(node["tails"], WARP)
         return CurvedScore(linear, **arrays.fields(node, _CURVED), tails=Warp(**tails))

@@ -1,5 +1,3 @@
-from unittest.mock import MagicMock
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,9 +9,8 @@ from ppk_torch import PropensityPatchworkKriging, load
 from ppk_torch.datasets import Simulation, make_setup
 from ppk_torch.errors import InputError
 from ppk_torch.fitted.effects import jumps
-from ppk_torch.fitting.default.map_search import find_map
-from ppk_torch.fitting.default.map_tuner import MapTuner
-from ppk_torch.fitting.default.sketch import Leftover
+from ppk_torch.fitting.default.map_search import find_map, neighbours_agree
+from ppk_torch.fitting.default.map_tuner import MapTuner, Unexplained
 from ppk_torch.fitting.options import Options
 from ppk_torch.report import plot_map, render_report
 from ppk_torch.runtime.shards import ALONE
@@ -32,6 +29,7 @@ def study(n_rows, seed=0, binary=False):
     t = rng.binomial(1, score)
     y = ground + x[:, 0] + t * effect + 0.3 * rng.normal(size=n_rows)
     if binary:
+        effect = 3 * effect - 2  # yeses and noes show only a strong map
         y = rng.binomial(1, expit(2 * ground + t * effect))
         effect = expit(2 * ground + effect) - expit(2 * ground)
     return Simulation(pd.DataFrame(x, columns=NAMES), y, t, effect, score)
@@ -188,9 +186,26 @@ def test_the_search_finds_the_columns_of_a_map_and_nothing_in_uneven_noise(colum
     x = rng.random((20_000, 6))
     noise = np.exp(2 * x[:, :1]) * (rng.exponential(size=(20_000, 2)) - 1) / 3
     field = surface(x[:, columns], 0, 0.003 * 5 ** (len(columns) - 1))
-    assert find_map(x, noise, ALONE).strength < 4.5
-    strength, found = find_map(x, noise + field[:, None] * [0, 1], ALONE)
-    assert (found, strength > 6) == (columns, True)
+    assert find_map(x, noise, ALONE) is None
+    assert find_map(x, noise + field[:, None] * [0, 1], ALONE) == columns
+
+
+def test_neighbours_show_a_map_that_no_few_columns_do():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 40)).repeat(2, 0) + 0.5 * rng.normal(size=(600, 40))
+    noise = rng.normal(size=(600, 1))
+    assert find_map(x, noise, ALONE) is None
+    assert find_map(x, noise + 1.5 * rng.normal(size=(300, 1)).repeat(2, 0), ALONE) == ()
+
+
+def test_the_neighbours_statistic_matches_a_loop_over_pairs():
+    rng = np.random.default_rng(1)
+    x, residual = rng.normal(size=(90, 3)), rng.normal(size=90)
+    pairs = {
+        frozenset((i, np.linalg.norm(x - row, axis=1).argsort()[1])) for i, row in enumerate(x)
+    }
+    products = np.array([residual[list(pair)].prod() for pair in pairs])
+    assert neighbours_agree(x, residual) == pytest.approx(products.sum() / np.linalg.norm(products))
 
 
 def test_independent_noise_of_a_misjudged_size_gains_a_map_nothing():
@@ -200,12 +215,9 @@ def test_independent_noise_of_a_misjudged_size_gains_a_map_nothing():
         for shape in ((1500, 2), (3, 1500))
     )
     weight = (size / 2).exp()
-    leftover = Leftover(noise * weight, torch.stack([sign.sign() * weight / 2, weight], 1))
-    learned = MagicMock(leftover=leftover, **{"structure.gaussian": False})
+    one = torch.ones_like(noise)
+    left = Unexplained(x, noise, weight.square(), sign.sign() / 2, one, 0 * one)
+    options = Options.read(PropensityPatchworkKriging().get_params())
     with torch.no_grad():
-        assert (
-            MapTuner(x, (0, 1), Options.read(PropensityPatchworkKriging().get_params())).tune(
-                learned
-            )
-            < 5
-        )
+        tuner, found = MapTuner.first(left, (0, 1), False, options)
+        assert max(tuner.gain(found), tuner.gain(tuner.with_effect(found, 2))) < 5

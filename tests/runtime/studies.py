@@ -42,6 +42,14 @@ def with_a_map(family="gaussian", name="plain", n_rows=900, **options):
     return data, options
 
 
+def treated_by_place(**options):
+    """The propensity has a map too, so the baseline's is made richer."""
+    data, options = with_a_map(**options)
+    ground = np.sin(5 * data["X"].age) * np.cos(4 * data["X"].wealth)
+    treated = ground + 0.3 * np.random.default_rng(0).normal(size=len(ground)) > 0
+    return data | {"treatment": treated.to_numpy(int)}, options
+
+
 def tied():
     data, options = design("plain", "binary", n_regions="auto")
     return data | {"X": data["X"][["town"]]}, options
@@ -73,9 +81,10 @@ STUDIES = {
         "weighted schools", "binary", 4500, max_iter=5, **AUTOMATIC
     ),
     "tuned map": lambda: with_a_map(optimizer="lbfgs", max_iter=5),
+    "treated by place": lambda: treated_by_place(optimizer="lbfgs", max_iter=5),
     "tuned paper": lambda: design("plain", preset="paper", optimizer="lbfgs", partition="tree"),
 }
-RELOADED = ("households", "map", "tied", "messy")
+RELOADED = ("households", "map", "tied", "messy", "treated by place")
 
 
 def in_order(data):

@@ -29,7 +29,7 @@ from ppk_torch.report import render_report
 from ppk_torch.sensitivity import sensitivity
 from tests.designs import studies as designs
 from tests.pretend_gpu import pretend_gpus
-from tests.runtime.studies import design, with_a_map
+from tests.runtime.studies import design, treated_by_place, with_a_map
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sklearn.exceptions.ConvergenceWarning", "ignore::ppk_torch.errors.PPKWarning"
@@ -366,3 +366,13 @@ def test_the_command_gives_the_same_with_device_cuda(tmp_path, monkeypatch, caps
         found = run("cuda")
     assert factorisations(calls).keys() == {"cuda:0"}
     assert_same(found, run("cpu"))
+
+
+def test_a_propensitys_map_stays_on_the_cpu_beside_a_fit_on_the_gpu():
+    data, options = treated_by_place(**BRIEF)
+    expected = designs.fit(data, options)
+    with pretend_gpus():
+        found = designs.fit(data, options, device=GPU)
+        assert found.fit_.input_map.local.score.model.train_targets.device.type == "cpu"
+        assert_same(found.average_effect(), expected.average_effect())
+        assert_same(found.propensity_score(NEW), expected.propensity_score(NEW))

@@ -100,6 +100,7 @@ def test_shards_give_one_processs_answers_with_each_row_back_in_its_place(name, 
 def test_the_studies_reach_a_map_and_fewer_regions_than_ranks():
     assert alone("map")[0].fit_.has_map
     assert alone("tuned map")[0].fit_.has_map
+    assert alone("treated by place")[0].fit_.input_map.local
     assert alone("tied")[0].fit_.n_regions == 1
 
 

@@ -1,125 +1,257 @@
-"""Tunes the short-range parts of θ and f, on patches of what the rest of the model leaves."""
+"""Tunes short-range processes, on patches of what a smoother model leaves unexplained."""
 
 import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
 from ppk_torch.fitting import kernels
-from ppk_torch.fitting.default.learner import Learned
-from ppk_torch.fitting.default.residual import log_bayes_factor
-from ppk_torch.fitting.default.structure import DEFAULT_KERNEL
-from ppk_torch.fitting.default.terms import CERTAIN, Term
-from ppk_torch.fitting.options import Options
+from ppk_torch.fitting.inducing import inducing_points
+from ppk_torch.fitting.options import SolverOptions
 from ppk_torch.fitting.patches import patches
 from ppk_torch.fitting.pooling import scatter_loss
-from ppk_torch.gp.basis import ramp_products
 from ppk_torch.gp.columns import with_columns
+from ppk_torch.gp.features import Features
 from ppk_torch.gp.likelihood import PatchworkLikelihood
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.gp.patchwork_kernel import PatchworkKernel
 from ppk_torch.gp.treatment_kernel import TreatmentEffectKernel
-from ppk_torch.gp.trend_kernel import log_scale
-from ppk_torch.optimisers.lbfgs import Knob, minimise
+from ppk_torch.gp.trend_kernel import TrendKernel, log_scale
+from ppk_torch.optimisers.lbfgs import minimise
 from ppk_torch.optimisers.objective import Objective
 from ppk_torch.regions.assignment import untied
+from ppk_torch.regions.cuts import REGION_ROWS
 from ppk_torch.regions.partition import unstitched_partition
 from ppk_torch.runtime.threads import workers
 from ppk_torch.solver.density import log_density
 
-_MOST_PATCHES, _TOLERANCE = 256, 0.5
-_STARTS, _STARTING_SHARE = (0.02, 0.06, 0.2, 0.6), 0.2
+# The log likelihood that a process must add. Idle ones gain up to 5, and a false effect's map
+# triples the error of a constant effect.
+LEAST_GAIN = 10.0
+# About 16,000 rows, which pin a length scale down to a few percent.
+_MOST_PATCHES = 256
+# Tuning ends when a row's log likelihood gains less than this, which no prediction would show.
+_TOLERANCE = 1e-4
+# Length scales to start from: a hundredth of a column's range, up to the span of dozens of columns.
+_STARTS = np.geomspace(0.02, 6, 6)
+# The share of the unexplained variance that each process starts with.
+_STARTING_SHARE = 0.2
 # Two processes on one map are expected to have ranges within about this many e-folds.
 _KINSHIP = 0.7
+# A map's trend has this many inducing points and one for every two regions, up to a bound on cost.
+_LEAST_RANK, _MOST_RANK = 16, 256
+# Regions grow with the columns by at most this factor, since each row costs its square.
+_MOST_GROWTH = 4.0
 
 
-class MapTuner:
-    """For the ``columns`` of the covariates ``x``. Pairs are (effect, baseline)."""
+class Unexplained(NamedTuple):
+    """What a smoother model leaves of n rows, each of which may be the mean of several."""
 
-    def __init__(self, x: Tensor, columns: tuple[int, ...], options: Options) -> None:
-        self._options, keys = options, untied(x.cpu().numpy())[:, columns]
-        shards = options.resources.shards
-        self._rows, patch = patches(keys, np.ones(len(columns)), _MOST_PATCHES, shards)
-        self._x = self._rows(x)
-        self._places = with_columns(self._x[:, columns], len(columns), score=x.new_tensor(patch))
-        partition = unstitched_partition(int(patch[-1]) + 1, self._x[:, columns])
-        self.kernels = [
-            kernels.scaled_kernel(DEFAULT_KERNEL, self._x[:, columns]) for _ in range(2)
-        ]
-        effect = TreatmentEffectKernel(*self.kernels)
-        self._kernel = PatchworkKernel(effect, partition, shared=True)
-        self._likelihood = PatchworkLikelihood(partition, noise_constraint=log_scale())
+    x: Tensor  # (n, p)
+    residual: Tensor
+    precision: Tensor  # of the residual, if it were all noise
+    w: Tensor  # what multiplies an effect
+    counts: Tensor
+    scatter: Tensor  # the sum of squares about the mean, over one row's noise
+
+
+class Process(NamedTuple):
+    """A Matérn process, with a length scale for each of a map's first columns."""
+
+    lengths: np.ndarray
+    variance: float
+
+    def kernel(self, like: Tensor) -> ScaleKernel:
+        kernel = kernels.scaled_kernel("matern32", like[:, : len(self.lengths)])
+        kernels.start_at(kernel, like.new_tensor(self.lengths), self.variance)
+        return kernel
+
+    def trend(self, x: Tensor, columns: tuple[int, ...], rank: int) -> TrendKernel:
+        """The process on these columns, with inducing points among the rows ``x``."""
+        kernel = self.kernel(x)
+        points = inducing_points(x[:, columns], rank, kernel.base_kernel.lengthscale)
+        trend = TrendKernel(kernel, points, active_dims=columns)
+        Features([trend])[0, "constant"].scale[:] = 0  # the smoother model has one already
+        return trend
+
+    @classmethod
+    def of(cls, kernel: ScaleKernel) -> "Process":
+        lengths = kernel.base_kernel.lengthscale.detach().cpu().numpy()[0]
+        return cls(lengths, float(kernel.outputscale))
+
+
+@dataclass(frozen=True)
+class Map:
+    """Short-range processes: the baseline's on all the ``columns``, any effect's on the first."""
+
+    columns: tuple[int, ...]
+    baseline: Process
+    effect: Process | None = None
+    noise_share: float = 1.0  # how much of what was taken for noise is noise still
 
     @property
-    def noise_share(self) -> float:
-        """How much of what the trend took for noise is noise still."""
-        return float(self._likelihood.noise[0])
+    def processes(self) -> list[Process]:
+        return [self.baseline] if self.effect is None else [self.effect, self.baseline]
+
+    @property
+    def effect_columns(self) -> tuple[int, ...]:
+        return () if self.effect is None else self.columns[: len(self.effect.lengths)]
 
     @property
     def reach(self) -> np.ndarray:
-        """Along each column, a length scale for the two processes together."""
-        lengths = torch.cat([part.base_kernel.lengthscale for part in self.kernels])
-        sizes = torch.stack([part.outputscale for part in self.kernels])
-        return (sizes.sum() / (sizes @ lengths.pow(-2))).sqrt().cpu().numpy()
+        """Along each column, a length scale for the processes together."""
+        bend = np.zeros(len(self.columns))
+        for lengths, variance in self.processes:
+            bend[: len(lengths)] += variance / lengths**2
+        return np.sqrt(sum(part.variance for part in self.processes) / bend)
 
-    def tune(self, learned: Learned) -> float:
-        """On what its trend leaves. Returns the gain in log likelihood over independent rows."""
-        assert learned.leftover is not None
-        (residual, loads), rows = learned.leftover.at(self._rows), learned.rows[self._rows]
-        deviation, options = 1 / loads[:, 1], self._options
-        w, multiplicity = loads[:, 0] * deviation, deviation.pow(-2)
-        inputs = with_columns(
-            self._places, self._kernel.n_covariates, w=w, multiplicity=multiplicity
-        )
-        model = PatchworkGP(inputs, residual * deviation, self._likelihood, self._kernel)
-        self._objective = objective = Objective(model, options.resources)
-        scatter = rows.within() if learned.structure.gaussian else None
-        noise = learned.model.likelihood.noise_at(rows.data()[0]) * rows.counts
+    @property
+    def _growth(self) -> float:
+        """In more columns than two, more of a row's neighbours lie beyond the walls of its box."""
+        return min(_MOST_GROWTH, math.sqrt(max(1, len(self.columns) / 2)))
 
-        def within(share: Tensor) -> Tensor | float:
-            return 0.0 if scatter is None else scatter_loss(rows.counts, scatter, share * noise)
+    def n_regions(self, n_rows: int) -> int:
+        return max(1, round(n_rows / (REGION_ROWS * self._growth)))
+
+    def rank(self, n_rows: int) -> int:
+        """The number of inducing points for each process."""
+        usual = _LEAST_RANK + n_rows / (2 * REGION_ROWS)
+        return min(_MOST_RANK, int(usual * self._growth))
+
+    def on(self, places: np.ndarray) -> "Map":
+        """The map on these places among its columns, which begin with all of the effect's."""
+        baseline = self.baseline._replace(lengths=self.baseline.lengths[places])
+        return replace(self, columns=tuple(self.columns[j] for j in places), baseline=baseline)
+
+
+class MapTuner:
+    """Works on patches of rows that are near in the ``metric`` (p,), which is 0 if idle."""
+
+    def __init__(self, left: Unexplained, metric: np.ndarray, options: SolverOptions) -> None:
+        keys, shards = untied(left.x.cpu().numpy())[:, metric > 0], options.resources.shards
+        self.chosen, self.patch = patches(keys, metric[metric > 0], _MOST_PATCHES, shards)
+        self.left = Unexplained(*map(self.chosen, left))
+        self._options = options
+
+    @classmethod
+    def on(cls, left: Unexplained, found: Map, options: SolverOptions) -> "MapTuner":
+        """A tuner whose patches are round in the map's own length scales."""
+        metric = np.zeros(left.x.shape[1])
+        metric[list(found.columns)] = 1 / found.reach
+        return cls(left, metric, options)
+
+    @classmethod
+    def first(
+        cls, left: Unexplained, seen: tuple[int, ...], widen: bool, options: SolverOptions
+    ) -> tuple["MapTuner", Map]:
+        """A baseline's map on the ``seen`` columns, and if it may ``widen``, on others that pay."""
+        short = np.isin(np.arange(left.x.shape[1]), seen) | (not seen)
+        others = [j for j in range(len(short)) if widen and j not in seen]
+        columns = [*seen, *others]
+        tuner = cls(left, 1.0 * short, options)
+        lengths = (np.where(short[columns], length, _STARTS[-1]) for length in _STARTS)
+        starts = (Process(each, tuner._starting_variance) for each in lengths)
+        maps = (Map(tuple(columns), start, None, 1 - _STARTING_SHARE) for start in starts)
+        found = tuner.tune(min(maps, key=tuner.loss))
+        return tuner, tuner._narrowed(found, len(seen))
+
+    def _narrowed(self, found: Map, n_kept: int) -> Map:
+        """With its first columns, and the shortest of the others, by Schwarz's criterion."""
+        order = np.r_[:n_kept, n_kept + found.baseline.lengths[n_kept:].argsort(kind="stable")]
+        sizes = [max(1, n_kept)]
+        while sizes[-1] < len(order):
+            sizes.append(min(len(order), sizes[-1] + 1 + sizes[-1] // 4))
+        nested = (found.on(order[:size]) for size in sizes)
+        price = math.log(len(self.patch)) / 2
+        return min(nested, key=lambda each: self.loss(each) + price * len(each.columns))
+
+    def with_effect(self, found: Map, n_columns: int) -> Map:
+        """The map with a process for the effect on its first columns, both tuned."""
+        starts = (Process(np.full(n_columns, short), self._starting_variance) for short in _STARTS)
+        return self.tune(min((replace(found, effect=start) for start in starts), key=self.loss))
+
+    def as_noise(self, found: Map) -> Map:
+        """The map without the effect's process, whose variance goes to the noise."""
+        share = float((self._noise(found) * self.left.precision).mean())
+        return replace(found, effect=None, noise_share=share)
+
+    @property
+    def _starting_variance(self) -> float:
+        return _STARTING_SHARE / float(self.left.precision.mean())
+
+    def tune(self, start: Map) -> Map:
+        """The most probable map. First the residuals lose what a constant effect would explain.
+
+        The smoother model's constant is confounded by the map, and its error would pass for noise.
+        """
+        left = self.left
+        gram = self.objective(start)[0].density(left.w[:, None]).gram
+        self.left = left._replace(residual=left.residual - left.w * gram[0, 1] / gram[0, 0])
+        objective, parts = self.objective(start)
+        likelihood, n_rows = objective.model.likelihood, len(self.patch)
 
         def penalty() -> Tensor:
-            effect, baseline = (part.base_kernel.raw_lengthscale for part in self.kernels)
-            kinship = ((effect - baseline) / _KINSHIP).square().mean() / 2
-            return kinship + kernels.penalty(self.kernels) + within(self._likelihood.noise[0])
+            first, baseline = (parts[j].base_kernel.raw_lengthscale for j in (0, -1))
+            gap = (first - baseline[:, : first.shape[1]]) / _KINSHIP
+            shapes = gap.square().mean() / 2 + kernels.penalty(parts)
+            return shapes + self.scatter_loss(likelihood.noise[0])
 
-        def loss_at(length: float) -> float:
-            for part in self.kernels:
-                kernels.start_at(part, length, _STARTING_SHARE / float(multiplicity.mean()))
-            return objective.value()
+        knobs = [kernels.noise_knob(likelihood, n_rows), *kernels.knobs(parts, n_rows)]
+        options = self._options
+        with workers(len(objective.batches), self.left.x.device) as pool:
+            verbose, tolerance = options.resources.verbose, _TOLERANCE * n_rows
+            minimise(objective, knobs, penalty, pool, options.max_iter, verbose, tolerance)
+        *effect, baseline = map(Process.of, parts)
+        return Map(start.columns, baseline, next(iter(effect), None), float(likelihood.noise[0]))
 
-        self._likelihood.noise = 1 - _STARTING_SHARE
-        loss_at(min(_STARTS, key=loss_at))
-        raw = self._likelihood.noise_covar.raw_noise
-        together = torch.zeros(len(raw), dtype=torch.long, device=raw.device)
-        knobs = [Knob(raw, 3 / math.sqrt(len(inputs)), 9, together)]
-        knobs += kernels.knobs(self.kernels, len(inputs))
-        with workers(len(objective.batches), raw.device) as pool:
-            verbose = options.resources.verbose
-            minimise(objective, knobs, penalty, pool, options.max_iter, verbose, _TOLERANCE)
-        share = residual.square().mean() if scatter is None else residual.new_ones(())
-        variances = share * deviation.square()
-        plain = log_density(residual.square().sum() / share, variances.log().sum(), len(residual))
+    def gain(self, found: Map) -> float:
+        """The log likelihood that the map adds to that of independent rows."""
+        left = self.left
+        squares = left.precision @ left.residual.square() + left.scatter.sum()
+        share = float(squares / left.counts.sum())
         # A process with no reach is only noise of another shape, and gains nothing over this.
-        own = self._likelihood.noise[0]
-        effect, baseline = (part.outputscale for part in self.kernels)
-        variances = own * deviation.square() + effect * w.square() + baseline
-        squares = (model.train_targets.square() / variances).sum()
-        unrelated = log_density(squares, variances.log().sum(), len(residual))
-        return -objective.value() - float(max(plain - within(share) + within(own), unrelated))
+        shaped = self._noise(found) + found.baseline.variance
+        plain = self._independent_loss(share / left.precision, share)
+        return min(plain, self._independent_loss(shaped, found.noise_share)) - self.loss(found)
 
-    def vouched_for(self, terms: list[Term]) -> list[Term]:
-        """Those that still pay beside the tuned map, such as a jump at a border."""
-        if not terms:
-            return []
-        values = ramp_products(self._x, torch.stack([term.factors for term in terms]))
-        objective = self._objective
-        w = self._kernel.columns(objective.inputs).w
-        assert w is not None
-        loads = torch.stack([torch.ones_like(w) if term.load else w for term in terms], 1)
-        gram = objective.density((values - values.mean(0)) * loads).gram
-        evidence = log_bayes_factor(gram[-1, :-1].square() / (gram.diagonal()[:-1] + 1e-12))
-        pairs = zip(terms, evidence.tolist(), strict=True)
-        return [term for term, own in pairs if own + term.log_prior_odds - term.bonus > CERTAIN]
+    def loss(self, found: Map) -> float:
+        """The negative log likelihood of the patches."""
+        value = self.objective(found)[0].value()
+        return value + float(self.scatter_loss(found.noise_share))
+
+    def objective(self, found: Map) -> tuple[Objective, list[ScaleKernel]]:
+        """The patches' likelihood under the map, and the kernels of its processes."""
+        left, x = self.left, self.left.x[:, found.columns]
+        parts = [part.kernel(x) for part in found.processes]
+        kernel: Kernel = parts[-1]
+        if found.effect is not None:
+            parts[0].active_dims = torch.arange(len(found.effect_columns), device=x.device)
+            kernel = TreatmentEffectKernel(*parts)
+        inputs = with_columns(
+            x, x.shape[1], score=x.new_tensor(self.patch), w=left.w, multiplicity=left.precision
+        )
+        partition = unstitched_partition(int(self.patch[-1]) + 1, x)
+        likelihood = PatchworkLikelihood(partition, noise_constraint=log_scale())
+        likelihood.noise = found.noise_share
+        patchwork = PatchworkKernel(kernel, partition, shared=True)
+        model = PatchworkGP(inputs, left.residual, likelihood, patchwork)
+        return Objective(model, self._options.resources), parts
+
+    def _noise(self, found: Map) -> Tensor:
+        """Each row's variance apart from the baseline's process."""
+        effect = 0.0 if found.effect is None else found.effect.variance
+        return found.noise_share / self.left.precision + effect * self.left.w.square()
+
+    def scatter_loss(self, share: Tensor | float) -> Tensor:
+        """What the rows within pools add to the loss, at this share of the noise."""
+        left = self.left
+        return scatter_loss(left.counts, left.scatter, share * torch.ones_like(left.counts))
+
+    def _independent_loss(self, variances: Tensor, share: float) -> float:
+        squares = (self.left.residual.square() / variances).sum()
+        density = log_density(squares, variances.log().sum(), len(variances))
+        return float(self.scatter_loss(share) - density)

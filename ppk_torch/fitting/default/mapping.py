@@ -1,7 +1,8 @@
 """Moves a learned model from the chain onto a tree, where that was asked for or earns its place.
 
-Where the tree's columns make a map, θ and f each gain a short-range process on them, which thin
-slices of a score could not see. The trend then gives up its own attempts at that map.
+Where near rows are alike, f gains a short-range process, which thin slices of a score could not
+see, in as many columns as matter. θ gains one in a few of them if it too is local, and the trend
+then gives up its own attempts at that map.
 """
 
 import math
@@ -10,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from ppk_torch.fitted.input_map import InputMap
@@ -17,30 +19,41 @@ from ppk_torch.fitted.queries import condition
 from ppk_torch.fitting.default.clusters import anchors
 from ppk_torch.fitting.default.learner import Learned, Learner
 from ppk_torch.fitting.default.map_search import find_map
-from ppk_torch.fitting.default.map_tuner import MapTuner
+from ppk_torch.fitting.default.map_tuner import LEAST_GAIN, Map, MapTuner, Process, Unexplained
+from ppk_torch.fitting.default.residual import log_bayes_factor
 from ppk_torch.fitting.default.structure import ENDLESS
-from ppk_torch.fitting.default.terms import BASELINE, Term
+from ppk_torch.fitting.default.terms import BASELINE, CERTAIN, Term
 from ppk_torch.fitting.default.training_rows import TrainingRows
-from ppk_torch.fitting.inducing import ROWS_PER_POINT, even_places, inducing_points
+from ppk_torch.fitting.inducing import ROWS_PER_POINT, even_places
 from ppk_torch.fitting.options import Options
 from ppk_torch.fitting.partitions import axes_on, named_columns, tree_sizes
 from ppk_torch.fitting.shrinkage import stitching_shortfall
-from ppk_torch.gp.basis import COLUMN, HIGH
-from ppk_torch.gp.features import Features, trends_of
+from ppk_torch.gp.basis import COLUMN, HIGH, ramp_products
+from ppk_torch.gp.features import trends_of
 from ppk_torch.gp.model import PatchworkGP
-from ppk_torch.gp.trend_kernel import TrendKernel
-from ppk_torch.regions.partition import Partition, to_regions, tree_partition
+from ppk_torch.optimisers.objective import Objective
+from ppk_torch.regions.partition import Partition, to_regions, tree_partition, unstitched_partition
 from ppk_torch.runtime.routes import Route, look_up, places
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.solver.mixture import Mixture
 from ppk_torch.study.sample import Sample
 
-# The standard errors that a map must show in the search, unless a tree was asked for.
-_CLEAR, _LIKELY = 6.0, 3.5
-_LEAST_GAIN = 10.0
-_MOST_RANK = 256
-# The step after one of this size, on the link's scale, would be about its square.
-_NEWTON_STEPS, _SETTLED = 5, 0.2
+# Multiples of the variance that predicts best, for the baseline's map. The last is only a probe,
+# since it makes the rows' effects noisy.
+_RICHER = (1.0, 4.0, 16.0)
+# A bias of this many standard errors takes a 95% interval's coverage only to 92%.
+_HARMLESS = 0.5
+# Rows enough to average the effect over, when two such averages are compared.
+_AVERAGED_ROWS = 2000
+_BIAS_NOTE = (
+    "Bias may remain. Both the treatment and the outcome vary over short distances in the "
+    "covariates, and a richer adjustment for that still moved the average effect by {:.1f} "
+    "standard errors. The intervals do not allow for confounding finer than the rows can show."
+)
+# The Newton step after one of this size, on the link's scale, would be about its square.
+_SETTLED = 0.2
+# Starting from the chain's fit, one or two steps are the rule. This only bounds the time.
+_NEWTON_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -51,6 +64,7 @@ class Mapped:
     input_map: InputMap
     partition: Partition
     route: Route  # of the rows, to their regions
+    notes: tuple[str, ...] = ()
 
     def model(self, ranks: Sequence[int]) -> PatchworkGP:
         model = self.learned.model_on(self.partition, None, ranks, self.route)
@@ -74,58 +88,129 @@ class Mapper:
 
     def __call__(self, learned: Learned) -> Mapped | None:
         """None keeps the chain."""
-        cut_on = self._columns(learned)
-        columns = tuple(j for j in cut_on if j < self._x.shape[1])
-        tuner = MapTuner(self._x, columns, self.options) if columns else None
-        if tuner is None or not self._earns(tuner, learned, columns):
-            return None if self.options.partition == "auto" else self._cut(learned, cut_on, None)
-        rivals = [term for term in learned.terms if _lies_on(term, columns)]
-        others = [term for term in learned.terms if not _lies_on(term, columns)]
-        learned = self.learner.beneath_map(learned, columns, others)
-        if self.options.optimizer:
-            tuner.tune(learned)
-            if borders := tuner.vouched_for(rivals):
-                learned = self.learner.beneath_map(learned, columns, [*borders, *others])
-                tuner.tune(learned)
-            for trend in trends_of(learned.model):
-                trend.raw_remainder_scale += math.log(tuner.noise_share)
-            if learned.structure.gaussian:
-                learned.model.likelihood.noise *= tuner.noise_share
-        mapped = self._cut(learned, cut_on, tuner.reach if cut_on == columns else None)
-        return self._with_maps(mapped, tuner, columns)
+        asked, known = self.options.partition, map_columns(self.given, self.rows.names)
+        named = named_columns(asked, self.sample.encoder) if isinstance(asked, tuple) else ()
+        fixed = tuple(j for j in named if j < self._x.shape[1]) if named else known
+        found = None
+        if not self.options.optimizer:
+            if known and set(known) == set(fixed):
+                found = self._given_map(known)
+                learned = self._beneath(learned, found, [])
+        elif fixed or not (named or (asked == "auto" and self.given is not None)):
+            learned, found = self._tuned(learned, fixed)
+        if found is None:
+            return None if asked == "auto" else self._cut(learned, named or known, None)
+        if len(named) > len(fixed):  # a score is among the axes, and has no length scale
+            mapped = self._cut(learned, named, None)
+        else:
+            mapped = self._cut(learned, found.columns, found)
+        if self.options.optimizer and self.rows.input_map.local is not None:
+            return self._enriched(mapped, found)
+        return self._with_maps(mapped, found)
 
     @property
     def _x(self) -> Tensor:
         return self.rows.working.covariates[:, : self.sample.x.shape[1]]
 
-    def _columns(self, learned: Learned) -> tuple[int, ...]:
-        asked, known = self.options.partition, map_columns(self.given, self.rows.names)
-        if isinstance(asked, tuple):
-            return named_columns(asked, self.sample.encoder)
-        if known or not self.options.optimizer or (asked == "auto" and self.given is not None):
-            return known
+    def _given_map(self, columns: tuple[int, ...]) -> Map:
+        assert self.given is not None
+        row = self.given.iloc[0]
+
+        def process(part: str) -> Process | None:
+            lengths = row.filter(like=f"lengthscale_{part}_map").to_numpy(copy=True)
+            return Process(lengths, row[f"outputscale_{part}_map"]) if len(lengths) else None
+
+        baseline = process("baseline")
+        assert baseline is not None
+        return Map(columns, baseline, process("effect"))
+
+    def _unexplained(self, learned: Learned) -> Unexplained:
         assert learned.leftover is not None
-        pulls = learned.leftover.loads[:, :2] * learned.leftover.residual[:, None]
-        strength, columns = find_map(self._x.cpu().numpy(), pulls.cpu().numpy(), self.sample.shards)
-        return columns if strength > (_CLEAR if asked == "auto" else _LIKELY) else ()
+        (residual, loads), rows = learned.leftover, learned.rows
+        root, counts, scatter = loads[:, BASELINE], torch.ones_like(residual), 0 * residual
+        if learned.structure.gaussian and (within := rows.within()) is not None:
+            noise = learned.model.likelihood.noise_at(rows.data()[0]) * rows.counts
+            counts, scatter = rows.counts, within / noise
+        w = loads[:, 0] / root
+        return Unexplained(self._x, residual / root, root.square(), w, counts, scatter)
 
-    def _earns(self, tuner: MapTuner, learned: Learned, columns: tuple[int, ...]) -> bool:
-        if self.options.optimizer:
-            return tuner.tune(learned) > _LEAST_GAIN
-        if self.given is None or map_columns(self.given, self.rows.names) != columns:
-            return False
-        for kernel, part in zip(tuner.kernels, ("effect", "baseline"), strict=True):
-            lengths = self.given.filter(like=f"lengthscale_{part}_map").iloc[0].to_numpy(copy=True)
-            kernel.base_kernel.lengthscale = self._x.new_tensor(lengths)
-            kernel.outputscale = self._x.new_tensor(self.given[f"outputscale_{part}_map"].iloc[0])
-        return True
+    def _tuned(self, learned: Learned, fixed: tuple[int, ...]) -> tuple[Learned, Map | None]:
+        """The map that the residuals ask for, if any, and the trend that goes with it."""
+        left, options = self._unexplained(learned), self.options
+        if (seen := fixed or self._sighted(left)) is None:
+            return learned, None
+        tuner, found = MapTuner.first(left, seen, not fixed, options)
+        both = tuner.with_effect(found, len(seen)) if seen else found
+        if tuner.loss(found) - tuner.loss(both) > LEAST_GAIN:
+            before, after = (
+                self._evidence(learned, each, tuner) for each in (tuner.as_noise(both), both)
+            )
+            found = both if after > before + LEAST_GAIN else found
+        if tuner.gain(found) < LEAST_GAIN:
+            return learned, None
+        terms, learned = learned.terms, self._beneath(learned, found, [])
+        tuner = MapTuner.on(self._unexplained(learned), found, options)
+        found = tuner.tune(found)
+        rivals = [term for term in terms if _lies_on(term, found.effect_columns)]
+        if borders := _paying(rivals, tuner, found):
+            learned = self._beneath(replace(learned, terms=terms), found, borders)
+            found = MapTuner.on(self._unexplained(learned), found, options).tune(found)
+        _leave_noise(learned.model, found, free=learned.structure.gaussian)
+        return learned, found
 
-    def _cut(self, learned: Learned, columns: tuple[int, ...], reach: np.ndarray | None) -> Mapped:
+    def _sighted(self, left: Unexplained) -> tuple[int, ...] | None:
+        loads = torch.stack([left.w, torch.ones_like(left.w)], 1)
+        scores = loads * (left.residual * left.precision)[:, None]
+        expected = self.options.partition == "tree"
+        return find_map(left.x.cpu().numpy(), scores.cpu().numpy(), self.sample.shards, expected)
+
+    def _evidence(self, learned: Learned, found: Map, tuner: MapTuner) -> float:
+        """The patches' log likelihood under the map and the trend together.
+
+        The trend was fitted without the baseline's map. In its residuals alone, an effect's map
+        would gain by undoing that confounding.
+        """
+        rows = learned.rows[tuner.chosen].in_regions(tuner.patch)
+        partition = unstitched_partition(int(tuner.patch[-1]) + 1, rows.covariates)
+        small = replace(self._with_map(learned, found, tuner.left.x, 1), rows=rows)
+        model = small.model_on(partition, None, _ranks(learned))
+        _leave_noise(model, found, free=True)
+        value = Objective(model, self.options.resources).value()
+        return -value - float(tuner.scatter_loss(found.noise_share))
+
+    def _enriched(self, mapped: Mapped, found: Map) -> Mapped:
+        """With the least variance for the baseline's map beyond which the average stays put.
+
+        The variance that predicts best shrinks the baseline, and where treatment is local too,
+        what it leaves passes for an effect. The choice is by Lepski's method.
+        """
+        lengths, variance = found.baseline
+        *candidates, probe = (
+            self._with_maps(mapped, replace(found, baseline=Process(lengths, factor * variance)))
+            for factor in _RICHER
+        )
+        target, error = _average_effect(probe)
+        for candidate in candidates:
+            if (move := abs(_average_effect(candidate)[0] - target) / error) < _HARMLESS:
+                return candidate
+        return replace(candidates[-1], notes=(_BIAS_NOTE.format(move),))
+
+    def _beneath(self, learned: Learned, found: Map, borders: list[Term]) -> Learned:
+        """The trend without its own attempts at the effect's map, other than these ``borders``."""
+        if not (columns := found.effect_columns):
+            return learned
+        others = [term for term in learned.terms if not _lies_on(term, columns)]
+        return self.learner.beneath_map(learned, columns, [*borders, *others])
+
+    def _cut(self, learned: Learned, columns: tuple[int, ...], found: Map | None) -> Mapped:
+        """With the rows on a tree in these columns, whose boxes suit any map ``found`` on them."""
         options, before, x = self.options, self.rows.input_map, self._x.cpu().numpy()
-        shards = self.sample.shards
-        sizes = tree_sizes(shards.count(x), options.n_regions, options.n_boundary_points)
+        shards, n_regions = self.sample.shards, options.n_regions
+        if found and n_regions == "auto":
+            n_regions = found.n_regions(shards.count(x))
+        sizes = tree_sizes(shards.count(x), n_regions, options.n_boundary_points)
         axes = axes_on(columns, self.sample, before.warp(self.sample.x))
-        regions = before.regions.on_tree(x, axes, reach, *sizes, shards)
+        regions = before.regions.on_tree(x, axes, found.reach if found else None, *sizes, shards)
         input_map = replace(before, regions=regions)
         points, sides = regions.seams(x, self.sample.encoder.continuous, shards=shards)
         lifted = options.tensor(input_map.lift(points[:, None])[:, 0])
@@ -140,31 +225,68 @@ class Mapper:
             to_regions(homes, n_regions, shards),
         )
 
-    def _with_maps(self, mapped: Mapped, tuner: MapTuner, columns: tuple[int, ...]) -> Mapped:
-        learned, maps = mapped.learned, []
-        rank = self.options.n_inducing_points or min(
-            _MOST_RANK, 16 + mapped.partition.n_regions // 2
-        )
-        shards = self.sample.shards
+    def _with_maps(self, mapped: Mapped, found: Map) -> Mapped:
+        learned, shards = mapped.learned, self.sample.shards
+        rank = self.options.n_inducing_points or found.rank(learned.rows.count_rows())
         wanted = even_places(learned.rows.count_rows(), ROWS_PER_POINT * rank)
-        some = shards.placed(places(shards, learned.rows.regions), wanted)
-        x = some(self._x)[:, columns]
-        barred = ~learned.structure.modifying[list(columns)]
-        tuner.kernels[0].base_kernel.raw_lengthscale[:, barred] = ENDLESS
-        for kernel in tuner.kernels:
-            points = inducing_points(x, rank, kernel.base_kernel.lengthscale)
-            maps.append(TrendKernel(kernel, points, active_dims=columns))
-            Features(maps[-1:])[0, "constant"].scale[:] = 0  # the model has its constants already
-        names = [self.rows.names[j] for j in columns]
+        x = shards.placed(places(shards, learned.rows.regions), wanted)(self._x)
+        return replace(mapped, learned=self._with_map(learned, found, x, rank))
+
+    def _with_map(self, learned: Learned, found: Map, x: Tensor, rank: int) -> Learned:
+        """With the map, whose inducing points are among the rows ``x``."""
+        effect = None
+        if found.effect is not None:
+            free = learned.structure.modifying[list(found.effect_columns)].cpu().numpy()
+            lengths = np.where(free, found.effect.lengths, math.exp(ENDLESS))
+            effect = Process(lengths, found.effect.variance).trend(x, found.effect_columns, rank)
+        maps = effect, found.baseline.trend(x, found.columns, rank)
+        names = [self.rows.names[j] for j in found.columns]
         labels = {**learned.structure.labels, "lengthscale_map": names}
-        structure = replace(learned.structure, maps=tuple(maps), labels=labels)
-        return replace(mapped, learned=replace(learned, structure=structure))
+        structure = replace(learned.structure, maps=maps, labels=labels)
+        return replace(learned, structure=structure)
+
+
+def _ranks(learned: Learned) -> list[int]:
+    return [len(trend.inducing_points) for trend in trends_of(learned.model)]
+
+
+def _average_effect(mapped: Mapped) -> tuple[float, float]:
+    """The posterior mean and deviation of θ's average over some of the rows."""
+    learned, model = mapped.learned, mapped.model(_ranks(mapped.learned))
+    posterior = condition(model, learned.structure.options.resources, Mixture.single)
+    some = learned.rows.shards.every(len(learned.rows), _AVERAGED_ROWS)
+    inputs = learned.rows.inputs[some.own].to(model.train_targets)
+    effect = model.covar_module.describe(stitched=False, shards=ALONE).processes(inputs)[1]
+    weights = inputs.new_ones(len(inputs), 1, 1) / learned.rows.shards.count(inputs)
+    mean, variance = posterior.weighted_sums([effect], weights)
+    return float(mean), float(variance.sqrt())
+
+
+def _leave_noise(model: PatchworkGP, found: Map, free: bool) -> None:
+    """Take what the map explains from the remainders, and from the noise if that is ``free``."""
+    for trend in trends_of(model):
+        trend.raw_remainder_scale += math.log(found.noise_share)
+    if free:
+        model.likelihood.noise *= found.noise_share
 
 
 def map_columns(table: pd.DataFrame | None, names: list[str]) -> tuple[int, ...]:
-    """The covariates on which a table of hyperparameters has a map."""
-    given = () if table is None else table.columns
-    return tuple(j for j, name in enumerate(names) if f"lengthscale_effect_map[{name}]" in given)
+    """The covariates on which a table of hyperparameters has a map, in the table's order."""
+    known = {f"lengthscale_baseline_map[{name}]": j for j, name in enumerate(names)}
+    return tuple(known[column] for column in (() if table is None else table) if column in known)
+
+
+def _paying(terms: list[Term], tuner: MapTuner, found: Map) -> list[Term]:
+    """The terms that still pay beside a tuned map, such as a jump at a border."""
+    if not terms:
+        return []
+    values = ramp_products(tuner.left.x, torch.stack([term.factors for term in terms]))
+    w = tuner.left.w
+    loads = torch.stack([torch.ones_like(w) if term.load else w for term in terms], 1)
+    gram = tuner.objective(found)[0].density((values - values.mean(0)) * loads).gram
+    evidence = log_bayes_factor(gram[-1, :-1].square() / (gram.diagonal()[:-1] + 1e-12))
+    pairs = zip(terms, evidence.tolist(), strict=True)
+    return [term for term, own in pairs if own + term.log_prior_odds - term.bonus > CERTAIN]
 
 
 def _lies_on(term: Term, columns: tuple[int, ...]) -> bool:

@@ -185,9 +185,7 @@ class _Tuner:
 
     def tune(self, max_iter: int) -> bool:
         objective, n_rows = self._objective, int(self._patch_rows.counts.sum())
-        noise = objective.model.likelihood.noise_covar.raw_noise
-        together = torch.zeros(len(noise), dtype=torch.long, device=noise.device)
-        knobs = [Knob(noise, min(1, 6 / math.sqrt(n_rows)), 14, together), Knob(self._lines, 1.0)]
+        knobs = [kernels.noise_knob(objective.model.likelihood, n_rows), Knob(self._lines, 1.0)]
         knobs += kernels.knobs(self._parts, n_rows)
         knobs += [Knob(shear, min(0.2, 3 / math.sqrt(n_rows)), 4) for shear in self._shears]
         if not self._parts:

@@ -62,16 +62,24 @@ def fit_on_some(
     target: np.ndarray,
     sampling: Sampling,
     order: np.ndarray,
+    *columns: np.ndarray,
     **settings: Any,
 ) -> tuple[Model, np.ndarray]:
-    """The model and the rows' logits. A large table is thinned evenly along ``order``."""
+    """The model, and each row's logit without that row. ``fit`` takes any further ``columns`` too.
+
+    A large table is thinned evenly along ``order``.
+    """
     shards = sampling.shards
     start, total = shards.span(len(x))
     if total > MOST_ROWS:
         wanted = np.arange(MOST_ROWS) * total // MOST_ROWS
         some = shards.placed(places(shards, target, row_dot(x, order)), wanted)
-        score = fit(some(x), some(target), sampling.gathered(some), **settings)[0]
-        return score, score(x)
-    every = shards.at(len(x), np.arange(total))
-    score, logits = fit(every(x), every(target), sampling.gathered(every), **settings)
-    return score, logits[start : start + len(x)]
+    else:
+        some = shards.at(len(x), np.arange(total))
+    given = some(x), some(target), sampling.gathered(some), *map(some, columns)
+    score, held_out = fit(*given, **settings)
+    used = some(start + np.arange(len(x))) - start
+    own = (used >= 0) & (used < len(x))
+    logits = score(x) if total > MOST_ROWS else np.empty(len(x))
+    logits[used[own]] = held_out[own]
+    return score, logits
