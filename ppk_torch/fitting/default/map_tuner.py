@@ -56,7 +56,7 @@ class Unexplained(NamedTuple):
     precision: Tensor  # of the residual, if it were all noise
     w: Tensor  # what multiplies an effect
     counts: Tensor
-    scatter: Tensor  # the sum of squares about the mean, over one row's noise
+    scatter: Tensor  # the sum of squares about the mean, over one row's variance
 
 
 class Process(NamedTuple):

@@ -129,8 +129,7 @@ class Mapper:
         (residual, loads), rows = learned.leftover, learned.rows
         root, counts, scatter = loads[:, BASELINE], torch.ones_like(residual), 0 * residual
         if learned.structure.gaussian and (within := rows.within()) is not None:
-            noise = learned.model.likelihood.noise_at(rows.data()[0]) * rows.counts
-            counts, scatter = rows.counts, within / noise
+            counts, scatter = rows.counts, within * root.square() / rows.counts
         w = loads[:, 0] / root
         return Unexplained(self._x, residual / root, root.square(), w, counts, scatter)
 
@@ -155,8 +154,15 @@ class Mapper:
         if borders := _paying(rivals, tuner, found):
             learned = self._beneath(replace(learned, terms=terms), found, borders)
             found = MapTuner.on(self._unexplained(learned), found, options).tune(found)
-        _leave_noise(learned.model, found, free=learned.structure.gaussian)
+        _leave_noise(
+            learned.model, found, self._nugget(learned) if learned.structure.gaussian else None
+        )
         return learned, found
+
+    def _nugget(self, learned: Learned) -> float:
+        """All that the trend leaves, over the noise. On a chain, remainders may hold most of it."""
+        noise = learned.model.likelihood.noise_at(learned.rows.data()[0])
+        return 1 / float(self.sample.shards.mean(noise * self._unexplained(learned).precision))
 
     def _sighted(self, left: Unexplained) -> tuple[int, ...] | None:
         loads = torch.stack([left.w, torch.ones_like(left.w)], 1)
@@ -174,7 +180,7 @@ class Mapper:
         partition = unstitched_partition(int(tuner.patch[-1]) + 1, rows.covariates)
         small = replace(self._with_map(learned, found, tuner.left.x, 1), rows=rows)
         model = small.model_on(partition, None, _ranks(learned))
-        _leave_noise(model, found, free=True)
+        _leave_noise(model, found, self._nugget(learned))
         value = Objective(model, self.options.resources).value()
         return -value - float(tuner.scatter_loss(found.noise_share))
 
@@ -262,12 +268,12 @@ def _average_effect(mapped: Mapped) -> tuple[float, float]:
     return float(mean), float(variance.sqrt())
 
 
-def _leave_noise(model: PatchworkGP, found: Map, free: bool) -> None:
-    """Take what the map explains from the remainders, and from the noise if that is ``free``."""
+def _leave_noise(model: PatchworkGP, found: Map, nugget: float | None) -> None:
+    """Take what the map explains from the remainders, and from any noise that is not fixed."""
     for trend in trends_of(model):
         trend.raw_remainder_scale += math.log(found.noise_share)
-    if free:
-        model.likelihood.noise *= found.noise_share
+    if nugget is not None:
+        model.likelihood.noise *= found.noise_share * nugget
 
 
 def map_columns(table: pd.DataFrame | None, names: list[str]) -> tuple[int, ...]:
