@@ -129,11 +129,13 @@ class Map:
 
 
 class MapTuner:
-    """Works on patches of rows that are near in the ``metric`` (p,), which is 0 if idle."""
+    """Works on the ``most`` patches of rows that are near in a ``metric`` (p,), 0 where idle."""
 
-    def __init__(self, left: Unexplained, metric: np.ndarray, options: SolverOptions) -> None:
+    def __init__(
+        self, left: Unexplained, metric: np.ndarray, options: SolverOptions, most: int | None = None
+    ) -> None:
         keys, shards = untied(left.x.cpu().numpy())[:, metric > 0], options.resources.shards
-        self.chosen, self.patch = patches(keys, metric[metric > 0], _MOST_PATCHES, shards)
+        self.chosen, self.patch = patches(keys, metric[metric > 0], most or _MOST_PATCHES, shards)
         self.left = Unexplained(*map(self.chosen, left))
         self._options = options
 
@@ -146,13 +148,18 @@ class MapTuner:
 
     @classmethod
     def first(
-        cls, left: Unexplained, seen: tuple[int, ...], widen: bool, options: SolverOptions
+        cls,
+        left: Unexplained,
+        seen: tuple[int, ...],
+        widen: bool,
+        options: SolverOptions,
+        most: int | None = None,
     ) -> tuple["MapTuner", Map]:
         """A baseline's map on the ``seen`` columns, and if it may ``widen``, on others that pay."""
         short = np.isin(np.arange(left.x.shape[1]), seen) | (not seen)
         others = [j for j in range(len(short)) if widen and j not in seen]
         columns = [*seen, *others]
-        tuner = cls(left, 1.0 * short, options)
+        tuner = cls(left, 1.0 * short, options, most)
         lengths = (np.where(short[columns], length, _STARTS[-1]) for length in _STARTS)
         starts = (Process(each, tuner._starting_variance) for each in lengths)
         maps = (Map(tuple(columns), start, None, 1 - _STARTING_SHARE) for start in starts)

@@ -38,6 +38,9 @@ from ppk_torch.treatments.protocol import Assigned, Assignment, Regressed, Score
 from ppk_torch.treatments.scores.curvature import fit_curved
 from ppk_torch.treatments.scores.weighting import fit_on_some
 
+# Weights need only rough length scales, and a misfit too faint for these patches would move none.
+_PATCHES = 64
+
 
 class Propensity(NamedTuple):
     smooth: Assignment
@@ -100,7 +103,7 @@ def with_local_part(
     given = places, residual, precision, one, one, 0 * one
     left = Unexplained(*(torch.tensor(part, device="cpu") for part in given))
     options = replace(options, resources=options.resources.alone())
-    tuner, found = MapTuner.first(left, seen, True, options)
+    tuner, found = MapTuner.first(left, seen, True, options, _PATCHES)
     if tuner.gain(found) < LEAST_GAIN:
         return smooth, logits
     score = _stitched(smooth, left, found)
