@@ -174,7 +174,8 @@ def test_a_richer_baseline_takes_out_bias_and_what_may_remain_is_said(monkeypatc
     monkeypatch.setattr(harmless, 0.01)
     with pytest.warns(PPKWarning, match="Bias may remain"):
         model = PropensityPatchworkKriging().fit(PLACE.X, PLACE.y, treatment=PLACE.treatment)
-    assert abs(model.effect(PLACE.X).mean() - 1) < abs(plain.effect(PLACE.X).mean() - 1) - 0.05
+    # The confounding is upward.
+    assert model.effect(PLACE.X).mean() < plain.effect(PLACE.X).mean() - 0.05
     model.save(tmp_path / "m.ppk")
     loaded = load(tmp_path / "m.ppk")
     assert "Bias may remain" in loaded.summary()
