@@ -12,6 +12,7 @@ from ppk_torch.data.sampling import INDEPENDENT
 from ppk_torch.datasets import Simulation, make_setup
 from ppk_torch.errors import PPKWarning
 from ppk_torch.fitting.default.map_tuner import MapTuner
+from ppk_torch.fitting.default.mapping import Mapper
 from ppk_torch.report import render_report
 from ppk_torch.treatments.scores import weighting
 from tests.dense import DenseModel, assert_close, one_region
@@ -158,6 +159,15 @@ def test_a_thinned_table_has_left_out_logits_for_the_rows_that_were_used(monkeyp
 
     logits = weighting.fit_on_some(memorise, x, np.arange(50) % 2, INDEPENDENT, np.ones(1))[1]
     assert np.sort(logits - x[:, 0]) == pytest.approx([0] * 40 + [100] * 10)
+
+
+def test_the_baseline_borrows_the_propensitys_map_only_where_it_confounds(monkeypatch):
+    monkeypatch.setattr(Mapper, "_sighted", lambda *_: None)
+    assert sorted(fit(PLACE).fit_.tree_columns) == ["x0", "x1"]
+    y = PLACE.treatment + np.random.default_rng(3).normal(size=len(PLACE.y))
+    unconfounded = fit(Simulation(PLACE.X, y, PLACE.treatment, PLACE.effect, PLACE.propensity))
+    assert unconfounded.fit_.input_map.local is not None
+    assert unconfounded.fit_.tree_columns is None
 
 
 def test_smooth_studies_tune_no_map(monkeypatch):

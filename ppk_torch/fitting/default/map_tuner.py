@@ -170,7 +170,7 @@ class MapTuner:
         """With its first columns, and the shortest of the others, by Schwarz's criterion."""
         order = np.r_[:n_kept, n_kept + found.baseline.lengths[n_kept:].argsort(kind="stable")]
         sizes = [max(1, n_kept)]
-        while sizes[-1] < len(order):
+        while sizes[-1] < len(order):  # in steps of a quarter, so that many columns cost few looks
             sizes.append(min(len(order), sizes[-1] + 1 + sizes[-1] // 4))
         nested = (found.on(order[:size]) for size in sizes)
         price = math.log(len(self.patch)) / 2

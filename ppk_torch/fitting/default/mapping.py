@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ppk_torch.fitted.input_map import InputMap
+from ppk_torch.fitted.local_score import LocalScore
 from ppk_torch.fitted.queries import condition
 from ppk_torch.fitting.default.clusters import anchors
 from ppk_torch.fitting.default.learner import Learned, Learner
@@ -98,6 +99,8 @@ class Mapper:
                 learned = self._beneath(learned, found, [])
         elif fixed or not (named or (asked == "auto" and self.given is not None)):
             learned, found = self._tuned(learned, fixed)
+            if found is None and not fixed:
+                found = self._borrowed(learned)
         if found is None:
             return None if asked == "auto" else self._cut(learned, named or known, None)
         if len(named) > len(fixed):  # a score is among the axes, and has no length scale
@@ -183,6 +186,30 @@ class Mapper:
         _leave_noise(model, found, self._nugget(learned))
         value = Objective(model, self.options.resources).value()
         return -value - float(tuner.scatter_loss(found.noise_share))
+
+    def _borrowed(self, learned: Learned) -> Map | None:
+        """The propensity's map, if it shows confounding that the outcome alone did not.
+
+        The bias of an average is about Σ (e − ê)(f − f̂) / Σ w². The propensity's short-range part
+        estimates the first factor, and the residual the second.
+        """
+        input_map, shards = self.rows.input_map, self.sample.shards
+        if input_map.local is None:
+            return None
+        left, x = self._unexplained(learned), self._x.cpu().numpy()
+        smooth, local = (
+            model.mean_loads(x, model.score(x), None)[:, 0]
+            for model in (input_map.assignment, input_map.local)
+        )
+        bias = shards.sum(left.x.new_tensor(local - smooth) @ (left.residual * left.precision))
+        if bias.abs() < _HARMLESS * shards.sum(left.precision @ left.w.square()).sqrt():
+            return None
+        score = next(part for part in input_map.local.parts if isinstance(part, LocalScore))
+        model = score.model
+        lengths, variance = Process.of(model.covar_module.base_kernel.base_kernel)
+        # The same ratio of signal to noise makes the two regressions equally flexible.
+        signal = variance * float((1 / model.likelihood.noise_at(model.train_inputs[0])).mean())
+        return Map(score.columns, Process(lengths, signal / float(shards.mean(left.precision))))
 
     def _enriched(self, mapped: Mapped, found: Map) -> Mapped:
         """With the least variance for the baseline's map beyond which the average stays put.
