@@ -31,7 +31,7 @@ _FAINTEST = 1e-4
 
 
 def resized(trends: Sequence[TrendKernel], n_features: int, sizes: np.ndarray) -> Tensor:
-    """(G, ``n_features``): factors that give the effects' kernels these sizes, and drop their lines.
+    """(G, ``n_features``): factors that give the effects' kernels these sizes, and no lines.
 
     A line's variance was tuned to the same outcomes, so it would beat any term unfairly.
     """

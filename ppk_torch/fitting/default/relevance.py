@@ -22,7 +22,7 @@ _FAINTEST = 15.0
 
 
 def proposed_lengthscales(sketch: Sketch, structure: Structure) -> list[Tensor]:
-    """(1, d) each. A covariate's relevance is how far the effect moves when its values are swapped."""
+    """Each is (1, d). A covariate's relevance is how far swapping its values moves the effect."""
     if isinstance(structure.given_kernel(0), Kernel):
         return []
     coefficients, sample = sketch.coefficients(sketch.scales)[0], structure.sample

@@ -48,7 +48,7 @@ class Leftover(NamedTuple):
 
 class Sketch:
     """Of ``model``'s features at its training covariates. There is a block for each trend, then for
-    each constant of a dose's curve. Clusters are eliminated, however large.
+    each constant of a dose's curve, then for each map. Clusters are eliminated, however large.
 
     The features are computed once where the budget holds them, and the rows' targets, loads and
     noise may change between calls.
@@ -102,9 +102,12 @@ class Sketch:
 
     @property
     def scales(self) -> Tensor:
-        curve = self.model.covar_module.base_kernel.curve
-        scales = [t.scales() for t in trends_of(self.model)]
-        return torch.cat([*scales, curve.deviations()] if curve else scales)
+        """(r,), each feature's prior deviation, as the model has it now."""
+        kernel = self.model.covar_module.base_kernel
+        scales = [trend.scales() for trend in trends_of(self.model)]
+        curve = [kernel.curve.deviations()] if kernel.curve else []
+        maps = [part.scales() for part in (kernel.effect_map, kernel.baseline_map) if part]
+        return torch.cat([*scales, *curve, *maps])
 
     def _deviating(self, rows: slice, precision: Tensor) -> Tensor:
         """(m, q), the clusters' loads times their deviations, over the rows'."""
@@ -123,9 +126,10 @@ class Sketch:
         """Each block, and the share (m, C) of each kernel's variance that it leaves out."""
         if rows.start in self._kept:
             return self._kept[rows.start]
-        points, blocks, left = Points(self._x[rows].to(self._dtype)), [], []
+        covariates, blocks, left = Points(self._x[rows].to(self._dtype)), [], []
         for part in self._components:
             assert part.trend is not None
+            points = covariates.pick(part.columns)
             nystrom = part.trend.nystrom(points)
             blocks.append(torch.cat(part.trend.columns(points, nystrom), 1))
             left.append(

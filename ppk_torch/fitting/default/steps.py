@@ -59,6 +59,7 @@ def tune_default(sample: Sample, link: Link, options: Options) -> tuple[Tuned, M
         hyperparameters=to_table(model, learned.structure.labels),
         guess=None if linear else rows.pools.spread(learned.rows.guess.cpu().numpy()),
         origins=origins,
+        notes=mapped.notes if mapped else (),
     )
     return tuned, Averaging(trends_of(model), learned.terms, learned.structure), settled
 

@@ -74,7 +74,7 @@ class TrainingRows:
                 (sample.y - shards.mean(sample.y)) / shards.std(sample.y),
             )
             sampling = replace(sampling, clusters=clusters)
-        assignment, scores = fit_propensity(sample, warped, sampling, options)
+        assignment, local, scores = fit_propensity(sample, warped, sampling, options)
         score = assignment.score
         logit = score(warped)
         key = logit + nudge
@@ -101,7 +101,8 @@ class TrainingRows:
         directions = outcome_directions(warped, sample.y, sample.exposed(), bends, shards)
         if sample.modifiers is not None or not options.recipe.prognostic_score:
             directions.pop(PROGNOSTIC, None)
-        input_map = InputMap(warp, assignment, regions, scale, centred, tuple(directions.values()))
+        along = tuple(directions.values())
+        input_map = InputMap(warp, assignment, regions, scale, centred, along, local)
         distinct = pools.first(warped)
         points = regions.boundary_points(distinct, continuous, n_points, spread=True, shards=shards)
         inputs = input_map.of_warped(

@@ -1,4 +1,4 @@
-"""The prior variances of the trend's features and of the clusters, by the evidence of all the rows."""
+"""The prior variances of the trend's features and of the clusters, by all the rows' evidence."""
 
 from collections.abc import Sequence
 
