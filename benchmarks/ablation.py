@@ -32,10 +32,11 @@ WHOLE, UNSTITCHED = "nothing", "stitching"
 # The part left out: the estimator's options, and its recipe.
 VARIANTS: dict[str, tuple[dict[str, object], Recipe]] = {
     WHOLE: ({}, Recipe()),
+    "remainder": ({}, Recipe(remainder=False)),
+    "kernel": ({}, Recipe(kernel=False)),
     "inducing points": ({"n_inducing_points": 1}, Recipe()),
     "ramps": ({}, Recipe(ramps=False)),
     "searched terms": ({}, Recipe(searched_terms=False)),
-    "rival terms": ({}, Recipe(rival_terms=False)),
     "score in w and the inputs": ({}, Recipe(score_as_input=False, learned_centring=False)),
     "learned centring": ({}, Recipe(learned_centring=False)),
     "bends in the score": ({}, Recipe(bent_score=False)),
@@ -46,8 +47,7 @@ VARIANTS: dict[str, tuple[dict[str, object], Recipe]] = {
     "scale of the effect": ({}, Recipe(additive_scale=False)),
     "focus": ({}, Recipe(focus=False)),
     "outcome directions": ({}, Recipe(directions=False)),
-    "tails": ({}, Recipe(tails=False)),
-    "doubt": ({}, Recipe(doubt=False)),
+    "prognostic score": ({}, Recipe(prognostic_score=False)),
     UNSTITCHED: ({"n_boundary_points": 0}, Recipe()),
 }
 

@@ -2,11 +2,14 @@
 
 import copy
 import warnings
+from dataclasses import replace
 
 import torch
 
 from ppk_torch import PropensityPatchworkKriging
 from ppk_torch.errors import PPKWarning
+from ppk_torch.estimator import with_contrasts
+from ppk_torch.fitted.contrast import contrasts_of
 from tests.dense import DenseModel
 
 
@@ -17,6 +20,15 @@ def fit(data, propensity_score=None, **options):
         return model.fit(
             data.X, data.y, treatment=data.treatment, propensity_score=propensity_score
         )
+
+
+def thinned(model, n_models=8):
+    """The model with a few of its mixture's components, since each needs a dense twin of its own."""
+    mixture = model.fit_.mixture
+    some = slice(None, None, -(-len(mixture.weights) // n_models))
+    weights = mixture.weights[some] / mixture.weights[some].sum()
+    fewer = replace(mixture, weights=weights, scales=mixture.scales[some])
+    return with_contrasts(model, contrasts_of(replace(model.fit_, mixture=fewer)))
 
 
 def largest_gap(one, other, X):

@@ -6,8 +6,7 @@ from torch import Tensor
 
 from ppk_torch.data.ordering import spread
 from ppk_torch.errors import InputError
-from ppk_torch.families.choice import FAMILIES
-from ppk_torch.families.gaussian import Gaussian
+from ppk_torch.families.choice import FAMILIES, PLAIN
 from ppk_torch.families.link import Link
 from ppk_torch.families.protocol import Family
 from ppk_torch.fitting.default.dictionary import N_RAMPS, quantile_knots, ramps_between
@@ -20,21 +19,20 @@ from ppk_torch.study.sample import Sample
 _MOST_ROWS, _STEPS, _BINS = 10_000, 8, 16
 # Bounds a row's score, so that no wild outcome chooses the family.
 _LEAST_CHANCE = 1e-3
-# A family must beat the Gaussian, which is the fastest to fit, by so much log score for each row,
-# and then by so many standard errors.
-_LEAST_GAIN, _CLEARLY = 0.01, 2.0
+# A family must beat the Gaussian, which is the fastest to fit, by so much log score for each row.
+_LEAST_GAIN = 0.02
 
 
 def choose_family(sample: Sample, options: Options) -> tuple[Family, str]:
     """The family, and the reason for it."""
     asked, y, shards = options.family, sample.outcomes.modelled, sample.shards
     if options.preset == "paper":
-        if asked not in ("auto", Gaussian.name):
+        if asked not in ("auto", PLAIN.name):
             raise InputError(
                 f"family is {asked!r}, but the paper's model is Gaussian. Leave family out, or use "
                 "the default preset."
             )
-        return Gaussian(), "as in the paper"
+        return PLAIN, "as in the paper"
     if asked != "auto":
         family = FAMILIES[asked] if isinstance(asked, str) else asked
         if objection := family.objection(y, sample.outcome_name, shards):
@@ -50,16 +48,16 @@ def _by_prediction(sample: Sample) -> tuple[Family, str]:
     shards = sample.shards
     some = spread(sample.x, _MOST_ROWS, sample.t, sample.y, shards=shards)
     features = _additive_features(np.column_stack([some(sample.x), some(sample.t)]))
-    y, plain = features.new_tensor(some(sample.y)), Gaussian()
+    y = features.new_tensor(some(sample.y))
     for family in FAMILIES.values():
-        if family == plain or shards.any(family.objection(sample.y, "", shards) is not None):
+        if family == PLAIN or shards.any(family.objection(sample.y, "", shards) is not None):
             continue
         # A Gaussian fit can learn the same means and variances, so it is given them here.
         moments = _held_out_moments(family, features, y)
-        gains = _log_scores(family, y, *moments) - _log_scores(plain, y, *moments) - _LEAST_GAIN
-        if gains.sum() > _CLEARLY * gains.norm():
+        gains = _log_scores(family, y, *moments) - _log_scores(PLAIN, y, *moments)
+        if gains.mean() > _LEAST_GAIN:
             return family, "as that predicts rows left out of a trial fit best"
-    return plain, "as no other family predicts rows left out of a trial fit clearly better"
+    return PLAIN, "as no other family predicts rows left out of a trial fit clearly better"
 
 
 def _additive_features(columns: np.ndarray) -> Tensor:

@@ -28,6 +28,8 @@ from ppk_torch.treatments.reading import TREATMENT_KINDS
 class Recipe:
     """The parts of the default model, each of which the ablation can leave out."""
 
+    kernel: bool = True  # both its features and its remainder
+    remainder: bool = True
     ramps: bool = True
     searched_terms: bool = True
     score_as_input: bool = True  # in w, and among the covariates

@@ -3,11 +3,10 @@ import pytest
 
 from ppk_torch import PropensityPatchworkKriging
 from ppk_torch.errors import InputError
-from ppk_torch.families.choice import choose_family
-from ppk_torch.runtime.shards import ALONE
 from tests.tables import clean_table
 
 RNG = np.random.default_rng(0)
+X = np.random.default_rng(1).normal(size=(500, 2))
 AMOUNTS = RNG.lognormal(3, 1, 500)
 
 
@@ -15,19 +14,25 @@ AMOUNTS = RNG.lognormal(3, 1, 500)
     ("y", "family", "reason"),
     [
         (RNG.integers(0, 2, 500), "binary", "0 or 1"),
-        (RNG.poisson(1.5, 500), "nonnegative", "of values are 0"),
-        (RNG.negative_binomial(2, 0.15, 500), "nonnegative", "counts"),
-        (AMOUNTS * (np.arange(500) < 100), "nonnegative", "80% of values are 0"),
+        (RNG.poisson(1.5, 500), "nonnegative", "predicts"),
+        (RNG.negative_binomial(2, 0.15, 500), "nonnegative", "predicts"),
+        (AMOUNTS * (np.arange(500) < 100), "nonnegative", "predicts"),
+        (AMOUNTS, "nonnegative", "predicts"),
         (AMOUNTS - 10, "gaussian", "below 0"),
-        (RNG.normal(120, 10, 500), "gaussian", "not yes/no"),
-        (RNG.integers(0, 11, 500), "gaussian", "not yes/no"),
+        (RNG.normal(120, 10, 500), "gaussian", "no other family"),
+        (RNG.integers(0, 11, 500), "gaussian", "no other family"),
+        (5 + np.exp(X[:, 0]) + RNG.normal(size=500), "gaussian", "no other family"),
     ],
-    ids=["yes/no", "small counts", "counts", "amounts", "losses", "pressure", "a rating"],
+    ids=[
+        *("yes/no", "small counts", "counts", "amounts", "no zeros"),
+        *("losses", "pressure", "a rating", "a skewed mean with even noise"),
+    ],
 )
-def test_the_family_follows_from_the_values(y, family, reason):
-    chosen, why = choose_family(y.astype(float), "y", "auto", "default", ALONE)
-    assert chosen.name == family
-    assert reason in why
+def test_the_family_follows_from_the_values_or_from_how_well_it_predicts_them(y, family, reason):
+    model = PropensityPatchworkKriging(optimizer=None, n_inducing_points=2)
+    model.fit(X, y, treatment=np.arange(500) % 2)
+    assert model.family_ == family
+    assert reason in model.fit_.family_reason
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ from ppk_torch.fitting.options import Recipe
 from ppk_torch.sensitivity import sensitivity
 from ppk_torch.solver.mixture import Mixture
 from tests.dense import DenseModel, assert_close
-from tests.estimators import dense_mixture, fit, largest_gap
+from tests.estimators import dense_mixture, fit, largest_gap, thinned
 
 KINDS = {"yes/no": "binary", "counts": "nonnegative", "amounts": "nonnegative"}
 
@@ -75,7 +75,7 @@ def weight(fit_):
 
 @each_kind
 def test_effects_and_outcomes_match_their_dense_twin(kind):
-    model = small(kind)
+    model = thinned(small(kind))
     fit_, link = model.fit_, model.fit_.link
     mean, covariance, w = dense_processes(fit_, FRESH)
 

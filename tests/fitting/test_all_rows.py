@@ -20,7 +20,7 @@ from ppk_torch.gp.features import trends_of
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.shards import ALONE
 from tests.dense import DenseModel, assert_close
-from tests.estimators import dense_effects, fit, largest_gap
+from tests.estimators import dense_effects, fit, largest_gap, thinned
 
 RNG = np.random.default_rng(0)
 X = torch.tensor(RNG.integers(0, 30, (20_000, 3)) / 10)
@@ -120,22 +120,23 @@ def test_terms_that_fall_in_a_review_no_longer_vouch_for_another(monkeypatch):
     data = make_setup("C", 300, random_state=0)
     model = fit(data, optimizer=None).fit_.model
     fast = sketch.Sketch(model, Resources(), ALONE)
-    # The last features stand for terms. Each was taken beside so many others that all seemed sure.
-    terms = [Term(TERM, 0, 0.0, 1.0, 10.0, 10.0, bonus=30.0)] * 3
-    last = range(fast.sizes[0] - 3, fast.sizes[0])
+    last = range(fast.sizes[1] + fast.sizes[0] - 3, sum(fast.sizes))
+    monkeypatch.setattr("ppk_torch.fitting.default.review.log_bayes_factor", torch.zeros_like)
     monkeypatch.setattr(
         "ppk_torch.fitting.default.review.term_places",
         lambda _, terms: dict(zip(last, terms, strict=True)),
     )
+    # Each pays only beside two others, which add log 3 to its odds.
+    terms = [Term(TERM, 0, 0.0, 1.0, -1.0, 0.1)] * 3
     with torch.no_grad():
-        assert review(fast, terms)[0] == []
-        assert len(review(fast, [replace(term, bonus=0.0) for term in terms])[0]) == 3
+        assert len(review(fast, terms)[0].terms) == 3
+        assert review(fast, [*terms[:2], replace(terms[2], log_prior_odds=-5.0)])[0].terms == []
 
 
 def test_a_fit_that_learned_from_all_rows_matches_its_dense_twin(monkeypatch):
     monkeypatch.setattr(steps, "TUNING_ROWS", 100)
     data = make_setup("D", 240)
-    model = fit(data, n_regions=3)
+    model = thinned(fit(data, n_regions=3))
     mean, covariance = dense_effects(model.fit_, data.X[:8])
     assert_close(model.effect(data.X[:8]), mean)
     assert_close(model.effect_distribution(data.X[:8]).covariance_matrix, covariance)

@@ -1,5 +1,7 @@
 import copy
 from dataclasses import replace
+from functools import partial
+from unittest.mock import MagicMock
 
 import numpy as np
 import pytest
@@ -8,17 +10,19 @@ from gpytorch.kernels import LinearKernel, RBFKernel, ScaleKernel
 from scipy.stats import norm
 
 from benchmarks.cases import CASES
+from ppk_torch import PropensityPatchworkKriging
 from ppk_torch.datasets import Simulation, make_setup
+from ppk_torch.errors import PPKWarning
 from ppk_torch.fitted.contrast import contrasts_of
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.fitted.queries import condition
-from ppk_torch.fitting.default.averaging import SHIFT_DEVIATION, Averaging
-from ppk_torch.fitting.default.terms import CERTAIN, Term
+from ppk_torch.fitting.default import steps
+from ppk_torch.fitting.default.averaging import _SIZE_ODDS, SIZES, Averaging, resized
 from ppk_torch.gp.features import Features, trends_of
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.solver.mixture import Mixture
 from tests.dense import DenseModel, assert_close
-from tests.estimators import components, dense_effects, fit, largest_gap, unpooled_rows
+from tests.estimators import components, dense_effects, fit, largest_gap, thinned, unpooled_rows
 
 DATA, FRESH = make_setup("D", 150), make_setup("D", 20, random_state=1).X
 
@@ -41,6 +45,7 @@ def model():
 
 
 def assert_matches_its_twin(model, X):
+    model = thinned(model)
     mean, covariance = dense_effects(model.fit_, X)
     distribution = model.effect_distribution(X)
     assert_close(distribution.mean, mean)
@@ -67,37 +72,42 @@ def test_a_users_kernel_composes_with_the_trend():
     assert_matches_its_twin(model, FRESH)
 
 
-def averaging_of_shifts(fit_):
-    """Every term is taken as certain, so the components differ in their shift alone."""
-    trends = trends_of(fit_.model)
+def sizes_of(fit_, gram):
+    """The factors for each size of the effect's kernel, without its terms, and their sampler."""
+    trends, structure = trends_of(fit_.model), MagicMock(**{"term_chances.return_value": [1.0]})
     terms = [
-        Term(None, load, 0.0, 1.0, 0.0, CERTAIN)
+        MagicMock(load=load, columns=[0], log_prior_odds=0.0, excess=1.0)
         for load in range(len(trends))
         for _ in Features(trends)[load, "terms"].places
     ]
-    return Averaging.of(trends, terms)
+    factors = resized(trends, len(gram) - 1, SIZES)
+    averaging = Averaging(trends, terms, structure)
+    factors[:, list(averaging.optional())] = 0
+    return factors, averaging.sampler(gram, factors)
 
 
-def test_components_are_weighed_by_prior_and_marginal_likelihood(model):
+def mixture_of_sizes(fit_, gram):
+    factors, sampler = sizes_of(fit_, gram)
+    return Mixture(torch.tensor(sampler.log_weights).softmax(0), factors)
+
+
+def test_sizes_are_weighed_by_prior_and_marginal_likelihood(model):
     fit_ = model.fit_
-    averaging = averaging_of_shifts(fit_)
-    mixture = condition(fit_.model, fit_.resources, averaging).mixture
+    mixture = condition(fit_.model, fit_.resources, partial(mixture_of_sizes, fit_)).mixture
     rows = unpooled_rows(fit_)
     evidence = [dense.log_likelihood(*rows) for dense in components(replace(fit_, mixture=mixture))]
-    prior = -((mixture.scales[:, 0].log() - averaging.usual_shift) / SHIFT_DEVIATION).square() / 2
-    assert_close(mixture.weights, (torch.stack(evidence) + prior).softmax(0))
+    assert_close(mixture.weights, (torch.stack(evidence) + np.log(_SIZE_ODDS)).softmax(0))
 
 
 def test_intervals_are_calibrated_on_data_from_the_prior(model):
     fit_, generator = model.fit_, torch.Generator().manual_seed(0)
-    gp, mix = copy.deepcopy(fit_.model), averaging_of_shifts(fit_)
+    gp, mix = copy.deepcopy(fit_.model), partial(mixture_of_sizes, fit_)
     inputs, queries = gp.train_inputs[0], torch.tensor(fit_.input_map(fit_.sample.x[::15]))
     # The effect is the outcome at w = 1 less that at w = 0, over the gap in its weight.
     arms = [torch.nn.functional.pad(queries, (0, 1), value=w) for w in (0.5, -0.5)]
     everything, noise = torch.cat([inputs, *arms]), gp.likelihood.noise_at(inputs).detach()
-    shifts = torch.tensor([-2.0, -1.0, 0.0, 0.7, 1.4, 2.1], dtype=torch.float64)
-    weights = (-(shifts - mix.usual_shift).square() / 4.5).softmax(0)
-    prior = Mixture(weights, (shifts[:, None] * mix.varying).exp())
+    scales = condition(gp, fit_.resources, mix).mixture.scales
+    prior = Mixture(torch.tensor(_SIZE_ODDS / _SIZE_ODDS.sum()), scales)
     roots = []
     for dense in components(replace(fit_, mixture=prior)):
         values, vectors = torch.linalg.eigh(dense.covariance(everything, everything))
@@ -118,7 +128,26 @@ def test_intervals_are_calibrated_on_data_from_the_prior(model):
 def test_a_fits_hyperparameters_give_it_back(model):
     options = {"n_regions": 3, "n_inducing_points": 12, "optimizer": None}
     again = fit(DATA, hyperparameters=model.hyperparameters_, **options)
-    assert largest_gap(model, again, FRESH) < 1e-6
+    assert largest_gap(model, again, FRESH) < 1e-8
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binary"])
+def test_they_give_it_back_when_the_tuning_saw_only_a_sample(family, monkeypatch):
+    monkeypatch.setattr(steps, "TUNING_ROWS", 300)
+    data = make_setup("B", 900)
+    data = replace(data, y=data.y if family == "gaussian" else data.y > 1)
+    first = fit(data)
+    again = fit(data, hyperparameters=first.hyperparameters_, optimizer=None)
+    assert largest_gap(first, again, FRESH) < 1e-8
+
+
+def test_a_released_column_whose_part_has_gone_is_accepted_with_a_warning(model):
+    table = model.hyperparameters_.assign(**{"log_deviation_effect[x0, ramps]": -3.0})
+    options = {"n_regions": 3, "n_inducing_points": 12, "optimizer": None}
+    again = PropensityPatchworkKriging(hyperparameters=table, **options)
+    with pytest.warns(PPKWarning, match=r"log_deviation_effect\[x0, ramps\].*not used"):
+        again.fit(DATA.X, DATA.y, treatment=DATA.treatment)
+    assert largest_gap(model, again, FRESH) < 1e-8
 
 
 def test_leaving_one_out_in_closed_form_is_refitting_without_the_row(model):

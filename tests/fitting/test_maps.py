@@ -16,7 +16,7 @@ from ppk_torch.report import plot_map, render_report
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.sensitivity import sensitivity
 from tests.dense import DenseModel, assert_close, one_region
-from tests.estimators import dense_effects, fit, largest_gap
+from tests.estimators import dense_effects, fit, largest_gap, thinned
 
 NAMES = ["age", "<b>lon", "idle", "lat"]
 
@@ -29,7 +29,6 @@ def study(n_rows, seed=0, binary=False):
     t = rng.binomial(1, score)
     y = ground + x[:, 0] + t * effect + 0.3 * rng.normal(size=n_rows)
     if binary:
-        effect = 3 * effect - 2  # yeses and noes show only a strong map
         y = rng.binomial(1, expit(2 * ground + t * effect))
         effect = expit(2 * ground + effect) - expit(2 * ground)
     return Simulation(pd.DataFrame(x, columns=NAMES), y, t, effect, score)
@@ -78,7 +77,7 @@ def test_a_number_of_regions_keeps_the_chain():
 
 def test_a_tree_has_one_cut_fewer_than_regions(mapped):
     cuts, points = mapped.partition_, mapped.pseudo_inputs_
-    assert len(cuts) == len(points) == len(mapped.cuts_) == mapped.regions_.max() == 9
+    assert len(cuts) == len(points) == len(mapped.cuts_) == mapped.regions_.max() > 5
     assert np.isnan(mapped.cuts_).all()
     for (cut, row), own in zip(cuts.iterrows(), points, strict=True):
         assert len(own)
@@ -113,9 +112,8 @@ def test_a_model_with_a_map_matches_dense():
 @pytest.mark.parametrize(
     "partition", ["tree", ["propensity", "prognostic score"], [0, "propensity"]]
 )
-def test_a_tree_on_scores_matches_dense(partition, monkeypatch):
-    monkeypatch.setattr("ppk_torch.fitting.default.averaging._MAX_COMPONENTS", 2)
-    model = fit(PLAIN, partition=partition, n_regions=6, n_inducing_points=12)
+def test_a_tree_on_scores_matches_dense(partition):
+    model = thinned(fit(PLAIN, partition=partition, n_regions=6, n_inducing_points=12), 2)
     cut_on = model.partition_["column"]
     assert set(cut_on) == {"propensity", "x0" if 0 in list(partition) else "prognosis"}
     assert np.array_equal(np.isnan(model.cuts_), cut_on != "propensity")

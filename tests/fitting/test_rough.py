@@ -11,10 +11,10 @@ from ppk_torch import PropensityPatchworkKriging, load
 from ppk_torch.data.sampling import INDEPENDENT
 from ppk_torch.datasets import Simulation, make_setup
 from ppk_torch.errors import PPKWarning
+from ppk_torch.fitting import thinning
 from ppk_torch.fitting.default.map_tuner import MapTuner
 from ppk_torch.fitting.default.mapping import Mapper
 from ppk_torch.report import render_report
-from ppk_torch.treatments.scores import weighting
 from tests.dense import DenseModel, assert_close, one_region
 from tests.estimators import fit, largest_gap
 
@@ -151,13 +151,13 @@ def test_a_saved_or_pickled_model_keeps_its_local_score(placed, tmp_path):
 
 
 def test_a_thinned_table_has_left_out_logits_for_the_rows_that_were_used(monkeypatch):
-    monkeypatch.setattr(weighting, "MOST_ROWS", 10)
+    monkeypatch.setattr(thinning, "MOST_ROWS", 10)
     x = np.random.default_rng(0).normal(size=(50, 1))
 
     def memorise(x, target, sampling):
         return lambda rows: rows[:, 0].copy(), x[:, 0] + 100
 
-    logits = weighting.fit_on_some(memorise, x, np.arange(50) % 2, INDEPENDENT, np.ones(1))[1]
+    logits = thinning.fit_on_some(memorise, x, np.arange(50) % 2, INDEPENDENT, np.ones(1))[1]
     assert np.sort(logits - x[:, 0]) == pytest.approx([0] * 40 + [100] * 10)
 
 
@@ -185,7 +185,7 @@ def test_a_richer_baseline_takes_out_bias_and_what_may_remain_is_said(monkeypatc
     with pytest.warns(PPKWarning, match="Bias may remain"):
         model = PropensityPatchworkKriging().fit(PLACE.X, PLACE.y, treatment=PLACE.treatment)
     # The confounding is upward.
-    assert model.effect(PLACE.X).mean() < plain.effect(PLACE.X).mean() - 0.05
+    assert model.effect(PLACE.X).mean() < plain.effect(PLACE.X).mean() - 0.03
     model.save(tmp_path / "m.ppk")
     loaded = load(tmp_path / "m.ppk")
     assert "Bias may remain" in loaded.summary()

@@ -28,11 +28,12 @@ LOWERED_CAPS = {
     "fitting.default.map_tuner._MOST_PATCHES": 8,
     "fitting.default.steps.TUNING_ROWS": FEW_ROWS,
     "fitting.default.structure._KNOT_ROWS": FEW_ROWS,
+    "fitting.family_choice._MOST_ROWS": FEW_ROWS,
     "fitted.modifiers._PROJECTED_ROWS": FEW_ROWS,
     "fitted.subsample.SUBSAMPLE_ROWS": FEW_ROWS,
     "regions.seams._SLOPE_ROWS": FEW_ROWS,
     "treatments.dose._MOST_ROWS": FEW_ROWS,
-    "treatments.scores.weighting.MOST_ROWS": FEW_ROWS,
+    "fitting.thinning.MOST_ROWS": FEW_ROWS,
     "treatments.scores.weighting._WEIGHED_ROWS": FEW_ROWS,
 }
 

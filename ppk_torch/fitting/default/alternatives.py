@@ -47,6 +47,7 @@ def with_alternatives(learner: Learner, learned: Learned) -> Learned:
     for load in structure.effects:
         first = [term.factors for term in found if term.load == load]
         known = [term.factors for term in learned.terms if term.load == load]
+        known += [view.whole.move_cuts(factors, load, 0.0) for factors in first]
         screened = [pool.likeliest(_SCREENED) for pool in pools if pool.load == load]
         others = torch.cat([lines, *screened, *(each[None] for each in known)])
         near = [other for factors in first + known for other in _near(factors)]

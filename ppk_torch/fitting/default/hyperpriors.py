@@ -93,7 +93,7 @@ def knobs(model: PatchworkGP, structure: Structure, bands: Tensor, n_rows: int) 
 
 def penalty(model: PatchworkGP, structure: Structure, one_of_each_band: Tensor) -> Tensor:
     """−log prior, up to a constant."""
-    likelihood = model.likelihood
+    likelihood, recipe = model.likelihood, structure.options.recipe
     noise = likelihood.noise_covar.raw_noise[one_of_each_band]
     share, offset = model.covar_module.base_kernel.raw_centring / CENTRING_SCALE
     heavy = CENTRING_TAIL * (share.square() + 4 * offset.square()).log1p()
@@ -104,7 +104,7 @@ def penalty(model: PatchworkGP, structure: Structure, one_of_each_band: Tensor) 
     ]
     for load, trend, centres, own in _trends(model, structure):
         assert trend.basis is not None
-        remainder = trend.raw_remainder_scale[one_of_each_band]
+        remainder = trend.raw_remainder_scale[one_of_each_band] * recipe.kernel * recipe.remainder
         deviations += [
             (trend.basis.log_deviation - centres.additive) / ADDITIVE_SPREAD,
             remainder / REGIONAL_REMAINDER_SPREAD,

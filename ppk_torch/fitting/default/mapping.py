@@ -44,6 +44,9 @@ from ppk_torch.study.sample import Sample
 _RICHER = (1.0, 4.0, 16.0)
 # A bias of this many standard errors takes a 95% interval's coverage only to 92%.
 _HARMLESS = 0.5
+# The log likelihood that the effect's map must add. Its columns were not searched for, so it pays
+# only for its few hyperparameters.
+_EFFECT_GAIN = 3.0
 # Rows enough to average the effect over, when two such averages are compared.
 _AVERAGED_ROWS = 2000
 _BIAS_NOTE = (
@@ -143,11 +146,11 @@ class Mapper:
             return learned, None
         tuner, found = MapTuner.first(left, seen, not fixed, options)
         both = tuner.with_effect(found, len(seen)) if seen else found
-        if tuner.loss(found) - tuner.loss(both) > LEAST_GAIN:
+        if tuner.loss(found) - tuner.loss(both) > _EFFECT_GAIN:
             before, after = (
                 self._evidence(learned, each, tuner) for each in (tuner.as_noise(both), both)
             )
-            found = both if after > before + LEAST_GAIN else found
+            found = both if after > before + _EFFECT_GAIN else found
         if tuner.gain(found) < LEAST_GAIN:
             return learned, None
         terms, learned = learned.terms, self._beneath(learned, found, [])

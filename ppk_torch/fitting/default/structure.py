@@ -206,6 +206,9 @@ class Structure:
             if is_regional(source.get_submodule(name.rpartition(".")[0])):
                 value = value.mean(0) if regions is None else value[regions]
             parameters[name].data.copy_(value)
+        if not (self.options.recipe.kernel and self.options.recipe.remainder):
+            for trend in trends_of(model):
+                trend.raw_remainder_scale.data.fill_(-2 * ENDLESS)
         return model
 
     def build(
@@ -251,6 +254,7 @@ class Structure:
         features, allowed = Features([trend]), self.allowed(load)
         features[0, "lines"].scale[:] = allowed
         features[0, "ramps"].scale[:] = allowed[self.ramps[load].terms[:, 0, COLUMN].long()]
+        features[0, "kernel"].scale[:] = self.options.recipe.kernel
         if self.n_curved_shapes and load > BASELINE:
             features[0, "constant"].scale[:] = _NO_CONSTANT
 
