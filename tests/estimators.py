@@ -23,7 +23,7 @@ def fit(data, propensity_score=None, **options):
 
 
 def thinned(model, n_models=8):
-    """The model with a few of its mixture's components, since each needs a dense twin of its own."""
+    """The model with a few of its mixture's components, as each needs its own dense twin."""
     mixture = model.fit_.mixture
     some = slice(None, None, -(-len(mixture.weights) // n_models))
     weights = mixture.weights[some] / mixture.weights[some].sum()

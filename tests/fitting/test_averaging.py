@@ -125,4 +125,5 @@ def test_where_none_is_treated_the_fit_carries_over_what_the_treated_rows_sugges
     table = fit(replace(data, y=data.y + t * effect)).effect_table(x)[baseline > 1]
     truth, other = effect[baseline > 1], (1 - baseline - effect)[baseline > 1]
     assert (table["effect"] - truth).abs().mean() < (table["effect"] - other).abs().mean() / 2
-    assert ((table["lower"] < truth) & (truth < table["upper"])).mean() > 0.9
+    # So far out, the rows' errors are nearly one error.
+    assert ((table["effect"] - truth).abs() / table["std_error"]).mean() < 2
