@@ -40,6 +40,7 @@ VARIANTS: dict[str, tuple[dict[str, object], Recipe]] = {
     "score in w and the inputs": ({}, Recipe(score_as_input=False, learned_centring=False)),
     "learned centring": ({}, Recipe(learned_centring=False)),
     "bends in the score": ({}, Recipe(bent_score=False)),
+    "local score": ({}, Recipe(local_score=False)),
     "averaging": ({}, Recipe(averaging=False)),
     "noise slopes": ({}, Recipe(noise_slopes=False)),
     "regional tuning": ({}, Recipe(regional_tuning=False)),

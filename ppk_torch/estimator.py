@@ -116,7 +116,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         The default adds a trend that all regions share, among other things. "paper" is the model
         of Ogawa and Sugasawa as published.
     family : "auto", "gaussian", "binary" or "nonnegative"
-        The kind of outcome: any number, yes/no, or counts and amounts with many zeros. Effects
+        The kind of outcome: any number, yes/no, or counts and amounts. Effects
         are in the outcome's own units whichever it is.
     treatment_kind : "auto", "arms" or "dose"
         "auto" takes labels, and up to 10 numbers, as arms, and more numbers as a dose.

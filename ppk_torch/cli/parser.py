@@ -223,7 +223,7 @@ def _add_model(group: Any) -> None:
     add(
         "--family",
         choices=["auto", "gaussian", "binary", "nonnegative"],
-        help="any number, yes/no, or counts and amounts with many zeros; default: auto",
+        help="any number, yes/no, or counts and amounts; default: auto",
     )
     add(
         "--partition",

@@ -28,13 +28,14 @@ from ppk_torch.treatments.reading import TREATMENT_KINDS
 class Recipe:
     """The parts of the default model, each of which the ablation can leave out."""
 
-    kernel: bool = True  # both its features and its remainder
+    kernel: bool = True  # both its features and its remainder, but not a map's
     remainder: bool = True
     ramps: bool = True
     searched_terms: bool = True
     score_as_input: bool = True  # in w, and among the covariates
     learned_centring: bool = True
     bent_score: bool = True
+    local_score: bool = True
     averaging: bool = True
     noise_slopes: bool = True
     regional_tuning: bool = True

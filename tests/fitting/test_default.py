@@ -4,6 +4,7 @@ from functools import partial
 from unittest.mock import MagicMock
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from gpytorch.kernels import LinearKernel, RBFKernel, ScaleKernel
@@ -18,6 +19,7 @@ from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.fitted.queries import condition
 from ppk_torch.fitting.default import steps
 from ppk_torch.fitting.default.averaging import _SIZE_ODDS, SIZES, Averaging, resized
+from ppk_torch.gp.basis import COLUMN, HIGH
 from ppk_torch.gp.features import Features, trends_of
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.solver.mixture import Mixture
@@ -25,6 +27,7 @@ from tests.dense import DenseModel, assert_close
 from tests.estimators import components, dense_effects, fit, largest_gap, thinned, unpooled_rows
 
 DATA, FRESH = make_setup("D", 150), make_setup("D", 20, random_state=1).X
+SIZED = {"n_regions": 3, "n_inducing_points": 12}
 
 
 def trial(x, effect, noise=1.0):
@@ -41,7 +44,7 @@ def trial_with_identical_rows():
 
 @pytest.fixture(scope="module")
 def model():
-    return fit(DATA, n_regions=3, n_inducing_points=12)
+    return fit(DATA, **SIZED)
 
 
 def assert_matches_its_twin(model, X):
@@ -139,6 +142,19 @@ def test_they_give_it_back_when_the_tuning_saw_only_a_sample(family, monkeypatch
     first = fit(data)
     again = fit(data, hyperparameters=first.hyperparameters_, optimizer=None)
     assert largest_gap(first, again, FRESH) < 1e-8
+
+
+def test_a_users_column_may_have_the_name_of_a_derived_input(model):
+    names = ["prognostic score", "propensity logit", *"abcd"]
+    named = fit(replace(DATA, X=pd.DataFrame(DATA.X, columns=names)), **SIZED)
+    assert named.hyperparameters_.columns.is_unique
+    assert_close(named.effect(pd.DataFrame(FRESH, columns=names)), model.effect(FRESH))
+
+
+def test_an_effects_terms_are_in_its_modifiers_or_the_score():
+    model = fit(DATA, effect_modifiers=[1], **SIZED)
+    factors = trends_of(model.fit_.model)[0].basis.features.terms.terms
+    assert set(factors[factors[..., HIGH].isfinite()][:, COLUMN].tolist()) <= {1, 6}
 
 
 def test_a_released_column_whose_part_has_gone_is_accepted_with_a_warning(model):

@@ -16,7 +16,8 @@ from ppk_torch.fitting.default.terms import BASELINE, Term, TermSearch, View
 from ppk_torch.gp.basis import COLUMN, HIGH, LOW, ramp_products
 from ppk_torch.gp.features import trends_of
 
-# The prior chance that a factor is a line, and that it is one of a dozen or so steps and hinges.
+# The prior chance that a factor is a line, and that it is one of the dictionary's fifteen or
+# so steps and hinges. Together they make 1.
 _LINE, _BENT = 0.4, 0.04
 # The odds of one more factor.
 _ANOTHER_FACTOR = 0.5
@@ -42,7 +43,6 @@ def with_alternatives(learner: Learner, learned: Learned) -> Learned:
     searched = structure.options.recipe.searched_terms
     found, pools = search.run(view, bare.terms, structure.effects) if searched else ([], [])
     lines = padded(search.dictionary.factors[search.dictionary.lines])
-    lines = lines[structure.modifying[lines[:, 0, COLUMN].long()]]
     terms = list(bare.terms)
     for load in structure.effects:
         first = [term.factors for term in found if term.load == load]
@@ -52,10 +52,11 @@ def with_alternatives(learner: Learner, learned: Learned) -> Learned:
         others = torch.cat([lines, *screened, *(each[None] for each in known)])
         near = [other for factors in first + known for other in _near(factors)]
         options = torch.stack([*first, *others, *near])
+        places = torch.arange(len(options), device=options.device)
         # A term's neighbours are nearly that term, so together they count as little more than one.
-        shares = [*[1.0] * (len(options) - len(near)), *[1 / len(_MOVES)] * len(near)]
-        odds = [1.0 if i < len(first) else -1.0 for i in range(len(options))]
-        terms += _as_terms(options, shares, odds, load, view, search)
+        log_shares = -math.log(len(_MOVES)) * (places >= len(options) - len(near)).double()
+        new = _as_terms(options, log_shares, places < len(first), load, view, search)
+        terms += [term for term in new if structure.modifying[term.columns].all()]
     return _pruned(learner, replace(learned, terms=terms))
 
 
@@ -75,8 +76,8 @@ def _near(factors: Tensor) -> list[Tensor]:
 
 def _as_terms(
     factors: Tensor,
-    shares: list[float],
-    log_odds: list[float],
+    log_shares: Tensor,
+    starts: Tensor,
     load: int,
     view: View,
     search: TermSearch,
@@ -90,12 +91,20 @@ def _as_terms(
     directions = values / values.norm(dim=0)
     repeated = ((directions.mT @ directions).abs() > 1 - 1e-9).tril(-1).any(1)
     n_effects = view.loads.shape[1] - 1
-    priors = _log_shape_priors(factors, search) + (sizes.new_tensor(shares) / n_effects).log()
+    priors = _log_shape_priors(factors, search) + log_shares - math.log(n_effects)
     excess = view.whole.excess(factors, centres, load)
-    numbers = torch.stack([centres, 1 / sizes, priors, sizes.new_tensor(log_odds), excess], 1)
-    kept = usable & ~repeated
-    pairs = zip(factors[kept], numbers[kept].tolist(), strict=True)
-    return [Term(own, load, *rest) for own, rest in pairs]
+    return [
+        Term(
+            factors[i],
+            load,
+            centre=float(centres[i]),
+            deviation=1 / float(sizes[i]),
+            log_prior_odds=float(priors[i]),
+            excess=float(excess[i]),
+            starts=bool(starts[i]),
+        )
+        for i in (usable & ~repeated).nonzero()[:, 0].tolist()
+    ]
 
 
 def _log_shape_priors(factors: Tensor, search: TermSearch) -> Tensor:
@@ -123,5 +132,5 @@ def _pruned(learner: Learner, learned: Learned) -> Learned:
     usual = held[weights.argmax()]
     terms = list(optional.values())
     likeliest = np.argsort(-(weights @ held + usual).round(9), kind="stable")[:_MOST_TERMS]
-    kept = [replace(terms[i], log_odds=1.0 if usual[i] else -1.0) for i in likeliest]
+    kept = [replace(terms[i], starts=bool(usual[i])) for i in likeliest]
     return replace(learned, terms=fixed + kept)

@@ -22,9 +22,12 @@ _SIZE_ODDS = np.array([2.0, 1.0, 1.0, 1.0, 0.7, 0.3])
 # A term's prior deviation runs from this many standard errors of a constant effect, below which
 # it could not be seen, to this many deviations of the outcome.
 _SMALLEST, _LARGEST = 2.0, 0.4
-# The terms that a model may hold beyond those that the search found.
+# Even few rows get a range of deviations, and each more of them slows every draw.
+_LEAST_RANGE, _N_DEVIATIONS = 4.0, 3
+# The terms that a model may hold beyond those that the search found. Few models use them all.
 _SPARE_SLOTS = 7
-# The degrees of freedom that each pair of terms stands for.
+# The degrees of freedom that each pair of terms stands for. More only lengthened the intervals
+# of simple effects, and less left those of many terms too short.
 _KIN = 0.3
 # A line with less signal to noise is not seen by the rows, and would be given any variance at all.
 _FAINTEST = 1e-4
@@ -49,7 +52,7 @@ def resized(trends: Sequence[TrendKernel], n_features: int, sizes: np.ndarray) -
 class Averaging:
     """Draws models by prior × marginal likelihood, given the Gram matrix of [Φ y].
 
-    Φ starts with the ``trends``' features. The chains start from the terms with positive odds.
+    Φ starts with the ``trends``' features.
     """
 
     trends: Sequence[TrendKernel]
@@ -60,9 +63,11 @@ class Averaging:
         if not self.structure.options.recipe.averaging:
             return Mixture.single(gram)
         optional = self.optional()
-        start = [i for i, term in enumerate(optional.values()) if term.log_odds > 0]
+        start = [i for i, term in enumerate(optional.values()) if term.starts]
         factors = resized(self.trends, len(gram) - 1, SIZES)
         models = self.sampler(gram, factors).run(start, len(start) + _SPARE_SLOTS)
+        # A last bit of difference between processes could turn one draw, and all that follow it.
+        models = self.structure.options.resources.shards.gather(models)[0]
         mixture = _mixture(models, factors, list(optional))
         roots = [self._allowance(gram, mixture, load) for load in self.structure.effects]
         return replace(mixture, extra_root=torch.cat(roots, 1))
@@ -81,9 +86,10 @@ class Averaging:
         order = torch.cat([shared, sized, last])
         density = Density(gram[order][:, order], gram.new_zeros(()))
         density = density.absorb(gram.new_ones(len(shared))).absorb(factors[:, sized])
-        sums, chances = density.gram.cpu().numpy(), self.structure.term_chances()
+        sums = density.gram.cpu().numpy()
+        chances = self.structure.term_chances()
         [constant] = Features(self.trends)[0, "constant"].places
-        smallest = min(_SMALLEST * float(gram[constant, constant]) ** -0.5, _LARGEST / 4)
+        smallest = min(_SMALLEST * float(gram[constant, constant]) ** -0.5, _LARGEST / _LEAST_RANGE)
         uses = np.zeros((len(optional) + 1, len(chances)))
         for row, term in zip(uses, optional.values(), strict=False):
             np.add.at(row, term.columns, 1)
@@ -95,7 +101,7 @@ class Averaging:
             excess=np.array([term.excess for term in optional.values()]),
             uses=uses,
             chances=chances,
-            variances=np.geomspace(smallest, _LARGEST, 3) ** 2,
+            variances=np.geomspace(smallest, _LARGEST, _N_DEVIATIONS) ** 2,
         )
 
     def _allowance(self, gram: Tensor, mixture: Mixture, load: int) -> Tensor:
@@ -104,7 +110,8 @@ class Averaging:
         It is that of further degrees of freedom, spread over one effect's lines. Many terms have
         kin too faint to be offered. A term in a fitted sum takes that sum's weights as known.
         """
-        features, width = Features(self.trends), self.structure.n_design_columns
+        features = Features(self.trends)
+        width = self.structure.n_design_columns
         optional = {i: term for i, term in self.optional().items() if term.load == load}
         held = (mixture.scales[:, list(optional)] > 0).double()
         in_sums = held.new_tensor(
@@ -115,7 +122,8 @@ class Averaging:
         )
         n_terms = held.sum(1)
         freedom = _KIN * n_terms * (n_terms - 1) + width * (held @ in_sums).clamp_max(1)
-        lines, [one] = features[load, "lines"].columns, features[load, "constant"].places
+        lines = features[load, "lines"].columns
+        [one] = features[load, "constant"].places
         information = gram.diagonal()[lines] - gram[one, lines].square() / gram[one, one]
         seen = information > _FAINTEST
         variances = mixture.weights @ freedom / seen.sum() / information

@@ -25,7 +25,10 @@ _FREEDOM, _REWEIGHINGS = 4, 2  # of Student's distribution, and of the fits unde
 def outcome_directions(
     x: np.ndarray, y: np.ndarray, t: np.ndarray, bends: bool, shards: Shards
 ) -> dict[str, np.ndarray]:
-    """By name, (p,) weights whose sum has variance 1 over the centred rows ``x``."""
+    """By name, (p,) weights whose sum has variance 1 over the centred rows ``x``.
+
+    Without ``bends``, only the prognostic score is looked for.
+    """
     x, y, t = map(spread(x, _MOST_ROWS, t, y, shards=shards), (x, y, t))
     found = _bends(x, y, t) if bends else {}
     # Ranks, so that no wild outcome sets the weights.
@@ -33,7 +36,12 @@ def outcome_directions(
     weights = _ridge(columns - columns.mean(0), ranks - ranks.mean(), x.shape[1])[:-1]
     if x.shape[1] > 1 and np.ptp(x @ weights):
         found[PROGNOSTIC] = weights
-    return {name: weights / (x @ weights).std() for name, weights in found.items()}
+    return {name: _standardised(weights, x) for name, weights in found.items()}
+
+
+def _standardised(weights: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The largest weight is positive, so that negating the outcome changes no input."""
+    return weights * np.sign(weights[np.abs(weights).argmax()]) / (x @ weights).std()
 
 
 def _bends(x: np.ndarray, y: np.ndarray, t: np.ndarray) -> dict[str, np.ndarray]:

@@ -25,8 +25,9 @@ def given_table(options: Options, names: list[str]) -> pd.DataFrame | None:
             "effect has steps and hinges in place of ramps. Leave them out.",
             PPKWarning,
         )
-    absent = [f"[{name}" for name in (*directions.NAMES, *SCORE_INPUTS) if name not in names]
-    unused = [column for column in table if any(name in str(column) for name in absent)]
+    absent = [name for name in (*directions.NAMES, *SCORE_INPUTS) if name not in names]
+    endings = tuple(f"[{name}{part}]" for name in absent for part in ("", ", line", ", ramps"))
+    unused = [column for column in table if str(column).endswith(endings)]
     return table.drop(columns=gone.union(unused))
 
 

@@ -62,21 +62,21 @@ def _curve_penalty(model: PatchworkGP) -> Tensor | float:
 
 def knobs(model: PatchworkGP, structure: Structure, bands: Tensor, n_rows: int) -> list[Knob]:
     """``bands`` groups the regions that move together. Only a Gaussian outcome has free noise."""
-    options, gaussian = structure.options, structure.gaussian
+    options, linear = structure.options, structure.is_linear
     root, n_bands = math.sqrt(n_rows), int(bands.max()) + 1
     likelihood, trends = model.likelihood, trends_of(model)
     noise = likelihood.noise_covar.raw_noise
     found, recipe = _curve_knobs(model), options.recipe
-    if gaussian:
+    if linear:
         found.append(Knob(noise, min(1, 2 / root), 9, torch.zeros_like(bands)))
-    if gaussian and recipe.noise_slopes:
+    if linear and recipe.noise_slopes:
         found.append(Knob(likelihood.noise_slope, min(NOISE_SLOPE_SPREAD, 2 / root), 3))
     if recipe.learned_centring:
         found.append(Knob(model.covar_module.base_kernel.raw_centring, min(0.15, 4 / root), 3))
     found += [Knob(trend.basis.log_deviation, 0.7) for trend in trends if trend.basis]
     if n_bands > 1 and recipe.regional_tuning:
         step = (REGIONAL_NOISE_SPREAD**-2 + n_rows / n_bands / 4) ** -0.5
-        found += [Knob(noise, step, 3, bands)] * gaussian
+        found += [Knob(noise, step, 3, bands)] * linear
         found += [Knob(t.raw_remainder_scale, REGIONAL_REMAINDER_SPREAD, 3, bands) for t in trends]
     for load, trend, _, own in _trends(model, structure):
         kernel = trend.base_kernel

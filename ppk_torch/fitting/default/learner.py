@@ -91,6 +91,11 @@ class Learner:
         )
         return replace(learned, model=model)
 
+    def without_regions(self, learned: Learned) -> Learned:
+        """With the mean of the regions' hyperparameters, as a tree's regions take them."""
+        plain = replace(learned, structure=replace(learned.structure, maps=None))
+        return replace(learned, model=plain.model_on(self._partition, None, self._ranks))
+
     def linearised(self, learned: Learned) -> Learned:
         """With the rows about the trend's mode."""
         if learned.rows.link.family.is_linear:
@@ -147,7 +152,7 @@ class Learner:
             other = self.sketch(replace(learned, model=model))
             if (evidence := tune_variances(other, structure)) > to_beat:
                 best, to_beat = other, evidence
-        if best.clusters is None and structure.gaussian:
+        if best.clusters is None and structure.is_linear:
             best.judge_noise(rows)
         return replace(learned, model=best.model)
 

@@ -29,8 +29,7 @@ from ppk_torch.regions.partition import unstitched_partition
 from ppk_torch.runtime.threads import workers
 from ppk_torch.solver.density import log_density
 
-# The log likelihood that a process must add. Idle ones gain up to 5, and a false effect's map
-# triples the error of a constant effect.
+# The log likelihood that a map must add. Idle ones, whose columns were searched for, gain up to 5.
 LEAST_GAIN = 10.0
 # About 16,000 rows, which pin a length scale down to a few percent.
 _MOST_PATCHES = 256

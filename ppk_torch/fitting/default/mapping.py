@@ -134,7 +134,7 @@ class Mapper:
         assert learned.leftover is not None
         (residual, loads), rows = learned.leftover, learned.rows
         root, counts, scatter = loads[:, BASELINE], torch.ones_like(residual), 0 * residual
-        if learned.structure.gaussian and (within := rows.within()) is not None:
+        if learned.structure.is_linear and (within := rows.within()) is not None:
             counts, scatter = rows.counts, within * root.square() / rows.counts
         w = loads[:, 0] / root
         return Unexplained(self._x, residual / root, root.square(), w, counts, scatter)
@@ -156,12 +156,12 @@ class Mapper:
         terms, learned = learned.terms, self._beneath(learned, found, [])
         tuner = MapTuner.on(self._unexplained(learned), found, options)
         found = tuner.tune(found)
-        rivals = [term for term in terms if _lies_on(term, found.effect_columns)]
-        if borders := _paying(rivals, tuner, found):
+        on_map = [term for term in terms if _lies_on(term, found.effect_columns)]
+        if borders := _paying(on_map, tuner, found):
             learned = self._beneath(replace(learned, terms=terms), found, borders)
             found = MapTuner.on(self._unexplained(learned), found, options).tune(found)
         _leave_noise(
-            learned.model, found, self._nugget(learned) if learned.structure.gaussian else None
+            learned.model, found, self._nugget(learned) if learned.structure.is_linear else None
         )
         return learned, found
 
@@ -330,9 +330,9 @@ def _lies_on(term: Term, columns: tuple[int, ...]) -> bool:
 
 
 def at_mode(mapped: Mapped, ranks: Sequence[int]) -> Mapped:
-    """With the rows about the mode. A sketch has no map, so each step is a whole fit."""
+    """With the rows about the mode. Sums take a map's remainder for noise, so a step is a fit."""
     structure = mapped.learned.structure
-    for _ in range(0 if structure.gaussian or structure.maps is None else _NEWTON_STEPS):
+    for _ in range(0 if structure.is_linear or structure.maps is None else _NEWTON_STEPS):
         model, before = mapped.model(ranks), mapped.learned.rows
         posterior = condition(model, structure.options.resources, Mixture.single)
         described = model.covar_module.describe(stitched=False, shards=ALONE)

@@ -57,7 +57,7 @@ def fit_propensity(
     curved = partial(fit_curved, tails=tails, bend=options.recipe.bent_score)
     # The rows of a cluster would vouch for one another, and known scores need no help.
     may_refine = sampling.clusters is None and sample.known_scores is None
-    may_refine = may_refine and options.recipe.bent_score
+    may_refine = may_refine and options.recipe.local_score
     refined: list[Regressed] = []
 
     def regress(
@@ -102,9 +102,11 @@ def with_local_part(
     one = np.ones(len(places))
     given = places, residual, precision, one, one, 0 * one
     left = Unexplained(*(torch.tensor(part, device="cpu") for part in given))
-    options = replace(options, resources=options.resources.alone())
-    tuner, found = MapTuner.first(left, seen, True, options, _PATCHES)
-    if tuner.gain(found) < LEAST_GAIN:
+    alone = replace(options, resources=options.resources.alone())
+    tuner, found = MapTuner.first(left, seen, True, alone, _PATCHES)
+    # Every process has tuned on the same rows, but L-BFGS magnifies any difference in rounding.
+    found, gain = options.resources.shards.gather((found, tuner.gain(found)))[0]
+    if gain < LEAST_GAIN:
         return smooth, logits
     score = _stitched(smooth, left, found)
     moved = logits + pools.spread(score.held_out())

@@ -3,6 +3,8 @@
 A model is a size of the smooth shapes and a few slots, each empty or holding a term with a prior
 variance. Coefficients are integrated out, and only sums over the rows are read. Many chains run
 side by side. Their random numbers are fixed, so the same sums give the same models.
+
+Where a term's ``excess`` is above 1 the draws are of no exact posterior, but are wary of that term.
 """
 
 from dataclasses import dataclass
@@ -12,7 +14,8 @@ import numpy as np
 
 # Enough that the sampling moves an effect by a few hundredths of its standard error.
 _CHAINS, _BURN_IN, _SWEEPS = 32, 4, 8
-# The prior odds of one more term, however many there are.
+# The prior odds of one more term, however many there are. Higher odds cost error where the
+# effect is constant, and lower ones cost coverage.
 _ONE_MORE = 0.85
 # A factor's covariate is drawn from Pólya's urn, which starts with this many balls. With few, an
 # effect is expected to depend on few covariates, in several ways.
@@ -35,7 +38,7 @@ class Sampler:
     scores: np.ndarray  # (G, C + 1), ΦᵀK⁻¹y
     log_weights: np.ndarray  # (G,), of each size in a model without terms
     log_priors: np.ndarray  # (C,), of each term's shape, given its covariates
-    excess: np.ndarray  # (C,), at least 1, by which each term's z² is divided
+    excess: np.ndarray  # (C,), at least 1, by which a term's z² is divided when a slot is drawn
     uses: np.ndarray  # (C + 1, p), how many of each term's factors are in each covariate
     chances: np.ndarray  # (p,), of each covariate in an empty urn
     variances: np.ndarray  # (V,), the equally likely prior variances of a coefficient

@@ -42,9 +42,6 @@ class Leftover(NamedTuple):
     residual: Tensor  # (n,)
     loads: Tensor  # (n, C), of each block
 
-    def at(self, rows: Callable[[Tensor], Tensor]) -> "Leftover":
-        return Leftover(*map(rows, self))
-
 
 class Sketch:
     """Of ``model``'s features at its training covariates. There is a block for each trend, then for

@@ -38,16 +38,19 @@ def tune_default(sample: Sample, link: Link, options: Options) -> tuple[Tuned, M
         tuner.start_from(table_by_region(for_chain(table, rows.names, options), rows.n_regions))
     learner = Learner(structure, tuner, rows.working, chosen)
 
-    learned, settled = learner.start(tuner), True
+    learned = learner.start(tuner)
+    settled = True
     if options.optimizer:
         learned, settled = _tune(learner, tuner, learned)
     learned = _find_terms(learner, learned)
     mapped = Mapper(sample, rows, learner, options, table)(learned) if options.may_branch else None
     ranks = earned_ranks(mapped.learned if mapped else learned)
-    mapped = mapped and at_mode(mapped, ranks)
-    learned = with_alternatives(learner, mapped.learned if mapped else learned)
-
+    if mapped:
+        mapped = at_mode(mapped, ranks)
+        learned = learner.without_regions(mapped.learned)
+    learned = with_alternatives(learner, learned)
     model, origins = _on_regions(learned, rows, mapped, ranks)
+
     if table is not None and not options.optimizer:
         assign_table(model, table, learned.structure.labels)
     linear = link.family.is_linear
@@ -66,7 +69,8 @@ def tune_default(sample: Sample, link: Link, options: Options) -> tuple[Tuned, M
 
 def _tune(learner: Learner, tuner: Tuner, start: Learned) -> tuple[Learned, bool]:
     """The hyperparameters: the kernels' on the sample, then the variances on all the rows."""
-    max_iter, learned = start.structure.options.max_iter, learner.linearised(start)
+    max_iter = start.structure.options.max_iter
+    learned = learner.linearised(start)
     if start.structure.n_cluster_processes:
         sketch = learner.sketch(learned)
         tune_clusters(sketch, learned.rows)

@@ -17,7 +17,7 @@ from ppk_torch.fitting.default.dictionary import (
     quantile_knots,
     ramps_between,
 )
-from ppk_torch.fitting.default.directions import NAMES, PROGNOSTIC
+from ppk_torch.fitting.default.directions import PROGNOSTIC
 from ppk_torch.fitting.default.terms import BASELINE, Term
 from ppk_torch.fitting.default.training_rows import TrainingRows
 from ppk_torch.fitting.hyperparameters import EntryNames
@@ -51,9 +51,9 @@ class Structure:
     """What the tuning model and the final one have in common."""
 
     options: Options
-    gaussian: bool
+    is_linear: bool  # whether the outcome needs no link
     x: Tensor  # (n, d), the covariates of all this process's rows
-    n_design_columns: int  # d without the propensity logit
+    n_design_columns: int  # d without the derived inputs
     sample: Tensor  # the covariates of the rows that tune the kernels
     knots: dict[int, np.ndarray]  # by covariate
     ramps: tuple[RampFeatures, ...]
@@ -73,7 +73,6 @@ class Structure:
     ) -> "Structure":
         x = table.working.covariates
         names = table.names
-        gaussian = table.working.link.family.is_linear
         ramped = quantile_knots(sample, N_RAMPS if options.recipe.ramps else 1)
         lines = [f"{name}, line" for name in names]
         labels = {
@@ -89,14 +88,23 @@ class Structure:
         # An effect's curves are its terms, which the average weighs.
         knots = [{}, ramped, *[{}] * n_further]
         ramps = tuple(ramps_between(own, sample) for own in knots)
-        design = (
-            torch.as_tensor(table.modifying, device=x.device),
-            tuple(j for j, name in enumerate(names) if name in NAMES),
-            torch.tensor([name == PROGNOSTIC for name in names], device=x.device),
-            n_curved,
-            table.n_cluster_processes,
+        sums = range(n_design_columns, n_design_columns + len(table.input_map.directions))
+        prognostic = [j in sums and name.startswith(PROGNOSTIC) for j, name in enumerate(names)]
+        return cls(
+            options=options,
+            is_linear=table.working.link.family.is_linear,
+            x=x,
+            n_design_columns=n_design_columns,
+            sample=sample,
+            knots=ramped,
+            ramps=ramps,
+            labels=labels,
+            modifying=torch.as_tensor(table.modifying, device=x.device),
+            fitted_sums=tuple(sums),
+            prognostic=torch.tensor(prognostic, device=x.device),
+            n_curved_shapes=n_curved,
+            n_cluster_processes=table.n_cluster_processes,
         )
-        return cls(options, gaussian, x, n_design_columns, sample, ramped, ramps, labels, *design)
 
     @property
     def n_trends(self) -> int:
@@ -236,7 +244,7 @@ class Structure:
             partition, heteroscedastic=True, noise_constraint=log_scale()
         )
         # The other families' rows come with variances of their own.
-        likelihood.noise = math.exp(-1.5) if self.gaussian else 1.0
+        likelihood.noise = math.exp(-1.5) if self.is_linear else 1.0
         kernel = CentredEffectKernel(*trends[:2])
         kernel.further.extend(trends[2:])
         kernel.effect_map, kernel.baseline_map = self.maps or (None, None)

@@ -45,8 +45,9 @@ class Term:
     centre: float
     deviation: float
     log_prior_odds: float  # if it were the only term
-    log_odds: float
+    log_odds: float = 0.0
     excess: float = 1.0  # see `AllRows.excess`
+    starts: bool = False  # whether the average's chains start with it
 
     @property
     def columns(self) -> list[int]:

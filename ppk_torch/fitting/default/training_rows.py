@@ -1,5 +1,6 @@
 """The default model's training rows: warped, scored, pooled and cut into regions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -138,12 +139,22 @@ class TrainingRows:
             pools,
             working,
             pseudo_inputs,
-            [*sample.encoder.names, *directions, *SCORE_INPUTS][:width],
+            _with_derived(sample.encoder.names, [*directions, *SCORE_INPUTS])[:width],
             regions.known and _unexplained(scores, assignment, warped, shards) > _UNEXPLAINED,
             np.r_[sample.modifying, derived][:width],
             None if plain else pools.of_working(sample.outcomes).weights,
             _count_cluster_processes(sample.sampling, loads[:, 0]),
         )
+
+
+def _with_derived(names: Sequence[str], derived: list[str]) -> list[str]:
+    """The names, and then the derived inputs', each marked if a user's column has it already."""
+    found = list(names)
+    for name in derived:
+        while name in found:
+            name += "*"
+        found.append(name)
+    return found
 
 
 def _with_step(inputs: np.ndarray, width: int, step: np.ndarray) -> np.ndarray:

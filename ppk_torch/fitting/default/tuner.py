@@ -104,7 +104,7 @@ class Tuner:
 
     def _penalty(self) -> Tensor:
         value = penalty(self.model, self._structure, self._first_block)
-        if self._structure.gaussian and (scatter := self._rows.within()) is not None:
+        if self._structure.is_linear and (scatter := self._rows.within()) is not None:
             counts = self._rows.counts
             noise = self.model.likelihood.noise_at(self.model.train_inputs[0]) * counts
             value = value + scatter_loss(counts, scatter, noise)
