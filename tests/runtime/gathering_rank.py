@@ -22,6 +22,8 @@ TABLE_SIZES = (20_000, 80_000)
 FEW_ROWS = 500
 LOWERED_CAPS = {
     "data.sharing._CHECKED_ROWS": FEW_ROWS,
+    "fitting.default.alternatives._SCREENED": 2,
+    "fitting.default.rank._MOST_RAMPS": 4,
     "fitting.default.clusters._MOST_JUDGED": FEW_ROWS,
     "fitting.default.directions._MOST_ROWS": FEW_ROWS,
     "fitting.default.map_search._MOST_ROWS": FEW_ROWS,

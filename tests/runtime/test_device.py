@@ -80,7 +80,7 @@ def test_no_tensor_takes_the_default_device_or_dtype(options, dtype):
 def test_nor_does_any_of_a_map_or_a_regression():
     rng = np.random.default_rng(0)
     x, t = rng.random((500, 2)), rng.integers(0, 2, 500)
-    y = np.sin(25 * x[:, 0] * x[:, 1]) + np.cos(30 * x[:, 1]) + rng.normal(size=500) / 5
+    y = np.sin(25 * x[:, 0]) * np.cos(20 * x[:, 1]) + rng.normal(size=500) / 5
 
     def both():
         model = fit(Simulation(x, y, t, y, y), partition=[0, 1])

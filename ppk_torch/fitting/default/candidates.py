@@ -10,6 +10,7 @@ from ppk_torch.fitting.default.dictionary import Dictionary
 from ppk_torch.fitting.default.residual import Residual, supported
 from ppk_torch.gp.basis import COLUMN, HIGH, SHIFT, UNIT_FACTOR, ramp_products
 
+# A product of more would rest on too few rows to be found.
 MAX_FACTORS = 3
 # These bound a screen's time: the products that it offers, and the factors that it pairs.
 _SCREENED, _PAIRED = 40, 64

@@ -6,6 +6,7 @@ from torch import Tensor
 from ppk_torch.fitting.default.dictionary import NARROWEST
 from ppk_torch.gp.basis import HIGH, LOW, SHIFT
 
+# A move may be of any power of two, so a few reach any place.
 _MOVES = 3
 # The gain in z² that moving a cut point must bring.
 _LEAST_GAIN = 3.0

@@ -11,8 +11,11 @@ from torch import Tensor
 
 from ppk_torch.gp.basis import COLUMN, HIGH, LOW, RampFeatures, ramp_products
 
+# A covariate's ramps while the kernels are tuned, and all covariates' together: they set its cost.
 N_RAMPS, _MOST_RAMPS = 5, 300
+# A search refines the cut points that it takes, so a coarse grid of them is enough.
 _STEPS, _HINGES = 8, 4
+# The share of the rows beyond the outermost hinges, which let a far tail bend.
 _TAIL = 0.04
 # float32 could not place a narrower ramp in a standardised covariate.
 NARROWEST = 1e-4

@@ -19,6 +19,7 @@ _MULTIPLIES, _ADDS, _TILTED = 0.25, 0.65, 0.1
 _TILTS = (-3.0, -2.0, -1.2, -0.6, 0.6)
 # How far a tilt usually is from the nearest of those.
 _TILT_GAP = 0.25
+# Factors on the effect's smooth shapes. See `weigh_scales`.
 _SHRINKAGES = (0.03, 0.1, 0.3, 1.0)
 
 

@@ -17,6 +17,7 @@ from ppk_torch.solver.correlations import Points
 _LEAST_SIGNAL = 0.1
 # An error in the baseline reaches the effect only as more noise, so a small share of it is free.
 _FREE_SHARE = 0.02
+# These bound the cost: the rows at which a remainder is measured, and a covariate's ramps.
 _PROBES, _MOST_RAMPS = 500, 24
 
 

@@ -33,6 +33,7 @@ Result = TypeVar("Result")
 # From here on features are in float32. Rounding then averages out over the chunks, whose sums
 # are added in float64, and it only moves the choice of a prior.
 _COARSE_FROM = 20_000
+# Random probes of the trend's posterior. Their error averages out over the clusters.
 _DRAWS = 4
 
 

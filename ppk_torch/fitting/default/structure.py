@@ -37,6 +37,7 @@ from ppk_torch.regions.partition import Partition
 from ppk_torch.runtime.shards import Shards
 
 DEFAULT_KERNEL = "matern32"
+# Rows enough to place the outermost knot to a small share of its ramp.
 _KNOT_ROWS = 50_000
 # The log of a length scale over which a kernel does not change.
 ENDLESS = 7.0

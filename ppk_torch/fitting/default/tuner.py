@@ -29,6 +29,7 @@ from ppk_torch.regions.partition import Partition, unstitched_partition
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.runtime.threads import workers
 
+# These bound the cost of a step, whatever the size of the table.
 TUNING_ROWS, TUNING_RANK, BLOCK_ROWS = 4000, 48, 50
 _FURTHER_RANK = 24
 # Beyond this many regions, neighbours form a band that shares its regional hyperparameters.
