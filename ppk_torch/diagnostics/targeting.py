@@ -53,7 +53,8 @@ def _estimates(
     observed, n = validation.observed, len(by_place)
     priority, counts = validation.contrast.fit.sign * validation.effect, observed.weights
     signal = validation.contrast.fit.sign * observed.signal(clip)
-    ahead, through = weight_below(-priority, counts)
+    # Rows whose effects differ only by rounding are tied, on any number of processes.
+    ahead, through = weight_below(-np.round(priority / (np.abs(priority).max() or 1), 9), counts)
     running = np.vstack([np.zeros(by_place.shape[1]), by_place.cumsum(axis=0)])
     spans = [np.subtract(*np.interp([through, ahead], np.arange(n + 1), own)) for own in running.T]
     weights = np.round(np.column_stack(spans) / (through - ahead).clip(1e-300)[:, None], 12)

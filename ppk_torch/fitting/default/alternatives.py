@@ -16,9 +16,9 @@ from ppk_torch.fitting.default.terms import BASELINE, Term, TermSearch, View
 from ppk_torch.gp.basis import COLUMN, HIGH, LOW, ramp_products
 from ppk_torch.gp.features import trends_of
 
-# The prior chance that a factor is a line, and that it is one of the dictionary's fifteen or
-# so steps and hinges. Together they make 1.
-_LINE, _BENT = 0.4, 0.04
+# The prior chance of a factor's shape, by how many of the covariate's two ends its ramp reaches:
+# one of eight or so steps, one of the few hinges, or the line.
+_SHAPES = (0.03, 0.12, 0.3)
 # The odds of one more factor.
 _ANOTHER_FACTOR = 0.5
 # These bound the cost: the terms taken from each screen, and those that the final model holds.
@@ -111,8 +111,8 @@ def _log_shape_priors(factors: Tensor, search: TermSearch) -> Tensor:
     """(T,), of each term's number of factors and their shapes, given their covariates."""
     columns = factors[..., COLUMN].long()
     least, most = (ends[columns] for ends in search.sample.aminmax(dim=0))
-    straight = (factors[..., LOW] <= least) & (factors[..., HIGH] >= most)
-    shapes = torch.full_like(least, _BENT).masked_fill(straight, _LINE)
+    n_ends = (factors[..., LOW] <= least).long() + (factors[..., HIGH] >= most)
+    shapes = least.new_tensor(_SHAPES)[n_ends]
     shapes = shapes.where(search.dictionary.many_valued[columns], 1) * _ANOTHER_FACTOR
     return shapes.log().where(factors[..., HIGH].isfinite(), 0).sum(1) - math.log(_ANOTHER_FACTOR)
 

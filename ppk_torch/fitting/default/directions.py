@@ -34,9 +34,14 @@ def outcome_directions(
     # Ranks, so that no wild outcome sets the weights.
     columns, ranks = np.column_stack([x, t]), rankdata(y)
     weights = _ridge(columns - columns.mean(0), ranks - ranks.mean(), x.shape[1])[:-1]
-    if x.shape[1] > 1 and np.ptp(x @ weights):
+    if _enough_rows(x) and np.ptp(x @ weights):
         found[PROGNOSTIC] = weights
     return {name: _standardised(weights, x) for name, weights in found.items()}
+
+
+def _enough_rows(x: np.ndarray) -> bool:
+    """With fewer, a sum would memorise the outcomes. Of one covariate there is no sum to find."""
+    return 1 < x.shape[1] <= len(x) / _ROWS_PER_COVARIATE
 
 
 def _standardised(weights: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -48,7 +53,7 @@ def _bends(x: np.ndarray, y: np.ndarray, t: np.ndarray) -> dict[str, np.ndarray]
     found = {}
     for arm, name in enumerate(BENDS):
         own, outcome = x[t == arm], y[t == arm]
-        if not 1 < x.shape[1] <= len(own) / _ROWS_PER_COVARIATE or not np.ptp(outcome):
+        if not _enough_rows(own) or not np.ptp(outcome):
             continue
         own, outcome = own - own.mean(0), (outcome - outcome.mean()) / outcome.std()
         weights = _direction(own, outcome)

@@ -135,13 +135,17 @@ def variance_knobs(model: PatchworkGP, structure: Structure) -> list[Knob]:
     return found
 
 
-def variance_penalty(model: PatchworkGP, structure: Structure) -> Tensor:
-    """−log prior of those, where the rows are enough to say how small the usual covariate's is."""
+def variance_penalty(model: PatchworkGP, structure: Structure, n_rows: int) -> Tensor:
+    """−log prior of those, where the rows are enough to say how small the usual covariate's is.
+
+    With about as many variances as rows, their mode would fit the noise, so they are kept alike.
+    """
     total = model.train_targets.new_zeros(()) + _curve_penalty(model)
     for _, trend, centres, own in _trends(model, structure):
         assert trend.basis is not None
         deviations = trend.basis.log_deviation
-        total = total + student((deviations - deviations.mean()) / ADDITIVE_SPREAD, ADDITIVE_TAIL)
+        spread = ADDITIVE_SPREAD * n_rows / (n_rows + len(deviations))
+        total = total + student((deviations - deviations.mean()) / spread, ADDITIVE_TAIL)
         total = total + ((deviations.mean() - centres.additive) / LEVEL_SPREAD).square() / 2
         if not own:
             amplitude = trend.base_kernel.raw_outputscale / 2 - centres.amplitude
