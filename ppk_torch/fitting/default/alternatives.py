@@ -49,7 +49,8 @@ def with_alternatives(learner: Learner, learned: Learned) -> Learned:
         known = [term.factors for term in learned.terms if term.load == load]
         known += [view.whole.move_cuts(factors, load, 0.0) for factors in first]
         screened = [pool.likeliest(_SCREENED) for pool in pools if pool.load == load]
-        others = torch.cat([lines, *screened, *(each[None] for each in known)])
+        # Sorted, since rounding may reorder a screen's near ties, and the draws follow the order.
+        others = torch.cat([lines, *screened, *(each[None] for each in known)]).unique(dim=0)
         near = [other for factors in first + known for other in _near(factors)]
         options = torch.stack([*first, *others, *near])
         places = torch.arange(len(options), device=options.device)
@@ -67,8 +68,9 @@ def _near(factors: Tensor) -> list[Tensor]:
         low, high = factors[place, [LOW, HIGH]].tolist()
         for start, stop in _MOVES:
             moved = factors.clone()
-            moved[place, LOW] = low + (high - low) * start
-            moved[place, HIGH] = low + (high - low) * stop
+            # Exact at 0 and 1, since an end that is the covariate's own makes a ramp a hinge.
+            moved[place, LOW] = low * (1 - start) + high * start
+            moved[place, HIGH] = low * (1 - stop) + high * stop
             if (high - low) * (stop - start) > NARROWEST:
                 found.append(moved)
     return found
@@ -111,7 +113,9 @@ def _log_shape_priors(factors: Tensor, search: TermSearch) -> Tensor:
     """(T,), of each term's number of factors and their shapes, given their covariates."""
     columns = factors[..., COLUMN].long()
     least, most = (ends[columns] for ends in search.sample.aminmax(dim=0))
-    n_ends = (factors[..., LOW] <= least).long() + (factors[..., HIGH] >= most)
+    n_ends = (factors[..., LOW] < least + NARROWEST).long() + (
+        factors[..., HIGH] > most - NARROWEST
+    )
     shapes = least.new_tensor(_SHAPES)[n_ends]
     shapes = shapes.where(search.dictionary.many_valued[columns], 1) * _ANOTHER_FACTOR
     return shapes.log().where(factors[..., HIGH].isfinite(), 0).sum(1) - math.log(_ANOTHER_FACTOR)
