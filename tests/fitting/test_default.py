@@ -13,12 +13,11 @@ from scipy.stats import norm
 from benchmarks.cases import CASES
 from ppk_torch import PropensityPatchworkKriging
 from ppk_torch.datasets import Simulation, make_setup
-from ppk_torch.errors import PPKWarning
 from ppk_torch.fitted.contrast import contrasts_of
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.fitted.queries import condition
 from ppk_torch.fitting.default import steps
-from ppk_torch.fitting.default.averaging import _SIZE_ODDS, SIZES, Averaging, resized
+from ppk_torch.fitting.default.averaging import SIZES, Averaging, resized
 from ppk_torch.gp.basis import COLUMN, HIGH
 from ppk_torch.gp.features import Features, trends_of
 from ppk_torch.runtime.shards import ALONE
@@ -76,7 +75,7 @@ def test_a_users_kernel_composes_with_the_trend():
 
 
 def sizes_of(fit_, gram):
-    """The factors for each size of the effect's kernel, without its terms, and their sampler."""
+    """The factors for each size of the smooth shapes, without the terms, and the averaging."""
     trends, structure = trends_of(fit_.model), MagicMock(**{"term_chances.return_value": [1.0]})
     terms = [
         MagicMock(load=load, columns=[0], log_prior_odds=0.0, excess=1.0)
@@ -86,12 +85,20 @@ def sizes_of(fit_, gram):
     factors = resized(trends, len(gram) - 1, SIZES)
     averaging = Averaging(trends, terms, structure)
     factors[:, list(averaging.optional())] = 0
-    return factors, averaging.sampler(gram, factors)
+    return factors, averaging
 
 
 def mixture_of_sizes(fit_, gram):
-    factors, sampler = sizes_of(fit_, gram)
-    return Mixture(torch.tensor(sampler.log_weights).softmax(0), factors)
+    factors, averaging = sizes_of(fit_, gram)
+    return Mixture(torch.tensor(averaging.sampler(gram, factors).log_weights).softmax(0), factors)
+
+
+def prior_of_sizes(fit_):
+    def prior(gram):
+        factors, averaging = sizes_of(fit_, gram)
+        return Mixture(torch.tensor(averaging.log_size_odds(gram)).softmax(0), factors)
+
+    return condition(fit_.model, fit_.resources, prior).mixture
 
 
 def test_sizes_are_weighed_by_prior_and_marginal_likelihood(model):
@@ -99,7 +106,8 @@ def test_sizes_are_weighed_by_prior_and_marginal_likelihood(model):
     mixture = condition(fit_.model, fit_.resources, partial(mixture_of_sizes, fit_)).mixture
     rows = unpooled_rows(fit_)
     evidence = [dense.log_likelihood(*rows) for dense in components(replace(fit_, mixture=mixture))]
-    assert_close(mixture.weights, (torch.stack(evidence) + np.log(_SIZE_ODDS)).softmax(0))
+    expected = torch.stack(evidence) + prior_of_sizes(fit_).weights.log()
+    assert_close(mixture.weights, expected.softmax(0))
 
 
 def test_intervals_are_calibrated_on_data_from_the_prior(model):
@@ -109,9 +117,7 @@ def test_intervals_are_calibrated_on_data_from_the_prior(model):
     # The effect is the outcome at w = 1 less that at w = 0, over the gap in its weight.
     arms = [torch.nn.functional.pad(queries, (0, 1), value=w) for w in (0.5, -0.5)]
     everything, noise = torch.cat([inputs, *arms]), gp.likelihood.noise_at(inputs).detach()
-    scales = condition(gp, fit_.resources, mix).mixture.scales
-    prior = Mixture(torch.tensor(_SIZE_ODDS / _SIZE_ODDS.sum()), scales)
-    roots = []
+    prior, roots = prior_of_sizes(fit_), []
     for dense in components(replace(fit_, mixture=prior)):
         values, vectors = torch.linalg.eigh(dense.covariance(everything, everything))
         roots.append(vectors * values.clamp_min(0).sqrt())
@@ -157,13 +163,11 @@ def test_an_effects_terms_are_in_its_modifiers_or_the_score():
     assert set(factors[factors[..., HIGH].isfinite()][:, COLUMN].tolist()) <= {1, 6}
 
 
-def test_a_released_column_whose_part_has_gone_is_accepted_with_a_warning(model):
-    table = model.hyperparameters_.assign(**{"log_deviation_effect[x0, ramps]": -3.0})
-    options = {"n_regions": 3, "n_inducing_points": 12, "optimizer": None}
-    again = PropensityPatchworkKriging(hyperparameters=table, **options)
-    with pytest.warns(PPKWarning, match=r"log_deviation_effect\[x0, ramps\].*not used"):
-        again.fit(DATA.X, DATA.y, treatment=DATA.treatment)
-    assert largest_gap(model, again, FRESH) < 1e-8
+def test_a_released_table_lacks_only_the_prognostic_scores_columns_and_is_used_whole(model):
+    table = model.hyperparameters_.filter(regex="^(?!.*prognostic)")
+    assert "log_deviation_effect[x0, ramps]" in table
+    again = fit(DATA, hyperparameters=table, optimizer=None, **SIZED)
+    pd.testing.assert_frame_equal(again.hyperparameters_[table.columns], table)
 
 
 def test_leaving_one_out_in_closed_form_is_refitting_without_the_row(model):

@@ -1,5 +1,6 @@
-"""One average over what the rows leave open: the effects' terms, and their kernels' size."""
+"""One average over what the rows leave open: the effects' terms, and their smooth shapes."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -15,10 +16,11 @@ from ppk_torch.gp.trend_kernel import TrendKernel
 from ppk_torch.solver.density import Density
 from ppk_torch.solver.mixture import Mixture
 
-# Factors on the tuned deviation of an effect's kernel, and their prior odds. It was tuned beside
-# lines, which may have left it too little. Most effects need no kernel at all.
-SIZES = np.array([0.03, 0.3, 1.0, 2.5, 6.0, 15.0])
-_SIZE_ODDS = np.array([2.0, 1.0, 1.0, 1.0, 0.7, 0.3])
+# The sizes of an effect's smooth shapes: factors on the tuned deviations of its kernel, and of its
+# lines and ramps. The kernel was tuned beside those, which may have left it too little.
+SIZES = np.array([(0.03, 0), (0.3, 0), (1, 0), (2.5, 0), (6, 0), (15, 0), (0.03, 1), (1, 1)])
+# Most effects need no smooth shape at all.
+_SIZE_ODDS = np.array([2.0, 1.0, 1.0, 1.0, 0.7, 0.3, 1.0, 1.0])
 # A term's prior deviation runs from this many standard errors of a constant effect, below which
 # it could not be seen, to this many deviations of the outcome.
 _SMALLEST, _LARGEST = 2.0, 0.4
@@ -34,17 +36,12 @@ _FAINTEST = 1e-4
 
 
 def resized(trends: Sequence[TrendKernel], n_features: int, sizes: np.ndarray) -> Tensor:
-    """(G, ``n_features``): factors that give the effects' kernels these sizes, and no lines.
-
-    A line's variance was tuned to the same outcomes, so it would beat any term unfairly.
-    """
-    like = trends[0].feature_scale
-    factors = like.new_ones(len(sizes), n_features, dtype=torch.float64)
+    """(G, ``n_features``): factors that give the effects' smooth shapes these (G, 2) sizes."""
+    factors = trends[0].feature_scale.new_ones(len(sizes), n_features, dtype=torch.float64)
+    kernel, additive = factors.new_tensor(sizes).split(1, 1)
     for block in Features(trends).blocks:
-        if block.load != BASELINE and block.name in ("kernel", "lines"):
-            factors[:, block.columns] = factors.new_tensor(sizes)[:, None] * (
-                block.name == "kernel"
-            )
+        if block.load != BASELINE and block.name in ("kernel", "lines", "ramps"):
+            factors[:, block.columns] = kernel if block.name == "kernel" else additive
     return factors
 
 
@@ -82,7 +79,7 @@ class Averaging:
         optional = self.optional()
         last = torch.tensor([*optional, len(gram) - 1], device=gram.device)
         shared = (factors == 1).all(0).index_fill(0, last[:-1], False).nonzero()[:, 0]
-        sized = (factors[0] != factors[-1]).nonzero()[:, 0]
+        sized = (factors != factors[0]).any(0).nonzero()[:, 0]
         order = torch.cat([shared, sized, last])
         density = Density(gram[order][:, order], gram.new_zeros(()))
         density = density.absorb(gram.new_ones(len(shared))).absorb(factors[:, sized])
@@ -96,13 +93,25 @@ class Averaging:
         return Sampler(
             gram=np.pad(sums[:, :-1, :-1], [(0, 0), (0, 1), (0, 1)]),
             scores=np.pad(sums[:, :-1, -1], [(0, 0), (0, 1)]),
-            log_weights=density.log_value(0).cpu().numpy() + np.log(_SIZE_ODDS),
+            log_weights=density.log_value(0).cpu().numpy() + self.log_size_odds(gram),
             log_priors=np.array([term.log_prior_odds for term in optional.values()]),
             excess=np.array([term.excess for term in optional.values()]),
             uses=uses,
             chances=chances,
             variances=np.geomspace(smallest, _LARGEST, _N_DEVIATIONS) ** 2,
         )
+
+    def log_size_odds(self, gram: Tensor) -> np.ndarray:
+        """(G,). The lines' and ramps' variances were tuned to these outcomes, so each that shows
+        above the noise pays for its covariate and its variance, and the set pays for one more.
+        """
+        features, cost = Features(self.trends), 0.0
+        for load, trend in enumerate(self.trends):
+            if load != BASELINE and trend.basis is not None:
+                [one] = features[load, "constant"].places
+                signals = (2 * trend.basis.log_deviation).exp() * gram[one, one]
+                cost += 2 * (1 + float((signals > _SMALLEST**2).sum())) * math.log(1 + len(signals))
+        return np.log(_SIZE_ODDS) - cost * SIZES[:, 1]
 
     def _allowance(self, gram: Tensor, mixture: Mixture, load: int) -> Tensor:
         """A root (r, d) of the covariance for models that the terms on offer cannot make.

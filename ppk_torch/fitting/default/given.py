@@ -2,16 +2,11 @@
 
 import pandas as pd
 
-from ppk_torch.errors import PPKWarning
 from ppk_torch.fitted.input_map import SCORE_INPUTS
 from ppk_torch.fitting.default import directions
 from ppk_torch.fitting.default.mapping import map_columns
 from ppk_torch.fitting.hyperparameters import read_hyperparameters
 from ppk_torch.fitting.options import Options
-from ppk_torch.runtime.warning import warn
-
-# The tables of older models have these columns, for parts that the model no longer has.
-_GONE = r"^log_deviation_effect\d*\[.*, ramps\]$"
 
 
 def given_table(options: Options, names: list[str]) -> pd.DataFrame | None:
@@ -19,16 +14,10 @@ def given_table(options: Options, names: list[str]) -> pd.DataFrame | None:
     if options.hyperparameters is None:
         return None
     table = read_hyperparameters(options.hyperparameters)
-    if len(gone := table.filter(regex=_GONE).columns):
-        warn(
-            f"hyperparameters has columns such as {gone[0]!r}, which were not used, since an "
-            "effect has steps and hinges in place of ramps. Leave them out.",
-            PPKWarning,
-        )
     absent = [name for name in (*directions.NAMES, *SCORE_INPUTS) if name not in names]
     endings = tuple(f"[{name}{part}]" for name in absent for part in ("", ", line", ", ramps"))
     unused = [column for column in table if str(column).endswith(endings)]
-    return table.drop(columns=gone.union(unused))
+    return table.drop(columns=unused)
 
 
 def for_chain(table: pd.DataFrame, names: list[str], options: Options) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """One loop that finds the trend's terms and, through a link, its mode. It serves any rows."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -29,8 +30,6 @@ from ppk_torch.runtime.shards import Picked
 _MOST_ROUNDS = 4
 # A sample may miss the few rows in which a term acts: about this many rows' information.
 _UNSEEN_ROWS = 4.0
-# The log evidence that length scales gain merely by having been proposed from the same outcomes.
-_PROPOSAL_COST = 1.5
 
 
 @dataclass(frozen=True)
@@ -144,7 +143,8 @@ class Learner:
         best, structure = self.sketch(learned), learned.structure
         rows = newton.settle(best, learned.rows)
         tune_clusters(best, rows)
-        to_beat = tune_variances(best, structure) + _PROPOSAL_COST
+        # A proposal has ranked the covariates by the same outcomes, and pays for that.
+        to_beat = tune_variances(best, structure) + math.log(structure.x.shape[1]) / 2
         learned = replace(learned, model=best.model, rows=rows)
         for lengthscale in proposed_lengthscales(best, structure) if self._recipe.focus else ():
             model = copy.deepcopy(learned.model)

@@ -83,7 +83,7 @@ def weigh_scales(sketch: Sketch, rows: WorkingRows, any_tilt: bool = True) -> Wo
 
 def _is_smooth(block: Block) -> bool:
     """Whether the block is one of an effect's smooth shapes, and so no constant and no term."""
-    return block.load != BASELINE and block.name in ("kernel", "lines")
+    return block.load != BASELINE and block.name in ("kernel", "lines", "ramps")
 
 
 def _under(rows: WorkingRows, additive: float, tilt: float) -> WorkingRows:

@@ -86,8 +86,8 @@ class Structure:
         }
         n_curved = table.input_map.assignment.n_constant_loads
         n_further = table.working.columns.further.shape[1] - n_curved
-        # An effect's curves are its terms, which the average weighs.
-        knots = [{}, ramped, *[{}] * n_further]
+        # How a curve's bend varies is hard to learn, so it gets no ramps.
+        knots = [ramped, ramped, *[{} if n_curved else ramped] * n_further]
         ramps = tuple(ramps_between(own, sample) for own in knots)
         sums = range(n_design_columns, n_design_columns + len(table.input_map.directions))
         prognostic = [j in sums and name.startswith(PROGNOSTIC) for j, name in enumerate(names)]
