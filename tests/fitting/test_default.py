@@ -11,7 +11,6 @@ from gpytorch.kernels import LinearKernel, RBFKernel, ScaleKernel
 from scipy.stats import norm
 
 from benchmarks.cases import CASES
-from ppk_torch import PropensityPatchworkKriging
 from ppk_torch.datasets import Simulation, make_setup
 from ppk_torch.fitted.contrast import contrasts_of
 from ppk_torch.fitted.held_out import leave_one_out

@@ -177,7 +177,7 @@ def test_smooth_studies_tune_no_map(monkeypatch):
 
 
 def test_a_richer_baseline_takes_out_bias_and_what_may_remain_is_said(monkeypatch, tmp_path):
-    harmless = "ppk_torch.fitting.default.mapping._HARMLESS"
+    harmless = "ppk_torch.fitting.default.local_confounding._HARMLESS"
     monkeypatch.setattr(harmless, np.inf)
     plain = fit(PLACE)
     assert "Bias may remain" not in plain.summary()

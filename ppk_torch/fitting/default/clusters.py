@@ -19,9 +19,12 @@ from ppk_torch.runtime.routes import places
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.solver.sums import gram_matrix
 
-# A cluster with more rows joins the trend, and any other is kept whole in one region.
+# A cluster with more rows would crowd a region, and joins the trend, whose cost bounds how many do.
 LARGE_ROWS, _MOST_LARGE = 50, 256
-_GOLDEN, _MOST_JUDGED = 0.6180339887, 50_000
+# The fractional parts of its multiples spread evenly, so no place in a cluster is favoured.
+_GOLDEN = 0.6180339887
+# Rows enough to fix two variances, so that their cost does not grow with the table.
+_MOST_JUDGED = 50_000
 # The mode of the prior on a cluster's deviation, over the noise's. It keeps a variance off zero.
 _USUAL_SHARE = 0.3
 

@@ -8,9 +8,9 @@ from ppk_torch.gp.basis import HIGH, LOW, SHIFT
 
 # A move may be of any power of two, so a few reach any place.
 _MOVES = 3
-# The gain in z² that moving a cut point must bring.
+# The gain in z² that moving a cut point must bring. A smaller one is within its usual error.
 _LEAST_GAIN = 3.0
-# The prior probability that a step is no wider than a bin.
+# The prior probability that a step is no wider than a bin: rules are as common as gradual rises.
 _SHARP = 0.5
 
 

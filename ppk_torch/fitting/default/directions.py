@@ -15,11 +15,19 @@ from ppk_torch.runtime.shards import Shards
 
 BENDS, PROGNOSTIC = ("outcome direction, control", "outcome direction, treated"), "prognostic score"
 NAMES = (*BENDS, PROGNOSTIC)
-_MOST_ROWS, _ROWS_PER_COVARIATE, _STEPS = 10_000, 8, 8
+# These bound the cost, whatever the size of the table.
+_MOST_ROWS, _STEPS = 10_000, 8
+# With fewer rows, a sum would memorise the outcomes.
+_ROWS_PER_COVARIATE = 8
+# Quantiles of the sum. They crowd towards its tails, where an outcome that bends moves most.
 _KNOTS = (0.03, 0.15, 0.38, 0.62, 0.85, 0.97)
-# Twice the gain in log likelihood that a direction must bring, and more for each covariate.
+# Twice the log likelihood that a direction must gain: enough for its curve, and Akaike's price
+# for each weight.
 _LEAST_GAIN, _GAIN_PER_COVARIATE = 20.0, 2.0
-_FREEDOM, _REWEIGHINGS = 4, 2  # of Student's distribution, and of the fits under it
+# The usual degrees of freedom of a robust regression, and the reweighted fits that approach it.
+_FREEDOM, _REWEIGHINGS = 4, 2
+# The median of |t| with those degrees of freedom.
+_MEDIAN_SIZE = 0.74
 
 
 def outcome_directions(
@@ -40,7 +48,7 @@ def outcome_directions(
 
 
 def _enough_rows(x: np.ndarray) -> bool:
-    """With fewer, a sum would memorise the outcomes. Of one covariate there is no sum to find."""
+    """Of one covariate there is no sum to find."""
     return 1 < x.shape[1] <= len(x) / _ROWS_PER_COVARIATE
 
 
@@ -101,7 +109,7 @@ def _robust_residual(columns: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _spread(residual: np.ndarray) -> float:
-    return float(_FREEDOM * (np.median(np.abs(residual)) / 0.74 + 1e-3) ** 2)
+    return float(_FREEDOM * (np.median(np.abs(residual)) / _MEDIAN_SIZE + 1e-3) ** 2)
 
 
 def _pieces(index: np.ndarray) -> np.ndarray:

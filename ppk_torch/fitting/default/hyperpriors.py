@@ -28,14 +28,19 @@ class Centres(NamedTuple):
 
 # The effect is expected to vary much less than the baseline.
 OF_EFFECT, OF_BASELINE = Centres(0.2, -2.5, -4.0), Centres(0.7, 0.0, -3.0)
-ADDITIVE_SPREAD, LENGTHSCALE_SPREAD, NOISE_SLOPE_SPREAD = 1.0, 0.6, 0.05
+# Covariates differ in their pull on the outcome by a factor of e or so, and less in smoothness.
+ADDITIVE_SPREAD, LENGTHSCALE_SPREAD = 1.0, 0.6
+# Narrow, since every covariate has a slope, and together they set a row's weight.
+NOISE_SLOPE_SPREAD = 0.05
 # Heavy-tailed, so that an idle covariate can drop out altogether.
 LENGTHSCALE_TAIL, ADDITIVE_TAIL = 2.0, 2.0
+# Wider than in the tuning, since all the rows have a say in these levels.
 LEVEL_SPREAD = 1.5
+# Narrow, since a region has few rows from which to learn values of its own.
 REGIONAL_NOISE_SPREAD, REGIONAL_REMAINDER_SPREAD = 0.15, 0.3
 # Heavy-tailed: w stays t − e, which guards against confounding, unless the data insist.
 CENTRING_SCALE, CENTRING_TAIL = 0.15, 1.5
-# The centre and spread of a `DoseCurve`'s level, then of its decay.
+# The centre and spread of a `DoseCurve`'s level, then of its decay: rough curves are unlikely.
 CURVE = ((-1.5, 1.5), (1.5, 0.5))
 
 

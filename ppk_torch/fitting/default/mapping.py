@@ -6,21 +6,20 @@ then gives up its own attempts at that map.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from ppk_torch.fitted.input_map import InputMap
-from ppk_torch.fitted.local_score import LocalScore
-from ppk_torch.fitted.queries import condition
 from ppk_torch.fitting.default.clusters import anchors
 from ppk_torch.fitting.default.learner import Learned, Learner
+from ppk_torch.fitting.default.local_confounding import borrowed_map, enriched
 from ppk_torch.fitting.default.map_search import find_map
 from ppk_torch.fitting.default.map_tuner import LEAST_GAIN, Map, MapTuner, Process, Unexplained
+from ppk_torch.fitting.default.mapped import Mapped, ranks_of
 from ppk_torch.fitting.default.residual import log_bayes_factor
 from ppk_torch.fitting.default.structure import ENDLESS
 from ppk_torch.fitting.default.terms import BASELINE, CERTAIN, Term
@@ -28,56 +27,17 @@ from ppk_torch.fitting.default.training_rows import TrainingRows
 from ppk_torch.fitting.inducing import ROWS_PER_POINT, even_places
 from ppk_torch.fitting.options import Options
 from ppk_torch.fitting.partitions import axes_on, named_columns, tree_sizes
-from ppk_torch.fitting.shrinkage import stitching_shortfall
 from ppk_torch.gp.basis import ramp_products
 from ppk_torch.gp.features import trends_of
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.optimisers.objective import Objective
-from ppk_torch.regions.partition import Partition, to_regions, tree_partition, unstitched_partition
-from ppk_torch.runtime.routes import Route, look_up, places
-from ppk_torch.runtime.shards import ALONE
-from ppk_torch.solver.mixture import Mixture
+from ppk_torch.regions.partition import to_regions, tree_partition, unstitched_partition
+from ppk_torch.runtime.routes import look_up, places
 from ppk_torch.study.sample import Sample
 
-# Multiples of the variance that predicts best, for the baseline's map. The last is only a probe,
-# since it makes the rows' effects noisy.
-_RICHER = (1.0, 4.0, 16.0)
-# A bias of this many standard errors takes a 95% interval's coverage only to 92%.
-_HARMLESS = 0.5
 # The log likelihood that the effect's map must add. Its columns were not searched for, so it pays
 # only for its few hyperparameters.
 _EFFECT_GAIN = 3.0
-# Rows enough to average the effect over, when two such averages are compared.
-_AVERAGED_ROWS = 2000
-_BIAS_NOTE = (
-    "Bias may remain. Both the treatment and the outcome vary over short distances in the "
-    "covariates, and a richer adjustment for that still moved the average effect by {:.1f} "
-    "standard errors. The intervals do not allow for confounding finer than the rows can show."
-)
-# The Newton step after one of this size, on the link's scale, would be about its square.
-_SETTLED = 0.2
-# Starting from the chain's fit, one or two steps are the rule. This only bounds the time.
-_NEWTON_STEPS = 5
-
-
-@dataclass(frozen=True)
-class Mapped:
-    """``learned`` has the rows in the tree's regions."""
-
-    learned: Learned
-    input_map: InputMap
-    partition: Partition
-    route: Route  # of the rows, to their regions
-    notes: tuple[str, ...] = ()
-
-    def model(self, ranks: Sequence[int]) -> PatchworkGP:
-        model = self.learned.model_on(self.partition, None, ranks, self.route)
-        shortfall = stitching_shortfall(model, self.route.shards)
-        kernel = model.covar_module.base_kernel
-        for name, trend in kernel.named_children():
-            if name.startswith("effect"):
-                trend.raw_remainder_scale += shortfall
-        return model
 
 
 @dataclass(frozen=True)
@@ -95,7 +55,7 @@ class Mapper:
         asked, known = self.options.partition, map_columns(self.given, self.rows.names)
         named = named_columns(asked, self.sample.encoder) if isinstance(asked, tuple) else ()
         fixed = tuple(j for j in named if j < self._x.shape[1]) if named else known
-        found = None
+        found, shards = None, self.sample.shards
         if not self.options.optimizer:
             if known and set(known) == set(fixed):
                 found = self._given_map(known)
@@ -103,7 +63,7 @@ class Mapper:
         elif fixed or not (named or (asked == "auto" and self.given is not None)):
             learned, found = self._tuned(learned, fixed)
             if found is None and not fixed:
-                found = self._borrowed(learned)
+                found = borrowed_map(self.rows.input_map, self._unexplained(learned), shards)
         if found is None:
             return None if asked == "auto" else self._cut(learned, named or known, None)
         if len(named) > len(fixed):  # a score is among the axes, and has no length scale
@@ -111,7 +71,7 @@ class Mapper:
         else:
             mapped = self._cut(learned, found.columns, found)
         if self.options.optimizer and self.rows.input_map.local is not None:
-            return self._enriched(mapped, found)
+            return enriched(partial(self._with_maps, mapped), found)
         return self._with_maps(mapped, found)
 
     @property
@@ -185,51 +145,10 @@ class Mapper:
         rows = learned.rows[tuner.chosen].in_regions(tuner.patch)
         partition = unstitched_partition(int(tuner.patch[-1]) + 1, rows.covariates)
         small = replace(self._with_map(learned, found, tuner.left.x, 1), rows=rows)
-        model = small.model_on(partition, None, _ranks(learned))
+        model = small.model_on(partition, None, ranks_of(learned))
         _leave_noise(model, found, self._nugget(learned))
         value = Objective(model, self.options.resources).value()
         return -value - float(tuner.scatter_loss(found.noise_share))
-
-    def _borrowed(self, learned: Learned) -> Map | None:
-        """The propensity's map, if it shows confounding that the outcome alone did not.
-
-        The bias of an average is about Σ (e − ê)(f − f̂) / Σ w². The propensity's short-range part
-        estimates the first factor, and the residual the second.
-        """
-        input_map, shards = self.rows.input_map, self.sample.shards
-        if input_map.local is None:
-            return None
-        left, x = self._unexplained(learned), self._x.cpu().numpy()
-        smooth, local = (
-            model.mean_loads(x, model.score(x), None)[:, 0]
-            for model in (input_map.assignment, input_map.local)
-        )
-        bias = shards.sum(left.x.new_tensor(local - smooth) @ (left.residual * left.precision))
-        if bias.abs() < _HARMLESS * shards.sum(left.precision @ left.w.square()).sqrt():
-            return None
-        score = next(part for part in input_map.local.parts if isinstance(part, LocalScore))
-        model = score.model
-        lengths, variance = Process.of(model.covar_module.base_kernel.base_kernel)
-        # The same ratio of signal to noise makes the two regressions equally flexible.
-        signal = variance * float((1 / model.likelihood.noise_at(model.train_inputs[0])).mean())
-        return Map(score.columns, Process(lengths, signal / float(shards.mean(left.precision))))
-
-    def _enriched(self, mapped: Mapped, found: Map) -> Mapped:
-        """With the least variance for the baseline's map beyond which the average stays put.
-
-        The variance that predicts best shrinks the baseline, and where treatment is local too,
-        what it leaves passes for an effect. The choice is by Lepski's method.
-        """
-        lengths, variance = found.baseline
-        *candidates, probe = (
-            self._with_maps(mapped, replace(found, baseline=Process(lengths, factor * variance)))
-            for factor in _RICHER
-        )
-        target, error = _average_effect(probe)
-        for candidate in candidates:
-            if (move := abs(_average_effect(candidate)[0] - target) / error) < _HARMLESS:
-                return candidate
-        return replace(candidates[-1], notes=(_BIAS_NOTE.format(move),))
 
     def _beneath(self, learned: Learned, found: Map, borders: list[Term]) -> Learned:
         """The trend without its own attempts at the effect's map, other than these ``borders``."""
@@ -282,22 +201,6 @@ class Mapper:
         return replace(learned, structure=structure)
 
 
-def _ranks(learned: Learned) -> list[int]:
-    return [len(trend.inducing_points) for trend in trends_of(learned.model)]
-
-
-def _average_effect(mapped: Mapped) -> tuple[float, float]:
-    """The posterior mean and deviation of θ's average over some of the rows."""
-    learned, model = mapped.learned, mapped.model(_ranks(mapped.learned))
-    posterior = condition(model, learned.structure.options.resources, Mixture.single)
-    some = learned.rows.shards.every(len(learned.rows), _AVERAGED_ROWS)
-    inputs = learned.rows.inputs[some.own].to(model.train_targets)
-    effect = model.covar_module.describe(stitched=False, shards=ALONE).processes(inputs)[1]
-    weights = inputs.new_ones(len(inputs), 1, 1) / learned.rows.shards.count(inputs)
-    mean, variance = posterior.weighted_sums([effect], weights)
-    return float(mean), float(variance.sqrt())
-
-
 def _leave_noise(model: PatchworkGP, found: Map, nugget: float | None) -> None:
     """Take what the map explains from the remainders, and from any noise that is not fixed."""
     for trend in trends_of(model):
@@ -327,19 +230,3 @@ def _paying(terms: list[Term], tuner: MapTuner, found: Map) -> list[Term]:
 
 def _lies_on(term: Term, columns: tuple[int, ...]) -> bool:
     return term.load <= BASELINE and set(term.columns) <= set(columns)
-
-
-def at_mode(mapped: Mapped, ranks: Sequence[int]) -> Mapped:
-    """With the rows about the mode. Sums take a map's remainder for noise, so a step is a fit."""
-    structure = mapped.learned.structure
-    for _ in range(0 if structure.is_linear or structure.maps is None else _NEWTON_STEPS):
-        model, before = mapped.model(ranks), mapped.learned.rows
-        posterior = condition(model, structure.options.resources, Mixture.single)
-        described = model.covar_module.describe(stitched=False, shards=ALONE)
-        inputs = before.data()[0].to(model.train_targets)
-        processes = posterior.means(described.processes(inputs)).double()
-        rows = before.stepped(processes, described.effect_loads(inputs).double())
-        mapped = replace(mapped, learned=replace(mapped.learned, rows=rows))
-        if rows.shards.mean((rows.latent - before.latent).square()) < _SETTLED**2:
-            break
-    return mapped

@@ -16,6 +16,7 @@ _SETTLED, _MOST_STEPS = 0.01, 15
 # The prior of the scales. It leans to an effect that adds, since one that is wrongly taken to
 # multiply errs far more, in the rows with the largest outcomes.
 _MULTIPLIES, _ADDS, _TILTED = 0.25, 0.65, 0.1
+# Mostly negative, since a treatment more often levels the outcomes than spreads them.
 _TILTS = (-3.0, -2.0, -1.2, -0.6, 0.6)
 # How far a tilt usually is from the nearest of those.
 _TILT_GAP = 0.25

@@ -9,7 +9,8 @@ from ppk_torch.fitting.default.alternatives import with_alternatives
 from ppk_torch.fitting.default.averaging import Averaging
 from ppk_torch.fitting.default.given import for_chain, given_table
 from ppk_torch.fitting.default.learner import Learned, Learner
-from ppk_torch.fitting.default.mapping import Mapped, Mapper, at_mode
+from ppk_torch.fitting.default.mapped import Mapped, at_mode
+from ppk_torch.fitting.default.mapping import Mapper
 from ppk_torch.fitting.default.rank import earned_ranks, with_earned_ramps
 from ppk_torch.fitting.default.structure import Structure
 from ppk_torch.fitting.default.training_rows import TrainingRows

@@ -23,7 +23,7 @@ from ppk_torch.gp.trend_kernel import TrendKernel
 
 # Loads, and the trends that go with them, are the effect's, the baseline's, then further effects'.
 BASELINE = 1
-# Log odds above which a term is beyond doubt.
+# Log odds above which a term is beyond doubt, even under an approximate likelihood.
 CERTAIN = 10.0
 # These bound one search's time: its terms, and the refined candidates that may fail in a row.
 _MOST_TERMS, _MISSES = 48, 3

@@ -31,7 +31,8 @@ from ppk_torch.runtime.threads import workers
 
 # These bound the cost of a step, whatever the size of the table.
 TUNING_ROWS, TUNING_RANK, BLOCK_ROWS = 4000, 48, 50
-_FURTHER_RANK = 24
+# Every further load has a trend of its own, so each gets half.
+_FURTHER_RANK = TUNING_RANK // 2
 # Beyond this many regions, neighbours form a band that shares its regional hyperparameters.
 MOST_BANDS = 25
 # Rows × features² that one step may take, and the rows that it takes whatever they cost.
