@@ -1,7 +1,7 @@
 """Every data set with known effects, by name: `CASES["B-1000"].draw(seed, data_dir)`."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -17,6 +17,9 @@ from ppk_torch.datasets import make_setup
 
 TEST_ROWS, FIELD_TEST_ROWS, FIRST_FIELD_SEED = 500, 2000, 500
 DataDir = Path | str | None
+_NO_COVARIATES = ("t", "y", "effect", "ite", "cate_mc", "is_test")
+# Their three digits mark a large effect, much noise and strong confounding.
+_ACIC_2017_SETTINGS = (0, 1, 10, 11, 100, 101, 110, 111)
 
 
 class Draw(NamedTuple):
@@ -41,7 +44,7 @@ class Case:
     name: str
     source: Callable[[int, DataDir], Draw]
     root: bool = False
-    instances: range | None = None
+    instances: Sequence[int] | None = None
     first_seed: int = 0
 
     def draw(self, seed: int, data_dir: DataDir = None) -> Draw:
@@ -50,7 +53,7 @@ class Case:
             raise ValueError(f"{self.name} has instances {first} to {last}, not {seed}.")
         return self.source(seed, data_dir)
 
-    def seeds(self, replications: int) -> range:
+    def seeds(self, replications: int) -> Sequence[int]:
         """The seeds of a reported run."""
         if self.instances is not None:
             return self.instances[:replications]
@@ -100,22 +103,18 @@ def _contest(instance: int, data_dir: DataDir) -> Draw:
     return Draw(X, t, y, X, effect)
 
 
-def _ihdp(name: str, instance: int, data_dir: DataDir) -> Draw:
+def _stacked(name: str, key: str, truth: str, instance: int, data_dir: DataDir) -> Draw:
+    """The rows of a file whose ``key`` is this instance, split as the file marks them."""
     table = public_data.read(data_dir, name)
-    table = table[table["replication"] == instance]
-    X = table.filter(regex=r"^x\d+$").to_numpy(float)
-    t, y, effect = (table[name].to_numpy() for name in ("treatment", "y", "effect"))
+    table = table[table[key].astype(int) == instance].rename(columns={"treatment": "t"})
+    X = table.drop(columns=[key, *_NO_COVARIATES], errors="ignore").to_numpy(float)
+    t, y, effect = (table[column].to_numpy(float) for column in ("t", "y", truth))
     is_test = table["is_test"].to_numpy(bool)
     return _split(X, t, y, effect, ~is_test, is_test)
 
 
-def _psid(truth: str, instance: int, data_dir: DataDir) -> Draw:
-    table = public_data.read(data_dir, "realcause_psid.parquet")
-    table = table[table["sample"] == instance]
-    X = table.drop(columns=["sample", "t", "y", "ite", "cate_mc", "is_test"]).to_numpy(float)
-    t, y, effect = (table[name].to_numpy(float) for name in ("t", "y", truth))
-    is_test = table["is_test"].to_numpy(bool)
-    return _split(X, t, y, effect, ~is_test, is_test)
+def _published(name: str, file: str, key: str, truth: str, instances: Sequence[int]) -> Case:
+    return Case(name, partial(_stacked, file, key, truth), root=True, instances=instances)
 
 
 def plant(X: pd.DataFrame, y: pd.Series, effect: pd.Series, confounder: str, seed: int) -> Draw:
@@ -168,14 +167,17 @@ CASES = _Cases(
         # ACIC instances 6 to 10 are held back as a test set.
         Case("acic", _acic, root=True, instances=range(1, 6)),
         Case("contest", _contest, root=True, instances=range(22)),
-        Case("ihdp", partial(_ihdp, "ihdp.csv"), root=True, instances=range(1, 11)),
-        Case("ihdp_official", partial(_ihdp, "ihdp_official.parquet"), True, range(1, 26)),
+        _published("acic2017", "acic2017.parquet", "setting", "effect", _ACIC_2017_SETTINGS),
+        _published("ihdp", "ihdp.csv", "replication", "effect", range(1, 11)),
+        _published("ihdp_official", "ihdp_official.parquet", "replication", "effect", range(1, 26)),
         Case("401k", _pension, root=True),
         Case("nmes", _nmes, root=True),
         *(Case(name, partial(_simulate, *source)) for name, source in GENERATORS.items()),
         *(_field(name, *source) for name, source in FIELD_CASES.items()),
         # Published errors are against the noisy individual effects. Intervals are for their mean.
-        Case("psid", partial(_psid, "ite"), root=True, instances=range(5)),
-        Case("psid_mean", partial(_psid, "cate_mc"), root=True, instances=range(5)),
+        _published("psid", "realcause_psid.parquet", "sample", "ite", range(5)),
+        _published("psid_mean", "realcause_psid.parquet", "sample", "cate_mc", range(5)),
+        _published("cps", "realcause_cps.parquet", "sample", "ite", range(5)),
+        _published("cps_mean", "realcause_cps.parquet", "sample", "effect", range(5)),
     ]
 )

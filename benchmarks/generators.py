@@ -1,4 +1,4 @@
-"""Five studies unlike the paper's setups and the public data.
+"""Six studies unlike the paper's setups and the public data.
 
 | name | rows | covariates (idle) | confounding | treated | effect | noise |
 | --- | --- | --- | --- | --- | --- | --- |
@@ -7,6 +7,7 @@
 | sparse | 1,500 | 30 (25) | weak | 70% | a ramp and a bump | 1 |
 | steps | 2,000 | 10 (5) | moderate | 35% | a tree of sharp steps | 0.7 |
 | noisy | 1,000 | 7 (2) | weak | 50% | faint, in a skewed covariate | heavy, uneven |
+| ridge | 2,000 | 20 (16) | moderate | 50% | a sharp ridge, aslant two covariates | 1 |
 """
 
 from collections.abc import Callable
@@ -64,12 +65,21 @@ def noisy(n_rows: int, rng: np.random.Generator) -> Simulation:
     return _observe(x, propensity, baseline, effect, noise, rng)
 
 
+def ridge(n_rows: int, rng: np.random.Generator) -> Simulation:
+    x = rng.uniform(-1, 1, (20, n_rows))
+    propensity = expit(x[0] + 0.5 * x[2])
+    baseline = x[0] + np.sin(2 * x[2]) + 0.5 * x[3]
+    effect = 2 * np.exp(-8 * (x[0] - x[1]) ** 2)
+    return _observe(x, propensity, baseline, effect, rng.normal(0, 1, n_rows), rng)
+
+
 GENERATORS: dict[str, tuple[Generator, int]] = {
     "rare": (rare, 3000),
     "confounded": (confounded, 2000),
     "sparse": (sparse, 1500),
     "steps": (steps, 2000),
     "noisy": (noisy, 1000),
+    "ridge": (ridge, 2000),
 }
 
 

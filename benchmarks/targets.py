@@ -46,7 +46,7 @@ FIELD_LEEWAY, FIELD_COVERAGE, PSID_ERROR = 1.1, 0.90, 15_000.0
 
 def peers_of(case: str) -> list[str]:
     name = case.partition("-")[0]
-    if name in BOOSTED_SHARES or name.startswith("psid"):
+    if name in BOOSTED_SHARES or name.startswith(("psid", "cps")):
         return ["boosted"]
     return [*PEERS, "boosted"] if name in FIELD_CASES else PEERS
 
