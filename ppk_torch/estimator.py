@@ -263,8 +263,8 @@ class PropensityPatchworkKriging(BaseEstimator):
         return by_row.row_effects(self.contrasts_, X, T0, T1)
 
     def const_marginal_effect(self, X: Any) -> np.ndarray:
-        """:meth:`effect` as EconML's tools expect it, with a column for each arm."""
-        return np.column_stack([self.effect(X)])
+        """:meth:`effect` as EconML's tools expect it: a column for each arm, or a dose's slope."""
+        return by_row.per_unit(self.contrasts_, self.effect(X))
 
     @_on_every_rank
     def effect_interval(
@@ -330,7 +330,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         """The ends of the 1 − ``alpha`` interval for the expected outcome, not for one outcome."""
         quantile = critical_value(alpha)
         design, t = self._rows_under(X, treatment, "predict_interval(X, treatment=t)")
-        return outcome_interval(self.contrasts_[0], design.x, t, design.unseen, quantile)
+        return outcome_interval(self.fit_, design.x, t, design.unseen, quantile)
 
     def propensity_score(self, X: Any) -> np.ndarray:
         """The modelled probability of treatment, (n,), or of each of several ``arms_``.
@@ -661,6 +661,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         *,
         alpha: float = 0.05,
         clip: float = CLIP,
+        times: float = 1,
     ) -> pd.DataFrame:
         """How far an unmeasured cause of both treatment and outcome could move the average effect.
 
@@ -670,9 +671,12 @@ class PropensityPatchworkKriging(BaseEstimator):
             Its strength: the share that it explains of the outcome's residual variance, and of
             the mean square of the inverse propensity weights. DoubleML's `cf_y` and `cf_d`.
         benchmark : covariate, list of covariates or None
-            In place of those shares, a row for a hidden cause as strong as each of these.
+            In place of those shares, a row for a hidden cause as strong as each of these,
+            together with any covariates that nearly repeat it.
         target, alpha, clip
             As in `average_effect`.
+        times : float
+            The hidden cause's shares are this multiple of the benchmark's.
 
         Returns
         -------
@@ -682,7 +686,7 @@ class PropensityPatchworkKriging(BaseEstimator):
             size of both shares at which a bound reaches zero; and the two shares.
         """
         asked, shares = Request(target, alpha=alpha, clip=clip), (outcome_share, treatment_share)
-        table = self._for_rows(None, confounding_bounds, asked, shares, benchmark)
+        table = self._for_rows(None, confounding_bounds, asked, shares, benchmark, times)
         return table.droplevel(1) if benchmark is None and len(self.contrasts_) > 1 else table
 
     @_on_every_rank

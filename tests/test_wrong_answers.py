@@ -232,3 +232,34 @@ def test_a_profit_that_is_nearly_always_zero_shows_no_effect_where_there_is_none
     assert np.square(table.effect).mean() < (0.06 * y.std()) ** 2
     error = model.average_effect(method="posterior").std_error.iloc[0]
     assert error == pytest.approx(2 * y.std() / len(y) ** 0.5, rel=0.15)
+
+
+def test_a_doses_marginal_effect_is_that_of_one_unit():
+    rng = np.random.default_rng(0)
+    X, dose = rng.normal(size=(300, 2)), rng.uniform(0, 100, 300)
+    model = fit(X, X[:, 0] + 0.1 * dose + rng.normal(size=300), dose)
+    assert_allclose(model.const_marginal_effect(X), np.full((300, 1), 0.1), atol=0.015)
+
+
+def test_starting_values_for_the_centring_do_not_undo_known_scores():
+    rng = np.random.default_rng(0)
+    X, hidden = rng.normal(size=(300, 2)), rng.normal(size=300)
+    t = rng.binomial(1, score := expit(1.5 * hidden))
+    y = 2 * hidden + t + rng.normal(size=300)
+    plain = fit(X, y, t, score)
+    start = plain.hyperparameters_.filter(like="centring").head(1) + 0.4
+    assert_allclose(fit(X, y, t, score, hyperparameters=start).effect(X), plain.effect(X))
+    with pytest.warns(PPKWarning, match="centring in hyperparameters was not used"):
+        fit(X, y, t, score, hyperparameters=start, optimizer=None)
+
+
+@pytest.mark.filterwarnings("ignore::ppk_torch.errors.DataWarning")
+def test_a_new_level_widens_each_pair_of_arms_alike_in_every_method():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.normal(size=300), "town": rng.choice(["Lyon", "Porto"], 300)})
+    t = rng.choice(list("xyz"), 300)
+    model = fit(X, 3 * (t == "z") * X.age + rng.normal(size=300), t, control="x")
+    new = X.head(1).assign(town="Bern")
+    table = model.effect_table(new, T0="x", T1="z")
+    assert_allclose(model.effect_interval(new, T0="x", T1="z"), [table.lower, table.upper])
+    assert table["std_error"].item() > 2

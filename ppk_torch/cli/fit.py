@@ -21,6 +21,8 @@ def run(arguments: Namespace) -> None:
         raise InputError("--json and --effects - both need standard output. Name an effects file.")
     if arguments.outcomes and not arguments.effects:
         raise InputError("--outcomes adds columns to the effects file. Name one with --effects.")
+    if arguments.times <= 0 or (arguments.times != 1 and not arguments.benchmark):
+        raise InputError("--times takes a number above 0, by which to multiply a --benchmark.")
     written = {f"--{name}": getattr(arguments, name) for name in ("effects", "model", "report")}
     with launch(arguments, arguments.distributed or console.launched()) as ranks:
         ranks.check_paths(written, {"the data": arguments.data})
@@ -54,7 +56,7 @@ def _answer(
     decisions: dict[str, Any] = {"policy": _policy(model, arguments, arguments.alpha)}
     if study.benchmark:
         decisions["bounds"] = model.confounding_bounds(
-            benchmark=study.benchmark, alpha=arguments.alpha
+            benchmark=study.benchmark, alpha=arguments.alpha, times=arguments.times
         )
     if arguments.report:
         from ppk_torch.report import write_report

@@ -40,6 +40,27 @@ _MODEL = "save the model, training rows included"
 _LIST: dict[str, Any] = {"action": "append", "default": [], "metavar": "A,B"}
 
 
+class _Once(argparse.Action):
+    """Refuses a second column, since the first would otherwise become a covariate."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        found: argparse.Namespace,
+        value: Any,
+        option_string: str | None = None,
+    ) -> None:
+        if (first := getattr(found, self.dest)) not in (None, value):
+            parser.error(
+                f"--{self.dest} names both {first!r} and {value!r}, but a fit takes one. Run it "
+                "once for each, with the other in --exclude."
+            )
+        setattr(found, self.dest, value)
+
+
+_ONE_COLUMN: dict[str, Any] = {"action": _Once, "required": True, "metavar": "COL"}
+
+
 class _Parser(argparse.ArgumentParser):
     """Answers a mistake with one line and a suggestion, instead of the full usage."""
 
@@ -108,7 +129,7 @@ def build_parser() -> argparse.ArgumentParser:
     regress = command("regress", purpose, usage=usage, epilog=_REGRESS_EXAMPLES)
     regress.add_argument("data", metavar="DATA", help=_DATA)
     columns = regress.add_argument_group("columns")
-    columns.add_argument("--outcome", required=True, metavar="COL", help="empty where unknown")
+    columns.add_argument("--outcome", **_ONE_COLUMN, help="empty where unknown")
     _add_covariates(columns)
     add = regress.add_argument_group("results").add_argument
     add("--predictions", dest="effects", type=values.output, metavar="OUT.csv", help=_EFFECTS)
@@ -138,8 +159,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_columns(group: Any) -> None:
     add = group.add_argument
-    add("--outcome", required=True, metavar="COL", help="numbers, or yes and no")
-    add("--treatment", required=True, metavar="COL", help="two arms or more, or a dose")
+    add("--outcome", **_ONE_COLUMN, help="numbers, or yes and no")
+    add("--treatment", **_ONE_COLUMN, help="two arms or more, or a dose")
     add(
         "--treatment-kind",
         choices=["auto", "arms", "dose"],
@@ -216,6 +237,7 @@ def _add_decisions(group: Any) -> None:
         **_LIST,
         help="bound the effect under a hidden cause as strong as each of these covariates",
     )
+    add("--times", type=values.finite, default=1, metavar="K", help="or K times as strong")
 
 
 def _add_model(group: Any) -> None:

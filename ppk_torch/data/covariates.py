@@ -199,11 +199,26 @@ class Category:
 
 @dataclass(frozen=True)
 class Unused:
-    """A column that the model does not look at."""
+    """A column that the model does not look at. If it was constant, that was its ``only`` value."""
 
     name: str
     reason: str
     n_missing: int
+    only: str | bool | int | float | None = None
+
+    def departure(self, column: pd.Series) -> str | None:
+        """A warning about rows that have another value than every training row had."""
+        if self.only is None:
+            return None
+        found = Labels(column, ALONE)
+        other = np.array([*match(found.keys, [key(self.only)]), 0])[found.codes] < 0
+        if not other.any():
+            return None
+        return (
+            f"Column {self.name!r} was {self.only!r} in every training row, but is not in "
+            f"{wording.rows(column.index, other)}. The model cannot tell what that changes, and "
+            "its intervals do not allow for it."
+        )
 
     def describe(self) -> str:
         return self.reason

@@ -142,6 +142,11 @@ class Encoder:
             table[covariate.name] = encoded.values
             for message in encoded.warnings:
                 warn(message, DataWarning)
+        for unused in self.inputs:
+            if not isinstance(unused, Unused) or unused.name not in columns:
+                continue
+            if departure := unused.departure(columns[unused.name]):
+                warn(departure, DataWarning)
         return Design(x, unseen, pd.DataFrame(table), set(self.sources) <= set(columns))
 
     def decode(self, x: np.ndarray) -> pd.DataFrame:

@@ -60,6 +60,16 @@ def _unused(
     return LearnedColumn(covariate, content, values, (note,), warn=reason == _ID_REASON)
 
 
+def _constant(
+    column: pd.Series, content: Parsed | Labels, values: np.ndarray, shards: Shards
+) -> LearnedColumn:
+    """Its value is kept, unless that is spelt in several ways."""
+    learned = _unused(str(column.name), "it is constant", 0, content, values)
+    first, *others = Labels(column, shards).labels
+    assert isinstance(learned.covariate, Unused)
+    return replace(learned, covariate=replace(learned.covariate, only=None if others else first))
+
+
 def _learn_quantity(column: pd.Series, parsed: Parsed, shards: Shards) -> LearnedColumn:
     name, shown = str(column.name), readable(column, parsed)
     values = magnitudes(column, parsed)
@@ -71,7 +81,7 @@ def _learn_quantity(column: pd.Series, parsed: Parsed, shards: Shards) -> Learne
     if high - low <= max(4 * np.spacing(max(-low, high)), 1e-150):  # rounding, not variation
         high = low
     if high == low and not n_missing:
-        return _unused(name, "it is constant", n_missing, parsed, shown)
+        return _constant(column, parsed, shown, shards)
     if _ID_NAME.search(name) and _are_serial_numbers(values, shards):
         return _unused(name, _ID_REASON, n_missing, parsed, shown)
     covariate = Quantity(
@@ -114,7 +124,7 @@ def _learn_category(column: pd.Series, remark: str, shards: Shards) -> LearnedCo
     if not len(counts):
         return _unused(name, "it is empty", n_missing, found, values)
     if len(counts) == 1 and not n_missing:
-        return _unused(name, "it is constant", n_missing, found, values)
+        return _constant(column, found, values, shards)
     if _identify_rows(len(counts), counts.sum()):
         return _unused(name, _ID_REASON, n_missing, found, values)
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from ppk_torch.data import wording
 from ppk_torch.data.frames import as_series
 from ppk_torch.data.sharing import label_groups
-from ppk_torch.data.text import Labels
+from ppk_torch.data.text import Labels, id_key
 from ppk_torch.data.vectors import read_weights, subject
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.grouping import Grouping
@@ -108,7 +108,9 @@ def effective_counts(weights: Any, shards: Shards) -> Any:
 
 
 def cluster_codes(column: pd.Series) -> np.ndarray:
-    return pd.factorize(column)[0] if column.dtype.kind in "fiubM" else Labels(column, ALONE).codes
+    if column.dtype.kind in "fiubM":
+        return pd.factorize(column)[0]
+    return Labels(column, ALONE, id_key).codes
 
 
 def _read_clusters(column: pd.Series, shards: Shards) -> np.ndarray:
@@ -116,7 +118,7 @@ def _read_clusters(column: pd.Series, shards: Shards) -> np.ndarray:
     if shards.alone:
         codes = cluster_codes(column)
     else:
-        groups, gaps = label_groups(column, shards)
+        groups, gaps = label_groups(column, shards, id_key)
         codes = np.where(gaps, -1, groups.numbers())
     if (gaps := codes < 0).any():
         raise InputError(

@@ -1,13 +1,15 @@
 """What the processes show one another, to read their shards of a table alike."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ppk_torch.data import wording
 from ppk_torch.data.parsing import Conventions, Kind, Parsed, parse
-from ppk_torch.data.text import Labels
+from ppk_torch.data.text import Labels, key
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.grouping import Grouping
 from ppk_torch.runtime.shards import ALONE, Picked, Shards
@@ -69,9 +71,11 @@ def parse_alike(
     return replace(found, values=parse(column, settled, found.kind).values)
 
 
-def label_groups(column: pd.Series, shards: Shards) -> tuple[Grouping, np.ndarray]:
+def label_groups(
+    column: pd.Series, shards: Shards, matching: Callable[[Any], str] = key
+) -> tuple[Grouping, np.ndarray]:
     """Rows by a hash of their label, which no process need list, and which rows have none."""
-    found = Labels(column, ALONE)
+    found = Labels(column, ALONE, matching)
     marks = pd.util.hash_array(np.array([*found.keys, ""], dtype=object), categorize=False)
     return Grouping.of(shards, marks[found.codes]), found.codes < 0
 

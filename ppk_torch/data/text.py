@@ -3,6 +3,7 @@
 import numbers
 import unicodedata
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,13 @@ def key(label: Any) -> str:
     return key(str(label))
 
 
+def id_key(label: Any) -> str:
+    """As `key`, but that letter case tells codes apart: one word with a digit, such as "aX9"."""
+    found = key(label)
+    is_code = isinstance(label, str) and " " not in found and any(map(str.isdigit, found))
+    return tidy(label) if is_code else found
+
+
 def numeric_value(label_key: str) -> float | None:
     """The number that a label stands for, so that "1.0", 1 and True can be matched."""
     if label_key in _TRUTH:
@@ -83,7 +91,9 @@ class Labels:
         respelt: the spellings that were taken for another.
     """
 
-    def __init__(self, column: pd.Series, shards: Shards) -> None:
+    def __init__(
+        self, column: pd.Series, shards: Shards, matching: Callable[[Any], str] = key
+    ) -> None:
         try:
             codes, distinct = pd.factorize(column)
         except TypeError:  # cells that hold lists or dicts
@@ -92,7 +102,7 @@ class Labels:
         uses = np.bincount(codes + 1, minlength=len(spellings) + 1)[1:].tolist()
         if not shards.alone:
             spellings, uses = _with_those_of_others(spellings, uses, shards)
-        keys = [key(value) for value in spellings]
+        keys = [matching(value) for value in spellings]
 
         commonest: dict[str, tuple[int, str, int]] = {}
         for i, (name, spelling) in enumerate(zip(keys, spellings, strict=True)):

@@ -25,7 +25,7 @@ from ppk_torch.inference.estimates import Estimates, sandwich
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import arms_fall_short
 from ppk_torch.runtime.memo import remembered
-from ppk_torch.treatments.additive import AdditiveFit
+from ppk_torch.treatments.additive import AdditiveFit, near_twins
 from ppk_torch.treatments.influence import CLIP, CrossFitted
 
 SHARES = ["outcome_share", "treatment_share"]
@@ -96,9 +96,9 @@ class Exposure:
 
 
 def confounding_bounds(
-    rows: Subjects, asked: Request, shares: tuple[float, float], benchmark: Any
+    rows: Subjects, asked: Request, shares: tuple[float, float], benchmark: Any, times: float
 ) -> pd.DataFrame:
-    """The bounds for a confounder with these `SHARES`, or as strong as each ``benchmark``."""
+    """The bounds for a confounder with these `SHARES`, or ``times`` each ``benchmark``'s."""
     rows.sample.treatment.require("confounding_bounds")
     for name, share in zip(SHARES, shares, strict=True):
         if not isinstance(share, Real) or not 0 <= share < 1:
@@ -106,6 +106,10 @@ def confounding_bounds(
                 f"{name} is {share!r}, but it must be at least 0 and below 1. Use 0.03 for 3%, "
                 "or take a covariate's shares with benchmark=."
             )
+    if not isinstance(times, Real) or not 0 < times < np.inf:
+        raise InputError(f"times is {times!r}, but it must be a number above 0, such as 2.")
+    if benchmark is None and times != 1:
+        raise InputError("times multiplies a covariate's strength. Name one with benchmark=.")
     contrast, names = rows.contrast, None if benchmark is None else _covariates(rows, benchmark)
     target, clip = asked.target, asked.clip
     rows.sample.treatment.check_target(target)
@@ -118,7 +122,8 @@ def confounding_bounds(
         exposure = replace(exposure, extra_variance=variance.item())
     if names is None:
         return exposure.table(pd.DataFrame([shares], [target], SHARES, dtype=float), asked.alpha)
-    return exposure.table(covariate_strengths(contrast, target, clip).loc[names], asked.alpha)
+    strengths = times * covariate_strengths(contrast, target, clip).loc[names]
+    return exposure.table(strengths.clip(upper=list(_LARGEST_SHARES), axis=1), asked.alpha)
 
 
 def _covariates(rows: Subjects, benchmark: Any) -> list[str]:
@@ -153,7 +158,8 @@ def covariate_strengths(
     """For each covariate, the relative rise in σ² without it, and in ν² with it.
 
     Nothing is fitted again. The model's predicted outcomes and chances are regressed on a curve in
-    each covariate, and a covariate's own part is what that regression loses without it.
+    each covariate, and a covariate's own part is what that regression loses without it and its
+    near twins, which would otherwise stand in for it.
     """
     contrast.sample.treatment.check_target(target)
     return _measure(subsample(contrast), target, clip)
@@ -163,10 +169,30 @@ def covariate_strengths(
 def _measure(contrast: Contrast, target: str, clip: float) -> pd.DataFrame:
     sample, observed = contrast.sample, leave_one_out(contrast)
     noise = np.average(observed.residual**2, weights=observed.weights)
-    rows = shuffled_rows(sample.x, sample.t, sample.y)
-    rows = rows[sample.weights[rows] > 0][:_MOST_ROWS]
-    owners, names = pd.factorize(np.array(sample.encoder.sources))
+    rows, owners, names = _measured_rows(contrast)
     additive = AdditiveFit.of(sample.x[rows], sample.encoder.continuous, owners)
+    additive = additive.with_twins(_twins(contrast))
     outcome, treatment = observed.take(rows).strengths(additive, target, clip)
     shares = np.column_stack([outcome / (noise or 1), treatment]).clip(0, _LARGEST_SHARES)
     return pd.DataFrame(shares, pd.Index(names, name="benchmark"), SHARES)
+
+
+def covariate_twins(contrast: Contrast) -> dict[str, list[str]]:
+    """For each covariate, the others that are benchmarked together with it."""
+    names = list(dict.fromkeys(contrast.sample.encoder.sources))
+    twins = _twins(subsample(contrast))
+    return {name: [names[j] for j in own] for name, own in zip(names, twins, strict=True)}
+
+
+@remembered
+def _twins(contrast: Contrast) -> list[list[int]]:
+    rows, owners, _ = _measured_rows(contrast)
+    return near_twins(contrast.sample.x[rows], owners)
+
+
+def _measured_rows(contrast: Contrast) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Some rows with weight, each design column's covariate, and the covariates' names."""
+    sample = contrast.sample
+    rows = shuffled_rows(sample.x, sample.t, sample.y)
+    owners, names = pd.factorize(np.array(sample.encoder.sources))
+    return rows[sample.weights[rows] > 0][:_MOST_ROWS], owners, names

@@ -6,7 +6,6 @@ was left out, so ranking by them puts the rows with the lowest outcomes first.
 
 import itertools
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ from ppk_torch.fitted.effects import effects, weighted_effects
 from ppk_torch.fitted.fit import Fit
 from ppk_torch.fitted.held_out import cross_fitted, leave_one_out
 from ppk_torch.fitted.outcomes import outcomes_under
+from ppk_torch.fitted.subsample import regions_for_share
 from ppk_torch.fitting.procedure import refit
 from ppk_torch.inference.averages import group_means
 from ppk_torch.inference.estimates import Estimates
@@ -111,13 +111,11 @@ def validate(contrast: Contrast, held_out: HeldOut) -> Validation:
 def half_fit(fit: Fit) -> HalfFit:
     """Refit on a random half of the training rows."""
     learning, judging = _halves(fit.sample)
-    changes, asked = {}, fit.parameters["n_regions"]
-    # Regions keep their size, unless hyperparameters were given for each of them.
-    if isinstance(asked, Integral) and fit.parameters["hyperparameters"] is None:
-        changes["n_regions"] = max(1, round(int(asked) * (len(learning) / len(fit.sample.y))))
+    n_regions = regions_for_share(fit, len(learning) / len(fit.sample.y))
     # The full fit has already warned about these rows.
     with silenced(PPKWarning):
-        return HalfFit(refit(fit, fit.sample.take(learning), **changes), learning, judging)
+        half = refit(fit, fit.sample.take(learning), n_regions=n_regions)
+    return HalfFit(half, learning, judging)
 
 
 @remembered

@@ -33,8 +33,9 @@ def effects(
     pair: RowPair | None = None,
 ) -> Moments:
     """The effects' means and variances. Rows with an ``unseen`` level get a larger variance."""
-    mean, variance = map(to_numpy, _moments(contrast.fit, pair or contrast.pair, x, stitched))
-    return mean, variance + _unseen_effect_variance(contrast, unseen)
+    fit, pair = contrast.fit, pair or contrast.pair
+    mean, variance = map(to_numpy, _moments(fit, pair, x, stitched))
+    return mean, variance + _unseen_effect_variance(fit, pair, unseen)
 
 
 def effect_means(fit: Fit, pair: RowPair, x: np.ndarray) -> np.ndarray:
@@ -78,8 +79,8 @@ def joint_effects(fit: Fit, x: np.ndarray, unseen: np.ndarray | None) -> Moments
     else:
         found = modified_effects(fit, before, *after).moments(inputs)
     mean, covariance = map(to_numpy, found)
-    for j, contrast in enumerate(contrasts_of(fit)):
-        covariance[:, j, j] += _unseen_effect_variance(contrast, unseen)
+    for j, pair in enumerate(fit.sample.treatment.pairs):
+        covariance[:, j, j] += _unseen_effect_variance(fit, pair, unseen)
     return mean, covariance
 
 
@@ -97,7 +98,7 @@ def effect_distribution(
         found = modified_effects(fit, *pair).distribution(inputs)
     if not unseen.any():
         return found
-    extra = to_tensor(fit, np.array(_unseen_effect_variance(contrast, unseen)))
+    extra = to_tensor(fit, np.array(_unseen_effect_variance(fit, pair, unseen)))
     return ExactNormal(found.mean, found.lazy_covariance_matrix.add_diagonal(extra.view(shape)))
 
 
@@ -142,22 +143,37 @@ def jumps(contrast: Contrast, n_points: int = 20, stitched: bool = True) -> np.n
 
 
 def unseen_variance(
-    contrast: Contrast,
-    unseen: np.ndarray | None,
-    moments: Callable[[np.ndarray], tuple[Tensor, Tensor]],
+    fit: Fit, unseen: np.ndarray | None, moments: Callable[[np.ndarray], tuple[Tensor, Tensor]]
 ) -> np.ndarray | float:
     """The variance that a new level adds: it could move a quantity as far as any row does."""
-    shards, total = contrast.sample.shards, contrast.sample.n_rows
-    if unseen is None or not shards.any(unseen):
+    if unseen is None or not fit.sample.shards.any(unseen):
         return 0.0
-    wanted = np.arange(0, total, max(1, total // _SPREAD_ROWS))
-    some = shards.placed(places(shards, training_chances(contrast).after), wanted)
-    mean, variance = map(to_numpy, moments(some(contrast.sample.x)))
+    mean, variance = map(to_numpy, moments(_rows_along_the_score(fit)))
     return unseen * (mean.var() + variance.mean())
 
 
-def _unseen_effect_variance(contrast: Contrast, unseen: np.ndarray | None) -> np.ndarray | float:
-    return unseen_variance(contrast, unseen, partial(_moments, contrast.fit, contrast.pair))
+@remembered
+def _rows_along_the_score(fit: Fit) -> np.ndarray:
+    shards, total = fit.sample.shards, fit.sample.n_rows
+    order = places(shards, training_chances(contrasts_of(fit)[0]).after)
+    return shards.placed(order, np.arange(0, total, max(1, total // _SPREAD_ROWS)))(fit.sample.x)
+
+
+def _unseen_effect_variance(
+    fit: Fit, pair: RowPair, unseen: np.ndarray | None
+) -> np.ndarray | float:
+    """Each row's is that of its own two treatments."""
+    if unseen is None or not fit.sample.shards.any(unseen):
+        return 0.0
+    by_row, variance = _pair_by_row(pair, len(unseen)), np.zeros(len(unseen))
+    for own in np.unique(fit.sample.shards.joined(np.unique(by_row[unseen], axis=0)), axis=0):
+        rows = unseen & (by_row == own).all(1)
+        variance += unseen_variance(fit, rows, partial(_moments, fit, tuple(own.tolist())))
+    return variance
+
+
+def _pair_by_row(pair: RowPair, n_rows: int) -> np.ndarray:
+    return np.column_stack([np.broadcast_to(end, n_rows) for end in pair])
 
 
 def _moments(
@@ -167,7 +183,7 @@ def _moments(
     if fit.sample.modifiers is None:
         own = predictor(fit) if stitched else predictor(fit).unstitched()
         return own.effects(inputs, steps_between(fit, *pair))
-    by_row = np.column_stack(np.broadcast_arrays(*pair, x[:, 0])[:2])
+    by_row = _pair_by_row(pair, len(x))
     pairs = np.unique(fit.sample.shards.joined(np.unique(by_row, axis=0)[:_SPREAD_ROWS]), axis=0)
     if len(pairs) > _MOST_CONTRASTS:
         raise InputError(

@@ -28,16 +28,16 @@ def outcomes_under(contrast: Contrast, x: np.ndarray, treatments: Iterable[Any])
 
 
 def outcome_interval(
-    contrast: Contrast, x: np.ndarray, t: np.ndarray, unseen: np.ndarray, quantile: float
+    fit: Fit, x: np.ndarray, t: np.ndarray, unseen: np.ndarray, quantile: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ends of the expected outcome's interval, taken on the link's scale so both can occur."""
-    fit = contrast.fit
+    control = fit.sample.treatment.pairs[0][0]
 
-    def latents(x: np.ndarray, t: Any = contrast.pair[0]) -> tuple[Tensor, Tensor]:
+    def latents(x: np.ndarray, t: Any = control) -> tuple[Tensor, Tensor]:
         return predictor(fit).latents(inputs_at(fit, x, t))
 
     mean, variance = map(to_numpy, latents(x, t))
-    reach = quantile * np.sqrt(variance + unseen_variance(contrast, unseen, latents))
+    reach = quantile * np.sqrt(variance + unseen_variance(fit, unseen, latents))
     ends = fit.link.mean(torch.from_numpy(np.stack([mean - reach, mean + reach])))
     lower, upper = fit.link.family.expected(ends)[0].numpy()
     return lower, upper

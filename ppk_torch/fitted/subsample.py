@@ -38,6 +38,17 @@ def evenly_spaced(n_rows: int, shards: Shards) -> Picked:
     return shards.every(n_rows, SUBSAMPLE_ROWS)
 
 
+def regions_for_share(fit: Fit, share: float) -> int | str:
+    """``n_regions`` for a refit on this share of the rows.
+
+    Regions keep their size, unless hyperparameters were given for each of them.
+    """
+    asked = fit.parameters["n_regions"]
+    if isinstance(asked, str) or fit.parameters["hyperparameters"] is not None:
+        return asked
+    return max(1, round(int(asked) * share))
+
+
 def subsampled_arguments(
     fit: Fit, arguments: Mapping[str, Any], by_row: Container[str]
 ) -> dict[str, Any]:
@@ -71,9 +82,12 @@ def _contrast_on_subsample(contrast: Contrast) -> Contrast:
 def _fit_on_subsample(fit: Fit) -> Fit:
     pick = _chosen(fit)
     assert fit.origins is not None
+    sample = fit.sample.gathered(pick)
+    n_regions = regions_for_share(fit, sample.n_rows / fit.sample.n_rows)
     found = replace(
         fit,
-        sample=fit.sample.gathered(pick),
+        sample=sample,
+        parameters={**fit.parameters, "n_regions": n_regions},
         propensities=pick(fit.propensities),
         guess=pick(fit.guess),
         origins=Origins(*map(pick, fit.origins)),

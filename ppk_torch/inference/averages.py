@@ -23,6 +23,10 @@ from ppk_torch.treatments.influence import CrossFitted, Equation
 FEW_IN_ARM = 10
 
 
+class FewRowsWarning(DataWarning):
+    """A group has too few rows in an arm for a doubly robust interval."""
+
+
 def average_effect(
     rows: Subjects, asked: Request, by: Any = None, scale: str = "difference"
 ) -> pd.DataFrame:
@@ -85,7 +89,7 @@ def _averages(
             f"Fewer than {FEW_IN_ARM} treated or control rows in {listing(groups.labels[thin])}"
             ": the doubly robust interval may be too short, and is left empty below 2 rows. "
             "Use larger groups, or method='posterior', which borrows from similar rows.",
-            DataWarning,
+            FewRowsWarning,
         )
     estimates = group_means(equation, groups, weights, observed.sampling, ratio)
     estimates = estimates.blanked((smaller_arm < 2) | _in_one_cluster(observed, groups, used))

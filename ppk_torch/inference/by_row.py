@@ -21,6 +21,12 @@ def row_effects(contrasts: Contrasts, X: Any, T0: Any, T1: Any) -> np.ndarray:
     return side_by_side([effect_means(contrasts[0].fit, pair, design.x) for pair in pairs])
 
 
+def per_unit(contrasts: Contrasts, effects: np.ndarray) -> np.ndarray:
+    """(n, J), each contrast's effects over the units of treatment that it spans."""
+    distances = [own.sample.treatment.distance(own.pair) for own in contrasts]
+    return np.column_stack([effects]) / distances
+
+
 def row_intervals(
     contrasts: Contrasts, X: Any, T0: Any, T1: Any, quantile: float
 ) -> list[dict[str, np.ndarray]]:

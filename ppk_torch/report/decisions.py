@@ -7,7 +7,7 @@ import numpy as np
 from ppk_torch.data import rounding
 from ppk_torch.data.wording import label
 from ppk_torch.diagnostics import heterogeneity
-from ppk_torch.diagnostics.confounding import strongest_covariate
+from ppk_torch.diagnostics.confounding import covariate_twins, strongest_covariate
 from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.estimator import PropensityPatchworkKriging
 from ppk_torch.policy.tree import PolicyTree
@@ -34,7 +34,7 @@ def confounding(
         benchmark = strongest_covariate(contrast, findings.target)
     bounds = model.confounding_bounds(benchmark=benchmark, target=findings.target)
     effect = phrase(contrast.sample.treatment.nouns.average, contrast)
-    return decision_summary.confounding_sentence(bounds, effect, unasked)
+    return decision_summary.confounding_sentence(bounds, covariate_twins(contrast), effect, unasked)
 
 
 def rule(

@@ -27,7 +27,7 @@ _COVARIATES: dict[str, tuple[Any, tuple[str, ...]]] = {
         ),
     ),
     "category": (Category, ("name", "labels", "pooled", "n_missing", "remark", "summaries")),
-    "unused": (Unused, ("name", "reason", "n_missing")),
+    "unused": (Unused, ("name", "reason", "n_missing", "only")),
 }
 
 

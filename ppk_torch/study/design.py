@@ -47,6 +47,7 @@ def design_matrix(
         learned, held_out = levels.with_summaries(
             learned, _encode(frame, learned, named, shards)[1], y, t, sampling
         )
+    learned = list(map(levels.unless_idle, learned))
     encoder, x = _encode(frame, learned, named, shards)
     if not x.shape[1]:
         reasons = " ".join(each.notes[0] for each in learned[:5])

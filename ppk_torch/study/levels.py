@@ -48,7 +48,11 @@ def with_summaries(
         share = np.column_stack([shards.bincount(level, own) for own in t.T])
         share /= shards.bincount(level)[:, None]
         if treated and shards.all(np.abs(share[level] - t) <= 1e-9 * np.ptp(shards.ends(t))):
-            learned[i] = _left_out(each)
+            note = (
+                f"The treatment never varies within a level of column {each.covariate.name!r}, "
+                "so it was left out."
+            )
+            learned[i] = _left_out(each, "treatment never varies within a level", note)
         else:
             levels[i], shares[i] = level, share
     design = np.column_stack([np.ones(len(t)), x, t, *(shares[i][levels[i]] for i in levels)])
@@ -75,10 +79,19 @@ def with_summaries(
     return learned, held_out
 
 
-def _left_out(each: LearnedColumn) -> LearnedColumn:
-    name = each.covariate.name
-    note = f"The treatment never varies within a level of column {name!r}, so it was left out."
-    unused = Unused(name, "treatment never varies within a level", each.covariate.n_missing)
+def unless_idle(each: LearnedColumn) -> LearnedColumn:
+    """A category whose levels are all rare has only its summaries, and without any is left out."""
+    if not isinstance(each.covariate, Category) or each.covariate.columns:
+        return each
+    note = (
+        f"Column {each.covariate.name!r} was left out, and is not adjusted for: its levels are "
+        "all rare, and do not clearly differ in treatment or outcome."
+    )
+    return _left_out(each, "all its levels are rare, and alike", note)
+
+
+def _left_out(each: LearnedColumn, reason: str, note: str) -> LearnedColumn:
+    unused = Unused(each.covariate.name, reason, each.covariate.n_missing)
     return replace(each, covariate=unused, notes=(note,), warn=False)
 
 

@@ -24,6 +24,7 @@ def find_slips(
 ) -> tuple[list[str], list[str]]:
     """Warnings about the values, and about overlap. A leak is refused."""
     shards, encoder, where = sample.shards, sample.encoder, ""
+    unlikely = sample.treatment.unlikely_scores(sample.assigned)
     if not shards.alone:
         amounts = (sample.x[:, j] for j in np.flatnonzero(encoder.continuous))
         picked, n_rows = checked_rows([sample.y, sample.t, *amounts], shards), sample.n_rows
@@ -42,7 +43,8 @@ def find_slips(
         free = x[:, ~encoder.cyclic] if encoder.cyclic.any() else x  # those follow from a date
         found.append(repeated_rows(free, y, t, index) or _unnamed_clusters(frame, t))
     separated = separation(encoder, x, treatment.exposed(t, ALONE))
-    return [where + slip for slip in found if slip], [where + message for message in separated]
+    slips = [where + slip for slip in found if slip] + ([unlikely] if unlikely else [])
+    return slips, [where + message for message in separated]
 
 
 def wild_columns(sample: RegressionSample, table: pd.DataFrame, index: pd.Index) -> list[str]:
@@ -72,7 +74,7 @@ def repeated_rows(x: np.ndarray, y: np.ndarray, t: np.ndarray, index: pd.Index) 
     if again.sum() < max(3, 0.01 * len(y)):
         return None
     # Rows of common values, such as all zeros, do coincide. A copy shares a value of its own.
-    log_chance, own = np.log((~again).sum() ** 2 / 2), np.zeros(len(y), dtype=bool)
+    log_chance, own = np.log(len(y) ** 2 / 2), np.zeros(len(y), dtype=bool)
     for column in (*x.T, y, t):
         codes = pd.factorize(column)[0]
         counts = np.bincount(codes[~again], minlength=codes.max() + 1)

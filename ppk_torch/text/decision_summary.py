@@ -1,17 +1,21 @@
 """A policy tree and the bounds on hidden confounding, in words and as lines of text."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from ppk_torch.data import rounding
-from ppk_torch.data.wording import label
+from ppk_torch.data.wording import join, label
 from ppk_torch.fitted.contrast import Contrast, Contrasts
 from ppk_torch.policy.tree import PolicyTree, rule_lines
 from ppk_torch.text.layout import aligned, estimate_lines, filled
 from ppk_torch.text.units import Unit, interval_name
 
 
-def confounding_sentence(bounds: pd.DataFrame, effect: str, is_strongest: bool) -> str:
+def confounding_sentence(
+    bounds: pd.DataFrame, twins: Mapping[str, list[str]], effect: str, is_strongest: bool
+) -> str:
     """What it would take to erase the `effect`, beside the strongest benchmark in `bounds`."""
     row = bounds.iloc[int(np.argmax(bounds["bound_upper"] - bounds["bound_lower"]))]
     treatment, outcome, needed = _shares(row)
@@ -24,7 +28,10 @@ def confounding_sentence(bounds: pd.DataFrame, effect: str, is_strongest: bool) 
     shares = f"treatment {treatment}, outcome {outcome}"
     if treatment == outcome:
         shares = f"{outcome} of each"
-    name = f"“{row.name}” ({shares})"
+    name = f"“{row.name}”"
+    if related := twins.get(str(row.name)):
+        name += f" with the closely related {join([f'“{twin}”' for twin in related])}"
+    name += f" ({shares})"
     if is_strongest:
         name = f"the strongest measured covariate, {name},"
     return (

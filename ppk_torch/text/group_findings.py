@@ -9,22 +9,22 @@ import pandas as pd
 from ppk_torch.data import rounding
 from ppk_torch.data.wording import label
 from ppk_torch.errors import DataWarning
-from ppk_torch.inference.averages import FEW_IN_ARM, average_effect, compare_groups
+from ppk_torch.inference.averages import FEW_IN_ARM, FewRowsWarning, average_effect, compare_groups
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.runtime.warning import silenced
 from ppk_torch.text.counts import group_counts
 from ppk_torch.text.findings import Findings
 from ppk_torch.text.units import Unit
 
-# The posterior's averages hold a weight for every row in every group.
-_MOST_WEIGHTS = 50_000_000
+_FIGURES = ["estimate", "std_error", "lower", "upper", "p_value", "base_rate"]
 
 
 @dataclass(frozen=True)
 class GroupFindings:
     """`differences` are from the lower of the two groups that differ most clearly.
 
-    `pair` is the positions of those two in `table`, the higher first.
+    `pair` is the positions of those two in `table`, the higher first. A group that is too small
+    has no figures: its interval would be too short, and it could show one person's outcome.
     """
 
     table: pd.DataFrame  # of `average_effect`, with the columns of `group_counts`
@@ -38,16 +38,27 @@ class GroupFindings:
         rows, target = Subjects.read(findings.contrast), findings.target
         counts = group_counts(rows.contrast, rows.groups(by, target))
         thin = counts["smaller_arm"].to_numpy() < FEW_IN_ARM
-        affordable = findings.counts.n_rows * len(counts) <= _MOST_WEIGHTS
-        method = "posterior" if thin.any() and affordable else "aipw"
-        asked = Request(target, method=method, alpha=alpha)
-        table = average_effect(rows, asked, by)
+        asked = Request(target, method="aipw", alpha=alpha)
+        # The remarks speak of the groups that are too small.
+        with silenced(FewRowsWarning):
+            table = average_effect(rows, asked, by)
         table = table.assign(**{name: column.to_numpy() for name, column in counts.items()})
-        pair, differences = _clearest_pair(table, thin & (method == "aipw")), table.iloc[:0]
+        table = _blanked(table, thin)
+        pair, differences = _clearest_pair(table), table.iloc[:0]
         if pair:
             with silenced(DataWarning):
                 differences = compare_groups(rows, asked, by, table.index[pair[1]])
+            differences = _blanked(differences, np.delete(thin, pair[1]))
         return cls(table, pair, differences, asked, findings.unit)
+
+    def ratios(self, rows: Subjects, by: Any) -> pd.DataFrame:
+        """Each group's mean outcome with treatment over that without."""
+        with silenced(DataWarning):
+            return _blanked(average_effect(rows, self.asked, by, "ratio"), self.thin)
+
+    @property
+    def thin(self) -> np.ndarray:
+        return self.table["smaller_arm"].to_numpy() < FEW_IN_ARM
 
     @property
     def name(self) -> str:
@@ -82,15 +93,10 @@ class GroupFindings:
     @property
     def remarks(self) -> list[str]:
         found = []
-        if self.asked.method == "posterior":
+        if self.thin.any():
             found.append(
-                f"Some groups have fewer than {FEW_IN_ARM} rows in an arm, so these averages come "
-                "from the model alone, which draws them towards each other."
-            )
-        elif self.table["smaller_arm"].min() < FEW_IN_ARM:
-            found.append(
-                f"Some groups have fewer than {FEW_IN_ARM} rows in an arm, and their intervals "
-                "may be too short."
+                f"A group with fewer than {FEW_IN_ARM} rows in an arm has no figures. Merge it "
+                "with another."
             )
         if self.asked.target == "overlap":
             found.append("Each average is of the group's rows that could have been in either arm.")
@@ -123,10 +129,14 @@ def gap_sentences(own: GroupFindings, groups: list[GroupFindings], effect: str) 
     )
 
 
-def _clearest_pair(table: pd.DataFrame, unreliable: np.ndarray) -> tuple[int, int] | None:
+def _blanked(table: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+    return table.assign(**{name: table[name].mask(rows) for name in _FIGURES if name in table})
+
+
+def _clearest_pair(table: pd.DataFrame) -> tuple[int, int] | None:
     """The widest gap in standard errors, since the widest outright is often a small group's."""
     mean, error = table["estimate"].to_numpy(), table["std_error"].to_numpy()
-    usable = np.flatnonzero(np.isfinite(mean + error) & ~unreliable)
+    usable = np.flatnonzero(np.isfinite(mean + error))
     if len(usable) < 2:
         return None
     mean, error = mean[usable], error[usable]

@@ -7,11 +7,8 @@ import numpy as np
 
 from ppk_torch.data import rounding
 from ppk_torch.data.wording import count, join
-from ppk_torch.errors import DataWarning
 from ppk_torch.fitted.contrast import Contrast, Contrasts
-from ppk_torch.inference.averages import average_effect
 from ppk_torch.inference.subjects import Subjects
-from ppk_torch.runtime.warning import silenced
 from ppk_torch.text import caveats
 from ppk_torch.text.findings import Findings, best_shares, cautions_of, usual_response
 from ppk_torch.text.group_findings import GroupFindings, gap_sentences
@@ -93,9 +90,7 @@ def _group_columns(contrast: Contrast, own: GroupFindings, by: Any) -> dict[str,
     columns = {"base rate": own.base_rates} if own.unit.in_points else {}
     columns["rows"] = [f"{n_rows:,.0f}" for n_rows in own.table["n_rows"]]
     if contrast.fit.link.family.shows_ratio:
-        # The differences have already warned of groups that are too small.
-        with silenced(DataWarning):
-            ratios = average_effect(Subjects.read(contrast), own.asked, by, "ratio")
+        ratios = own.ratios(Subjects.read(contrast), by)
         columns["ratio"] = [rounding.ratio(row) for _, row in ratios.iterrows()]
     return columns
 

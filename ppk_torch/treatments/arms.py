@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from ppk_torch.data.sampling import Sampling
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.treatments.influence import CLIP, EXTREME, is_extreme
 from ppk_torch.treatments.labels import label_codes
-from ppk_torch.treatments.protocol import Feature, Label, Nouns, Pair, Treatment
+from ppk_torch.treatments.protocol import Assigned, Feature, Label, Nouns, Pair, Treatment
 
 # Overlap is poor when more than this share of rows has a score within this distance of 0 or 1.
 _TOLERATED_SHARES = {EXTREME: 0.10, CLIP: 0.02}
 _UNUSUAL_ODDS = 3.0
+# Standard errors by which true chances miss the rows in about one check of 15,000.
+_MISS = 4.0
 
 
 class Arms(Treatment):
@@ -69,6 +72,29 @@ class Arms(Treatment):
     def levels(self, t: np.ndarray) -> np.ndarray:
         return np.arange(float(len(self.labels)))
 
+    def unlikely_scores(self, rows: Assigned) -> str | None:
+        """Each arm's share is checked in all the rows, and in those with the higher chances."""
+        if (known := rows.known_scores) is None:
+            return None
+        shards, weights = rows.sampling.shards, rows.sampling.row_weights(len(rows.t))
+        by_arm = {1: known} if known.ndim == 1 else dict(enumerate(known.T))
+        for arm, chance in by_arm.items():
+            higher = chance > shards.quantile(chance, 0.5, "lower")
+            for which, own in (("rows", weights), ("rows with a higher chance", weights * higher)):
+                if not _misses(rows.t == arm, chance, own, rows.sampling):
+                    continue
+                found, declared = (
+                    shards.sum(own @ part) / shards.sum(own.sum())
+                    for part in (rows.t == arm, chance)
+                )
+                return (
+                    f"Of the {which}, {found:.1%} are in the arm {self.labels[arm]!r}, but "
+                    f"propensity_score says {declared:.1%}. Wrong chances can bias the effects. "
+                    "Check that they are this arm's and that no rows were lost, or leave them out "
+                    "to have them estimated."
+                )
+        return None
+
     def poor_overlap(self, chance: np.ndarray, pair: Pair, shards: Shards) -> str | None:
         event = self._event.format(*map(self.label, pair))
         # A small arm makes every score extreme. The arms are alike all the same if the scores are.
@@ -82,3 +108,11 @@ class Arms(Treatment):
                     "in the other arm resemble them and their effects are extrapolated."
                 )
         return None
+
+
+def _misses(had: np.ndarray, chance: np.ndarray, weights: np.ndarray, sampling: Sampling) -> bool:
+    """Whether the count of an arm is far from its chances', even were clusters assigned whole."""
+    deviations = sampling.totals(weights * np.sqrt(chance * (1 - chance)))
+    # One more row keeps the normal approximation honest where few are expected.
+    variance = sampling.shards.sum(deviations @ deviations) + 1
+    return bool(sampling.shards.sum(weights @ (had - chance)) ** 2 > _MISS**2 * variance)

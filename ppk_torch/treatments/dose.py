@@ -105,6 +105,9 @@ class Dose(Treatment):
     def decode(self, t: float) -> float:
         return t
 
+    def distance(self, pair: Pair) -> float:
+        return pair[1] - pair[0]
+
     @staticmethod
     def label(t: float) -> float:
         return int(t) if t == int(t) else float(f"{t:.6g}")

@@ -145,6 +145,10 @@ class Treatment(ABC):
         """The user's ``propensity_score``, in the shape of `Assignment.propensities`."""
         raise InputError(self.refusals["propensity_score"])
 
+    def unlikely_scores(self, rows: Assigned) -> str | None:
+        """A warning if the known scores cannot be those by which the rows were assigned."""
+        return None
+
     @abstractmethod
     def is_copy(self, column: pd.Series, t: np.ndarray) -> bool:
         """Whether a covariate is the treatment itself."""
@@ -157,6 +161,10 @@ class Treatment(ABC):
     @abstractmethod
     def pairs(self) -> list[Pair]:
         """What is compared unless the user names a pair. All start from the same control."""
+
+    def distance(self, pair: Pair) -> float:
+        """How many units of treatment lie between the pair. One arm is a unit from another."""
+        return 1.0
 
     @abstractmethod
     def sides(self, t: np.ndarray, pair: Pair) -> np.ndarray:

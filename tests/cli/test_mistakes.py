@@ -25,6 +25,9 @@ def test_help_has_examples_and_needs_neither_torch_nor_pandas(command):
     [
         ("", "COMMAND"),
         ("fit trial.csv --outcome y", "--treatment"),
+        (f"{FIT} --outcome age", "names both 'y' and 'age'"),
+        (f"{FIT} --treatment city", "names both 't' and 'city'"),
+        (f"{FIT} --times 2", "--benchmark"),
         (f"{FIT} --regoins 3", "did you mean --regions?"),
         (f"{FIT} --regions 0", "1 or more"),
         (f"{FIT} --alpha 95", "between 0 and 1"),

@@ -186,3 +186,21 @@ def test_outcomes_may_be_answers_and_weights_may_not_be_negative():
     assert read_outcome(["Yes", "no"], 2).tolist() == [1, 0]
     with pytest.raises(InputError, match=r"negative.*row 1"):
         read_weights([1, -1], 2, ALONE)
+
+
+@pytest.mark.parametrize(("only", "other"), [(0.0, 500.0), ("Lyon", "Bern"), (True, False)])
+def test_a_new_value_in_a_constant_column_is_named_also_after_saving(only, other):
+    encoder = prepare(X.assign(site=only), y, t, shards=ALONE).encoder
+    encoder = unpack_encoder(json.loads(json.dumps(pack_encoder(encoder))))
+    encoder.transform(X.head(2).assign(site=only))
+    with pytest.warns(DataWarning, match="'site' was .* in every training row"):
+        encoder.transform(X.head(2).assign(site=[only, other]))
+
+
+@pytest.mark.parametrize("place", [0, 3])
+def test_a_category_of_rare_and_like_levels_is_left_out_by_name(place):
+    table = X.copy()
+    table.insert(place, "postcode", [f"P{row // 3}" for row in range(len(X))])
+    sample = prepare(table, y, t, shards=ALONE)
+    assert_array_equal(sample.x, prepare(X, y, t, shards=ALONE).x)
+    assert any("'postcode' was left out, and is not adjusted for" in n for n in sample.notes)

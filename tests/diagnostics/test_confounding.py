@@ -5,10 +5,12 @@ import pandas as pd
 import pytest
 
 from ppk_torch.data.sampling import INDEPENDENT, Sampling
-from ppk_torch.diagnostics.confounding import SHARES, Exposure, strongest_covariate
+from ppk_torch.diagnostics.confounding import SHARES, Exposure, covariate_twins, strongest_covariate
 from ppk_torch.errors import InputError
 from ppk_torch.fitted.held_out import leave_one_out
+from ppk_torch.report.decisions import confounding
 from ppk_torch.runtime.shards import ALONE
+from ppk_torch.text.findings import Findings
 from ppk_torch.treatments.additive import AdditiveFit
 from ppk_torch.treatments.influence import CLIP, TARGETS, CrossFitted
 from tests.decided import SMALL, dosed, three_arms, two_arms
@@ -126,6 +128,27 @@ def test_a_blocks_own_part_is_what_a_regression_without_it_loses():
         np.testing.assert_allclose(own, fit(terms) - fit(np.delete(terms, block, 1)), atol=1e-3)
 
 
+def test_a_near_twin_leaves_a_covariate_its_strength_and_is_named_in_the_report():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(1000, 2)), columns=["weight", "age"])
+    t = rng.binomial(1, 1 / (1 + np.exp(-X.weight)))
+    y = X.weight + t / 2 + rng.normal(size=1000)
+    tables = X, X.assign(bmi=X.weight + 0.15 * rng.normal(size=1000))
+    models = [quick(**SMALL).fit(table, y, treatment=t) for table in tables]
+    alone, twinned = (own.confounding_bounds(benchmark="weight")[SHARES] for own in models)
+    np.testing.assert_allclose(twinned, alone, rtol=0.2)
+    twins = covariate_twins(*models[1].contrasts_)
+    assert twins == {"weight": ["bmi"], "age": [], "bmi": ["weight"]}
+    sentence = confounding(models[1], Findings.of(*models[1].contrasts_), "weight")
+    assert "“weight” with the closely related “bmi”" in sentence
+
+
+def test_a_multiple_of_a_benchmark_has_that_multiple_of_its_shares():
+    once, half = (two_arms().confounding_bounds(benchmark="age", times=k) for k in (1, 0.5))
+    assert once[SHARES].sum(axis=None) > 0
+    np.testing.assert_allclose(half[SHARES], once[SHARES] / 2)
+
+
 def test_strengths_are_measured_once(monkeypatch):
     first = three_arms().confounding_bounds(benchmark="age")
     monkeypatch.setattr("ppk_torch.diagnostics.confounding.AdditiveFit", None)
@@ -140,6 +163,8 @@ def test_strengths_are_measured_once(monkeypatch):
         (two_arms, {"treatment_share": 1}, "treatment_share is 1"),
         (two_arms, {"benchmark": "agee"}, "no column 'agee'"),
         (two_arms, {"benchmark": []}, "Name a covariate"),
+        (two_arms, {"times": 2}, "Name one with benchmark="),
+        (two_arms, {"benchmark": "age", "times": 0}, "a number above 0"),
         (dosed, {"target": "treated"}, "Use target='all'"),
     ],
 )

@@ -111,7 +111,7 @@ def test_an_effect_in_one_of_many_covariates_is_nearly_as_good_as_knowing_which(
 def test_an_effect_that_curves_in_many_covariates_keeps_its_tuned_ramps():
     data = trial(lambda x: 3 * np.sin(2.5 * x).sum(1))
     error = fit(data).effect(data.X) - data.effect
-    assert np.sqrt(np.square(error).mean()) < 0.25 * data.effect.std()
+    assert np.sqrt(np.square(error).mean()) < 0.2 * data.effect.std()
 
 
 def test_a_constant_effect_is_fitted_as_nearly_constant():

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from ppk_torch.data.sampling import cluster_codes
 from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.study.preparation import prepare
@@ -67,3 +68,36 @@ def test_arms_one_and_two_are_questioned_unless_the_treated_one_is_named(arms):
     with pytest.warns(DataWarning, match="2 was taken as treated"):
         assert (prepare(X, y, arms, shards=ALONE).t == t).all()
     assert (prepare(X, y, arms, treated=arms[t == 0][0], shards=ALONE).t == 1 - t).all()
+
+
+def test_people_who_must_fall_into_a_few_cells_are_not_called_repeats():
+    own = np.random.default_rng(1)
+    people = pd.DataFrame(
+        {"sex": own.choice(["f", "m"], 540), "age": own.choice(list("abcd"), 540)}
+    )
+    people[own.random(540) < 0.04] = None
+    sample = prepare(people, own.random(540) < 0.78, own.integers(2, size=540), shards=ALONE)
+    assert not any("repeat" in note for note in sample.notes)
+
+
+@pytest.mark.parametrize(
+    ("declared", "message"),
+    [(0.25, "Of the rows, .* says 25.0%"), (np.where(X.score > 0, 0.8, 0.2), "a higher chance")],
+    ids=["overall", "right on average"],
+)
+def test_declared_chances_that_the_rows_contradict_are_named(declared, message):
+    with pytest.warns(DataWarning, match=message):
+        prepare(X, y, t, propensity_score=declared, shards=ALONE)
+
+
+def test_true_chances_pass_though_whole_clusters_were_assigned():
+    village = np.arange(300) // 30
+    prepare(X, y, t, propensity_score=0.5, shards=ALONE)
+    sample = prepare(X, y, village < 7, propensity_score=0.5, cluster=village, shards=ALONE)
+    assert not any("propensity_score says" in note for note in sample.notes)
+
+
+@pytest.mark.parametrize(("pattern", "n_clusters"), [("{}x9", 20), ("{} ward", 10)])
+def test_letter_case_parts_clusters_in_a_code_and_not_in_a_name(pattern, n_clusters):
+    ids = np.array([pattern.format(letter) for letter in "abcdefghijABCDEFGHIJ"])
+    assert cluster_codes(pd.Series(np.tile(ids, 3))).max() + 1 == n_clusters

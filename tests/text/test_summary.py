@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 from ppk_torch.data import rounding
-from ppk_torch.errors import InputError
+from ppk_torch.errors import DataWarning, InputError
+from ppk_torch.report import render_report
 from ppk_torch.text.decision_summary import confounding_sentence
 from ppk_torch.text.findings import Findings, best_shares
 from ppk_torch.text.group_findings import GroupFindings
@@ -89,6 +90,21 @@ def test_the_gap_between_groups_is_judged_allowing_for_every_pair():
     )
 
 
+def test_three_stray_rows_get_no_figures_and_move_no_other_groups():
+    city = draw()[0]["city"]
+    by = city.mask(city.index < 3, "other")
+    groups = GroupFindings.of(Findings.of(*fitted().contrasts_), by)
+    assert groups.table.loc["other", ["estimate", "lower", "upper"]].isna().all()
+    with pytest.warns(DataWarning, match="other"):
+        own = fitted().average_effect(by=by, method="aipw").drop("other")
+    pd.testing.assert_frame_equal(groups.table.drop("other")[own.columns], own)
+    assert "has no figures" in flat(summarise(fitted().contrasts_, by=by))
+
+
+def test_a_report_draws_groups_that_are_all_too_small():
+    assert "has no figures" in render_report(fitted(), by=(np.arange(400) % 40).astype(str))
+
+
 def test_where_lower_is_better_the_best_arm_is_that_with_the_lowest_outcome():
     model, X = designs.fitted("arms"), designs.draw({"arms"})[0]["X"]
     outcomes = pd.DataFrame({arm: model.predict(X, treatment=arm) for arm in model.arms_})
@@ -113,6 +129,6 @@ def test_the_sentence_on_confounding_follows_the_widest_bounds(ends, ending):
     bounds = pd.DataFrame([(0.6, 1, 1, 1.4), ends], ["weak", "age"], columns).assign(
         robustness_value=0.12, treatment_share=0.05, outcome_share=0.2
     )
-    sentence = confounding_sentence(bounds, "it", is_strongest=False)
+    sentence = confounding_sentence(bounds, {}, "it", is_strongest=False)
     assert "explain 12% of" in sentence
     assert sentence.endswith(f"“age” (treatment 5%, outcome 20%) {ending}")
