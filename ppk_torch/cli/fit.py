@@ -70,12 +70,16 @@ def _answer(
             notes=study.notes,
             left_out=study.n_left_out,
             benchmark=study.benchmark or None,
+            times=arguments.times,
             policy=policy,
         )
 
     from ppk_torch.cli.results import as_json, as_text
 
-    summary = (as_json if arguments.json else as_text)(model, study, arguments.alpha, **decisions)
+    if arguments.json:
+        summary = as_json(model, study, arguments.alpha, **decisions)
+    else:
+        summary = as_text(model, study, arguments.alpha, times=arguments.times, **decisions)
     if console.leads():
         print(summary, file=sys.stderr if arguments.effects == "-" else sys.stdout)
 

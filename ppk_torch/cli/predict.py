@@ -79,4 +79,7 @@ def _covariates(table: Table, encoder: Encoder, needed: tuple[str, ...]) -> pd.D
         columns[covariate.name], remark = table.covariate(name, covariate.kind)
         if remark and console.leads():
             console.tell(f"note: Column {name!r} was read as: {remark}.")
+    for name in encoder.constants:
+        if found := find_column(name, table.names):
+            columns[name] = table.covariate(found, "category")[0]
     return pd.DataFrame(columns, copy=False)

@@ -29,12 +29,13 @@ def as_text(
     *,
     policy: PolicyTree | None = None,
     bounds: pd.DataFrame | None = None,
+    times: float = 1,
 ) -> str:
     """The summary, then any results of `confounding_bounds` and `policy_tree` at `alpha`."""
     summary = summarise(model.contrasts_, by=study.groups, alpha=alpha, left_out=study.n_left_out)
     parts = [str(summary)]
     if bounds is not None:
-        parts.append("\n".join(bounds_lines(bounds, Unit.of(model.contrasts_[0]), alpha)))
+        parts.append("\n".join(bounds_lines(bounds, Unit.of(model.contrasts_[0]), alpha, times)))
     if policy is not None:
         parts.append("\n".join(policy_lines(model.contrasts_, policy, alpha)))
     if study.notes:

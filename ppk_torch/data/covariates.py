@@ -1,5 +1,6 @@
 """How one covariate becomes columns of the design matrix, before they are standardised."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -208,10 +209,9 @@ class Unused:
 
     def departure(self, column: pd.Series) -> str | None:
         """A warning about rows that have another value than every training row had."""
-        if self.only is None:
-            return None
         found = Labels(column, ALONE)
         other = np.array([*match(found.keys, [key(self.only)]), 0])[found.codes] < 0
+        other[other] = ~_same_quantity(column[other], self.only)
         if not other.any():
             return None
         return (
@@ -250,3 +250,12 @@ def _never_missing(column: pd.Series, missing: np.ndarray) -> str:
         f"Column {column.name!r} is missing in {wording.rows(column.index, missing)}, but never "
         "was in the training rows. A typical value stands in, with wider intervals."
     )
+
+
+def _same_quantity(column: pd.Series, value: Any) -> np.ndarray:
+    """Which cells spell the same number or date as ``value``."""
+    with suppress(InputError):
+        was = parse(pd.Series([value]), Conventions())
+        if was.kind != "category" and len(column):
+            return parse(column, was.conventions, was.kind).values == was.values[0]
+    return np.zeros(len(column), dtype=bool)

@@ -109,6 +109,11 @@ class Encoder:
             if isinstance(covariate, Quantity) and covariate.cycles:
                 yield covariate, slice(span.start, span.start + 1 + len(covariate.cycles))
 
+    @property
+    def constants(self) -> dict[str, Unused]:
+        """The columns that had one value in every training row, by name."""
+        return {c.name: c for c in self.inputs if isinstance(c, Unused) and c.only is not None}
+
     def blocks(self) -> Iterator[tuple[Quantity | Category, slice]]:
         """Each covariate in use, with its design columns."""
         start = 0
@@ -142,10 +147,8 @@ class Encoder:
             table[covariate.name] = encoded.values
             for message in encoded.warnings:
                 warn(message, DataWarning)
-        for unused in self.inputs:
-            if not isinstance(unused, Unused) or unused.name not in columns:
-                continue
-            if departure := unused.departure(columns[unused.name]):
+        for name, constant in self.constants.items():
+            if name in columns and (departure := constant.departure(columns[name])):
                 warn(departure, DataWarning)
         return Design(x, unseen, pd.DataFrame(table), set(self.sources) <= set(columns))
 

@@ -63,7 +63,7 @@ def _unused(
 def _constant(
     column: pd.Series, content: Parsed | Labels, values: np.ndarray, shards: Shards
 ) -> LearnedColumn:
-    """Its value is kept, unless that is spelt in several ways."""
+    """An unused column that remembers its one value, unless that is spelt in several ways."""
     learned = _unused(str(column.name), "it is constant", 0, content, values)
     first, *others = Labels(column, shards).labels
     assert isinstance(learned.covariate, Unused)

@@ -162,10 +162,11 @@ def _rows_along_the_score(fit: Fit) -> np.ndarray:
 def _unseen_effect_variance(
     fit: Fit, pair: RowPair, unseen: np.ndarray | None
 ) -> np.ndarray | float:
-    """Each row's is that of its own two treatments."""
+    """What a new level adds to the variance of each row's effect between its two treatments."""
     if unseen is None or not fit.sample.shards.any(unseen):
         return 0.0
-    by_row, variance = _pair_by_row(pair, len(unseen)), np.zeros(len(unseen))
+    by_row = _pair_by_row(pair, len(unseen))
+    variance = np.zeros(len(unseen))
     for own in np.unique(fit.sample.shards.joined(np.unique(by_row[unseen], axis=0)), axis=0):
         rows = unseen & (by_row == own).all(1)
         variance += unseen_variance(fit, rows, partial(_moments, fit, tuple(own.tolist())))

@@ -19,7 +19,7 @@ from ppk_torch.text.findings import Findings
 
 
 def confounding(
-    model: PropensityPatchworkKriging, findings: Findings, benchmark: Any
+    model: PropensityPatchworkKriging, findings: Findings, benchmark: Any, times: float
 ) -> str | None:
     """A sentence on how strong a hidden confounder must be to erase one comparison's effect.
 
@@ -32,9 +32,10 @@ def confounding(
         if contrast.sample.known_scores is not None or findings.method != "aipw":
             return None
         benchmark = strongest_covariate(contrast, findings.target)
-    bounds = model.confounding_bounds(benchmark=benchmark, target=findings.target)
+    bounds = model.confounding_bounds(benchmark=benchmark, target=findings.target, times=times)
     effect = phrase(contrast.sample.treatment.nouns.average, contrast)
-    return decision_summary.confounding_sentence(bounds, covariate_twins(contrast), effect, unasked)
+    twins = covariate_twins(contrast)
+    return decision_summary.confounding_sentence(bounds, twins, effect, unasked, times)
 
 
 def rule(

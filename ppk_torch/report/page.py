@@ -30,6 +30,7 @@ def write_report(
     sensitivity: pd.DataFrame | None = None,
     left_out: int = 0,
     benchmark: Any = None,
+    times: float = 1,
     policy: PolicyTree | None = None,
 ) -> None:
     """Write the page of `render_report` to `path`. A failure leaves an earlier file intact.
@@ -48,6 +49,7 @@ def write_report(
             sensitivity=sensitivity,
             left_out=left_out,
             benchmark=benchmark,
+            times=times,
             policy=policy,
         )
         if file:
@@ -62,6 +64,7 @@ def render_report(
     sensitivity: pd.DataFrame | None = None,
     left_out: int = 0,
     benchmark: Any = None,
+    times: float = 1,
     policy: PolicyTree | None = None,
 ) -> str:
     """The findings, warnings and checks of a fitted model, as HTML that loads nothing else.
@@ -79,6 +82,8 @@ def render_report(
         How many rows were dropped before the fit. From 5% of all rows, the headline says so.
     benchmark : covariate, optional
         What a hidden confounder is compared with. By default, the strongest covariate.
+    times : float
+        The hidden confounder is this many times as strong as that.
     policy : optional
         The result of `policy_tree`, at its default `alpha`. Without it, a default tree is shown
         where there are arms and evidence that the effect varies.
@@ -92,7 +97,7 @@ def render_report(
         groups = [] if by is None else [GroupFindings.of(findings, by) for findings in found]
         if (shown := clearest(groups)) is None:
             shown = leading(found)
-        confounding = decisions.confounding(models[shown], found[shown], benchmark)
+        confounding = decisions.confounding(models[shown], found[shown], benchmark, times)
         rule = decisions.rule(model, found, policy)
         effects = [
             _effect(each, findings, groups[i] if groups else None, groups)

@@ -14,7 +14,11 @@ from ppk_torch.text.units import Unit, interval_name
 
 
 def confounding_sentence(
-    bounds: pd.DataFrame, twins: Mapping[str, list[str]], effect: str, is_strongest: bool
+    bounds: pd.DataFrame,
+    twins: Mapping[str, list[str]],
+    effect: str,
+    is_strongest: bool,
+    times: float = 1,
 ) -> str:
     """What it would take to erase the `effect`, beside the strongest benchmark in `bounds`."""
     row = bounds.iloc[int(np.argmax(bounds["bound_upper"] - bounds["bound_lower"]))]
@@ -36,8 +40,12 @@ def confounding_sentence(
         name = f"the strongest measured covariate, {name},"
     return (
         f"To erase {effect}, a hidden confounder must explain {needed} of the remaining variation "
-        f"in both treatment and outcome; one as strong as {name} {result}."
+        f"in both treatment and outcome; one {_as_strong(times)} as {name} {result}."
     )
+
+
+def _as_strong(times: float) -> str:
+    return "as strong" if times == 1 else f"{times:g} times as strong"
 
 
 def _shares(bounds: pd.Series) -> list[str]:
@@ -85,7 +93,7 @@ def policy_lines(contrasts: Contrasts, policy: PolicyTree, alpha: float) -> list
     ]
 
 
-def bounds_lines(bounds: pd.DataFrame, unit: Unit, alpha: float) -> list[str]:
+def bounds_lines(bounds: pd.DataFrame, unit: Unit, alpha: float, times: float) -> list[str]:
     header = ("treatment", "outcome", "to erase", unit.heading("bounds"), interval_name(alpha))
     cells: list[tuple[str, ...]] = [("Hidden confounding", *header)]
     for name, row in bounds.iterrows():
@@ -98,8 +106,9 @@ def bounds_lines(bounds: pd.DataFrame, unit: Unit, alpha: float) -> list[str]:
     return [
         *aligned(cells, "<>>><<"),
         filled(
-            "A hidden confounder that explained those shares of the remaining variation in the "
-            "treatment and the outcome could move the average effect as far as the bounds. "
+            f"A hidden confounder {_as_strong(times)} as that covariate and any near twins would "
+            "explain those shares of the remaining variation in the treatment and the outcome, "
+            "and could move the average effect as far as the bounds. "
             "'To erase' is the share of both at which a bound reaches zero."
         ),
     ]

@@ -37,7 +37,7 @@ class GroupFindings:
     def of(cls, findings: Findings, by: Any, alpha: float = 0.05) -> "GroupFindings":
         rows, target = Subjects.read(findings.contrast), findings.target
         counts = group_counts(rows.contrast, rows.groups(by, target))
-        thin = counts["smaller_arm"].to_numpy() < FEW_IN_ARM
+        thin = _thin(counts)
         asked = Request(target, method="aipw", alpha=alpha)
         # The remarks speak of the groups that are too small.
         with silenced(FewRowsWarning):
@@ -58,7 +58,7 @@ class GroupFindings:
 
     @property
     def thin(self) -> np.ndarray:
-        return self.table["smaller_arm"].to_numpy() < FEW_IN_ARM
+        return _thin(self.table)
 
     @property
     def name(self) -> str:
@@ -127,6 +127,10 @@ def gap_sentences(own: GroupFindings, groups: list[GroupFindings], effect: str) 
         f"({p_value}). The {'clearest ' * (own.n_pairs > 1)}difference is {higher} minus {lower}: "
         f"{own.unit.with_interval(own.gap, own.asked.alpha)}."
     )
+
+
+def _thin(counts: pd.DataFrame) -> np.ndarray:
+    return counts["smaller_arm"].to_numpy() < FEW_IN_ARM
 
 
 def _blanked(table: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:

@@ -119,6 +119,14 @@ def test_predict_warns_in_a_sentence_that_names_the_line(ppk, model):
     )
 
 
+def test_predict_names_a_new_value_in_a_column_that_was_constant(ppk):
+    FRAME.assign(year=2020).to_csv("d.csv", index=False)
+    ppk("fit d.csv --outcome y --treatment t --max-iter 2 --model m.ppk")
+    FRAME[:2].assign(year=[2020, 2021]).to_csv("new.csv", index=False)
+    warning = "'year' was 2020 in every training row, but is not in line 3"
+    assert warning in " ".join(ppk("predict m.ppk new.csv").err.split())
+
+
 def test_a_dependencys_deprecation_is_not_passed_on(capsys):
     with plain_warnings():
         warnings.warn("an old function", FutureWarning, stacklevel=1)

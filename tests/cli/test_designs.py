@@ -88,6 +88,14 @@ def test_a_mistake_in_the_design_names_its_line(ppk, column, value, more, messag
     assert message in result.err
 
 
+def test_a_multiple_of_the_benchmark_is_named_in_the_summary_and_the_report(ppk):
+    data = draw(set(), n_rows=200)[0]
+    data["X"].assign(y=data["y"], t=data["treatment"]).to_csv("d.csv", index=False)
+    fit = "fit d.csv --outcome y --treatment t --max-iter 2 --report r.html"
+    assert "3 times as strong" in ppk(f"{fit} --benchmark wealth --times 3").out
+    assert "3 times as strong as “wealth”" in Path("r.html").read_text(encoding="utf-8")
+
+
 def test_the_flags_for_a_decision_give_what_the_saved_model_gives(ppk):
     data = draw(set(), n_rows=200)[0]
     data["X"].assign(y=-data["y"], t=data["treatment"]).to_csv("d.csv", index=False)

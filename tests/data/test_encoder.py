@@ -204,3 +204,14 @@ def test_a_category_of_rare_and_like_levels_is_left_out_by_name(place):
     sample = prepare(table, y, t, shards=ALONE)
     assert_array_equal(sample.x, prepare(X, y, t, shards=ALONE).x)
     assert any("'postcode' was left out, and is not adjusted for" in n for n in sample.notes)
+
+
+@pytest.mark.parametrize(
+    ("only", "same", "other"),
+    [("$12", 12, 13), (pd.Timestamp("2024-03-25"), "2024-03-25", "2024-03-26")],
+)
+def test_a_constant_spelt_another_way_is_the_same_value(only, same, other):
+    encoder = prepare(X.assign(site=only), y, t, shards=ALONE).encoder
+    encoder.transform(X.head(2).assign(site=same))
+    with pytest.warns(DataWarning, match="'site' was .* but is not in row 1"):
+        encoder.transform(X.head(2).assign(site=[same, other]))

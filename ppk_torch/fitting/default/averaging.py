@@ -11,7 +11,7 @@ from torch import Tensor
 from ppk_torch.fitting.default.sampler import Models, Sampler
 from ppk_torch.fitting.default.structure import Structure
 from ppk_torch.fitting.default.terms import BASELINE, Term, term_places
-from ppk_torch.gp.features import Features
+from ppk_torch.gp.features import Block, Features
 from ppk_torch.gp.trend_kernel import TrendKernel
 from ppk_torch.solver.density import Density
 from ppk_torch.solver.mixture import Mixture
@@ -35,12 +35,17 @@ _KIN = 0.3
 _FAINTEST = 1e-4
 
 
+def is_smooth_shape(block: Block) -> bool:
+    """Whether the block is one of an effect's smooth shapes, and so no constant and no term."""
+    return block.load != BASELINE and block.name in ("kernel", "lines", "ramps")
+
+
 def resized(trends: Sequence[TrendKernel], n_features: int, sizes: np.ndarray) -> Tensor:
     """(G, ``n_features``): factors that give the effects' smooth shapes these (G, 2) sizes."""
     factors = trends[0].feature_scale.new_ones(len(sizes), n_features, dtype=torch.float64)
     kernel, additive = factors.new_tensor(sizes).split(1, 1)
     for block in Features(trends).blocks:
-        if block.load != BASELINE and block.name in ("kernel", "lines", "ramps"):
+        if is_smooth_shape(block):
             factors[:, block.columns] = kernel if block.name == "kernel" else additive
     return factors
 
@@ -105,11 +110,13 @@ class Averaging:
         """(G,). The lines' and ramps' variances were tuned to these outcomes, so each that shows
         above the noise pays for its covariate and its variance, and the set pays for one more.
         """
-        features, cost = Features(self.trends), 0.0
+        features = Features(self.trends)
+        cost = 0.0
         for load, trend in enumerate(self.trends):
             if load != BASELINE and trend.basis is not None:
-                [one] = features[load, "constant"].places
-                signals = (2 * trend.basis.log_deviation).exp() * gram[one, one]
+                constant = features[load, "constant"]
+                information = gram.diagonal()[constant.columns] / constant.scale.square()
+                signals = (2 * trend.basis.log_deviation).exp() * information
                 cost += 2 * (1 + float((signals > _SMALLEST**2).sum())) * math.log(1 + len(signals))
         return np.log(_SIZE_ODDS) - cost * SIZES[:, 1]
 

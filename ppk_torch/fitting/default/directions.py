@@ -48,7 +48,7 @@ def outcome_directions(
 
 
 def _enough_rows(x: np.ndarray) -> bool:
-    """Of one covariate there is no sum to find."""
+    """Whether there are several covariates to sum, and rows enough to find their weights."""
     return 1 < x.shape[1] <= len(x) / _ROWS_PER_COVARIATE
 
 

@@ -55,7 +55,8 @@ class Mapper:
         asked, known = self.options.partition, map_columns(self.given, self.rows.names)
         named = named_columns(asked, self.sample.encoder) if isinstance(asked, tuple) else ()
         fixed = tuple(j for j in named if j < self._x.shape[1]) if named else known
-        found, shards = None, self.sample.shards
+        shards = self.sample.shards
+        found = None
         if not self.options.optimizer:
             if known and set(known) == set(fixed):
                 found = self._given_map(known)

@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ppk_torch.fitting.default.averaging import is_smooth_shape
 from ppk_torch.fitting.default.sketch import Sketch
-from ppk_torch.fitting.default.terms import BASELINE
 from ppk_torch.fitting.default.working_rows import WorkingRows
-from ppk_torch.gp.features import Block, Features, trends_of
+from ppk_torch.gp.features import Features, trends_of
 from ppk_torch.runtime.shards import Shards
 
 # The steps end when the rows move less than this, in root mean square on the link's scale.
@@ -44,7 +44,7 @@ def weigh_scales(sketch: Sketch, rows: WorkingRows, any_tilt: bool = True) -> Wo
     down to almost none, since with enough of it any scale can imitate the others.
     """
     scales = sketch.scales
-    varying = Features(trends_of(sketch.model)).mask(_is_smooth, len(scales)).double()
+    varying = Features(trends_of(sketch.model)).mask(is_smooth_shape, len(scales)).double()
     sizes = torch.stack([scales * shrinkage**varying for shrinkage in _SHRINKAGES])
     present, shards = rows.link.tilt, rows.shards
     tilts = [t for t in _TILTS if any_tilt or (present and abs(t - present) < 1)]
@@ -80,11 +80,6 @@ def weigh_scales(sketch: Sketch, rows: WorkingRows, any_tilt: bool = True) -> Wo
         tilt_pivot=float(shards.sum(share @ baseline)),
     )
     return replace(rows, link=link)
-
-
-def _is_smooth(block: Block) -> bool:
-    """Whether the block is one of an effect's smooth shapes, and so no constant and no term."""
-    return block.load != BASELINE and block.name in ("kernel", "lines", "ramps")
 
 
 def _under(rows: WorkingRows, additive: float, tilt: float) -> WorkingRows:
