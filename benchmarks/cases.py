@@ -107,7 +107,7 @@ def _stacked(name: str, key: str, truth: str, instance: int, data_dir: DataDir) 
     """The rows of a file whose ``key`` is this instance, split as the file marks them."""
     table = public_data.read(data_dir, name)
     table = table[table[key].astype(int) == instance].rename(columns={"treatment": "t"})
-    X = table.drop(columns=[key, *_NO_COVARIATES], errors="ignore").to_numpy(float)
+    X = public_data.one_hot(table.drop(columns=[key, *_NO_COVARIATES], errors="ignore"))
     t, y, effect = (table[column].to_numpy(float) for column in ("t", "y", truth))
     is_test = table["is_test"].to_numpy(bool)
     return _split(X, t, y, effect, ~is_test, is_test)

@@ -87,11 +87,21 @@ def estimates_table(
     quantity: str,
     unit: Unit,
     more: dict[str, list[str]] | None = None,
+    absent: str | None = None,
 ) -> PageTable:
-    """A row for each estimate, with its interval and then the columns in `more`."""
+    """A row for each estimate, with its interval and then the columns in `more`.
+
+    `absent` says why a row has no estimate.
+    """
+
+    def figures(row: pd.Series) -> list[str]:
+        if absent and pd.isna(row["estimate"]):
+            return [absent, ""]
+        return [typeset(unit.estimate(row)), typeset(unit.interval(row))]
+
     more = more or {}
     rows = [
-        [label(name), typeset(unit.estimate(row)), typeset(unit.interval(row)), *rest]
+        [label(name), *figures(row), *rest]
         for (name, row), *rest in zip(table.iterrows(), *more.values(), strict=True)
     ]
     return PageTable([heading, quantity, "95% interval", *more], rows)

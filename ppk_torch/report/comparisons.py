@@ -19,6 +19,7 @@ from ppk_torch.text.units import Unit
 from ppk_torch.treatments.influence import CLIP
 
 MOST_GROUPS = 30
+_TOO_FEW = "too few rows"
 POPULATIONS = {
     "all": "All rows",
     "treated": "Those who were treated",
@@ -63,7 +64,7 @@ def groups(contrast: Contrast, own: GroupFindings, every: list[GroupFindings]) -
         "name": own.name,
         "sentence": None,
         "remark": " ".join(remarks),
-        "table": estimates_table(shown, own.name, unit.heading("Effect"), unit, more),
+        "table": estimates_table(shown, own.name, unit.heading("Effect"), unit, more, _TOO_FEW),
         "picture": _forest(contrast, shown, f"Average effect by {own.name}", len(sizes), which),
         "differences": None,
     }
@@ -73,7 +74,9 @@ def groups(contrast: Contrast, own: GroupFindings, every: list[GroupFindings]) -
         differences = own.differences[own.differences.index.isin(shown.index)]
         section["reference"] = own.sides[1][0]
         quantity = unit.heading("Difference")
-        section["differences"] = estimates_table(differences, own.name, quantity, unit)
+        section["differences"] = estimates_table(
+            differences, own.name, quantity, unit, absent=_TOO_FEW
+        )
     return section
 
 

@@ -122,7 +122,7 @@ def test_intervals_are_calibrated_on_data_from_the_prior(model):
         roots.append(vectors * values.clamp_min(0).sqrt())
 
     errors, rows = [], gp.covar_module.describe(shards=ALONE).effects(queries)
-    for chosen in torch.multinomial(prior.weights, 150, True, generator=generator):
+    for chosen in torch.multinomial(prior.weights, 400, True, generator=generator):
         normal = torch.randn(170 + 150, generator=generator, dtype=torch.float64)
         outcomes, treated, control = (roots[chosen] @ normal[:170]).split([150, 10, 10])
         gp.set_train_data(targets=outcomes + noise.sqrt() * normal[170:])
@@ -159,7 +159,9 @@ def test_a_users_column_may_have_the_name_of_a_derived_input(model):
 def test_an_effects_terms_are_in_its_modifiers_or_the_score():
     model = fit(DATA, effect_modifiers=[1], **SIZED)
     factors = trends_of(model.fit_.model)[0].basis.features.terms.terms
-    assert set(factors[factors[..., HIGH].isfinite()][:, COLUMN].tolist()) <= {1, 6}
+    names = model.hyperparameters_.filter(like="lengthscale_effect[").columns
+    used = names[factors[factors[..., HIGH].isfinite()][:, COLUMN].long().tolist()]
+    assert {name.split("[")[1][:-1] for name in used} == {"x1", "propensity logit"}
 
 
 def test_a_released_table_lacks_only_the_prognostic_scores_columns_and_is_used_whole(model):

@@ -67,15 +67,18 @@ def test_the_baselines_map_takes_the_columns_that_matter_and_removes_their_confo
     assert errors[0] < 0.6 * errors[1]
 
 
-def test_a_constant_effect_gets_no_map(placed):
+def test_a_constant_effect_stays_level_beside_a_map(placed):
     names = placed.hyperparameters_.columns
     assert {"lengthscale_baseline_map[x0]", "lengthscale_baseline_map[x1]"} <= set(names)
-    assert not names.str.contains("effect_map").any()
+    assert placed.effect(FRESH.X).std() < 0.1
     assert "the model has a map" in placed.summary()
 
 
 def test_a_baselines_map_alone_gives_the_kernel_that_the_solver_uses(placed):
-    inputs, kernel = placed.fit_.model.train_inputs[0], placed.model_.covar_module
+    table = placed.hyperparameters_.filter(regex="^(?!.*effect_map)")
+    alone = fit(PLACE, hyperparameters=table, optimizer=None)
+    assert alone.model_.covar_module.base_kernel.effect_map is None
+    inputs, kernel = alone.fit_.model.train_inputs[0], alone.model_.covar_module
     own = inputs[inputs[:, -2] == 0][:9]
     direct = one_region(kernel.base_kernel, 0)(torch.cat([own[:, :-2], own[:, -1:]], 1))
     assert_close(DenseModel(kernel).free(own, own), direct.to_dense())

@@ -15,14 +15,18 @@ from tests.designs import studies as designs
 from tests.runtime.studies import design, with_a_map
 
 N_RANKS = 2
-TABLE_SIZES = (20_000, 80_000)
+TABLE_SIZES = (10_000, 40_000)
 
 # The package's bounded samples are larger than these tables, so their caps are lowered. A cap that
 # is imported by name is listed where it is used. A path that no longer exists is an error.
 FEW_ROWS = 500
 LOWERED_CAPS = {
     "data.sharing._CHECKED_ROWS": FEW_ROWS,
+    "fitting.default.alternatives._MOST_TERMS": 8,
+    "fitting.default.alternatives._MOVES": ((-1, 2),),
     "fitting.default.alternatives._SCREENED": 2,
+    "fitting.default.learner._MOST_ROUNDS": 1,
+    "fitting.default.terms._MOST_TERMS": 2,
     "fitting.default.rank._MOST_RAMPS": 4,
     "fitting.default.clusters._MOST_JUDGED": FEW_ROWS,
     "fitting.default.directions._MOST_ROWS": FEW_ROWS,

@@ -22,7 +22,7 @@ def test_a_known_score_must_be_a_probability(score):
 
 def test_one_known_score_serves_for_every_row():
     assert_array_equal(
-        prepare(X, y, t, propensity_score=0.5, shards=ALONE).known_scores, np.full(400, 0.5)
+        prepare(X, y, t, propensity_score=0.6, shards=ALONE).known_scores, np.full(400, 0.6)
     )
 
 

@@ -180,11 +180,6 @@ class MapTuner:
         starts = (Process(np.full(n_columns, short), self._starting_variance) for short in _STARTS)
         return self.tune(min((replace(found, effect=start) for start in starts), key=self.loss))
 
-    def as_noise(self, found: Map) -> Map:
-        """The map without the effect's process, whose variance goes to the noise."""
-        share = float((self._noise(found) * self.left.precision).mean())
-        return replace(found, effect=None, noise_share=share)
-
     @property
     def _starting_variance(self) -> float:
         return _STARTING_SHARE / float(self.left.precision.mean())

@@ -1,8 +1,8 @@
 """Moves a learned model from the chain onto a tree, where that was asked for or earns its place.
 
 Where near rows are alike, f gains a short-range process, which thin slices of a score could not
-see, in as many columns as matter. θ gains one in a few of them if it too is local, and the trend
-then gives up its own attempts at that map.
+see, in as many columns as matter. θ gains one in the few where the map was first seen, and
+the trend gives up its own attempts at that map.
 """
 
 import math
@@ -19,7 +19,7 @@ from ppk_torch.fitting.default.learner import Learned, Learner
 from ppk_torch.fitting.default.local_confounding import borrowed_map, enriched
 from ppk_torch.fitting.default.map_search import find_map
 from ppk_torch.fitting.default.map_tuner import LEAST_GAIN, Map, MapTuner, Process, Unexplained
-from ppk_torch.fitting.default.mapped import Mapped, ranks_of
+from ppk_torch.fitting.default.mapped import Mapped
 from ppk_torch.fitting.default.residual import log_bayes_factor
 from ppk_torch.fitting.default.structure import ENDLESS
 from ppk_torch.fitting.default.terms import BASELINE, CERTAIN, Term
@@ -30,14 +30,9 @@ from ppk_torch.fitting.partitions import axes_on, named_columns, tree_sizes
 from ppk_torch.gp.basis import ramp_products
 from ppk_torch.gp.features import trends_of
 from ppk_torch.gp.model import PatchworkGP
-from ppk_torch.optimisers.objective import Objective
-from ppk_torch.regions.partition import to_regions, tree_partition, unstitched_partition
+from ppk_torch.regions.partition import to_regions, tree_partition
 from ppk_torch.runtime.routes import look_up, places
 from ppk_torch.study.sample import Sample
-
-# The log likelihood that the effect's map must add. Its columns were not searched for, so it pays
-# only for its few hyperparameters.
-_EFFECT_GAIN = 3.0
 
 
 @dataclass(frozen=True)
@@ -106,12 +101,8 @@ class Mapper:
         if (seen := fixed or self._sighted(left)) is None:
             return learned, None
         tuner, found = MapTuner.first(left, seen, not fixed, options)
-        both = tuner.with_effect(found, len(seen)) if seen else found
-        if tuner.loss(found) - tuner.loss(both) > _EFFECT_GAIN:
-            before, after = (
-                self._evidence(learned, each, tuner) for each in (tuner.as_noise(both), both)
-            )
-            found = both if after > before + _EFFECT_GAIN else found
+        # Rows that cannot tell whether the effect is local too must leave that in doubt.
+        found = tuner.with_effect(found, len(seen)) if seen else found
         if tuner.gain(found) < LEAST_GAIN:
             return learned, None
         terms, learned = learned.terms, self._beneath(learned, found, [])
@@ -136,20 +127,6 @@ class Mapper:
         scores = loads * (left.residual * left.precision)[:, None]
         expected = self.options.partition == "tree"
         return find_map(left.x.cpu().numpy(), scores.cpu().numpy(), self.sample.shards, expected)
-
-    def _evidence(self, learned: Learned, found: Map, tuner: MapTuner) -> float:
-        """The patches' log likelihood under the map and the trend together.
-
-        The trend was fitted without the baseline's map. In its residuals alone, an effect's map
-        would gain by undoing that confounding.
-        """
-        rows = learned.rows[tuner.chosen].in_regions(tuner.patch)
-        partition = unstitched_partition(int(tuner.patch[-1]) + 1, rows.covariates)
-        small = replace(self._with_map(learned, found, tuner.left.x, 1), rows=rows)
-        model = small.model_on(partition, None, ranks_of(learned))
-        _leave_noise(model, found, self._nugget(learned))
-        value = Objective(model, self.options.resources).value()
-        return -value - float(tuner.scatter_loss(found.noise_share))
 
     def _beneath(self, learned: Learned, found: Map, borders: list[Term]) -> Learned:
         """The trend without its own attempts at the effect's map, other than these ``borders``."""
@@ -186,10 +163,6 @@ class Mapper:
         rank = self.options.n_inducing_points or found.rank(learned.rows.count_rows())
         wanted = even_places(learned.rows.count_rows(), ROWS_PER_POINT * rank)
         x = shards.placed(places(shards, learned.rows.regions), wanted)(self._x)
-        return replace(mapped, learned=self._with_map(learned, found, x, rank))
-
-    def _with_map(self, learned: Learned, found: Map, x: Tensor, rank: int) -> Learned:
-        """With the map, whose inducing points are among the rows ``x``."""
         effect = None
         if found.effect is not None:
             free = learned.structure.modifying[list(found.effect_columns)].cpu().numpy()
@@ -199,7 +172,7 @@ class Mapper:
         names = [self.rows.names[j] for j in found.columns]
         labels = {**learned.structure.labels, "lengthscale_map": names}
         structure = replace(learned.structure, maps=maps, labels=labels)
-        return replace(learned, structure=structure)
+        return replace(mapped, learned=replace(learned, structure=structure))
 
 
 def _leave_noise(model: PatchworkGP, found: Map, nugget: float | None) -> None:
