@@ -33,7 +33,12 @@ EXCHANGES = {
 
 
 def part_of(frame):
-    package, _, rest = frame.f_globals.get("__name__", "").partition(".")
+    return part_named(frame.f_globals.get("__name__", ""))
+
+
+@cache
+def part_named(module):
+    package, _, rest = module.partition(".")
     return part if package == "ppk_torch" and (part := rest.split(".")[0]) in LEVEL else None
 
 
@@ -50,8 +55,8 @@ def watch(work):
     """The pairs of parts that call one another, and the properties that lead to an exchange."""
     properties, seen = property_codes(), SimpleNamespace(calls={}, hiding=set(), n_exchanges=0)
 
-    def on_call(frame, event, _):
-        if event != "call" or (callee := part_of(frame)) is None:
+    def on_call(frame, *_):
+        if (callee := part_of(frame)) is None:
             return
         # A remembered function is called by whoever called its wrapper.
         caller = frame.f_back
@@ -65,11 +70,11 @@ def watch(work):
                 if frame.f_code in properties:
                     seen.hiding.add(frame.f_code.co_qualname)
 
-    sys.setprofile(on_call)
+    sys.settrace(on_call)  # returning None, it hears of calls alone
     try:
         work()
     finally:
-        sys.setprofile(None)
+        sys.settrace(None)
     return seen
 
 
