@@ -387,7 +387,7 @@ def test_a_covariate_that_separates_the_arms_is_named(column):
 
 def test_a_fit_that_cannot_fit_in_memory_is_refused():
     with pytest.raises(ResourceError, match="GB"):
-        fit(*clean_table(300_000), n_regions=1, optimizer=None)
+        fit(*clean_table(300_000), n_regions=1)
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without CUDA")
