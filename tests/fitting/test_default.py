@@ -142,6 +142,7 @@ def test_a_fits_hyperparameters_give_it_back(model):
 @pytest.mark.parametrize("family", ["gaussian", "binary"])
 def test_they_give_it_back_when_the_tuning_saw_only_a_sample(family, monkeypatch):
     monkeypatch.setattr(steps, "TUNING_ROWS", 300)
+    monkeypatch.setattr("ppk_torch.fitting.default.tuner._FEWEST_ROWS", 300)  # so, in float32
     data = make_setup("B", 900)
     data = replace(data, y=data.y if family == "gaussian" else data.y > 1)
     first = fit(data)

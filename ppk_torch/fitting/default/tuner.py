@@ -49,7 +49,7 @@ class Tuner:
         self._band_of_region = np.arange(n_regions) * min(n_regions, MOST_BANDS) // n_regions
         rank = min(TUNING_RANK, self._options.n_inducing_points or TUNING_RANK, -(-len(rows) // 2))
         self.ranks = (rank, rank, *[min(rank, _FURTHER_RANK)] * (structure.n_trends - 2))
-        self._coarse = True
+        self._coarse = bool(self._options.optimizer)  # values that stay fixed are not rounded
         self._terms: Sequence[Term] = ()
         self.model: PatchworkGP = structure.build(
             *self._take(rows, torch.float64), structure.starting_kernels(), self.ranks, (), ALONE
