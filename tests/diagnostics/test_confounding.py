@@ -139,7 +139,7 @@ def test_a_near_twin_leaves_a_covariate_its_strength_and_is_named_in_the_report(
     np.testing.assert_allclose(twinned, alone, rtol=0.2)
     twins = covariate_twins(*models[1].contrasts_)
     assert twins == {"weight": ["bmi"], "age": [], "bmi": ["weight"]}
-    sentence = confounding(models[1], Findings.of(*models[1].contrasts_), "weight")
+    sentence = confounding(models[1], Findings.of(*models[1].contrasts_), "weight", times=1)
     assert "“weight” with the closely related “bmi”" in sentence
 
 
