@@ -15,8 +15,8 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 2 if the user can put the failure right."""
     console.tolerate_any_text()
-    arguments = build_parser().parse_args(argv)
     try:
+        arguments = build_parser().parse_args(argv)
         with console.plain_warnings(), console.stop_cleanly():
             importlib.import_module(f"ppk_torch.cli.{arguments.command}").run(arguments)
         sys.stdout.flush()

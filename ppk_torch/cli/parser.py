@@ -1,4 +1,4 @@
-"""The commands and their options. Only the standard library is imported here."""
+"""The commands and their options. No other library is imported here."""
 
 import argparse
 import difflib
@@ -8,6 +8,7 @@ from importlib import metadata
 from typing import Any, NoReturn
 
 from ppk_torch.cli import values
+from ppk_torch.errors import InputError
 
 _EXAMPLES = """examples:
   ppk demo
@@ -51,7 +52,7 @@ class _Once(argparse.Action):
         option_string: str | None = None,
     ) -> None:
         if (first := getattr(found, self.dest)) not in (None, value):
-            parser.error(
+            raise InputError(
                 f"--{self.dest} names both {first!r} and {value!r}, but a fit takes one. Run it "
                 "once for each, with the other in --exclude."
             )
