@@ -3,6 +3,7 @@
     python -m benchmarks.audit                                  # the scorecard for trying ideas
     python -m benchmarks.audit --against main                   # paired with another commit
     python -m benchmarks.audit --first 500 --studies 500        # draws that chose nothing
+    python -m benchmarks.audit --without-trouble                # no gaps, losses or the like
 
 Errors and interval scores are in units of the outcome's standard deviation, and are averaged
 geometrically, so that no study outweighs the others.
@@ -15,7 +16,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -30,13 +31,15 @@ from benchmarks.tables import Mean, markdown
 
 REPOSITORY = command.HERE.parent
 FIRST_SEED, SCORECARD_STUDIES, QUICK_STUDIES, QUICK_ROWS = 10_000, 150, 3, 300
-_SOURCES = ("audit_scores.py", "random_shapes.py", "random_studies.py", "scores.py")
+_SOURCES = ("audit_scores", "random_shapes", "random_studies", "random_troubles", "scores")
 
 
-def results(cache: Cache, key: str, seeds: range, quick: bool) -> pd.DataFrame:
+def results(cache: Cache, key: str, seeds: range, args: argparse.Namespace) -> pd.DataFrame:
     """A row for each study that the code with this ``key`` has been run on, by its seed."""
-    fixed = {"rows": QUICK_ROWS} if quick else {}
-    folder = f"audit-{source_key(command.HERE / name for name in _SOURCES)}{'-quick' * quick}"
+    fixed: dict[str, object] = {"rows": QUICK_ROWS} if args.quick else {}
+    fixed |= {"trouble": "none"} if args.without_trouble else {}
+    sources = source_key(command.HERE / f"{name}.py" for name in _SOURCES)
+    folder = "-".join(["audit", sources, *map(str, fixed.values())])
 
     def run(seed: int) -> Record:
         return judge(draw_study(seed, **fixed))
@@ -57,17 +60,17 @@ def results_at(commit: str, args: argparse.Namespace, seeds: range) -> pd.DataFr
         if not args.cached_only:
             options = [f"--first={seeds.start}", f"--studies={len(seeds)}"]
             options += [f"--cache={args.cache.folder}", f"--output={folder}"]
+            options += ["--quick"] * args.quick + ["--without-trouble"] * args.without_trouble
             # With -P the working directory does not come before the commit's own package. The run
             # files its fits under the key of the package that it did import.
             subprocess.run(
-                [sys.executable, "-P", "-m", "benchmarks.audit", *options]
-                + ["--quick"] * args.quick,
+                [sys.executable, "-P", "-m", "benchmarks.audit", *options],
                 env=os.environ
                 | {"PYTHONPATH": os.pathsep.join([folder, str(command.HERE.parent)])},
                 stdout=subprocess.DEVNULL,
                 check=True,
             )
-    return results(Cache(args.cache.folder, read_only=True), key, seeds, args.quick)
+    return results(Cache(args.cache.folder, read_only=True), key, seeds, args)
 
 
 def geometric_mean(values: pd.Series) -> Mean:
@@ -94,20 +97,34 @@ def summary(studies: pd.DataFrame, part: str, other: pd.DataFrame | None) -> dic
     cells["failed before"] = len(other) - len(_fitted(other))
     own, other = own.align(_fitted(other), join="inner", axis=0)
     if len(own):
-        for name in (*losses, "CPU s"):
+        for name in (*losses, f"{part}: length", "CPU s"):
             cells[f"{name}, ratio"] = geometric_mean(own[name] / other[name])
         cells[f"{coverage}, change"] = Mean.of(own[coverage] - other[coverage])
     return cells
 
 
-def by_trait(own: pd.DataFrame, part: str, other: pd.DataFrame | None) -> str:
-    rows = [{"trait": "all", "value": "", **summary(own, part, other)}]
+def honesty(studies: pd.DataFrame) -> dict[str, object]:
+    """Of the averages that no warning of a true cause of bias excuses, and of false warnings."""
+    own = _fitted(studies)
+    cells: dict[str, object] = {"studies": len(studies), "failed": len(studies) - len(own)}
+    if not len(own):
+        return cells
+    held, sound = own[~own["excused"].astype(bool)], own[own["sound"].astype(bool)]
+    shares = {
+        "coverage": held["average: coverage"],
+        "missed by 3 standard errors": held["miss"] > 3,
+        "sound, and warned of bias": sound["warned"],
+    }
+    cells["excused"] = len(own) - len(held)
+    return cells | {name: Mean.of(part.astype(float)) for name, part in shares.items() if len(part)}
+
+
+def by_trait(own: pd.DataFrame, cells: Callable[[pd.DataFrame], dict[str, object]]) -> str:
+    rows = [{"trait": "all", "value": "", **cells(own)}]
     for trait in TRAITS:
         for value, some in own.groupby(trait):
-            rows.append({"trait": trait, "value": str(value), **summary(some, part, other)})
-    return markdown(
-        {key.removeprefix(f"{part}: "): cell for key, cell in row.items()} for row in rows
-    )
+            rows.append({"trait": trait, "value": str(value), **cells(some)})
+    return markdown({key.rpartition(": ")[2]: cell for key, cell in row.items()} for row in rows)
 
 
 def _fitted(table: pd.DataFrame) -> pd.DataFrame:
@@ -125,10 +142,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--first", type=int, default=FIRST_SEED, metavar="SEED", help="the first study's seed")
     add("--studies", type=command.count, help=f"how many; {SCORECARD_STUDIES} by default")
     add("--against", metavar="COMMIT", help="pair each study with its fit at this commit")
+    add("--without-trouble", action="store_true", help="draw the trait 'trouble' as 'none'")
     args = command.parse(options, argv)
     n_studies = args.studies or (QUICK_STUDIES if args.quick else SCORECARD_STUDIES)
     seeds = range(args.first, args.first + n_studies)
-    own = results(args.cache, args.key, seeds, args.quick)
+    own = results(args.cache, args.key, seeds, args)
     other = results_at(args.against, args, seeds) if args.against else None
     if not len(own) or (other is not None and not len(other)):
         options.error("No study has been fitted yet. Run it without --cached-only.")
@@ -137,9 +155,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         args.output / "audit.md",
         f"# {len(own)} random studies from seed {args.first:,}{against}",
         "## The rows' effects",
-        by_trait(own, "rows", other),
+        by_trait(own, partial(summary, part="rows", other=other)),
         "## The average",
-        by_trait(own, "average", other),
+        by_trait(own, partial(summary, part="average", other=other)),
+        "## Averages that no warning excuses",
+        by_trait(own, honesty),
         *_failures(own, "this code"),
         *([] if other is None else _failures(other, args.against)),
     )

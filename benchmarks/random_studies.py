@@ -1,7 +1,7 @@
 """Whole studies drawn at random, each with known effects.
 
-A seed fixes a study's traits, its functions and its rows. Every confounder is among the
-covariates, and a function sees a gap as a value of its own, so the true effects can be recovered.
+A seed fixes a study's traits, its functions and its rows. Without "trouble", every confounder is
+among the covariates, and a function sees a gap as a value of its own.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, ndtr
 
 from benchmarks.random_shapes import Covariates, Shape, draw_covariates, draw_shape
+from benchmarks.random_troubles import AFTERWARDS
 
 # Each trait's values, with their chances. Traits are drawn independently of one another.
 TRAITS: dict[str, dict[Any, float]] = {
@@ -35,11 +36,22 @@ TRAITS: dict[str, dict[Any, float]] = {
     "baseline": {"linear": 1, "smooth": 2, "steps": 1, "products": 1, "rough": 1},
     "effect": {"none": 1, "constant": 1, "linear": 2, "smooth": 2, "steps": 2, "ridge": 1},
     "design": {"plain": 6, "weights": 1, "clusters": 1, "arms": 1, "dose": 1},
+    "trouble": {
+        "none": 11,
+        **dict.fromkeys(AFTERWARDS, 1),
+        **dict.fromkeys(("confounding clusters", "masses", "tiny units"), 1),
+        **dict.fromkeys(("cutoff", "known chances", "wrong chances"), 2 / 3),
+    },
 }
+# The design that a trouble needs.
+_DESIGNS = {"confounding clusters": "clusters", "masses": "dose"}
+_DESIGNS |= dict.fromkeys(("cutoff", "known chances", "wrong chances"), "plain")
 # An effect that is constant in the outcome's index, and so varies in the outcome's own units.
 THROUGH_A_LINK = "constant, through a link"
 TEST_ROWS, _POPULATION = 1000, 100_000
 _CLUSTER_ROWS, _CLUSTER_CORRELATION = 10, 0.3
+# With "masses", about a third of the rows get this dose, beyond which the response jumps.
+_LEAST_DOSE = -0.5
 _CONFOUNDING = {"trial": 0.0, "linear": 0.8, "follows the baseline": 0.8, "poor overlap": 2.0}
 # An outcome's mean from its index, and its value from that mean and a uniform number.
 _OUTCOMES: dict[str, tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]] = {
@@ -69,6 +81,8 @@ class RandomStudy:
     X_test: pd.DataFrame
     effect: np.ndarray  # at the test rows
     average: float  # in the population that the rows stand for
+    unit: float  # the outcome's standard deviation
+    threats: frozenset[str]  # what may truly bias the average
 
 
 @dataclass(frozen=True)
@@ -94,20 +108,50 @@ class World:
         level = rng.uniform(-1, 1) * (traits["effect"] != "none")
         return cls(traits, covariates, baseline, effect, selection, level, rng.uniform(0.2, 1))
 
-    def mean(self, z: np.ndarray, t: np.ndarray | float) -> np.ndarray:
+    def mean(self, z: np.ndarray, t: np.ndarray | float, hidden: np.ndarray) -> np.ndarray:
         """The expected outcome. A dose's response levels off, and arm 1 has half of arm 2's."""
         load = {"dose": np.tanh(t), "arms": t / 2}.get(self.traits["design"], t)
-        index = self.baseline(z) + load * (self.level + self.spread * self.effect(z))
+        if self.traits["trouble"] == "masses":
+            load = load + 0.5 * (t > _LEAST_DOSE)
+        index = self.baseline(z) + hidden + load * (self.level + self.spread * self.effect(z))
         return _OUTCOMES[self.traits["outcome"]][0](index)
 
-    def treatment(self, z: np.ndarray, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def pressure(self, z: np.ndarray, hidden: np.ndarray) -> np.ndarray:
+        """What moves the treatment."""
+        if self.traits["trouble"] == "cutoff":
+            return 1e6 * z[:, 2]
+        return _CONFOUNDING[self.traits["assignment"]] * self.selection(z) + hidden
+
+    def chances(self, pressure: np.ndarray) -> np.ndarray:
+        """Of any arm but the control."""
+        share, reach = self.traits["treated"], 30 + np.abs(pressure).max()
+        odds = brentq(lambda odds: expit(odds + pressure).mean() - share, -reach, reach)
+        return expit(odds + pressure)
+
+    def treatment(self, pressure: np.ndarray, u: np.ndarray, rng: np.random.Generator) -> Any:
         """From uniform numbers ``u``, which a cluster's rows partly share."""
-        pressure = _CONFOUNDING[self.traits["assignment"]] * self.selection(z)
         if self.traits["design"] == "dose":
-            return pressure / 2 + stats.norm.ppf(u)
-        odds = brentq(lambda odds: expit(odds + pressure).mean() - self.traits["treated"], -30, 30)
-        treated = 1.0 * (u < expit(odds + pressure))
-        return treated * rng.integers(1, 3, len(z)) if self.traits["design"] == "arms" else treated
+            dose = pressure / 2 + stats.norm.ppf(u)
+            return dose.clip(_LEAST_DOSE) if self.traits["trouble"] == "masses" else dose
+        treated = 1.0 * (u < self.chances(pressure))
+        return treated * rng.integers(1, 3, len(u)) if self.traits["design"] == "arms" else treated
+
+    def threats(self, pressure: np.ndarray) -> frozenset[str]:
+        """The causes of bias that a warning may rightly name."""
+        traits, confounded = self.traits, self.traits["assignment"] != "trial"
+        thin = traits["assignment"] == "poor overlap"
+        if traits["design"] != "dose":
+            chances, shares = self.chances(pressure), (traits["treated"], 1 - traits["treated"])
+            limits = np.minimum(0.05, np.divide(shares, 3))
+            thin |= np.mean((chances < limits[0]) | (1 - chances < limits[1])) > 0.05
+        uneven = traits["columns"] == "places" or traits["baseline"] == "rough"
+        found = {
+            "overlap": thin,
+            "gaps": confounded and traits["trouble"] == "confounder with gaps",
+            "chances": traits["trouble"] == "wrong chances",
+            "short range": confounded and uneven,
+        }
+        return frozenset(name for name, holds in found.items() if holds)
 
     def weights(self, z: np.ndarray) -> np.ndarray:
         """Where they are used, they lean towards larger effects, so that they matter."""
@@ -115,20 +159,24 @@ class World:
         return np.exp(leaning * (self.traits["design"] == "weights"))
 
 
-def draw_traits(rng: np.random.Generator) -> dict[str, Any]:
+def draw_traits(rng: np.random.Generator, aside: np.random.Generator) -> dict[str, Any]:
+    """The trouble comes from numbers set ``aside``, so that it changes nothing else."""
     traits = {}
     for name, chances in TRAITS.items():
-        odds = np.array(list(chances.values()))
-        traits[name] = list(chances)[rng.choice(len(odds), p=odds / odds.sum())]
+        odds, own = np.array(list(chances.values())), aside if name == "trouble" else rng
+        traits[name] = list(chances)[own.choice(len(odds), p=odds / odds.sum())]
     return traits
 
 
 def draw_study(seed: int, **fixed: Any) -> RandomStudy:
     """Traits that are ``fixed`` take the place of those that the seed would give."""
-    rng = np.random.default_rng(seed)
-    traits = draw_traits(rng) | fixed
-    world, n_rows, design = World.draw(traits, rng), traits["rows"], traits["design"]
+    rng, aside = np.random.default_rng(seed), np.random.default_rng([seed, 1])
+    traits = draw_traits(rng, aside) | fixed
+    trouble = traits["trouble"]
+    traits["design"] = design = _DESIGNS.get(trouble, traits["design"])
+    world, n_rows = World.draw(traits, rng), traits["rows"]
     cluster = np.arange(n_rows) // _CLUSTER_ROWS
+    levels = aside.normal(size=max(n_rows, _POPULATION)) * 0.7 * (trouble == "confounding clusters")
 
     def uniform() -> np.ndarray:
         """Shared noise leaves each row's own distribution, and so the true effects, as they are."""
@@ -137,22 +185,29 @@ def draw_study(seed: int, **fixed: Any) -> RandomStudy:
         return ndtr(np.sqrt(share) * shared[cluster] + np.sqrt(1 - share) * own)
 
     X, z = world.covariates(n_rows, rng)
-    t = world.treatment(z, uniform(), rng)
-    y = _OUTCOMES[traits["outcome"]][1](uniform(), world.mean(z, t))
+    pressure = world.pressure(z, levels[cluster])
+    t = world.treatment(pressure, uniform(), rng)
+    y = _OUTCOMES[traits["outcome"]][1](uniform(), world.mean(z, t, levels[cluster]))
+    unit = 1e-6 if trouble == "tiny units" else 1
     beside = {"weights": {"sample_weight": world.weights(z)}, "clusters": {"cluster": cluster}}
+    arguments = {"X": X, "y": unit * y, "treatment": t, **beside.get(design, {})}
+    if trouble in ("known chances", "wrong chances"):
+        chances = world.chances(pressure).clip(1e-6, 1 - 1e-6)
+        arguments["propensity_score"] = chances if trouble == "known chances" else chances**2
+    if trouble in AFTERWARDS:
+        arguments |= AFTERWARDS[trouble](arguments, z, aside)
     pair = {"dose": (-0.5, 0.5), "arms": (0.0, 2.0)}.get(design, (0.0, 1.0))
+    threats = world.threats(pressure)
 
     X_test, z = world.covariates(_POPULATION, rng)
-    effect = world.mean(z, pair[1]) - world.mean(z, pair[0])
+    effect = np.subtract(*(world.mean(z, end, levels[:_POPULATION]) for end in pair[::-1]))
     if traits["effect"] == "constant" and np.ptp(effect) > 1e-9:
         traits["effect"] = THROUGH_A_LINK
     if design == "dose":
         traits["treated"] = None
-    return RandomStudy(
-        traits,
-        {"X": X, "y": y, "treatment": t, **beside.get(design, {})},
-        pair,
-        X_test.iloc[:TEST_ROWS],
-        effect[:TEST_ROWS],
-        float(np.average(effect, weights=world.weights(z))),
-    )
+    X_test = X_test.iloc[:TEST_ROWS]
+    if len(arguments["X"].columns) > len(X.columns):
+        X_test = AFTERWARDS[trouble]({"X": X_test}, z[:TEST_ROWS], aside)["X"]
+    average = unit * np.average(effect, weights=world.weights(z))
+    found = X_test, unit * effect[:TEST_ROWS], float(average), unit * float(np.std(y)), threats
+    return RandomStudy(traits, arguments, pair, *found)

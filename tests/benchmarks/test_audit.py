@@ -20,6 +20,7 @@ def test_a_seed_fixes_a_study():
 @pytest.mark.parametrize("design", TRAITS["design"])
 def test_a_large_trial_shows_the_stated_average(outcome, design):
     traits = {"rows": 200_000, "columns": "numbers", "assignment": "trial", "treated": 0.5}
+    traits["trouble"] = "none"
     study = draw_study(3, **traits, outcome=outcome, design=design, effect="linear")
     y, t = study.arguments["y"], study.arguments["treatment"]
     weights = study.arguments.get("sample_weight", np.ones(len(y)))
@@ -37,6 +38,7 @@ def test_a_large_trial_shows_the_stated_average(outcome, design):
 @pytest.mark.parametrize("columns", TRAITS["columns"])
 def test_without_an_effect_the_raw_difference_is_confounded(columns):
     traits = {"rows": 3000, "design": "plain", "outcome": "normal", "effect": "none"}
+    traits["trouble"] = "none"
     study = draw_study(4, **traits, columns=columns, assignment="follows the baseline", gaps="some")
     y, t = study.arguments["y"], study.arguments["treatment"]
     assert study.average == 0
@@ -45,7 +47,7 @@ def test_without_an_effect_the_raw_difference_is_confounded(columns):
 
 
 def test_ratios_are_paired_over_the_studies_that_both_fitted():
-    names = ["rows: error", "rows: interval score", "rows: coverage", "CPU s"]
+    names = ["rows: error", "rows: interval score", "rows: coverage", "rows: length", "CPU s"]
     own = pd.DataFrame(dict.fromkeys(names, (1.0, 10.0, 100.0)), [5, 6, 7])
     other = (own.mul([2, 7, 2], axis=0)).assign(failure=[None, "crashed", None]).iloc[::-1]
     cells = audit.summary(own.assign(failure=None), "rows", other)
@@ -55,7 +57,7 @@ def test_ratios_are_paired_over_the_studies_that_both_fitted():
 
 
 def test_a_refusal_is_a_result():
-    study = draw_study(1, rows=300)
+    study = draw_study(1, rows=300, trouble="none")
     study.arguments["y"][:] = 1
     assert audit.judge(study)["failure"].startswith("refused")
 
@@ -73,4 +75,4 @@ def test_another_commit_is_judged_by_its_own_code(folders, tmp_path, monkeypatch
     page = (tmp_path / "audit.md").read_text()
     assert "Failures of this code" not in page
     assert "crashed: KeyError(7)" in page.split("## Failures of HEAD")[1]
-    assert all(page.count(f"\n| {trait} |") == 2 for trait in ("all", "rows", "design"))
+    assert all(page.count(f"\n| {trait} |") == 3 for trait in ("all", "rows", "design"))
