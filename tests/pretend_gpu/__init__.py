@@ -8,7 +8,7 @@ would refuse raises a `Breach`. This shows nothing of a GPU's speed, memory or r
 only the calls that this thread makes from Python.
 """
 
-from tests.pretend_gpu.mode import pretend_gpus
+from tests.pretend_gpu.mode import pretend_gpus, real_gpus
 from tests.pretend_gpu.rules import Breach
 
-__all__ = ["Breach", "pretend_gpus"]
+__all__ = ["Breach", "pretend_gpus", "real_gpus"]

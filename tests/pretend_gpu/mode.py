@@ -38,12 +38,27 @@ def pretend_gpus():
         yield mode.calls
 
 
-class PretendCuda(TorchFunctionMode):
-    """Every call passes through here, so this is also the place to count any other kind."""
+@contextmanager
+def real_gpus():
+    """The same count, of calls that run where they were sent."""
+    with CountedCalls() as mode:
+        yield mode.calls
 
+
+class CountedCalls(TorchFunctionMode):
     def __init__(self):
         super().__init__()
         self.calls = Counter()
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        devices = [tensor.device for tensor in tensors_in([*args, *kwargs.values()])]
+        self.calls[function.__name__, max(map(str, devices), default="cpu")] += 1
+        return function(*args, **kwargs)
+
+
+class PretendCuda(CountedCalls):
+    """Every call passes through here, so this is also the place to count any other kind."""
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name, kwargs = function.__name__, kwargs or {}

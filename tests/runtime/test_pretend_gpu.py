@@ -1,4 +1,4 @@
-"""Each kind of fit and of answer on a pretend GPU, against the CPU's."""
+"""Each kind of fit and of answer on a GPU, real or else pretend, against the CPU's."""
 
 import json
 import re
@@ -28,15 +28,17 @@ from ppk_torch.integrations.botorch import EffectModel
 from ppk_torch.report import render_report
 from ppk_torch.sensitivity import sensitivity
 from tests.designs import studies as designs
-from tests.pretend_gpu import pretend_gpus
+from tests.pretend_gpu import pretend_gpus, real_gpus
 from tests.runtime.studies import design, treated_by_place, with_a_map
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sklearn.exceptions.ConvergenceWarning", "ignore::ppk_torch.errors.PPKWarning"
 )
 
-# The second GPU, so that a tensor sent to a plain "cuda" is in the wrong place.
-GPU = "cuda:1"
+IS_REAL = torch.cuda.is_available()
+gpus = real_gpus if IS_REAL else pretend_gpus
+# The last GPU, so that among several a tensor sent to a plain "cuda" is in the wrong place.
+GPU = f"cuda:{torch.cuda.device_count() - 1}" if IS_REAL else "cuda:1"
 BRIEF = {"optimizer": "lbfgs", "max_iter": 2, "n_regions": 3}
 NEW = designs.NEW
 
@@ -65,7 +67,7 @@ STUDIES = {
 
 def on_the_gpu(work):
     """The result of ``work``, which must factorise on the GPU and never on the CPU."""
-    with pretend_gpus() as calls:
+    with gpus() as calls:
         result = work()
     assert factorisations(calls).keys() == {GPU}
     return result
@@ -113,7 +115,7 @@ def test_a_fit_on_the_gpu_is_the_cpus(study):
         )
 
     expected, model = fits(study)
-    with pretend_gpus():
+    with gpus():
         assert {str(parameter.device) for parameter in model.model_.parameters()} == {GPU}
         assert_same(answers(model), answers(expected))
 
@@ -201,7 +203,7 @@ ANSWERS = (rows, averages, groups, curves, checks, held_out_checks, bounds, poli
 @pytest.mark.parametrize("study", HELD_OUT)
 def test_an_answer_on_the_gpu_is_the_cpus(study, answer):
     expected, model = fits(study)
-    with pretend_gpus() as calls:
+    with gpus() as calls:
         found = answer(model, HELD_OUT[study])
     assert "cpu" not in factorisations(calls)
     assert_same(found, answer(expected, HELD_OUT[study]))
@@ -234,7 +236,7 @@ PARTICULAR_ANSWERS = {
 @pytest.mark.parametrize(("study", "answer"), PARTICULAR_ANSWERS.values(), ids=PARTICULAR_ANSWERS)
 def test_so_is_an_answer_that_needs_a_particular_study(study, answer):
     expected, model = fits(study)
-    with pretend_gpus() as calls:
+    with gpus() as calls:
         found = answer(model)
     assert ("matmul", GPU) in calls
     assert "cpu" not in factorisations(calls)
@@ -251,7 +253,7 @@ def test_joint_posteriors_and_their_samples_stay_on_the_gpu(study):
 
     expected, model = fits(study)
     with torch.random.fork_rng(devices=[]):
-        with pretend_gpus():
+        with gpus():
             found = brought_back(tensors(model))
         assert_same(found, brought_back(tensors(expected), "cpu"))
 
@@ -333,18 +335,18 @@ def test_botorch_gets_values_and_gradients_on_the_device_of_its_points(device):
 @pytest.mark.parametrize("study", ["binary arms", "dose", "map", "paper"])
 def test_a_model_passes_between_devices_by_its_file_and_by_to(study, tmp_path):
     def assert_is_on(device, model):
-        with pretend_gpus() as calls:
+        with gpus() as calls:
             assert_same(model.effect_table(NEW), expected)
         assert {device for name, device in calls if name == "matmul"} == {device}
 
     expected, path = fits(study)[0].effect_table(NEW), tmp_path / "model.ppk"
-    with pretend_gpus():
+    with gpus():
         fits(study)[1].save(path)
         model = load(path, device=GPU)
     assert_is_on("cpu", load(path))
     assert_is_on(GPU, model)
     for device in ("cuda:0", "cpu", GPU):
-        with pretend_gpus():
+        with gpus():
             model.to(device)
         assert_is_on(device, model)
 
@@ -362,7 +364,7 @@ def test_the_command_gives_the_same_with_device_cuda(tmp_path, monkeypatch, caps
     monkeypatch.chdir(tmp_path)
     data = design("plain")[0]
     data["X"].assign(y=data["y"], t=data["treatment"]).to_csv("study.csv", index=False)
-    with pretend_gpus() as calls:
+    with gpus() as calls:
         found = run("cuda")
     assert factorisations(calls).keys() == {"cuda:0"}
     assert_same(found, run("cpu"))
@@ -371,7 +373,7 @@ def test_the_command_gives_the_same_with_device_cuda(tmp_path, monkeypatch, caps
 def test_a_propensitys_map_stays_on_the_cpu_beside_a_fit_on_the_gpu():
     data, options = treated_by_place(**BRIEF)
     expected = designs.fit(data, options)
-    with pretend_gpus():
+    with gpus():
         found = designs.fit(data, options, device=GPU)
         assert found.fit_.input_map.local.score.model.train_targets.device.type == "cpu"
         assert_same(found.average_effect(), expected.average_effect())
