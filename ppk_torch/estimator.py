@@ -47,7 +47,8 @@ from ppk_torch.inference.curves import covariate_importance
 from ppk_torch.inference.estimates import critical_value
 from ppk_torch.inference.projection import best_linear_projection
 from ppk_torch.inference.subjects import Request, Subjects
-from ppk_torch.inference.support import warn_about_overlap, warn_if_extrapolated
+from ppk_torch.inference.support import warn_if_extrapolated
+from ppk_torch.inference.threats import warn_of_threats
 from ppk_torch.policy.best_arm import best_arm, table_of_arms
 from ppk_torch.policy.tree import PolicyTree, policy_tree
 from ppk_torch.policy.value import benefit_probability, policy_value
@@ -246,11 +247,11 @@ class PropensityPatchworkKriging(BaseEstimator):
             options = Options.read(parameters)
             _require_treatment(treatment, "fit(X, y, treatment=t)")
             require_same_options(options, reading | {k: v is None for k, v in beside.items()})
-            reading["calendar"] = options.uses_calendar
+            reading["derived_columns"] = options.takes_derived_columns
             sample = prepare(X, y, treatment, **beside, **reading, shards=options.resources.shards)
             self._contrasts = contrasts_of(fit_sample(sample, options, parameters))
             self.__dict__.pop("feature_names_in_", None)
-            warn_about_overlap(self._contrasts)
+            warn_of_threats(self._contrasts)
         return self
 
     @_on_every_rank

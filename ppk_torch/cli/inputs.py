@@ -84,8 +84,7 @@ class Columns:
         }
 
     def complete(self, **gaps: np.ndarray) -> np.ndarray:
-        """The rows with an outcome, and none of these ``gaps`` by role. The rest get a note."""
-        gaps = {"outcome": ~np.isfinite(self.numbers["outcome"].to_numpy()), **gaps}
+        """The rows with none of these ``gaps`` by role. The rest get a note."""
         for role, gap in gaps.items():
             name, shards = self.roles[role], self.table.shards
             if shards.all(gap):
@@ -132,8 +131,10 @@ def read_study(arguments: Namespace, shards: Shards) -> Study:
     if arguments.treated is None and holds_amounts(examples(treatment, shards), kind):
         treatment = table.column(str(treatment.name), "number")[0]
     named, seen = (arguments.control, arguments.treated), examples(treatment, shards)
-    complete = columns.complete(treatment=missing_treatments(treatment, *named, seen))
-    if not shards.any(complete):
+    y = columns.numbers["outcome"].to_numpy()
+    untreated = missing_treatments(treatment, *named, seen)
+    complete = columns.complete(outcome=np.isinf(y), treatment=untreated)
+    if not shards.any(complete & ~np.isnan(y)):
         raise InputError("No row has both an outcome and a treatment. Check those two columns.")
     by, numbers = arguments.by, columns.numbers
     if (chance := _one_chance(arguments, table.names)) is not None:

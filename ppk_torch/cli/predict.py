@@ -46,7 +46,7 @@ def _predict(arguments: Namespace, ranks: Launch) -> None:
 
     model = model.contrast(*arguments.contrast) if arguments.contrast else model
     modifiers = None if regression or arguments.outcomes else model.fit_.sample.modifiers
-    needed = modifiers or tuple(dict.fromkeys(encoder.sources))
+    needed = modifiers or encoder.used
 
     table = read_data(arguments, needed, ranks.shards)
     outputs.check_room(arguments.effects, len(table.cells))

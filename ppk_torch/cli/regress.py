@@ -5,6 +5,7 @@ import textwrap
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from ppk_torch.cli import console, outputs
@@ -23,7 +24,8 @@ def run(arguments: Namespace) -> None:
         raise InputError("The fit would be lost. Name a file with --predictions or --model.")
     outputs.check_paths(written, {"the data": arguments.data})
     columns = read_columns(arguments, (arguments.outcome,), ALONE)
-    X, complete = columns.X, columns.complete()
+    X = columns.X
+    complete = columns.complete(outcome=~np.isfinite(columns.numbers["outcome"].to_numpy()))
     outputs.check_room(arguments.effects, len(X))
     from ppk_torch.regressor import PatchworkKriging
 
@@ -60,8 +62,7 @@ def _summary(model: "PatchworkKriging", notes: list[str]) -> str:
     if len(cuts):
         regions += f", cut on {wording.join(list(cuts.value_counts().index))}"
     lines = [
-        f"Regression of {sample.outcome_name} on "
-        f"{wording.join(list(dict.fromkeys(sample.encoder.sources)))}",
+        f"Regression of {sample.outcome_name} on {wording.join(list(sample.encoder.used))}",
         f"{len(sample.y):,} rows in {regions}",
         f"Standard deviation of the outcome {sample.y.std():.3g}, and of its noise "
         f"{model.noise_variance_**0.5:.3g}",

@@ -12,8 +12,10 @@ from ppk_torch.cli.inputs import Study
 from ppk_torch.data.text import plain
 from ppk_torch.errors import DataWarning, OverlapWarning
 from ppk_torch.estimator import PropensityPatchworkKriging, each_contrast
+from ppk_torch.inference.threats import complete_average
 from ppk_torch.policy.tree import PolicyTree
 from ppk_torch.runtime.warning import silenced
+from ppk_torch.study.other_rows import loss_by_arm
 from ppk_torch.text.decision_summary import bounds_lines, policy_lines
 from ppk_torch.text.findings import Findings
 from ppk_torch.text.layout import WIDTH
@@ -73,6 +75,10 @@ def as_json(
         "effect_modifiers": sample.modifiers,
         "lower_is_better": fit.lower_is_better,
         "left_out": sample.shards.joined(study.X.index[~study.complete].to_numpy()).tolist(),
+        "missing_outcomes": [
+            {"arm": arm, "n_missing": lost, "n_rows": total}
+            for arm, (lost, total) in loss_by_arm(sample).items()
+        ],
         "preset": fit.preset,
         "family": model.family_,
         "family_reason": fit.family_reason,
@@ -110,6 +116,7 @@ def _comparison(
         if target in findings.averages.index
     )
     groups = None if study.groups is None else model.average_effect(by=study.groups, alpha=alpha)
+    complete = complete_average(findings.contrast, findings.target, alpha)
     ratios = differences = None
     # The averages have already warned of groups that are too small.
     with silenced(DataWarning):
@@ -122,8 +129,10 @@ def _comparison(
         "treated": findings.contrast.treated,
         "n_treated": counts.n_treated,
         "method": findings.method,
-        "supported_target": findings.target,
+        "supported_target": None if findings.no_answer else findings.target,
+        "no_answer": findings.no_answer,
         "average_effect": dict(zip(averages.index, _records(averages), strict=True)),
+        "complete_rows": None if complete is None else _records(complete.to_frame().T)[0],
         "ratio": None if ratios is None else _records(ratios)[0],
         "groups": None if groups is None else _records(groups.reset_index(names="group")),
         "group_differences": differences,

@@ -1,7 +1,7 @@
 """Tables to standardised design matrices, and back."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from ppk_torch.runtime.warning import warn
 # Every stationary kernel is zero long before this many standard deviations, and squares of it
 # stay finite in float32.
 _FARTHEST = 1e12
+# The source of the design columns that describe a training row's cluster.
+CLUSTER = "(cluster)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,8 @@ class Design:
 class Encoder:
     """What was learned about each input column, and each design column's centre and scale.
 
-    ``named`` says whether the training table had names of its own to match by.
+    ``named`` says whether the training table had names of its own to match by. Any design columns
+    beyond the inputs' describe a training row's cluster, and are 0 in other rows.
     """
 
     inputs: tuple[Quantity | Category | Unused, ...]
@@ -61,12 +64,27 @@ class Encoder:
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the design columns, such as "age" and "city=Köln"."""
-        return tuple(name for covariate, _ in self.blocks() for name in covariate.columns)
+        own = [name for covariate, _ in self.blocks() for name in covariate.columns]
+        return *own, *(f"{CLUSTER} treatment {1 + j}" for j in range(self.n_cluster_columns))
 
     @property
     def sources(self) -> tuple[str, ...]:
         """The covariate that each design column comes from."""
-        return tuple(covariate.name for covariate, _ in self.blocks() for _ in covariate.columns)
+        own = [covariate.name for covariate, _ in self.blocks() for _ in covariate.columns]
+        return *own, *[CLUSTER] * self.n_cluster_columns
+
+    @property
+    def used(self) -> tuple[str, ...]:
+        """The names of the input columns that were not left out."""
+        return tuple(covariate.name for covariate, _ in self.blocks())
+
+    @property
+    def n_cluster_columns(self) -> int:
+        return len(self.centre) - sum(len(covariate.columns) for covariate, _ in self.blocks())
+
+    def with_cluster_columns(self, scale: np.ndarray) -> "Encoder":
+        centre = (0.0,) * len(scale)
+        return replace(self, centre=self.centre + centre, scale=(*self.scale, *scale.tolist()))
 
     @property
     def continuous(self) -> np.ndarray:
@@ -74,6 +92,15 @@ class Encoder:
         flags = np.zeros(len(self.centre), dtype=bool)
         for covariate, span in self.blocks():
             flags[span.start] = isinstance(covariate, Quantity) and covariate.continuous
+        return flags
+
+    @property
+    def summaries(self) -> np.ndarray:
+        """(p,) which design columns sum up a category's levels."""
+        flags = np.zeros(len(self.centre), dtype=bool)
+        for covariate, span in self.blocks():
+            if isinstance(covariate, Category):
+                flags[span.stop - len(covariate.summaries) : span.stop] = True
         return flags
 
     @property
@@ -150,7 +177,7 @@ class Encoder:
         for name, constant in self.constants.items():
             if name in columns and (departure := constant.departure(columns[name])):
                 warn(departure, DataWarning)
-        return Design(x, unseen, pd.DataFrame(table), set(self.sources) <= set(columns))
+        return Design(x, unseen, pd.DataFrame(table), set(self.used) <= set(columns))
 
     def decode(self, x: np.ndarray) -> pd.DataFrame:
         """(m, p) design rows as a table of the covariates in use, each category a valid one."""
@@ -174,7 +201,7 @@ class Encoder:
         frame, named = as_frame(X)
         if frame.shape == (0, 0):
             frame, named = pd.DataFrame(columns=list(self.covariates)), True
-        needed = enough or [covariate.name for covariate, _ in self.blocks()]
+        needed = enough or self.used
         if named:
             exact = set(frame.columns)
             spare = [name for name in frame.columns if name not in set(self.covariates)]

@@ -29,19 +29,25 @@ def shuffled(numbers: np.ndarray, total: int, undo: bool = False) -> np.ndarray:
 
 def shuffled_rows(x: np.ndarray, *others: np.ndarray) -> np.ndarray:
     """Row numbers in a reproducible random order. ``others`` tell rows with equal ``x`` apart."""
-    return np.lexsort((*others, row_keys(x)))[shuffled(np.arange(len(x)), len(x))]
+    return np.lexsort((*map(np.nan_to_num, others), row_keys(x)))[
+        shuffled(np.arange(len(x)), len(x))
+    ]
 
 
 def shuffled_places(x: np.ndarray, *others: np.ndarray, shards: Shards) -> np.ndarray:
     """Each row's place in the order of `shuffled_rows`."""
-    return shuffled(places(shards, *others, row_keys(x)), shards.count(x), undo=True)
+    return shuffled(_sorted_places(x, others, shards), shards.count(x), undo=True)
 
 
 def spread(x: np.ndarray, at_most: int, *others: np.ndarray, shards: Shards) -> Picked:
     """A reproducible random subsample: the first rows in the order of `shuffled_rows`."""
     total = shards.count(x)
     wanted = shuffled(np.arange(min(at_most, total)), total)
-    return shards.placed(places(shards, *others, row_keys(x)), wanted)
+    return shards.placed(_sorted_places(x, others, shards), wanted)
+
+
+def _sorted_places(x: np.ndarray, others: tuple[np.ndarray, ...], shards: Shards) -> np.ndarray:
+    return places(shards, *map(np.nan_to_num, others), row_keys(x))
 
 
 def spread_rows(x: np.ndarray, at_most: int, *others: np.ndarray) -> np.ndarray:

@@ -15,8 +15,21 @@ from ppk_torch.runtime.shards import ALONE, Shards
 
 
 def read_outcome(y: Any, n_rows: int) -> np.ndarray:
-    """(n,) finite float64 outcomes. Yes and no, or true and false, count as 1 and 0."""
-    return finite_numbers(as_series(y, "outcome", n_rows), "outcome", ALONE)
+    """(n,) float64 outcomes, NaN if missing. Yes and no, or true and false, count as 1 and 0."""
+    return outcome_numbers(as_series(y, "outcome", n_rows), ALONE)
+
+
+def outcome_numbers(column: pd.Series, shards: Shards) -> np.ndarray:
+    values = parse_alike(column, Conventions(), "number", shards).values
+    who = subject(column.name, "outcome")
+    if (infinite := np.isinf(values)).any():
+        raise InputError(
+            f"{who} is infinite in {wording.count(int(infinite.sum()), 'row')} "
+            f"({wording.rows(column.index, infinite)}). Correct those values, or make them missing."
+        )
+    if shards.count(values) and shards.all(np.isnan(values)):
+        raise InputError(f"{who} is missing in every row. Check that it is the right column.")
+    return values
 
 
 def split_columns(

@@ -25,10 +25,11 @@ def calibration(validation: Validation, alpha: float) -> pd.DataFrame:
     index = pd.Index(["average", "variation"], name="prediction")
     z = terms[:, usable] / scale[usable]
     equation = weights * w * observed.centred_outcome(), weights * w**2
-    found = Estimates(index[usable], *robust_regression(z, *equation, observed.sampling))
+    slopes = weights * w * observed.standing_for
+    found = Estimates(index[usable], *robust_regression(z, *equation, slopes, observed))
     if usable.any():
         weighted = z * equation[1][:, None]
-        found = validation.widened(found, weighted @ np.linalg.inv(z.T @ weighted))
+        found = found.widened(validation.unreached(weighted @ np.linalg.inv(z.T @ weighted)))
     return found.mapped(np.diag(1 / scale[usable])).table(alpha).reindex(index)
 
 

@@ -22,6 +22,7 @@ from ppk_torch.fitted.effects import weighted_effects
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.fitted.subsample import subsample
 from ppk_torch.inference.estimates import Estimates, sandwich
+from ppk_torch.inference.events import unseen_events
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import arms_fall_short
 from ppk_torch.runtime.memo import remembered
@@ -115,11 +116,14 @@ def confounding_bounds(
     rows.sample.treatment.check_target(target)
     observed = leave_one_out(contrast)
     exposure = Exposure.of(observed, target, clip)
+    size = rows.shards.sum(observed.weights @ observed.equation(target, clip).membership)
+    slopes = observed.weights / size * observed.slopes(target, clip)[0]
+    variance = unseen_events(observed, slopes[:, None])
     if arms_fall_short(contrast):
         counts = observed.weights * rows.membership(target)
         weights = counts[:, None] / rows.shards.sum(counts.sum())
-        _, variance = weighted_effects(contrast, rows.x, weights)
-        exposure = replace(exposure, extra_variance=variance.item())
+        variance += weighted_effects(contrast, rows.x, weights)[1]
+    exposure = replace(exposure, extra_variance=variance.item())
     if names is None:
         return exposure.table(pd.DataFrame([shares], [target], SHARES, dtype=float), asked.alpha)
     strengths = times * covariate_strengths(contrast, target, clip).loc[names]
@@ -130,7 +134,7 @@ def _covariates(rows: Subjects, benchmark: Any) -> list[str]:
     listed = list(benchmark) if pd.api.types.is_list_like(benchmark) else [benchmark]
     if not listed:
         raise InputError("benchmark is empty. Name a covariate, or leave it out.")
-    names, used = [rows.name(given) for given in listed], rows.sample.encoder.sources
+    names, used = [rows.name(given) for given in listed], rows.sample.encoder.used
     for given, name in zip(listed, names, strict=True):
         if name is None:
             raise InputError(
@@ -147,7 +151,8 @@ def _covariates(rows: Subjects, benchmark: Any) -> list[str]:
 
 def strongest_covariate(contrast: Contrast, target: str = "all", clip: float = CLIP) -> str:
     """The covariate whose hidden twin could bias the average most."""
-    outcome, treatment = (shares := covariate_strengths(contrast, target, clip)).to_numpy().T
+    shares = covariate_strengths(contrast, target, clip).loc[list(contrast.sample.encoder.used)]
+    outcome, treatment = shares.to_numpy().T
     # In a trial no covariate moves the treatment, and the outcome decides.
     return str(shares.index[np.argmax(outcome * (treatment / (1 - treatment) + 1e-12))])
 

@@ -6,6 +6,8 @@ beforehand rather than taken from the fitted effects, whose shape was tuned on t
 """
 
 import itertools
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,10 +17,22 @@ from sklearn.linear_model import Ridge
 from ppk_torch.data.sampling import Sampling
 from ppk_torch.fitted.contrast import Contrast, Contrasts
 from ppk_torch.fitted.held_out import leave_one_out
+from ppk_torch.inference.events import unseen_events
+from ppk_torch.study.gaps import complete_rows
+from ppk_torch.study.levels import outcome_columns
 from ppk_torch.treatments.influence import CrossFitted
 
 N_THRESHOLDS = 9
 FEWEST_BESIDE_STEP = 20
+
+
+class Terms(NamedTuple):
+    """Each row's u, and its weight. ``unseen`` is the variance that few events hide from Σ u."""
+
+    signal: np.ndarray
+    weight: np.ndarray
+    sampling: Sampling
+    unseen: float
 
 
 def heterogeneity_of_all(contrasts: Contrasts) -> pd.DataFrame:
@@ -29,8 +43,12 @@ def heterogeneity_of_all(contrasts: Contrasts) -> pd.DataFrame:
 
 def heterogeneity_of(contrast: Contrast) -> pd.DataFrame:
     sample = contrast.sample
-    x = sample.x if sample.modifiers is None else sample.x[:, sample.modifying]
-    return heterogeneity_test(x, leave_one_out(contrast))
+    rows = np.flatnonzero(sample.in_fit & complete_rows(sample))
+    rows = rows if len(rows) >= FEWEST_BESIDE_STEP else np.flatnonzero(sample.in_fit)
+    # A column that was made from other rows' outcomes would tie the rows together.
+    columns = sample.modifying & ~outcome_columns(sample)
+    x = sample.x[np.ix_(rows, columns)] if columns.any() else np.zeros((len(rows), 1))
+    return heterogeneity_test(x, replace(leave_one_out(contrast), standing_for=1.0).take(rows))
 
 
 def heterogeneity_test(x: np.ndarray, observed: CrossFitted) -> pd.DataFrame:
@@ -42,11 +60,12 @@ def heterogeneity_test(x: np.ndarray, observed: CrossFitted) -> pd.DataFrame:
     weight = precision * w**2
     signal = precision * w * outcome
     signal -= weight * signal.sum() / weight.sum()
-    terms = signal, weight, observed.sampling
+    unseen = unseen_events(observed, (precision * w)[:, None]).item()
+    terms = Terms(signal, weight, observed.sampling, unseen)
     p_values = {
-        "trend": _sum_of_squares(_without_small_groups(scaled), *terms),
-        "step": _largest_step(scaled, *terms),
-        "interaction": _largest_product(scaled, *terms),
+        "trend": _sum_of_squares(_without_small_groups(scaled), terms),
+        "step": _largest_step(scaled, terms),
+        "interaction": _largest_product(scaled, terms),
     }
     p_values = {"any": any_of(np.array(list(p_values.values()))), **p_values}
     return pd.DataFrame({"p_value": p_values}).rename_axis("variation")
@@ -73,12 +92,13 @@ def _precision(scaled: np.ndarray, residual: np.ndarray, used: np.ndarray) -> np
     return np.exp(-2 * ridge.predict(scaled))
 
 
-def _sum_of_squares(
-    features: np.ndarray, signal: np.ndarray, weight: np.ndarray, sampling: Sampling
-) -> float:
+def _sum_of_squares(features: np.ndarray, given: Terms) -> float:
     """The p-value of ‖Σ signal × features‖², from a chi-square matched on three moments."""
-    terms = sampling.totals((features - weight @ features / weight.sum()) * signal[:, None])
-    spectrum = np.maximum(np.linalg.eigvalsh(terms.T @ terms), 0)
+    signal, weight, sampling, unseen = given
+    centred = features - weight @ features / weight.sum()
+    terms = sampling.totals(centred * signal[:, None])
+    hidden = unseen * (centred.T * weight) @ centred / weight.sum()
+    spectrum = np.maximum(np.linalg.eigvalsh(terms.T @ terms + hidden), 0)
     total = spectrum.sum()
     if total == 0:
         return 1.0
@@ -92,10 +112,9 @@ def _sum_of_squares(
     return float(chi2.sf(freedom + standardised * np.sqrt(2 * freedom), freedom))
 
 
-def _largest_step(
-    scaled: np.ndarray, signal: np.ndarray, weight: np.ndarray, sampling: Sampling
-) -> float:
+def _largest_step(scaled: np.ndarray, given: Terms) -> float:
     """The p-value of the best split of the rows at a decile of one covariate."""
+    signal, weight, sampling, unseen = given
     statistics, squared = [], signal**2
     levels = np.arange(1, N_THRESHOLDS + 1) / (N_THRESHOLDS + 1)
     for column in scaled.T:
@@ -111,15 +130,15 @@ def _largest_step(
             below = np.bincount(cells, signal, (sampling.count_clusters() or 0) * len(count))
             below = below.reshape(-1, len(count)).cumsum(1)
             variance = np.square(below - share * below[:, -1:]).sum(0)
+        variance += unseen * np.maximum(share, 1 - share) ** 2
         usable = (np.minimum(count, len(signal) - count) >= FEWEST_BESIDE_STEP) & (variance > 0)
         statistics.extend(np.abs(total[usable]) / np.sqrt(variance[usable]))
     return _best_of(np.array(statistics))
 
 
-def _largest_product(
-    scaled: np.ndarray, signal: np.ndarray, weight: np.ndarray, sampling: Sampling
-) -> float:
+def _largest_product(scaled: np.ndarray, given: Terms) -> float:
     """The p-value of the best product of two covariates, squares included."""
+    signal, weight, sampling, unseen = given
 
     def sums(features: np.ndarray, by: np.ndarray) -> np.ndarray:
         return ((features.T * by) @ features)[np.triu_indices(scaled.shape[1])]
@@ -134,6 +153,7 @@ def _largest_product(
             variance[start:stop] = np.square(sampling.totals(terms)).sum(0)
     # The square of a column with two equally common values is constant.
     usable = variance > 1e-9 * squared.sum()
+    variance += unseen * sums(scaled**4, weight) / sums(scaled**2, weight).clip(1e-300)
     return _best_of(np.abs(sums(scaled, signal)[usable]) / np.sqrt(variance[usable]))
 
 

@@ -13,6 +13,7 @@ from ppk_torch.errors import InputError
 from ppk_torch.fitted.effects import effect_means
 from ppk_torch.inference.subjects import Subjects
 from ppk_torch.runtime.shards import ALONE
+from ppk_torch.study.levels import as_queried
 
 MOST_ROWS = 50_000
 TREES = {"max_iter": 60, "max_depth": 3, "early_stopping": False, "random_state": 0}
@@ -31,25 +32,26 @@ def r_loss(rows: Subjects, y: Any, treatment: Any, sample_weight: Any = None) ->
         )
     weights, sample = rows.weights(sample_weight), rows.sample
     observed = read_observed(rows, y, treatment, Sampling.of(weights, None, ALONE))
-    y, t = observed.y, observed.t
+    known, sample = (weights > 0) & ~np.isnan(observed.y), sample.at(sample.in_fit)
+    x, y, t, weights = (part[known] for part in (rows.x, observed.y, observed.t, weights))
     levels = sample.treatment.levels(sample.t)
 
     def shares(t: np.ndarray) -> np.ndarray:
         return np.column_stack([np.interp(t, levels, own) for own in np.eye(len(levels))[1:]])
 
     had = shares(t)
-    if np.array_equal(y, sample.y) and np.array_equal(rows.x, sample.x):
+    if np.array_equal(y, sample.y) and np.array_equal(x, as_queried(sample)):
         # Predicting the rows that they were fitted on would flatter the nuisance models.
         expected = np.empty((len(y), len(levels)))
-        units = sample.sampling.units(shuffled_rows(rows.x, t, y))
+        units = sample.sampling.units(shuffled_rows(x, t, y))
         fold = units * 3 // (units.max() + 1)
         for learn, judge in ((fold != k, fold == k) for k in range(3)):
             expected[judge] = _nuisances(
-                rows.x[learn], y[learn], had[learn], sample.weights[learn], rows.x[judge]
+                sample.x[learn], y[learn], had[learn], sample.weights[learn], sample.x[judge]
             )
     else:
-        expected = _nuisances(sample.x, sample.y, shares(sample.t), sample.weights, rows.x)
-    effects = [effect_means(rows.contrast.fit, (levels[0], level), rows.x) for level in levels[1:]]
+        expected = _nuisances(sample.x, sample.y, shares(sample.t), sample.weights, x)
+    effects = [effect_means(rows.contrast.fit, (levels[0], level), x) for level in levels[1:]]
     residual = y - expected[:, 0] - ((had - expected[:, 1:]) * np.transpose(effects)).sum(1)
     return float(np.average(residual**2, weights=weights))
 

@@ -68,4 +68,4 @@ def _estimates(
     shares = counts[:, None] / n
     influence = shares * (influence - counts @ influence / n)
     found = Estimates(index, signal @ (shares * weights), *sandwich(influence, observed.sampling))
-    return validation.widened(found, shares * weights)
+    return found.widened(validation.extra_covariance(shares * weights, clip))

@@ -19,17 +19,22 @@ from ppk_torch.fitted.contrast import Contrast, chances
 from ppk_torch.fitted.effects import effects, weighted_effects
 from ppk_torch.fitted.fit import Fit
 from ppk_torch.fitted.held_out import cross_fitted, leave_one_out
+from ppk_torch.fitted.loss import outcome_weights
 from ppk_torch.fitted.outcomes import outcomes_under
 from ppk_torch.fitted.subsample import regions_for_share
 from ppk_torch.fitting.procedure import refit
 from ppk_torch.inference.averages import group_means
 from ppk_torch.inference.estimates import Estimates
+from ppk_torch.inference.events import unseen_events
 from ppk_torch.inference.groups import Groups
-from ppk_torch.inference.subjects import Subjects
+from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import arms_fall_short
 from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.runtime.warning import silenced
+from ppk_torch.study.cluster_levels import in_their_clusters
+from ppk_torch.study.gaps import complete_rows
+from ppk_torch.study.levels import knowing_only
 from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.influence import CrossFitted
 from ppk_torch.treatments.protocol import Assigned
@@ -61,7 +66,7 @@ class Judged:
     x: np.ndarray
     observed: CrossFitted
 
-    def extra_covariance(self, weights: np.ndarray) -> np.ndarray:
+    def unreached(self, weights: np.ndarray) -> np.ndarray:
         """The covariance of sums of effects with ``weights`` (m, q), beyond what outcomes show.
 
         That is the posterior's where overlap is too poor for influence values, and otherwise 0.
@@ -70,15 +75,16 @@ class Judged:
             return np.zeros((weights.shape[1],) * 2)
         return np.nan_to_num(weighted_effects(self.contrast, self.x, weights)[1])
 
-    def widened(self, estimates: Estimates, weights: np.ndarray) -> Estimates:
-        """Estimates of sums of effects with ``weights``, with their `extra_covariance` added."""
-        return estimates.widened(self.extra_covariance(weights))
+    def extra_covariance(self, weights: np.ndarray, clip: float) -> np.ndarray:
+        """All that the sandwich leaves out, of sums of doubly robust signals with ``weights``."""
+        slopes = self.observed.slopes("all", clip)[0]
+        return self.unreached(weights) + unseen_events(self.observed, weights * slopes[:, None])
 
     def group_effects(self, groups: Groups, clip: float) -> Estimates:
         """The doubly robust average effect in each group of the rows."""
-        weights, sampling = self.observed.weights, self.observed.sampling
-        found = group_means(self.observed.equation("all", clip), groups, weights, sampling)
-        return self.widened(found, groups.shares(weights))
+        weights = self.observed.weights
+        found = group_means(self.observed, Request(clip=clip), groups, weights)
+        return found.widened(self.unreached(groups.shares(weights).toarray()))
 
 
 @dataclass(frozen=True)
@@ -96,6 +102,7 @@ class HalfFit(NamedTuple):
     fit: Fit
     learning: np.ndarray
     judging: np.ndarray
+    x: np.ndarray  # every training row, as this fit takes it
 
 
 def validate(contrast: Contrast, held_out: HeldOut) -> Validation:
@@ -112,16 +119,17 @@ def half_fit(fit: Fit) -> HalfFit:
     """Refit on a random half of the training rows."""
     learning, judging = _halves(fit.sample)
     n_regions = regions_for_share(fit, len(learning) / len(fit.sample.y))
+    x = knowing_only(fit.sample, learning)
     # The full fit has already warned about these rows.
     with silenced(PPKWarning):
-        half = refit(fit, fit.sample.take(learning), n_regions=n_regions)
-    return HalfFit(half, learning, judging)
+        half = refit(fit, replace(fit.sample, x=x).take(learning), n_regions=n_regions)
+    return HalfFit(half, learning, judging[complete_rows(fit.sample)[judging]], x)
 
 
 @remembered
 def _half_effects(contrast: Contrast) -> tuple[np.ndarray, np.ndarray]:
     half = half_fit(contrast.fit)
-    return effects(replace(contrast, fit=half.fit), contrast.sample.x[half.judging])
+    return effects(replace(contrast, fit=half.fit), half.x[half.judging])
 
 
 def _on_held_out_rows(contrast: Contrast, given: HeldOut) -> Validation:
@@ -137,7 +145,7 @@ def _on_held_out_rows(contrast: Contrast, given: HeldOut) -> Validation:
     sampling = Sampling.read(given.sample_weight, given.cluster, index, ALONE)
     observed = read_observed(rows, given.y, given.treatment, sampling)
     side = rows.sample.treatment.sides(observed.t, contrast.pair)
-    if min(sizes := [np.sum(side == arm) for arm in (1, 0)]) < 2:
+    if min(sizes := [np.sum(side[~np.isnan(observed.y)] == arm) for arm in (1, 0)]) < 2:
         raise InputError(
             f"The held-out rows hold {sizes[0]} treated and {sizes[1]} control rows, "
             "but a comparison needs at least 2 of each. Hold out more rows."
@@ -145,9 +153,11 @@ def _on_held_out_rows(contrast: Contrast, given: HeldOut) -> Validation:
     if known is not None:
         known = rows.column(known, "propensity_score") if isinstance(known, str) else known
         known = rows.sample.treatment.read_known_scores(known, index)
-    predicted = outcomes_under(contrast, rows.x, (*contrast.pair, observed.t)).T
-    observed = observed._replace(known_scores=known)
-    judged = cross_fitted(contrast, observed, chances(contrast, rows.x, known), predicted)
+    x = in_their_clusters(rows.sample, rows.x, observed.t, sampling)
+    predicted = outcomes_under(contrast, x, (*contrast.pair, observed.t)).T
+    observed = observed._replace(x=x, known_scores=known)
+    standing_for = outcome_weights(rows.sample, observed)
+    judged = cross_fitted(contrast, observed, chances(contrast, x, known), predicted, standing_for)
     return Validation(contrast, rows.x, judged, *rows.effects(), np.arange(len(rows)))
 
 
@@ -166,9 +176,12 @@ def read_observed(rows: Subjects, y: Any, treatment: Any, sampling: Sampling) ->
 
 
 def _halves(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """Two disjoint random sets of rows, each with the sample's share of each arm."""
+    """Two disjoint random sets of rows with weight, each with the sample's share of each arm."""
+    if not (counted := sample.weights > 0).all():
+        learning, judging = (np.flatnonzero(counted)[half] for half in _halves(sample.at(counted)))
+        return learning, judging
     t = sample.treatment.strata(sample.t, ALONE)
-    smaller_arm = int(np.bincount(t.astype(int)).min())
+    smaller_arm = int(np.bincount(t.astype(int), sample.in_fit).min())
     if smaller_arm < FEWEST_IN_ARM:
         raise InputError(
             f"The smaller arm has {smaller_arm} rows, but learning on one half and judging on the "

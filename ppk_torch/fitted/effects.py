@@ -20,6 +20,7 @@ from ppk_torch.gp.distribution import ExactNormal
 from ppk_torch.runtime.memo import is_remembered, remember, remembered
 from ppk_torch.runtime.routes import places
 from ppk_torch.runtime.shards import ALONE
+from ppk_torch.study.levels import as_queried
 from ppk_torch.treatments.protocol import RowPair
 
 _SPREAD_ROWS, _MOST_CONTRASTS = 200, 50
@@ -48,13 +49,13 @@ def effect_means(fit: Fit, pair: RowPair, x: np.ndarray) -> np.ndarray:
 
 @remembered
 def training_effects(contrast: Contrast) -> Moments:
-    return effects(contrast, contrast.sample.x)
+    return effects(contrast, as_queried(contrast.sample))
 
 
 def training_effects_at(contrast: Contrast, rows: np.ndarray) -> Moments:
     """The effects' means and variances at some training rows, without paying for the others."""
     if len(rows) < len(contrast.sample.y):
-        return effects(contrast, contrast.sample.x[rows])
+        return effects(contrast, as_queried(contrast.sample)[rows])
     mean, variance = training_effects(contrast)
     return mean[rows], variance[rows]
 
@@ -65,7 +66,7 @@ def share_training_effects(contrast: Contrast) -> None:
     # One process may have them already, from a summary, and the others still need its share.
     wanted = fit.resources.group.size > 1 or not is_remembered(training_effects, contrast)
     if wanted and fit.sample.modifiers is None and not fit.is_sharded:
-        inputs = inputs_at(fit, fit.sample.x, contrast.pair[0])
+        inputs = inputs_at(fit, as_queried(fit.sample), contrast.pair[0])
         moments = predictor(fit).effects(inputs, steps_between(fit, *contrast.pair), shared=True)
         remember(training_effects, contrast, tuple(map(to_numpy, moments)))
 

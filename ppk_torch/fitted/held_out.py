@@ -7,6 +7,7 @@ cluster's other rows remain, and those are independent of the row's error.
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,12 +16,15 @@ from torch import Tensor
 
 from ppk_torch.families.link import merged
 from ppk_torch.fitted.contrast import Contrast, training_chances
-from ppk_torch.fitted.fit import Fit
+from ppk_torch.fitted.fit import Fit, Origins
+from ppk_torch.fitted.loss import outcome_weights
+from ppk_torch.fitted.outcomes import outcomes_under
 from ppk_torch.fitted.queries import predictor, to_numpy, to_tensor
 from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.routes import look_up
+from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.influence import Chances, CrossFitted
-from ppk_torch.treatments.protocol import Assigned
+from ppk_torch.treatments.protocol import Assigned, Pair
 
 # The share of a cluster's prior precision that stays, so that its processes stay identified.
 _KEPT = 0.01
@@ -29,28 +33,67 @@ _KEPT = 0.01
 @remembered
 def leave_one_out(contrast: Contrast) -> CrossFitted:
     """The training rows, beside their outcomes as predicted without the row or its cluster."""
-    fit, sample = contrast.fit, contrast.sample
-    means = _held_out_means(fit)
-    inputs, by_row = _training_inputs(fit)
-    inputs = by_row(inputs)
-    assignment, x = fit.input_map.assignment, partial(fit.input_map.warp, sample.x)
-    observed = assignment.observed_loads(x, sample.t, sample.further)
-    imposed = (assignment.loads(np.atleast_1d(t)) for t in (*contrast.pair, sample.t))
-    steps = (to_tensor(fit, loads - observed) for loads in imposed)
-    predicted = [to_numpy(predictor(fit).outcome(means, inputs, step).value) for step in steps]
-    return cross_fitted(contrast, sample.assigned, training_chances(contrast), predicted)
+    sample, in_fit = contrast.sample, contrast.sample.in_fit
+    predicted = np.empty((3, len(in_fit)))
+    predicted[:, in_fit] = _held_out_outcomes(contrast.fit, contrast.pair)
+    if not sample.shards.all(in_fit):
+        treatments = *contrast.pair, sample.t[~in_fit]
+        predicted[:, ~in_fit] = outcomes_under(contrast, sample.x[~in_fit], treatments).T
+    rows, chances = sample.assigned, training_chances(contrast)
+    return cross_fitted(contrast, rows, chances, predicted, _training_outcome_weights(sample))
 
 
 def cross_fitted(
-    contrast: Contrast, rows: Assigned, chances: Chances, predicted: Iterable[np.ndarray]
+    contrast: Contrast,
+    rows: Assigned,
+    chances: Chances,
+    predicted: Iterable[np.ndarray],
+    standing_for: np.ndarray | float,
 ) -> CrossFitted:
-    """Rows beside their outcomes as ``predicted`` under each of the pair, then under their own."""
+    """Rows beside their outcomes as ``predicted`` under each of the pair, then under their own.
+
+    ``standing_for`` is their `outcome_weights`.
+    """
     before, after, own = predicted
     input_map, pair = contrast.fit.input_map, contrast.pair
     side, effect = contrast.sample.treatment.sides(rows.t, pair), after - before
-    found = CrossFitted(rows.y, side, chances.after, before, effect, rows.sampling, chances.either)
-    return input_map.assignment.cross_fitted(
-        found, pair, partial(input_map.warp, rows.x), rows, own
+    found = CrossFitted(
+        rows.y, side, chances.after, before, effect, rows.sampling, chances.either, standing_for
+    )
+    return input_map.weighting.cross_fitted(found, pair, partial(input_map.warp, rows.x), rows, own)
+
+
+@remembered
+def _training_outcome_weights(sample: Sample) -> np.ndarray | float:
+    return outcome_weights(sample, sample.assigned)
+
+
+def _held_out_outcomes(whole: Fit, pair: Pair) -> list[np.ndarray]:
+    """At the rows in the fit: under each treatment of the ``pair``, then under their own."""
+    means, fit = _held_out_means(whole), _without_other_rows(whole)
+    sample, (inputs, by_row) = fit.sample, _training_inputs(fit)
+    inputs = by_row(inputs)
+    assignment, x = fit.input_map.assignment, partial(fit.input_map.warp, sample.x)
+    observed = assignment.observed_loads(x, sample.t, sample.further)
+    imposed = (assignment.loads(np.atleast_1d(t)) for t in (*pair, sample.t))
+    steps = (to_tensor(fit, loads - observed) for loads in imposed)
+    return [to_numpy(predictor(whole).outcome(means, inputs, step).value) for step in steps]
+
+
+def _without_other_rows(fit: Fit) -> Fit:
+    """The fit as it was tuned, on the rows with an outcome and a weight."""
+    rows, input_map = fit.sample.in_fit, fit.input_map
+    if (sample := fit.sample.at(rows)) is fit.sample:
+        return fit
+    scores = fit.propensities[rows]
+    if sample.known_scores is None and sample.shards.any(fit.sample.lost):
+        scores = input_map.assignment.propensities(input_map.warp(sample.x))
+    return replace(
+        fit,
+        sample=sample,
+        propensities=scores,
+        guess=None if fit.guess is None else fit.guess[rows],
+        origins=fit.origins and Origins(*(part[rows] for part in fit.origins)),
     )
 
 
@@ -68,8 +111,9 @@ def _training_inputs(fit: Fit) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
 
 
 @remembered
-def _held_out_means(fit: Fit) -> Tensor:
-    """The means (N, 1 + L) of f and each θ at each training row, as predicted without it."""
+def _held_out_means(whole: Fit) -> Tensor:
+    """The means (N, 1 + L) of f and each θ at each row in the fit, as predicted without it."""
+    fit = _without_other_rows(whole)
     inputs, by_row = _training_inputs(fit)
     n_rows, model = len(fit.sample.y), fit.model
     given = (
@@ -78,8 +122,8 @@ def _held_out_means(fit: Fit) -> Tensor:
         np.ones(n_rows) if fit.origins is None else fit.origins.counts,
     )
     y, guess, counts = (inputs.new_tensor(part, dtype=torch.float64) for part in given)
-    described = predictor(fit).described
-    posterior = predictor(fit).posterior.without_extra_covariance()
+    described = predictor(whole).described
+    posterior = predictor(whole).posterior.without_extra_covariance()
     moments = posterior.joint_moments(described.processes(inputs, clusters=True))
     (means, covariance), inputs = (by_row(part.double()) for part in moments), by_row(inputs)
     effects, size = described.effect_loads(inputs).double(), 1 + described.n_effects

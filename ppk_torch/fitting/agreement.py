@@ -61,7 +61,7 @@ def follow_lead(shards: Shards, *modules: nn.Module) -> None:
 def _mark(value: Any) -> float:
     """A number that tells values apart. Arrays that differ by rounding give nearly the same."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiu":
-        table = value.reshape(len(value), -1)
+        table = np.nan_to_num(value.reshape(len(value), -1))
         sums = np.sin(np.arange(1, 1 + len(table))) @ table @ np.linspace(1, 2, table.shape[1])
         size = max(table.max(), -table.min()) or 1
         return float(sums / size + np.log(size) + np.sqrt(value.size))

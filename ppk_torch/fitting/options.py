@@ -136,8 +136,8 @@ class Options(SolverOptions):
         )
 
     @property
-    def uses_calendar(self) -> bool:
-        """Whether a date adds columns. A user's kernel or classifier may count on their places."""
+    def takes_derived_columns(self) -> bool:
+        """Whether dates and clusters add columns. A user's kernel or classifier may count them."""
         own = self.propensity is not None or any(isinstance(k, Kernel) for k in self.kernels)
         return self.preset != "paper" and not own
 

@@ -17,6 +17,7 @@ from ppk_torch.fitting.agreement import require_same_rows
 from ppk_torch.fitting.default.steps import tune_default
 from ppk_torch.fitting.family_choice import choose_family
 from ppk_torch.fitting.options import Options
+from ppk_torch.fitting.other_rows import for_all_rows
 from ppk_torch.fitting.paper import tune_paper
 from ppk_torch.optimisers.lbfgs import unsettled
 from ppk_torch.runtime.memo import remember
@@ -34,13 +35,15 @@ def fit_sample(sample: Sample, options: Options, parameters: Mapping[str, Any]) 
     require_same_rows(sample, options)
     if options.preset == "paper" and (kinds := unnamed_kinds(parameters)):
         raise InputError(f"The paper's model cannot take {join(kinds)}. Use the default preset.")
-    family, reason = choose_family(sample, options)
+    learning = sample.at(sample.in_fit)
+    family, reason = choose_family(learning, options)
     scale = (0.0, 1.0)
     if options.standardize_outcome:
-        scale = family.standardise(sample.outcomes.modelled, sample.shards)
+        scale = family.standardise(learning.outcomes.modelled, sample.shards)
     tune = tune_paper if options.preset == "paper" else tune_default
     with torch.inference_mode(False), torch.no_grad():
-        tuned, mix, settled = tune(sample, Link(family, *scale), options)
+        tuned, mix, settled = tune(learning, Link(family, *scale), options)
+        tuned = for_all_rows(tuned, sample, options)
         conditioned = condition(tuned.model.eval(), options.resources, mix)
     for note in tuned.notes:
         warn(note, PPKWarning)

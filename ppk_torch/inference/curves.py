@@ -15,9 +15,11 @@ from ppk_torch.fitted.effects import effect_means, weighted_effects
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.fitted.outcomes import outcomes_under, weighted_outcomes
 from ppk_torch.inference.estimates import Estimates, sandwich
+from ppk_torch.inference.events import unseen_events
 from ppk_torch.inference.groups import as_numbers, is_continuous, level_groups
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import warn_if_extrapolated
+from ppk_torch.inference.unseen import method_for
 from ppk_torch.runtime.shards import ALONE
 
 BANDWIDTH = 0.04  # of the Gaussian window, as a share of the rows
@@ -36,19 +38,22 @@ def effect_curves(
 
     All the curves share one pass over the rows.
     """
-    windows = [_windows(rows.column(name, "covariate"), n_points) for name in covariates]
+    columns = [rows.column(name, "covariate") for name in covariates]
+    windows = [_windows(column, n_points) for column in columns]
     weights = np.hstack([window for _, window in windows])
     if rows.is_training and rows.sample.sampling.weights is not None:
         weights *= rows.weights(None).clip(1e-12)[:, None]
         weights /= weights.sum(0)
     index = pd.RangeIndex(weights.shape[1])
-    if rows.method(asked.method) == "posterior":
+    if method_for(rows, asked.method, columns) == "posterior":
         found = Estimates(index, *weighted_effects(rows.contrast, rows.x, weights))
     else:
         observed = leave_one_out(rows.contrast)
         signal = observed.signal(asked.clip)
         influence = weights * (signal[:, None] - signal @ weights)
         found = Estimates(index, signal @ weights, *sandwich(influence, observed.sampling))
+        slopes = observed.slopes("all", asked.clip)[0]
+        found = found.widened(unseen_events(observed, weights * slopes[:, None]))
     curves, start = [], 0
     for values, _ in windows:
         curves.append(found.part(slice(start, start + len(values)), values).band(asked.alpha))
@@ -145,7 +150,7 @@ def covariate_importance(rows: Subjects) -> pd.DataFrame:
     """
     sources, names = rows.sample.encoder.sources, rows.covariates
     n_rows = int(np.clip(PREDICTIONS // (len(names) + 1), FEWEST_ROWS, MOST_ROWS))
-    x = rows.x[rows.typical(n_rows)]
+    x = rows.x[rows.described(n_rows)]
     donors = x[np.random.default_rng(0).permutation(len(x))]
     shuffled = [np.where([source == name for source in sources], donors, x) for name in names]
     stacked = np.vstack([x, *shuffled])

@@ -12,6 +12,7 @@ from scipy.stats import t as student
 
 from ppk_torch.data.sampling import Sampling
 from ppk_torch.errors import InputError
+from ppk_torch.runtime.shards import Shards
 
 BAND_DRAWS = 20_000
 
@@ -25,6 +26,12 @@ def critical_value(alpha: float) -> float:
     return float(norm.isf(alpha / 2))
 
 
+def gram(columns: Any, shards: Shards) -> np.ndarray:
+    """The products of the ``columns`` (n, q), which may be sparse, summed over all the rows."""
+    product = columns.T @ columns
+    return shards.sum(product.toarray() if sparse.issparse(product) else product)
+
+
 def sandwich(influence: Any, sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
     """The covariance and the degrees of freedom of q estimates whose errors are the column sums of
     ``influence`` (n, q), which may be sparse. Every frequentist interval comes through here.
@@ -32,17 +39,12 @@ def sandwich(influence: Any, sampling: Sampling) -> tuple[np.ndarray, np.ndarray
     An estimate rests on fewer clusters than there are if they weigh unequally in it. That number,
     G, is Satterthwaite's. The variance is raised by G / (G − 1), with G − 1 degrees of freedom.
     """
-    total = sampling.shards.sum
-
-    def gram(columns: Any) -> np.ndarray:
-        product = columns.T @ columns
-        return total(product.toarray() if sparse.issparse(product) else product)
-
-    covariance = gram(sampling.totals(influence))
+    shards, total = sampling.shards, sampling.shards.sum
+    covariance = gram(sampling.totals(influence), shards)
     if sampling.clusters is None:
         return covariance, np.full(len(covariance), np.inf)
     sizes = sampling.totals(abs(influence))
-    sizes = sizes * (1 / np.sqrt(np.diag(gram(sizes))).clip(1e-150))
+    sizes = sizes * (1 / np.sqrt(np.diag(gram(sizes, shards))).clip(1e-150))
     squares = sizes * sizes
     with np.errstate(divide="ignore", invalid="ignore"):
         count = total(squares.sum(0)) ** 2 / total((squares * squares).sum(0))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from scipy import sparse
 
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.shards import Shards
@@ -31,10 +32,14 @@ class Groups:
         """For each group, how many ``used`` rows the smaller of its two sides has."""
         return np.minimum(*(self.totals(used & (side == arm)) for arm in (0, 1)))
 
-    def shares(self, weights: np.ndarray) -> np.ndarray:
+    def columns(self, values: np.ndarray) -> sparse.csr_array:
+        """(n, q), each row's value in the column of its group."""
+        places = np.arange(len(values)), self.codes
+        return sparse.csr_array((values, places), (len(values), len(self.labels)))
+
+    def shares(self, weights: np.ndarray) -> sparse.csr_array:
         """(n, q), each row's share of its group's weight. A group without weight has none."""
-        members = self.codes[:, None] == np.arange(len(self.labels))
-        return members * (weights / self.totals(weights).clip(1e-300)[self.codes])[:, None]
+        return self.columns(weights / self.totals(weights).clip(1e-300)[self.codes])
 
 
 def weight_below(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -107,6 +112,10 @@ def quartile_groups(column: pd.Series, shards: Shards) -> Groups:
         if len(set(labels)) == len(labels):
             break
     return _with_missing(codes, labels, column.name, shards)
+
+
+def quartile_or_level_groups(column: pd.Series, shards: Shards) -> Groups:
+    return (quartile_groups if is_continuous(column, shards) else level_groups)(column, shards)
 
 
 def make_groups(column: pd.Series, shards: Shards) -> Groups:

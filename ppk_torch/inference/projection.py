@@ -5,24 +5,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppk_torch.data.sampling import Sampling
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.fitted.effects import weighted_effects
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.inference.estimates import Estimates, sandwich
+from ppk_torch.inference.events import unseen_events
 from ppk_torch.inference.groups import regression_terms
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import arms_fall_short
+from ppk_torch.inference.unseen import method_for
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.runtime.warning import warn
+from ppk_torch.treatments.influence import CrossFitted
 
 INTERCEPT = "(intercept)"
 
 
 def best_linear_projection(rows: Subjects, asked: Request, covariates: Any) -> pd.DataFrame:
-    method, weights = rows.method(asked.method), rows.weights(asked.weights)
-    terms, shards = regression_terms(_chosen(rows, covariates), rows.shards), rows.shards
+    chosen, weights = _chosen(rows, covariates), rows.weights(asked.weights)
+    named = [] if covariates is None else [column for _, column in chosen.items()]
+    method = method_for(rows, asked.method, named)
+    terms, shards = regression_terms(chosen, rows.shards), rows.shards
     tilted = weights * rows.membership(asked.target)
     terms = _independent(terms, tilted > 0, shards)
 
@@ -43,20 +47,21 @@ def best_linear_projection(rows: Subjects, asked: Request, covariates: Any) -> p
     observed = leave_one_out(rows.contrast)
     equation = observed.equation(asked.target, asked.clip)
     signal, weight = weights * equation.signal, weights * equation.membership
-    found = Estimates(index, *robust_regression(z, signal, weight, observed.sampling))
+    slopes = weights * observed.slopes(asked.target, asked.clip)[0]
+    found = Estimates(index, *robust_regression(z, signal, weight, slopes, observed))
     if arms_fall_short(rows.contrast):
         found = found.widened(posterior().covariance)
     return found.mapped(to_units).tested(asked.alpha)
 
 
 def robust_regression(
-    z: np.ndarray, signal: np.ndarray, weight: np.ndarray, sampling: Sampling
+    z: np.ndarray, signal: np.ndarray, weight: np.ndarray, slopes: np.ndarray, observed: CrossFitted
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Solve Σ z (signal − weight × zᵀβ) = 0. Returns β (q,), and its HC3 `sandwich`.
 
-    A cluster's leverage is that of its mean row.
+    ``slopes`` are the outcomes' weights in the signal. A cluster's leverage is its mean row's.
     """
-    weighted = z * weight[:, None]
+    weighted, sampling = z * weight[:, None], observed.sampling
     inverse = np.linalg.inv(sampling.shards.sum(z.T @ weighted))
     solved, sums = z @ inverse, sampling.totals(weighted)
     coefficients = sampling.shards.sum(solved.T @ signal)
@@ -65,7 +70,8 @@ def robust_regression(
     # A row that alone decides a term has no residual. All its signal then counts as noise.
     alone = leverage > 1 - 1e-8
     residual = (signal - weight * (z @ coefficients)) / np.where(alone, 1, 1 - leverage)
-    return coefficients, *sandwich(solved * np.where(alone, signal, residual)[:, None], sampling)
+    covariance, freedom = sandwich(solved * np.where(alone, signal, residual)[:, None], sampling)
+    return coefficients, covariance + unseen_events(observed, solved * slopes[:, None]), freedom
 
 
 def _chosen(rows: Subjects, covariates: Any) -> pd.DataFrame:

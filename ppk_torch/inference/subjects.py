@@ -17,6 +17,8 @@ from ppk_torch.fitted.effects import effects, training_effects
 from ppk_torch.fitted.subsample import evenly_spaced, subsample
 from ppk_torch.inference.groups import Groups, as_numbers, cross, make_groups
 from ppk_torch.runtime.shards import Shards
+from ppk_torch.study.gaps import complete_rows
+from ppk_torch.study.levels import as_queried
 from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.influence import CLIP, Chances
 
@@ -49,7 +51,7 @@ class Subjects:
     def read(cls, contrast: Contrast, X: Any = None, allow_empty: bool = False) -> "Subjects":
         sample = contrast.sample
         if X is None:
-            return cls(contrast, sample.x, sample.table)
+            return cls(contrast, as_queried(sample), sample.table)
         design = sample.encoder.transform(X, sample.modifiers)
         if not (allow_empty or sample.shards.count(design.x)):
             raise InputError("X has no rows. Pass at least one, or None for the training rows.")
@@ -78,7 +80,7 @@ class Subjects:
     def covariates(self) -> list[str]:
         """The columns that the effect may depend on, in order."""
         sample = self.sample
-        return list(sample.modifiers or dict.fromkeys(sample.encoder.sources))
+        return list(sample.modifiers or sample.encoder.used)
 
     def require_every_covariate(self, purpose: str) -> None:
         if not self.complete:
@@ -106,6 +108,12 @@ class Subjects:
         order, size = shuffled_rows(self.x, weights), min(at_most, len(self))
         marks = (np.arange(size) + 0.5) * len(self) / size
         return order[weights[order].cumsum().searchsorted(marks)]
+
+    def described(self, at_most: int) -> np.ndarray:
+        """`typical` rows, without those whose effects a gap in a confounder has biased."""
+        rows = self.typical(at_most)
+        complete = rows[complete_rows(self.sample)[rows]] if self.is_training else rows
+        return complete if len(complete) else rows
 
     def effects(self) -> tuple[np.ndarray, np.ndarray]:
         """The posterior mean and variance of each row's effect."""

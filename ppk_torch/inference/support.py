@@ -5,14 +5,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.stats import rankdata
 
+from ppk_torch.data.encoder import CLUSTER
 from ppk_torch.data.ordering import spread
 from ppk_torch.errors import OverlapWarning
 from ppk_torch.fitted.contrast import Contrast, Contrasts, training_chances, training_sides
 from ppk_torch.fitted.fit import Fit
 from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.warning import warn
+from ppk_torch.study.lookalikes import area_under_curve
 from ppk_torch.treatments.influence import CLIP
 
 
@@ -26,10 +27,13 @@ def inverse_propensity_weights(contrast: Contrast) -> np.ndarray:
 @remembered
 def overlap_problem(contrast: Contrast) -> str | None:
     """What is wrong with the overlap, in words, or None."""
-    sample, chance = contrast.sample, training_chances(contrast).after
+    sample, counted = contrast.sample, contrast.sample.weights > 0
+    chance = training_chances(contrast).after[counted]
     if problem := sample.treatment.poor_overlap(chance, contrast.pair, sample.shards):
         return problem + _culprit(contrast)
-    return extrapolation(contrast.fit, sample.x, contrast.pair)
+    return extrapolation(
+        contrast.fit, sample.x if counted.all() else sample.x[counted], contrast.pair
+    )
 
 
 def arms_fall_short(contrast: Contrast) -> bool:
@@ -73,10 +77,9 @@ def _culprit(contrast: Contrast) -> str:
     x, treated = x[side >= 0], side[side >= 0] == 1
     if treated.all() or not treated.any():
         return ""
-    order = rankdata(x, axis=0)
-    # The gap in mean place in the order is the area under the ROC curve, less a half.
-    gap = np.abs(order[treated].mean(axis=0) - order[~treated].mean(axis=0)) / len(x)
+    gap = np.abs(area_under_curve(x, treated) - 0.5)
     best = int(gap.argmax())
     chance = np.sqrt((1 / treated.sum() + 1 / (~treated).sum()) / 12)
     name = contrast.sample.encoder.sources[best]
-    return f" The arms differ most in {name!r}." if gap[best] > 4 * chance else ""
+    where = "by cluster" if name == CLUSTER else f"in {name!r}"
+    return f" The arms differ most {where}." if gap[best] > 4 * chance else ""

@@ -26,6 +26,7 @@ from ppk_torch.policy.tree_growth import grow_tree
 from ppk_torch.policy.tree_search import Node, Path
 from ppk_torch.policy.value import rule_value
 from ppk_torch.runtime.shards import ALONE
+from ppk_torch.study.levels import as_queried
 
 DEEPEST = 5
 # A refit sees at most MOST_ROWS. Beyond this, half of the rows' own signals say more than it does.
@@ -188,7 +189,8 @@ class Judges(NamedTuple):
     def effects(self, leaves: Groups, treatment: int, clip: float) -> Estimates:
         """A treatment's effect in each leaf, and NaN where an arm has too few rows to tell."""
         judged = self.judged[treatment]
-        thin = leaves.smaller_arm(judged.observed.side, judged.observed.weights > 0) < 2
+        observed = judged.observed
+        thin = leaves.smaller_arm(observed.side, observed.has_outcome & (observed.weights > 0)) < 2
         return judged.group_effects(leaves, clip).blanked(thin)
 
 
@@ -197,20 +199,22 @@ def divide(contrasts: Contrasts, held_out: HeldOut, clip: float) -> tuple[Choose
     fit, sample = contrasts[0].fit, contrasts[0].sample
     order = shuffled_rows(sample.x, sample.t, sample.y)
 
-    def predicted(by: Fit) -> Choosers:
+    def predicted(by: Fit, x: np.ndarray) -> Choosers:
         """Covariates reveal no outcome, so the judges' rows may be among these."""
         rows = order[sample.weights[order] > 0][:MOST_ROWS]
-        effects = [effect_means(by, own.pair, sample.x[rows]) for own in contrasts]
+        effects = [effect_means(by, own.pair, x[rows]) for own in contrasts]
         return Choosers(rows, np.array(effects))
 
     if held_out.is_given:
         found = [validate(contrast, held_out) for contrast in contrasts]
-        return predicted(fit), Judges(Subjects.read(contrasts[0], held_out.X).table, found)
+        return predicted(fit, as_queried(sample)), Judges(
+            Subjects.read(contrasts[0], held_out.X).table, found
+        )
 
     units = sample.sampling.units(order)
     if len(order) <= MANY_ROWS:
         half = half_fit(fit)
-        choosers, judging = predicted(half.fit), ~np.isin(units, units[half.learning])
+        choosers, judging = predicted(half.fit, half.x), ~np.isin(units, units[half.learning])
     else:
         judging = turns_by_treatment(units, sample.t) % 2 == 1  # so both halves have each arm
         signals = [leave_one_out(own).signal(clip)[~judging] for own in contrasts]

@@ -61,7 +61,7 @@ def rule_value(
     for arm, (own, cost) in enumerate(zip(judged, costs, strict=True), 1):
         changes = _changes(arms == arm, single == arm)
         gains += changes * (sign * own.observed.signal(clip) - cost)[:, None]
-        extra += own.extra_covariance(changes * shares[:, None])
+        extra += own.extra_covariance(changes * shares[:, None], clip)
     influence = shares[:, None] * (gains - shares @ gains) * np.sqrt(n / (n - 1))
     found = Estimates(COMPARISONS, shares @ gains, *sandwich(influence, observed.sampling))
     return _table(found.widened(extra), shares @ (arms > 0), alpha)

@@ -16,6 +16,8 @@ from ppk_torch.treatments.influence import EXTREME
 
 def checks(model: PropensityPatchworkKriging, findings: Findings) -> list[Check]:
     comparable = [_overlap(model, findings), _balance(model)]
+    if findings.no_answer:
+        return comparable
     try:
         return [*comparable, _calibration(model, findings), _targeting(model, findings)]
     except PPKError as error:

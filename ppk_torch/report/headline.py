@@ -22,7 +22,7 @@ class Headline:
     """One estimate in its `unit`, the `sentence` that it backs, and `remarks` on its size."""
 
     quantity: str
-    row: pd.Series
+    row: pd.Series | None  # None where the data cannot answer
     unit: Unit
     sentence: str
     remarks: list[str | None]
@@ -30,6 +30,11 @@ class Headline:
 
 def of_average(findings: Findings) -> Headline:
     quantity, caveat = "Average effect", None
+    if findings.no_answer:
+        sentence, reason = findings.no_answer.split(": ", 1)
+        return Headline(
+            quantity, None, findings.unit, f"{sentence}.", [reason[0].upper() + reason[1:]]
+        )
     if findings.target == "overlap":
         quantity = "Average effect, comparable rows"
         caveat = (
@@ -39,7 +44,11 @@ def of_average(findings: Findings) -> Headline:
     elif findings.overlap_problem:
         noun = findings.contrast.sample.treatment.nouns.value
         caveat = f"Some kinds of row never get these {noun}s, so it is partly extrapolated."
-    remarks = [caveat, base_rate_sentence(findings.contrast, findings.unit)]
+    remarks = [
+        caveat,
+        findings.complete_sentence and typeset(findings.complete_sentence),
+        base_rate_sentence(findings.contrast, findings.unit),
+    ]
     return Headline(quantity, findings.average, findings.unit, _claim(findings) + ".", remarks)
 
 
@@ -71,8 +80,10 @@ def of_best_arm(best: Findings, found: list[Findings]) -> Headline:
     others = [
         f"{label(findings.contrast.treated)} ({typeset(findings.unit.estimate(findings.average))})"
         for findings in ranked
-        if findings is not best
+        if findings is not best and not findings.no_answer
     ]
+    if not others:
+        return own
     standing = f"It has the best estimate against {control}, ahead of"
     if best.benefit <= 0:
         standing = f"No arm has a better estimate than {control}. This one comes closest, ahead of"
@@ -101,6 +112,7 @@ def of_groups(findings: Findings, own: GroupFindings, groups: list[GroupFindings
         f"{which} is {typeset(above)}{unit.suffix} for {higher} and {typeset(below)} for {lower} "
         f"({p_value}).",
         f"{overall} it is {with_interval(findings.average, unit)}.",
+        findings.complete_sentence and typeset(findings.complete_sentence),
         base_rate_sentence(findings.contrast, unit),
     ]
     return Headline(f"Difference, {higher} minus {lower}", own.gap, unit, sentence, remarks)

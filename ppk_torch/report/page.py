@@ -17,7 +17,7 @@ from ppk_torch.report.blocks import PageTable, Section, typeset
 from ppk_torch.report.checks import checks
 from ppk_torch.runtime.atomic import atomic_write
 from ppk_torch.text import caveats
-from ppk_torch.text.findings import Findings, cautions_of, leading, usual_response
+from ppk_torch.text.findings import Findings, cautions_of, leading, unanswered, usual_response
 from ppk_torch.text.group_findings import GroupFindings, clearest
 
 
@@ -104,7 +104,9 @@ def render_report(
             for i, (each, findings) in enumerate(zip(models, found, strict=True))
         ]
         response = usual_response(contrast)
-        if clearest(groups) is not None:
+        if no_answer := unanswered(found):
+            opening = headline.of_average(found[0])
+        elif clearest(groups) is not None:
             opening = headline.of_groups(found[shown], groups[shown], groups)
         elif several:
             opening = headline.of_best_arm(found[shown], found)
@@ -124,7 +126,8 @@ def render_report(
             left_out=caveats.many_left_out(counts.n_rows, left_out),
             overlap_problem=found[shown].overlap_problem,
             assumption=caveats.assumption(contrast),
-            confounding=confounding,
+            no_answer=no_answer,
+            confounding=None if no_answer else confounding,
             rule=rule,
             cautions=cautions,
             independence=None if counts.n_clusters else caveats.INDEPENDENT_ROWS,

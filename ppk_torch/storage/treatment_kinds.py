@@ -19,7 +19,7 @@ from ppk_torch.treatments.several_arms import AnyArmScore, SeveralArms, SeveralA
 from ppk_torch.treatments.splines import Spline
 from ppk_torch.treatments.two_arms import TwoArms, TwoArmsAssignment
 
-_SPLINE, _BANDS = ("knots", "values"), ("edges", "quantiles")
+_SPLINE, _BANDS = ("knots", "values", "masses"), ("edges", "quantiles")
 TREE = ("axes", "cuts")
 WARP = ("columns", "centre", "width", "mean", "spread")
 _CURVED, _TRAINING_ROWS = ("columns", "curvature", "margins"), ("keys", "held_out")
@@ -71,7 +71,7 @@ def unpack_assignment(node: Node, arrays: Arrays) -> Assignment:
     score = unpack_score(node["score"], arrays)
     if doses := node.get("doses"):
         shapes, means = (
-            Spline(**arrays.fields(doses[key], _SPLINE)) for key in ("basis", "mean_basis")
+            Spline(**arrays.fields(doses[key], doses[key])) for key in ("basis", "mean_basis")
         )
         return DoseAssignment(score, shapes, means, **arrays.fields(doses, _BANDS))
     return TwoArmsAssignment(score)

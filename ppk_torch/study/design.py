@@ -67,12 +67,12 @@ def modifier_names(given: Any, encoder: Encoder) -> tuple[str, ...] | None:
             "average_effect() for one figure."
         )
     for name in names:
-        if name not in encoder.sources:
+        if name not in encoder.used:
             reason = encoder.describe().loc[name, "detail"]
             raise InputError(
                 f"The effect modifier {name!r} was left out of the model ({reason}). Name another."
             )
-    return names if names and set(names) != set(encoder.sources) else None
+    return names if names and set(names) != set(encoder.used) else None
 
 
 def _chosen_names(given: Any, names: list[str], option: str) -> list[str]:

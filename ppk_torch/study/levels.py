@@ -5,6 +5,7 @@ outcome, as an indicator for each would (Mundlak, 1978). The level's usual outco
 then takes that variation out of the noise.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +14,11 @@ from ppk_torch.data.covariates import Category, Unused
 from ppk_torch.data.learning import FEW_LEVELS, LearnedColumn
 from ppk_torch.data.ordering import shuffled_places
 from ppk_torch.data.sampling import Sampling
+from ppk_torch.runtime.grouping import Grouping
+from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.routes import places
-from ppk_torch.runtime.shards import Shards
+from ppk_torch.runtime.shards import ALONE, Shards
+from ppk_torch.study.sample import Sample
 
 SHARE, USUAL = "share treated", "usual outcome"
 _FOLDS = 5
@@ -55,28 +59,76 @@ def with_summaries(
             learned[i] = _left_out(each, "treatment never varies within a level", note)
         else:
             levels[i], shares[i] = level, share
-    design = np.column_stack([np.ones(len(t)), x, t, *(shares[i][levels[i]] for i in levels)])
-    outcome = (y - shards.mean(y)) / shards.std(y)
-    ridge = 1e-3 * np.eye(design.shape[1])
-    gram, gradient = shards.sum(design.T @ design), shards.sum(design.T @ outcome)
-    residual = outcome - design @ np.linalg.solve(gram + ridge, gradient)
+    residual = _residual(
+        np.column_stack([x, t, *(shares[i][levels[i]] for i in levels)]), y, shards
+    )
     held_out = {}
     for i, level in levels.items():
         category = learned[i].covariate
         assert isinstance(category, Category)
         order = shuffled_places(x, *t.T, y, shards=shards)
         usual, own = _usual_outcomes(level, residual, order, sampling)
-        cheap = len(usual) < _CHEAP * shards.count(t)
+        groups = Grouping.of(shards, level)
         names = [SHARE] if t.shape[1] == 1 else [f"{SHARE} {1 + j}" for j in range(t.shape[1])]
         arms = zip(names, shares[i].T, t.T, strict=True)
-        found = {name: share for name, share, had in arms if cheap or _differ(level, had, shards)}
-        if _differ(level, residual, shards) and np.ptp(shards.ends(own)) > 1e-9:
+        found = {name: share for name, share, had in arms if worth_adjusting(groups, had, shards)}
+        if _differ(groups, residual, shards) and np.ptp(shards.ends(own)) > 1e-9:
             found[USUAL] = usual
         summaries = {name: values.tolist() for name, values in found.items() if np.ptp(values) > 0}
         learned[i] = replace(learned[i], covariate=replace(category, summaries=summaries))
         if USUAL in summaries:
             held_out[f"{category.name}, {USUAL}"] = own
     return learned, held_out
+
+
+@remembered
+def as_queried(sample: Sample) -> np.ndarray:
+    """The training rows' design matrix, as the same rows would be encoded if they were new."""
+    encoder, summarised = sample.encoder, list(_summarised(sample))
+    if not summarised and not encoder.n_cluster_columns:
+        return sample.x
+    x = sample.x.copy()
+    x[:, x.shape[1] - encoder.n_cluster_columns :] = 0
+    for j, category, level in summarised:
+        usual = (np.array(category.summaries[USUAL]) - encoder.centre[j]) / encoder.scale[j]
+        x[:, j] = np.where(level < 0, 0, usual[level])
+    return x
+
+
+def outcome_columns(sample: Sample) -> np.ndarray:
+    """(p,), true at the design columns that were made from outcomes."""
+    encoder = sample.encoder
+    return np.array(
+        [n == f"{s}, {USUAL}" for n, s in zip(encoder.names, encoder.sources, strict=True)]
+    )
+
+
+def knowing_only(sample: Sample, rows: np.ndarray) -> np.ndarray:
+    """The design matrix, with usual outcomes that come from these ``rows``' outcomes alone."""
+    if not (summarised := list(_summarised(sample))):
+        return sample.x
+    x, rows = sample.x.copy(), rows[sample.in_fit[rows]]
+    y, t = sample.y[rows], sample.treatment.columns(sample.t[rows])
+    others = x[rows][:, ~outcome_columns(sample)]
+    residual = _residual(np.column_stack([others, t]), y, ALONE)
+    order = shuffled_places(others, *t.T, y, shards=ALONE)
+    for j, _, level in summarised:
+        known, place = np.unique(level[rows], return_inverse=True)
+        usual, own = _usual_outcomes(place, residual, order, sample.sampling.take(rows))
+        x[:, j] = np.where(
+            np.isin(level, known), usual.take(known.searchsorted(level), mode="clip"), 0
+        )
+        x[rows, j] = own
+        x[:, j] /= own.std() or 1
+    return x
+
+
+def _summarised(sample: Sample) -> Iterator[tuple[int, Category, np.ndarray]]:
+    """The place of each column of usual outcomes, with its category and each row's level."""
+    for category, _ in sample.encoder.blocks():
+        if isinstance(category, Category) and USUAL in category.summaries:
+            level = category.places(category.read(sample.table[category.name]))
+            yield sample.encoder.names.index(f"{category.name}, {USUAL}"), category, level
 
 
 def unless_idle(each: LearnedColumn) -> LearnedColumn:
@@ -95,12 +147,26 @@ def _left_out(each: LearnedColumn, reason: str, note: str) -> LearnedColumn:
     return replace(each, covariate=unused, notes=(note,), warn=False)
 
 
-def _differ(level: np.ndarray, values: np.ndarray, shards: Shards) -> bool:
-    counts = shards.bincount(level)
+def worth_adjusting(levels: Grouping, treatment: np.ndarray, shards: Shards) -> bool:
+    cheap = shards.count(levels) < _CHEAP * shards.count(treatment)
+    return cheap or _differ(levels, treatment, shards)
+
+
+def _differ(levels: Grouping, values: np.ndarray, shards: Shards) -> bool:
+    counts = levels.reduce(np.ones(len(values)))
     centred = (values - shards.mean(values)) / (shards.std(values) + 1e-300)
     # The sum over pairs of rows that share a level, and its variance if levels do not matter.
-    agreement = (np.square(shards.bincount(level, centred)).sum() - counts.sum()) / 2
-    return bool(agreement > _CLEAR * np.sqrt(counts @ (counts - 1.0) / 2))
+    agreement = shards.sum(np.sum(np.square(levels.reduce(centred)) - counts)) / 2
+    return bool(agreement > _CLEAR * np.sqrt(shards.sum(counts @ (counts - 1)) / 2))
+
+
+def _residual(columns: np.ndarray, y: np.ndarray, shards: Shards) -> np.ndarray:
+    """What a linear regression on the ``columns`` leaves of the standardised outcome."""
+    design = np.column_stack([np.ones(len(y)), columns])
+    outcome = (y - shards.mean(y)) / (shards.std(y) or 1)
+    ridge = 1e-3 * np.eye(design.shape[1])
+    gram, gradient = shards.sum(design.T @ design), shards.sum(design.T @ outcome)
+    return outcome - design @ np.linalg.solve(gram + ridge, gradient)
 
 
 def _usual_outcomes(
@@ -113,7 +179,7 @@ def _usual_outcomes(
     shards = sampling.shards
     counts, sums = shards.bincount(level), shards.bincount(level, residual)
     scatter, variance = np.square(residual - (sums / counts)[level]), shards.std(residual) ** 2
-    within = shards.sum(scatter.sum()) / (counts.sum() - len(counts))
+    within = shards.sum(scatter.sum()) / max(counts.sum() - len(counts), 1)
     pooling = within / (max(variance - within, 0.01 * variance) + 1e-12) + 1e-3
 
     turn = places(shards, order, level) if sampling.clusters is None else sampling.units_by(order)

@@ -11,15 +11,17 @@ from ppk_torch.data import wording
 from ppk_torch.data.frames import as_series, shared_index
 from ppk_torch.data.learning import LearnedColumn, with_calendar
 from ppk_torch.data.sampling import INDEPENDENT, Sampling
-from ppk_torch.data.vectors import finite_numbers, split_columns, subject
+from ppk_torch.data.vectors import finite_numbers, outcome_numbers, split_columns, subject
 from ppk_torch.errors import DataWarning, InputError, OverlapWarning
 from ppk_torch.families.protocol import Family, Outcomes
 from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.runtime.warning import process_settings, warn
+from ppk_torch.study.cluster_levels import with_cluster_levels
 from ppk_torch.study.design import covariate_frame, design_matrix, learn_columns, modifier_names
+from ppk_torch.study.other_rows import with_other_rows
 from ppk_torch.study.sample import RegressionSample, Sample
 from ppk_torch.study.slips import find_slips, wild_columns
-from ppk_torch.treatments.protocol import Treatment
+from ppk_torch.treatments.protocol import Assigned, Treatment
 from ppk_torch.treatments.reading import read_treatment, swap_warnings
 
 
@@ -38,12 +40,13 @@ def prepare(
     treatment_kind: str | Treatment = "auto",
     family: str | Family = "auto",
     effect_modifiers: Any = None,
-    calendar: bool = False,
+    derived_columns: bool = False,
     shards: Shards,
 ) -> Sample:
     """Check and encode training data. The estimator's arguments are left as they were.
 
-    With ``calendar``, a date is encoded by its hour, weekday and day of the year too.
+    With ``derived_columns``, the design matrix gains each date's hour, weekday and day of the year,
+    and each cluster's level of treatment.
     """
     frame, named = covariate_frame(X, shards)
     n_rows = len(frame)
@@ -61,42 +64,58 @@ def prepare(
     found, assumed = read_treatment(assigned, treatment_kind, treated, control, shards)
     t = found.encode(assigned, n_rows)
     sampling = Sampling.read(sample_weight, cluster, index, shards)
-    read = Outcomes(finite_numbers(outcome, "outcome", shards))
-    if isinstance(family, Family):
-        read = family.read(read.y, further_y, sampling)
-        outcome.name = family.outcome_name(str(outcome.name))
-    outcomes = read.y
-    _check_outcome(outcomes, subject(outcome.name, "outcome"), t, shards)
-    _require_each_arm(sampling, t, found.labels)
+    values, counted = outcome_numbers(outcome, shards), sampling.row_weights(n_rows) > 0
+    in_fit = counted & ~np.isnan(values)
+    _require_each_arm(sampling, t, found.labels, in_fit)
+    if not shards.any(in_fit):
+        raise InputError("No row has both an outcome and a weight above 0. Check those columns.")
+    if not shards.all(counted):
+        kind = found.nouns.kind if treatment_kind == "auto" else treatment_kind
+        found = read_treatment(assigned[counted], kind, treated, control, shards)[0]
+        t = found.encode(assigned, n_rows)
     known = None if propensity_score is None else found.read_known_scores(propensity_score, index)
-    assumed += swap_warnings(found, treatment_kind, outcomes, shards)
+    rows = Assigned(np.empty((n_rows, 0)), t, values, known, sampling, further)
 
-    learned, table = learn_columns(frame, categorical, shards)
-    if calendar:
-        learned = [with_calendar(each, frame[each.covariate.name], shards) for each in learned]
-    learned, encoder, x = design_matrix(frame, learned, named, outcomes, found.columns(t), sampling)
+    own = slice(None) if shards.all(in_fit) else in_fit
+    own_frame, own_rows = frame.iloc[own], rows.at(own)
+    read = Outcomes(own_rows.y)
+    if isinstance(family, Family):
+        read = family.read(read.y, None if further_y is None else further_y[own], own_rows.sampling)
+        outcome.name = family.outcome_name(str(outcome.name))
+    _check_outcome(read.y, subject(outcome.name, "outcome"), own_rows.t, shards)
+    assumed += swap_warnings(found, treatment_kind, read.y, shards)
+
+    learned, table = learn_columns(own_frame, categorical, shards)
+    if derived_columns:
+        learned = [with_calendar(each, own_frame[each.covariate.name], shards) for each in learned]
+    given = read.y, found.columns(own_rows.t), own_rows.sampling
+    learned, encoder, x = design_matrix(own_frame, learned, named, *given)
     sample = Sample(
         encoder,
         x,
-        outcomes,
+        read.y,
         str(outcome.name),
         notes=(),
         treatment=found,
-        t=t,
-        known_scores=known,
+        t=own_rows.t,
+        known_scores=own_rows.known_scores,
         table=table,
-        sampling=sampling,
-        n_rows=shards.count(t),
-        further=further,
+        sampling=own_rows.sampling,
+        n_rows=shards.count(x),
+        further=own_rows.further,
         working=read.working,
     )
-    slips, separated = find_slips(sample, frame, independent=cluster is None)
+    slips, separated = find_slips(sample, own_frame, independent=cluster is None)
+    slips += filter(None, [found.unlikely_scores(rows)])
+    if not shards.all(in_fit):
+        sample = with_other_rows(sample, in_fit, frame, rows)
     modifiers = modifier_names(effect_modifiers, encoder)
-    notes = (*separated, *_tell(learned, slips + assumed))
+    notes = (*separated, *_tell(learned, [*sample.notes, *slips, *assumed]))
     for message in separated:
         warn(message, OverlapWarning)
     labels = None if index.equals(pd.RangeIndex(n_rows)) else index
-    return replace(sample, notes=notes, modifiers=modifiers, index=labels)
+    sample = replace(sample, notes=notes, modifiers=modifiers, index=labels)
+    return with_cluster_levels(sample) if derived_columns else sample
 
 
 @process_settings()
@@ -158,14 +177,21 @@ def _check_scale(least: float, most: float, who: str) -> None:
         )
 
 
-def _require_each_arm(sampling: Sampling, t: np.ndarray, labels: tuple[Any, ...]) -> None:
-    """Every arm needs rows with weight, in two clusters or more."""
+def _require_each_arm(
+    sampling: Sampling, t: np.ndarray, labels: tuple[Any, ...], in_fit: np.ndarray
+) -> None:
+    """Every arm needs rows with weight and an outcome, in two clusters or more."""
     used, shards = sampling.row_weights(len(t)) > 0, sampling.shards
     for arm, label in enumerate(labels):
-        if not shards.any(own := used & (t == arm)):
+        if not shards.any(used & (t == arm)):
             raise InputError(
                 f"Every row of the arm {label!r} has weight 0, so there is nothing to compare. "
                 "Check the weights, or leave that arm out."
+            )
+        if not shards.any(own := in_fit & (t == arm)):
+            raise InputError(
+                f"No row of the arm {label!r} has an outcome, so there is nothing to compare. "
+                "Check the outcome's column, or leave that arm out."
             )
         if sampling.clusters is not None and not shards.varies(sampling.clusters[own]):
             raise InputError(

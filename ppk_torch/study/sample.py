@@ -1,7 +1,7 @@
 """Checked training rows."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,8 @@ class RegressionSample:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sample(RegressionSample):
     """Checked training rows with a treatment. If sharded, the arrays are of this process's rows.
+
+    An outcome may be NaN. A training row's summaries in ``x`` leave out its own outcome.
 
     Attributes:
         t: (n,) float64, as the ``treatment`` codes it.
@@ -74,13 +76,37 @@ class Sample(RegressionSample):
         return self.sampling.row_weights(len(self.y))
 
     @property
+    def in_fit(self) -> np.ndarray:
+        """(n,), true at the rows that the outcome's model learns from."""
+        return (self.weights > 0) & ~np.isnan(self.y)
+
+    @property
+    def lost(self) -> np.ndarray:
+        """(n,), true at the rows that belong to the population but have no outcome."""
+        return (self.weights > 0) & np.isnan(self.y)
+
+    @property
     def modifying(self) -> np.ndarray:
         """(p,) the design columns on which the effect may depend."""
-        return np.isin(self.encoder.sources, self.modifiers or self.encoder.sources)
+        return np.isin(self.encoder.sources, self.modifiers or self.encoder.used)
 
     def exposed(self) -> np.ndarray:
         """(n,), the treatment as 0 and 1."""
         return self.treatment.exposed(self.t, self.shards)
+
+    def at(self, rows: np.ndarray) -> Self:
+        """The rows that are true, each in the process that has it."""
+        if self.shards.all(rows):
+            return self
+        by_row: Any = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(
+            self,
+            **by_row,
+            table=self.table[rows].reset_index(drop=True),
+            sampling=self.sampling.take(rows),
+            n_rows=int(self.shards.sum(rows.sum())),
+            index=None,
+        )
 
     def take(self, rows: np.ndarray) -> Self:
         """Some rows of a table that is not sharded."""

@@ -24,7 +24,6 @@ def find_slips(
 ) -> tuple[list[str], list[str]]:
     """Warnings about the values, and about overlap. A leak is refused."""
     shards, encoder, where = sample.shards, sample.encoder, ""
-    unlikely = sample.treatment.unlikely_scores(sample.assigned)
     if not shards.alone:
         amounts = (sample.x[:, j] for j in np.flatnonzero(encoder.continuous))
         picked, n_rows = checked_rows([sample.y, sample.t, *amounts], shards), sample.n_rows
@@ -43,7 +42,7 @@ def find_slips(
         free = x[:, ~encoder.cyclic] if encoder.cyclic.any() else x  # those follow from a date
         found.append(repeated_rows(free, y, t, index) or _unnamed_clusters(frame, t))
     separated = separation(encoder, x, treatment.exposed(t, ALONE))
-    slips = [where + slip for slip in found if slip] + ([unlikely] if unlikely else [])
+    slips = [where + slip for slip in found if slip]
     return slips, [where + message for message in separated]
 
 

@@ -22,6 +22,7 @@ class Counts:
     n_subsampled: int  # the rows behind the checks, which are fewer in a large sharded fit
     n_treated: int
     n_control: int
+    n_smaller_arm: int  # of the rows with an outcome and a weight
     arm_sizes: tuple[int, ...]  # the control first; empty for a dose
     n_clusters: int | None
     effective_rows: float | None  # what weighted rows are worth in equal ones
@@ -37,9 +38,11 @@ class Counts:
         sample, shards, side = contrast.sample, contrast.sample.shards, training_sides(contrast)
         treated, control, base = side == 1, side == 0, sample.treatment.base_rows(side)
 
+        in_fit = sample.in_fit
+
         def mean(rows: np.ndarray) -> float:
-            own = sample.weights[rows] + 1e-300
-            return float(shards.sum(own @ sample.y[rows]) / shards.sum(own.sum()))
+            own, y = sample.weights[rows & in_fit], sample.y[rows & in_fit]
+            return float(shards.sum(own @ y) / max(shards.sum(own.sum()), 1e-300))
 
         def count(rows: np.ndarray) -> int:
             return int(shards.sum(rows.sum()))
@@ -52,13 +55,14 @@ class Counts:
             n_subsampled=len(subsample(contrast).sample.y),
             n_treated=count(treated),
             n_control=count(control),
+            n_smaller_arm=min(count(treated & in_fit), count(control & in_fit)),
             arm_sizes=tuple(count(sample.t == arm) for arm in range(len(sample.treatment.labels))),
             n_clusters=sample.sampling.count_clusters(),
             effective_rows=effective_rows,
             raw_difference=mean(treated) - mean(control),
-            base_rate=mean(base) if shards.all(np.isin(sample.y, (0, 1))) else None,
-            n_base=count(base),
-            never_negative=shards.all(sample.y >= 0),
+            base_rate=mean(base) if shards.all(np.isin(sample.y[in_fit], (0, 1))) else None,
+            n_base=count(base & in_fit),
+            never_negative=shards.all(sample.y[in_fit] >= 0),
             score_range=shards.ends(training_chances(contrast).after),
             code_range=shards.ends(sample.t),
         )
@@ -67,12 +71,13 @@ class Counts:
 def group_counts(contrast: Contrast, groups: Groups) -> pd.DataFrame:
     """Each group's `smaller_arm`, and the mean outcome `base_rate` of its `n_base` base rows."""
     sample, side = contrast.sample, training_sides(contrast)
-    base = sample.treatment.base_rows(side)
+    base = sample.treatment.base_rows(side) & sample.in_fit
     weights = sample.weights * base
     total = groups.totals(weights)
     columns = {
-        "smaller_arm": groups.smaller_arm(side),
+        "smaller_arm": groups.smaller_arm(side, sample.in_fit),
         "n_base": groups.totals(base),
-        "base_rate": groups.totals(weights * sample.y) / np.where(total > 0, total, np.nan),
+        "base_rate": groups.totals(weights * np.nan_to_num(sample.y))
+        / np.where(total > 0, total, np.nan),
     }
     return pd.DataFrame(columns, index=groups.labels)

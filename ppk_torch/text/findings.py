@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch.data.ordering import round_quantiles
-from ppk_torch.data.wording import count
+from ppk_torch.data.wording import count, join
 from ppk_torch.diagnostics.heterogeneity import heterogeneity_of
 from ppk_torch.errors import DataWarning, OverlapWarning
 from ppk_torch.fitted.contrast import Contrast
@@ -18,7 +18,9 @@ from ppk_torch.inference.curves import dose_response
 from ppk_torch.inference.estimates import critical_value
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import overlap_problem
+from ppk_torch.inference.threats import complete_average, gap_problem, no_answer
 from ppk_torch.runtime.warning import silenced
+from ppk_torch.study.gaps import gappy_confounders
 from ppk_torch.text.counts import Counts
 from ppk_torch.text.units import Unit
 from ppk_torch.treatments.influence import TARGETS
@@ -41,6 +43,8 @@ class Findings:
     method: str
     target: str  # the population whose average the data can support
     overlap_problem: str | None
+    no_answer: str | None  # why no average is to be relied on
+    complete: pd.Series | None  # the target's average over the rows without gaps in a confounder
     averages: pd.DataFrame
     ratio: pd.Series | None  # of the target's mean outcomes, for a family that has one
     rows: np.ndarray
@@ -53,7 +57,10 @@ class Findings:
     def of(cls, contrast: Contrast) -> "Findings":
         sample, rows, counts = contrast.sample, Subjects.read(contrast), Counts.of(contrast)
         problem = overlap_problem(contrast)
-        cautions = [*filter(None, [problem]), *contrast.fit.notes]
+        cautions = [
+            *filter(None, [no_answer(contrast), problem, gap_problem(contrast)]),
+            *contrast.fit.notes,
+        ]
         targets = TARGETS if sample.treatment.allows("target") else ("all",)
         target = "overlap" if problem and "overlap" in targets else "all"
         if (counts.n_clusters or FEW_CLUSTERS) < FEW_CLUSTERS:
@@ -61,7 +68,7 @@ class Findings:
                 f"There are only {counts.n_clusters} clusters, so intervals are wide, "
                 "and less sure to hold their level."
             )
-        smaller_arm = min(counts.n_treated, counts.n_control)
+        smaller_arm = counts.n_smaller_arm
         method = "aipw" if smaller_arm >= FEW_IN_ARM else "posterior"
         if method == "posterior":
             cautions.append(
@@ -74,7 +81,7 @@ class Findings:
             ratio = None
             if contrast.fit.link.family.shows_ratio:
                 ratio = average_effect(rows, Request(target, method=method), scale="ratio").iloc[0]
-        described = rows.subsample().typical(DESCRIBED_ROWS)
+        described = rows.subsample().described(DESCRIBED_ROWS)
         effect, variance = training_effects_at(subsample(contrast), described)
         heterogeneity = heterogeneity_of(subsample(contrast))
         return cls(
@@ -83,6 +90,8 @@ class Findings:
             method=method,
             target=target,
             overlap_problem=problem,
+            no_answer=no_answer(contrast),
+            complete=complete_average(contrast, target),
             averages=pd.concat(each),
             ratio=ratio if ratio is not None and np.isfinite(ratio["lower"]) else None,
             rows=described,
@@ -123,6 +132,17 @@ class Findings:
         return self.unit.amount(self.counts.raw_difference, margin) + self.unit.suffix
 
     @property
+    def complete_sentence(self) -> str | None:
+        """The figure to set beside the headline where a confounder has gaps."""
+        if self.complete is None:
+            return None
+        names = join(list(gappy_confounders(self.contrast.sample)))
+        return (
+            f"Gaps in {names} may bias the average. Over the complete rows it is "
+            f"{self.unit.with_interval(self.complete)}."
+        )
+
+    @property
     def varies(self) -> bool:
         return self.heterogeneity_p_value < 0.05
 
@@ -136,9 +156,14 @@ def cautions_of(found: list[Findings]) -> list[str]:
     return list(dict.fromkeys(caution for findings in found for caution in findings.cautions))
 
 
+def unanswered(found: list[Findings]) -> str | None:
+    """Why the data can answer none of the comparisons, if so."""
+    return found[0].no_answer if all(findings.no_answer for findings in found) else None
+
+
 def leading(found: list[Findings]) -> int:
     """The position of the comparison with the best average."""
-    benefits = [findings.benefit for findings in found]
+    benefits = [np.nan if findings.no_answer else findings.benefit for findings in found]
     return int(np.nan_to_num(benefits, nan=-np.inf).argmax())
 
 
@@ -146,7 +171,8 @@ def best_shares(contrast: Contrast) -> pd.Series:
     """For each arm of the fit, the share of rows for which it is estimated to be the best."""
     contrast = subsample(contrast)
     fit, labels = contrast.fit, contrast.sample.treatment.labels
-    x = fit.sample.x[Subjects.read(contrast).typical(DESCRIBED_ROWS)]
+    rows = Subjects.read(contrast)
+    x = rows.x[rows.typical(DESCRIBED_ROWS)]
     if fit.sample.modifiers is None:
         means = outcomes_under(contrast, x, np.arange(float(len(labels))))
     else:

@@ -10,7 +10,7 @@ from ppk_torch.data.wording import count, join
 from ppk_torch.fitted.contrast import Contrast, Contrasts
 from ppk_torch.inference.subjects import Subjects
 from ppk_torch.text import caveats
-from ppk_torch.text.findings import Findings, best_shares, cautions_of, usual_response
+from ppk_torch.text.findings import Findings, best_shares, cautions_of, unanswered, usual_response
 from ppk_torch.text.group_findings import GroupFindings, gap_sentences
 from ppk_torch.text.layout import WIDTH, aligned, estimate_lines, filled
 from ppk_torch.treatments.influence import CLIP
@@ -35,16 +35,26 @@ def summarise(
     lines = [
         *_opening_lines(found, left_out),
         "",
-        *([] if by is None else _group_lines(found, by, alpha)),
-        *(_arm_lines(found) if len(found) > 1 else _effect_lines(found[0])),
+        *_answer_lines(found, by, alpha),
         "",
         "Covariates, as read",
         *_column_lines(caveats.column_readings(contrast)),
         "",
-        *(filled(f"Note: {caution}") for caution in cautions_of(found)),
+        *(
+            filled(f"Note: {caution}")
+            for caution in cautions_of(found)
+            if caution != unanswered(found)
+        ),
         textwrap.fill(" ".join([caveats.assumption(contrast), *independent]), WIDTH),
     ]
     return Text("\n".join(lines))
+
+
+def _answer_lines(found: list[Findings], by: Any, alpha: float) -> list[str]:
+    if reason := unanswered(found):
+        return [filled(reason)]
+    groups = [] if by is None else _group_lines(found, by, alpha)
+    return groups + (_arm_lines(found) if len(found) > 1 else _effect_lines(found[0]))
 
 
 def _opening_lines(found: list[Findings], left_out: int) -> list[str]:
@@ -105,6 +115,8 @@ def _effect_lines(findings: Findings) -> list[str]:
         )
         lines += [advice, ""]
     lines += [*estimate_lines(_heading(findings), findings.averages, unit), ""]
+    if findings.complete_sentence:
+        lines += [filled(findings.complete_sentence), ""]
     if findings.ratio is not None:
         ratio = rounding.ratio(findings.ratio) + _among(findings)
         lines.append(f"Mean outcome with treatment over that without: {ratio}")
@@ -136,21 +148,27 @@ def _arm_lines(found: list[Findings]) -> list[str]:
         if findings is not None:
             test = rounding.p_value(findings.heterogeneity_p_value)
             own = unit.estimate(findings.average), unit.interval(findings.average), test
+            own = ("no answer", "", "") if findings.no_answer else own
             label = f"{label}{_among(findings)}"
         cells.append((f"  {label}", f"{size:,}", *own, rounding.share(share)))
     lines = aligned(cells, "<>><<>")
     if any(findings.target == "overlap" for findings in found):
         lines.append("(overlap): among rows that could have been in that arm or in the control")
+    lines += [
+        filled(f"{findings.contrast.treated}: {findings.complete_sentence}")
+        for findings in found
+        if findings.complete_sentence
+    ]
     ratios = [
         f"  {findings.contrast.treated}{_among(findings)}: {rounding.ratio(findings.ratio)}"
         for findings in found
-        if findings.ratio is not None
+        if findings.ratio is not None and not findings.no_answer
     ]
     return lines + ["", "Mean outcome with each arm over the control's", *ratios] * bool(ratios)
 
 
 def _among(findings: Findings) -> str:
-    return " (overlap)" * (findings.target == "overlap")
+    return " (overlap)" * (findings.target == "overlap" and not findings.no_answer)
 
 
 def _heading(findings: Findings) -> str:

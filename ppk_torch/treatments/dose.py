@@ -1,14 +1,15 @@
 """A treatment that is an amount: the shapes of its response, and who gets which dose.
 
-A response is a sum of shapes: a line, then ever more wavy curves. A row loads on each shape at its
-own dose, less what that is on average for rows with its index, the logit of its expected dose.
+A response is a sum of shapes: a line, a jump at any dose that many rows share, then ever more wavy
+curves. A row loads on each shape at its own dose, less what that is on average for rows with its
+index, the logit of its expected dose.
 
 The line's coefficient varies by row. So do those of two mixtures of the curves, which stand after
 the line, and are the shapes in which the response is largest and differs most between rows.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -35,7 +36,7 @@ from ppk_torch.treatments.protocol import (
     Regressed,
     Treatment,
 )
-from ppk_torch.treatments.splines import MIXTURES, Spline, mixing_matrix, smooth_shapes
+from ppk_torch.treatments.splines import MIXTURES, Spline, mixing_matrix, response_shapes
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -156,15 +157,16 @@ class Dose(Treatment):
         [(score, index)] = regressed
         given = rows.sampling.row_weights(len(rows.t)), rows.x, rows.y, rows.t, index
         weights, x, y, doses, index = map(_subsample(rows), given)
+        y = np.nan_to_num(y, nan=np.nanmean(y))
         if np.ptp(score(x)) < 1e-9:
             index = 0 * index
-        shapes = smooth_shapes(doses)
+        shapes = response_shapes(doses)
         spans = Spline.spanning(index, int(np.clip(len(x) ** 0.25, 3, 10)))
         root = np.sqrt(weights[:, None])
         means = np.linalg.lstsq(root * spans(index), root * shapes(doses), rcond=1e-6)[0]
         loads = shapes(doses) - spans(index) @ means
         mixing = mixing_matrix(root * loads, root * np.hstack([spans(index), x]), root[:, 0] * y, x)
-        shapes = Spline(shapes.knots, shapes.values @ mixing)
+        shapes = replace(shapes, values=shapes.values @ mixing)
         mean_shapes = Spline(spans.knots, means @ mixing)
         model = DoseAssignment(score, shapes, mean_shapes, *_bands(index, doses))
         return model, model.propensities(rows.x)
@@ -254,8 +256,8 @@ class CrossFittedDoses(CrossFitted):
     control_weight: np.ndarray
 
     @property
-    def residual(self) -> np.ndarray:
-        return self.y - self.own_outcome
+    def predicted(self) -> np.ndarray:
+        return self.own_outcome
 
     def centred_treatment(self) -> np.ndarray:
         return self.effect_weight / self.mean(self.effect_weight**2)

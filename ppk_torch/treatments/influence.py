@@ -41,7 +41,8 @@ class CrossFitted:
     """Observed rows, each (n,), beside predictions that did not use the row's own outcome.
 
     Among several arms, ``side`` is −1 in those that are not compared, ``either`` is the chance of
-    the two that are, and ``propensity`` is the chance of the treated one given that.
+    the two that are, and ``propensity`` is the chance of the treated one given that. Where ``y``
+    is NaN, other rows' residuals stand in, each for as many rows as ``standing_for`` says.
     """
 
     y: np.ndarray
@@ -51,6 +52,7 @@ class CrossFitted:
     effect: np.ndarray
     sampling: Sampling
     either: np.ndarray | float = 1.0
+    standing_for: np.ndarray | float = 1.0
 
     def take(self, rows: np.ndarray) -> Self:
         arrays: Any = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
@@ -65,8 +67,28 @@ class CrossFitted:
         return self.sampling.shards.mean(self.weights * values)
 
     @property
+    def has_outcome(self) -> np.ndarray:
+        """(n,), true at the rows that are compared and whose outcome is known."""
+        return (self.side >= 0) & ~np.isnan(self.y)
+
+    @property
+    def predicted(self) -> np.ndarray:
+        """The outcome that is expected under each row's own treatment."""
+        return self.control_outcome + self.side * self.effect
+
+    @property
+    def raw_residual(self) -> np.ndarray:
+        return np.where(self.has_outcome, self.y - self.predicted, 0)
+
+    @property
     def residual(self) -> np.ndarray:
-        return (self.y - self.control_outcome - self.side * self.effect) * (self.side >= 0)
+        return self.raw_residual * self.standing_for
+
+    def slopes(self, target: str, clip: float) -> tuple[np.ndarray, np.ndarray]:
+        """The weight of each row's outcome in its `Equation`'s signal, and in its control."""
+        step = self.sampling.shards.mean(np.abs(self.predicted)) or 1.0  # in the outcome's units
+        low, high = (replace(self, y=self.y + y).equation(target, clip) for y in (0, step))
+        return (high.signal - low.signal) / step, (high.control - low.control) / step
 
     def centred_treatment(self) -> np.ndarray:
         return (self.side - self.propensity) * (self.side >= 0)
@@ -119,7 +141,7 @@ class CrossFitted:
         mean, membership = self.mean, self.equation(target, clip).membership
         # A row whose residual is 1, and whose predictions are 0, has its weight for a signal.
         one, t = np.ones(len(membership)), self.side
-        unit = replace(self, y=one, control_outcome=0 * one, effect=0 * one)
+        unit = replace(self, y=one, control_outcome=0 * one, effect=0 * one, standing_for=1.0)
         control, treated = (
             replace(unit, side=arm * one).equation(target, clip).signal for arm in (0, 1)
         )

@@ -89,6 +89,13 @@ class Assigned(NamedTuple):
     sampling: Sampling
     further: np.ndarray | None = None  # (n, k), the treatment's `further_columns`
 
+    def at(self, rows: np.ndarray | slice) -> "Assigned":
+        by_row: Any = {k: v[rows] for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
+        whole = isinstance(rows, slice)
+        return self._replace(
+            **by_row, sampling=self.sampling if whole else self.sampling.take(rows)
+        )
+
 
 @dataclass(frozen=True)
 class Treatment(ABC):

@@ -1,6 +1,6 @@
 """The shapes of a response to a dose: natural cubic splines, and mixtures of the smoothest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 # Each shape has the deviation of a treatment that half the rows get.
 _KNOTS, _DEVIATION, _NEAREST = 9, 0.5, 2e-3
 MIXTURES = 2
+# A jump needs this share of the rows, and this many, at its dose.
+_MASS_SHARE, _MASS_ROWS, _MOST_MASSES = 0.03, 10, 3
 # In squared standard errors: what the smoothest curve counts for beforehand, and what a covariate
 # must show beyond chance to count at all.
 _SMOOTHNESS, _CLEAR = 12.0, 12.0
@@ -20,10 +22,14 @@ _SMOOTHNESS, _CLEAR = 12.0, 12.0
 
 @dataclass(frozen=True)
 class Spline:
-    """Natural cubic splines through ``values`` (k, L) at ``knots`` (k,), straight beyond them."""
+    """Natural cubic splines through ``values`` (k, L) at ``knots`` (k,), straight beyond them.
+
+    At each of m ``masses`` they jump away from the curve, by a further row of ``values``.
+    """
 
     knots: np.ndarray
     values: np.ndarray
+    masses: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def spanning(cls, points: np.ndarray, n_knots: int) -> "Spline":
@@ -39,13 +45,14 @@ class Spline:
     def curve(self) -> "CubicSpline":
         from scipy.interpolate import CubicSpline  # slow to load, and reading a file needs none
 
-        return CubicSpline(self.knots, self.values, bc_type="natural")
+        return CubicSpline(self.knots, self.values[: len(self.knots)], bc_type="natural")
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         if len(self.knots) == 1:
             return self.values.repeat(len(points), 0)
         curve, inside = self.curve(), points.clip(self.knots[0], self.knots[-1])
-        return curve(inside) + curve(inside, 1) * (points - inside)[:, None]
+        jumps = (points[:, None] == self.masses) @ self.values[len(self.knots) :]
+        return curve(inside) + curve(inside, 1) * (points - inside)[:, None] + jumps
 
 
 def smooth_shapes(doses: np.ndarray) -> Spline:
@@ -58,6 +65,30 @@ def smooth_shapes(doses: np.ndarray) -> Spline:
     spread = np.atleast_2d(np.cov(spans(doses)[:, 1:].T))
     values = spans.values[:, 1:] @ eigh(roughness, spread + 1e-10 * np.eye(len(spread)))[1]
     return Spline(spans.knots, _DEVIATION * values * np.where(values[-1] < 0, -1, 1))
+
+
+def response_shapes(doses: np.ndarray) -> Spline:
+    """The line, a jump at each of the doses' masses, then ever more wavy curves."""
+    smooth = smooth_shapes(doses)
+    if not len(masses := _masses(doses)):
+        return smooth
+    line, at_mass = smooth(doses)[:, 0], 1.0 * (doses[:, None] == masses)
+    slopes = (line - line.mean()) @ at_mass / (len(line) * line.var())
+    scale = _DEVIATION / (at_mass - np.outer(line, slopes)).std(0)
+    jumps = np.vstack([np.outer(smooth.values[:, 0], -slopes), np.eye(len(masses))]) * scale
+    curves = np.pad(smooth.values, [(0, len(masses)), (0, 0)])
+    return Spline(smooth.knots, np.hstack([curves[:, :1], jumps, curves[:, 1:]]), masses)
+
+
+def _masses(doses: np.ndarray) -> np.ndarray:
+    """The doses that many rows share, and that are the least, or far commoner than those beside."""
+    values, counts = np.unique(doses, return_counts=True)
+    if len(values) <= _KNOTS:  # each has a knot of its own
+        return values[:0]
+    beside = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
+    stands_out = np.r_[True, counts[1:] > 2 * beside[1:]]
+    found = np.flatnonzero(stands_out & (counts >= max(_MASS_SHARE * len(doses), _MASS_ROWS)))
+    return values[np.sort(found[np.argsort(-counts[found], kind="stable")[:_MOST_MASSES]])]
 
 
 def mixing_matrix(

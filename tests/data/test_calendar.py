@@ -21,7 +21,7 @@ EVERY_CYCLE = ("when, hour", "when, weekday", "when, day of year")
 def sample_of(moments, n_outcomes=1000):
     rng, n_rows = np.random.default_rng(0), len(moments)
     y, t = rng.integers(n_outcomes, size=n_rows), rng.integers(2, size=n_rows)
-    return prepare(pd.DataFrame({"when": moments}), y, t, calendar=True, shards=ALONE)
+    return prepare(pd.DataFrame({"when": moments}), y, t, derived_columns=True, shards=ALONE)
 
 
 def unscaled(encoder, x):

@@ -11,10 +11,10 @@ from ppk_torch import PropensityPatchworkKriging, load
 from ppk_torch.data.sampling import INDEPENDENT
 from ppk_torch.datasets import Simulation, make_setup
 from ppk_torch.errors import PPKWarning
-from ppk_torch.fitting import thinning
 from ppk_torch.fitting.default.map_tuner import MapTuner
 from ppk_torch.fitting.default.mapping import Mapper
 from ppk_torch.report import render_report
+from ppk_torch.treatments.scores import thinning
 from tests.dense import DenseModel, assert_close, one_region
 from tests.estimators import fit, largest_gap
 

@@ -12,8 +12,9 @@ from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.inference.averages import group_means
 from ppk_torch.inference.groups import Groups
+from ppk_torch.inference.subjects import Request
 from ppk_torch.runtime.shards import ALONE
-from ppk_torch.treatments.influence import CLIP, TARGETS
+from ppk_torch.treatments.influence import TARGETS
 from tests.studies import dense_posterior, draw, fitted, oracle_rows, quick
 
 X, y, t = draw()
@@ -102,7 +103,7 @@ def test_either_right_nuisance_is_enough(target, wrong):
     e, used = right.propensity, observed.propensity
     tilt = {"all": None, "treated": e, "control": 1 - e, "overlap": used * (1 - used)}[target]
     everyone = Groups(np.zeros(n, dtype=int), pd.Index([target]), ALONE)
-    result = group_means(observed.equation(target, CLIP), everyone, np.ones(n), observed.sampling)
+    result = group_means(observed, Request(target), everyone, np.ones(n))
     assert result.mean[0] == pytest.approx(np.average(effect, weights=tilt), abs=0.03)
 
 

@@ -39,7 +39,7 @@ LOWERED_CAPS = {
     "fitted.subsample.SUBSAMPLE_ROWS": FEW_ROWS,
     "regions.seams._SLOPE_ROWS": FEW_ROWS,
     "treatments.dose._MOST_ROWS": FEW_ROWS,
-    "fitting.thinning.MOST_ROWS": FEW_ROWS,
+    "treatments.scores.thinning.MOST_ROWS": FEW_ROWS,
     "treatments.scores.weighting._WEIGHED_ROWS": FEW_ROWS,
 }
 

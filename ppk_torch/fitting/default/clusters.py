@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ppk_torch.data.ordering import row_keys, shuffled
 from ppk_torch.data.sampling import Sampling
+from ppk_torch.gp.columns import InputColumns, with_columns
 from ppk_torch.runtime.grouping import Grouping
 from ppk_torch.runtime.routes import places
 from ppk_torch.runtime.shards import Shards
@@ -30,13 +31,10 @@ _USUAL_SHARE = 0.3
 
 
 def large_clusters(clusters: np.ndarray, shards: Shards) -> np.ndarray:
-    def largest(table: np.ndarray) -> np.ndarray:
-        table = table[table[:, 1] > LARGE_ROWS]
-        return table[np.argsort(-table[:, 1], kind="stable")[:_MOST_LARGE]]
-
+    """Those that join the trend: all the large ones, or none if they are too many."""
     groups = Grouping.of(shards, clusters)
-    own = np.column_stack([groups.first(clusters), groups.reduce(np.ones_like(clusters))])
-    return np.sort(largest(shards.joined(largest(own)))[:, 0])
+    own = groups.first(clusters)[groups.reduce(np.ones_like(clusters)) > LARGE_ROWS]
+    return np.sort(shards.joined(own)) if shards.count(own) <= _MOST_LARGE else own[:0]
 
 
 def renumbered(sampling: Sampling, x: np.ndarray, *others: np.ndarray) -> np.ndarray:
@@ -50,15 +48,38 @@ def renumbered(sampling: Sampling, x: np.ndarray, *others: np.ndarray) -> np.nda
 
 
 def anchors(clusters: np.ndarray, shards: Shards) -> np.ndarray:
-    """(n,), the row whose region each row takes: one of its cluster, or in a large one itself."""
-    groups, place = Grouping.of(shards, clusters), places(shards, clusters)
-    sizes, rows = groups.within(np.ones_like(clusters)), shards.positions(len(clusters))
-    chosen = place == groups.within(place, np.minimum) + (clusters * _GOLDEN % 1 * sizes).astype(
-        int
+    """(n,), the row whose region each row takes.
+
+    That is the row itself if its cluster joins the trend. Any other cluster is cut into pieces of
+    at most `LARGE_ROWS`, each of which follows one of its rows.
+    """
+    place = places(shards, clusters)
+    place -= Grouping.of(shards, clusters).within(place, np.minimum)
+    piece, place = divmod(place, LARGE_ROWS)
+    pieces, rows = Grouping.of(shards, piece, clusters), shards.positions(len(clusters))
+    chosen = place == (clusters * _GOLDEN % 1 * pieces.within(np.ones_like(clusters))).astype(int)
+    in_trend = np.isin(clusters, large_clusters(clusters, shards))
+    return np.where(in_trend, rows, pieces.within(rows * chosen))
+
+
+def with_split_clusters(inputs: Tensor, n_covariates: int, shards: Shards) -> Tensor:
+    """The inputs of a model in which a cluster has a process of its own in each of its regions.
+
+    A piece with a share s of the rows gets the variance over s. Together the pieces then tell as
+    little about the trend as the whole cluster would.
+    """
+    columns = InputColumns.of(inputs, None, n_covariates)
+    if columns.cluster is None or columns.cluster_load is None:
+        return inputs
+    clusters, regions = (part.long().cpu().numpy() for part in (columns.cluster, columns.region))
+    if shards.all(clusters < 0) or len(large_clusters(clusters, shards)):
+        return inputs
+    whole, piece = (
+        Grouping.of(shards, *keys).within(np.ones(len(clusters)))
+        for keys in ([clusters], [regions, clusters])
     )
-    return np.where(
-        np.isin(clusters, large_clusters(clusters, shards)), rows, groups.within(rows * chosen)
-    )
+    load = columns.cluster_load * inputs.new_tensor(np.sqrt(whole / piece))
+    return with_columns(inputs, n_covariates, cluster_load=load)
 
 
 def row_shares(clusters: Tensor, shards: Shards) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ppk_torch.fitting.default import newton
+from ppk_torch.fitting.default.clusters import with_split_clusters
 from ppk_torch.fitting.default.histograms import AllRows, Bins
 from ppk_torch.fitting.default.relevance import proposed_lengthscales
 from ppk_torch.fitting.default.residual import Residual
@@ -49,11 +50,13 @@ class Learned:
         ranks: Sequence[int],
         route: Route | None = None,
     ) -> PatchworkGP:
-        """Of the rows, in the partition's precision. They may first take a ``route``.
+        """Of the rows, in the partition's precision. They may first take a ``route`` to regions.
 
         The other arguments are `Structure.rebuild`'s.
         """
         inputs, targets = (part.to(partition.cuts) for part in self.rows.data())
+        if route:
+            inputs = with_split_clusters(inputs, self.rows.n_covariates, self.rows.shards)
         data = (route.forth(inputs), route.forth(targets)) if route else (inputs, targets)
         return self.structure.rebuild(
             self.model, regions, data, partition, ranks, self.terms, self.rows.shards

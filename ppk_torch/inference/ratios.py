@@ -1,0 +1,45 @@
+"""Ratios of mean outcomes, which are estimated as logs."""
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data.wording import listing
+from ppk_torch.errors import DataWarning, InputError
+from ppk_torch.inference.estimates import Estimates
+from ppk_torch.runtime.warning import warn
+
+
+def is_ratio(scale: str, least: float) -> bool:
+    """Whether a ratio is asked for. It is refused if the outcome's ``least`` value is below 0."""
+    if not isinstance(scale, str) or scale not in ("difference", "ratio"):
+        raise InputError(f"scale is {scale!r}, but it must be 'difference' or 'ratio'.")
+    if scale == "ratio" and least < 0:
+        raise InputError(
+            f"scale is 'ratio', but the outcome goes down to {least:.4g}, and a ratio means "
+            "nothing where it can be below 0. Use scale='difference'."
+        )
+    return scale == "ratio"
+
+
+def log_ratios(
+    labels: pd.Index, means: np.ndarray, covariance: np.ndarray, freedom: np.ndarray | None = None
+) -> Estimates:
+    """The logs of q ratios by the delta method, from q means without treatment, then q with it."""
+    means = means.reshape(2, -1)
+    if (unusable := (means <= 0).any(axis=0)).any():
+        warn(
+            f"In {listing(labels[unusable])} an arm's estimated mean outcome is not above 0, so "
+            "there is no ratio. Use larger groups, or scale='difference'.",
+            DataWarning,
+        )
+    means = np.where(unusable, np.nan, means)
+    slopes = np.array([[-1], [1]]) / means
+    blocks = covariance.reshape(2, len(labels), 2, len(labels))
+    logs = np.log(means[1] / means[0])
+    fewest = np.inf if freedom is None else freedom.reshape(2, -1).min(0)
+    return Estimates(labels, logs, np.einsum("ai,aibj,bj->ij", slopes, blocks, slopes), fewest)
+
+
+def from_logs(table: pd.DataFrame) -> pd.DataFrame:
+    ratios = np.exp(table[["estimate", "lower", "upper"]].clip(upper=700))
+    return table.assign(**ratios, std_error=ratios["estimate"] * table["std_error"])

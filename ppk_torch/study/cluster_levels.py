@@ -1,0 +1,74 @@
+"""The adjustment for whatever a cluster adds to both the treatment and the outcome.
+
+Comparing rows whose clusters are treated equally often, given their covariates, removes what a
+cluster adds to the outcome, as an indicator for each would (Mundlak, 1978). The design matrix
+gains that level of treatment as a column. A new row is taken to be of a typical cluster.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ppk_torch.data.sampling import Sampling
+from ppk_torch.study.levels import worth_adjusting
+from ppk_torch.study.sample import Sample
+from ppk_torch.treatments.protocol import Treatment
+
+# With less of the treatment's variance within clusters, they were in effect assigned whole.
+_LEAST_WITHIN = 0.1
+_ASSIGNED_WHOLE = (
+    "The treatment hardly varies within a cluster, so clusters are compared with one another, and "
+    "what sets them apart is adjusted for only through the covariates."
+)
+
+
+def with_cluster_levels(sample: Sample) -> Sample:
+    """The sample with its clusters' levels of treatment in the design matrix, if they can help."""
+    sampling, shards = sample.sampling, sample.shards
+    if sampling.clusters is None or sample.known_scores is not None:
+        return sample
+    counted = sample.weights > 0
+    own, had = sampling.take(counted), sample.treatment.columns(sample.t[counted])
+    if own.clusters is None:
+        return sample
+    within = shards.mean(np.square(had - _cluster_means(had, own))) / shards.std(had) ** 2
+    if (share := within.max()) < _LEAST_WITHIN:
+        return replace(sample, notes=sample.notes + (_ASSIGNED_WHOLE,) * bool(share > 1e-12))
+    residuals = _residuals(sample.x, sample.t, sample.treatment, sampling)
+    if not any(
+        worth_adjusting(own.by_cluster(), column, shards) for column in residuals[counted].T
+    ):
+        return sample
+    levels = _cluster_means(residuals, sampling)
+    if (scale := shards.std(levels[counted])).min() < 1e-9 * shards.std(had).max():
+        return sample
+    encoder = sample.encoder.with_cluster_columns(scale)
+    return replace(sample, encoder=encoder, x=np.hstack([sample.x, levels / scale]))
+
+
+def in_their_clusters(
+    sample: Sample, x: np.ndarray, t: np.ndarray, sampling: Sampling
+) -> np.ndarray:
+    """Further rows ``x`` with their own clusters' levels, where the sample has such columns."""
+    width = sample.encoder.n_cluster_columns
+    if not width or sampling.clusters is None:
+        return x
+    levels = _cluster_means(_residuals(x[:, :-width], t, sample.treatment, sampling), sampling)
+    return np.hstack([x[:, :-width], levels / sample.encoder.scale[-width:]])
+
+
+def _residuals(x: np.ndarray, t: np.ndarray, kind: Treatment, sampling: Sampling) -> np.ndarray:
+    """(n, k), what a linear regression on the covariates leaves of the treatment's columns."""
+    design, had = np.column_stack([np.ones(len(x)), x]), kind.columns(t)
+    weights, total = sampling.row_weights(len(x)), sampling.shards.sum
+    weighted = design * weights[:, None]
+    ridge = 1e-6 * total(weights.sum()) * np.eye(design.shape[1])
+    return had - design @ np.linalg.solve(
+        total(weighted.T @ design) + ridge, total(weighted.T @ had)
+    )
+
+
+def _cluster_means(values: np.ndarray, sampling: Sampling) -> np.ndarray:
+    """(n, k), the weighted mean of each column in each row's cluster."""
+    groups, weights = sampling.by_cluster(), sampling.row_weights(len(values))[:, None]
+    return groups.within(values * weights) / groups.within(weights).clip(1e-300)

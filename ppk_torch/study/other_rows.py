@@ -1,0 +1,78 @@
+"""Rows that the outcome's model does not learn from: those of weight 0, or without an outcome.
+
+They are encoded as new rows would be. Those with weight stay in the population.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data import rounding, wording
+from ppk_torch.errors import DataWarning
+from ppk_torch.runtime.warning import silenced
+from ppk_torch.study.sample import Sample
+from ppk_torch.treatments.protocol import Assigned
+
+
+def with_other_rows(
+    sample: Sample, in_fit: np.ndarray, frame: pd.DataFrame, rows: Assigned
+) -> Sample:
+    """All the ``rows``, of which the ``sample`` has those ``in_fit``. A note tells of any loss."""
+    with silenced(DataWarning):
+        design = sample.encoder.transform(frame)
+    design.x[in_fit] = sample.x
+    whole = replace(
+        sample,
+        x=design.x,
+        y=padded(sample.y, in_fit, rows.y),
+        t=rows.t,
+        known_scores=rows.known_scores,
+        table=design.table,
+        sampling=rows.sampling,
+        n_rows=sample.shards.count(in_fit),
+        further=rows.further,
+        working=None if sample.working is None else padded(sample.working, in_fit, np.nan),
+    )
+    note = _loss_note(whole, design.unseen)
+    return replace(whole, notes=(note,) if note else ())
+
+
+def padded(values: np.ndarray, rows: np.ndarray, fill: np.ndarray | float) -> np.ndarray:
+    """An array with the ``values`` in the ``rows`` that are true, and ``fill`` in the others."""
+    whole = np.full((len(rows), *values.shape[1:]), fill, dtype=values.dtype)
+    whole[rows] = values
+    return whole
+
+
+def loss_by_arm(sample: Sample) -> dict[str, tuple[int, int]]:
+    """For each arm, or each half of the doses: its rows without an outcome, and all its rows."""
+    shards, counted = sample.shards, sample.weights > 0
+    strata = sample.treatment.strata(sample.t[counted], shards).astype(int)
+    lost, total = shards.bincount(strata, sample.lost[counted]), shards.bincount(strata)
+    names = [wording.label(arm) for arm in sample.treatment.labels] or [
+        "lower doses",
+        "higher doses",
+    ]
+    return {name: (int(own), int(size)) for name, own, size in zip(names, lost, total, strict=True)}
+
+
+def _loss_note(sample: Sample, unseen: np.ndarray) -> str | None:
+    if not (n_lost := int(sample.shards.sum(sample.lost.sum()))):
+        return None
+    where = "the arm {!r}" if sample.treatment.labels else "the {}"
+    shares = [
+        f"{rounding.share(lost / total)} of {where.format(name)}"
+        for name, (lost, total) in loss_by_arm(sample).items()
+    ]
+    note = (
+        f"The outcome is missing in {wording.count(n_lost, 'row')}: {wording.join(shares)}. Those "
+        "rows stay in the population. Averages allow for loss that depends on the treatment and "
+        "the covariates, but not on the outcome itself."
+    )
+    if n_unseen := int(sample.shards.sum((unseen & sample.lost).sum())):
+        note += (
+            f" No row with an outcome shares a level or a gap of {n_unseen:,} of them, so typical "
+            "values stand in there."
+        )
+    return note
