@@ -2,8 +2,12 @@
 
     python -m benchmarks.placebo
 
-The outcome is skewed and rises with the first covariate, while the chance of treatment falls with
-it. With poor overlap about 2% of the rows are treated, nearly all in that covariate's low tail.
+| design | rows | treatment | outcome |
+| --- | --- | --- | --- |
+| good overlap | 1,000 | half, less often as the first covariate rises | skewed, and rising with it |
+| poor overlap | 3,000 | 2%, nearly all in that covariate's low tail | the same |
+| small levels | 500 | as with good overlap | the same, and moved by a category of 100 levels |
+| rare outcome | 1,000 | a tenth, likewise | yes for about 1.5% |
 """
 
 import warnings
@@ -22,34 +26,53 @@ from benchmarks.tables import Mean, markdown
 from ppk_torch import PropensityPatchworkKriging
 
 # The number of rows, and the intercept and slope of the propensity's logit.
-DESIGNS = {"good": (1000, 0.0, -0.5), "poor": (3000, -6.5, -2.5)}
+DESIGNS = {
+    "good overlap": (1000, 0.0, -0.5),
+    "poor overlap": (3000, -6.5, -2.5),
+    "small levels": (500, 0.0, -0.5),
+    "rare outcome": (1000, -2.3, -0.5),
+}
+N_LEVELS = 100
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     options = command.parser(__doc__)
-    options.add_argument("--overlap", nargs="+", choices=DESIGNS, default=list(DESIGNS))
+    options.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     options.add_argument("--replications", type=command.count, help="200, or 2 with --quick")
     options.add_argument("--first-seed", type=int, default=500)
     args = command.parse(options, argv)
     seeds = range(args.replications or (2 if args.quick else 200))
     columns = {}
-    for design in args.overlap:
+    for design in args.designs:
         records = [
             args.cache.get(f"placebo-{args.key}/{design}/{seed}", partial(rejections, design, seed))
             for seed in tqdm([args.first_seed + seed for seed in seeds], disable=None)
         ]
         results = pd.DataFrame(filter(None, records))
-        columns[f"{design} overlap"] = {name: f"{Mean.of(results[name])}" for name in results}
+        columns[design] = {name: f"{Mean.of(results[name])}" for name in results}
     table = pd.DataFrame(columns).rename_axis("check").reset_index()
     command.write(args.output / "placebo.md", markdown(table.to_dict("records")))
 
 
-def rejections(design: str, seed: int) -> Record:
-    """For each check, the share of its 5% tests that reject."""
+def draw(design: str, seed: int) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The covariates, the outcome and the treatment."""
     (n_rows, intercept, slope), rng = DESIGNS[design], np.random.default_rng(seed)
     X = rng.normal(size=(n_rows, 4))
     t = rng.binomial(1, expit(intercept + slope * X[:, 0]))
     y = np.exp(X[:, 0] / 2 + X[:, 1] / 4 + rng.normal(size=n_rows) / 2)
+    table = pd.DataFrame(X).add_prefix("x")
+    if design == "small levels":
+        level = rng.integers(N_LEVELS, size=n_rows)
+        table["shop"] = np.char.add("shop ", level.astype(str))
+        y += rng.normal(size=N_LEVELS)[level]
+    if design == "rare outcome":
+        y = rng.binomial(1, expit(-4.3 + X[:, 0] / 2))
+    return table, y, t
+
+
+def rejections(design: str, seed: int) -> Record:
+    """For each check, the share of its 5% tests that reject."""
+    X, y, t = draw(design, seed)
     with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
         model = PropensityPatchworkKriging(verbose=False).fit(X, y, treatment=t)
         policy, areas, curve = model.policy_value(), model.targeting_area(), model.targeting_curve()
@@ -58,8 +81,8 @@ def rejections(design: str, seed: int) -> Record:
             "average, posterior": model.average_effect(method="posterior"),
             "average on the treated": model.average_effect(target="treated"),
             "average, overlap-weighted": model.average_effect(target="overlap"),
-            "difference between groups": model.compare_groups(X[:, 1] > 0).iloc[-1:],
-            "projection": model.best_linear_projection(),
+            "difference between groups": model.compare_groups(X["x1"] > 0).iloc[-1:],
+            "projection": model.best_linear_projection(list(X.filter(like="x"))),
             "calibration slopes": model.calibration(),
             "calibration groups": model.calibration_curve(),
             **{f"policy, {name}": policy.loc[[name]] for name in policy.index},

@@ -104,6 +104,12 @@ class Encoder:
         return flags
 
     @property
+    def flags(self) -> np.ndarray:
+        """(p,) which design columns are an input's, and have two values."""
+        of_inputs = np.arange(len(self.centre)) < len(self.centre) - self.n_cluster_columns
+        return of_inputs & ~(self.continuous | self.summaries | self.cyclic)
+
+    @property
     def cyclic(self) -> np.ndarray:
         """(p,) which design columns are a date's place in a cycle of the calendar."""
         flags = np.zeros(len(self.centre), dtype=bool)

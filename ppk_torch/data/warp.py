@@ -1,6 +1,6 @@
-"""A monotone squeeze of covariates with far values."""
+"""A monotone squeeze of covariates with far values, and of rare flags."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -9,6 +9,11 @@ from ppk_torch.runtime.shards import Shards
 _SKEWNESS, _KURTOSIS = 1.0, 8.0
 # The typical row's distance from the median, in standard deviations.
 _CRUSHED = 1e-3
+# Standardising puts a flag of one row in n a distance √n from the others, and the prior on what it
+# does grows with that. No flag is further than one of 3% of the rows.
+_FARTHEST_FLAG = 6.0
+# Over this width asinh is straight.
+_STRAIGHT = 1e6
 
 
 def long_tailed(x: np.ndarray, continuous: np.ndarray, shards: Shards) -> list[int]:
@@ -54,6 +59,15 @@ class Warp:
         squeezed = np.arcsinh((x[:, columns] - centre) / width)
         chosen = np.array(columns, dtype=np.int64)
         return cls(chosen, centre, width, shards.mean(squeezed), shards.std(squeezed))
+
+    def with_rare_flags(self, x: np.ndarray, flags: np.ndarray, shards: Shards) -> "Warp":
+        """This warp, and a shrinking of the rare ``flags`` (p,) of the standardised ``x``."""
+        gaps = {int(j): np.ptp(shards.ends(x[:, j])) for j in np.flatnonzero(flags)}
+        rare = {j: gap / _FARTHEST_FLAG for j, gap in gaps.items() if gap > _FARTHEST_FLAG}
+        zero, shrinking = np.zeros(len(rare)), np.array([*rare.values()])
+        columns = np.array([*rare], dtype=np.int64)
+        added = columns, zero, zero + _STRAIGHT, zero, shrinking / _STRAIGHT
+        return Warp(*map(np.append, astuple(self), added))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         if not len(self.columns):

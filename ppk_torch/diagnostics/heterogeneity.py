@@ -16,9 +16,9 @@ from sklearn.linear_model import Ridge
 
 from ppk_torch.data.sampling import Sampling
 from ppk_torch.fitted.contrast import Contrast, Contrasts
+from ppk_torch.fitted.gaps import complete_rows
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.inference.events import unseen_events
-from ppk_torch.study.gaps import complete_rows
 from ppk_torch.study.levels import outcome_columns
 from ppk_torch.treatments.influence import CrossFitted
 
@@ -43,7 +43,7 @@ def heterogeneity_of_all(contrasts: Contrasts) -> pd.DataFrame:
 
 def heterogeneity_of(contrast: Contrast) -> pd.DataFrame:
     sample = contrast.sample
-    rows = np.flatnonzero(sample.in_fit & complete_rows(sample))
+    rows = np.flatnonzero(sample.in_fit & complete_rows(contrast.fit))
     rows = rows if len(rows) >= FEWEST_BESIDE_STEP else np.flatnonzero(sample.in_fit)
     # A column that was made from other rows' outcomes would tie the rows together.
     columns = sample.modifying & ~outcome_columns(sample)

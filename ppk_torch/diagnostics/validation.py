@@ -18,6 +18,7 @@ from ppk_torch.errors import InputError, PPKWarning
 from ppk_torch.fitted.contrast import Contrast, chances
 from ppk_torch.fitted.effects import effects, weighted_effects
 from ppk_torch.fitted.fit import Fit
+from ppk_torch.fitted.gaps import complete_rows
 from ppk_torch.fitted.held_out import cross_fitted, leave_one_out
 from ppk_torch.fitted.loss import outcome_weights
 from ppk_torch.fitted.outcomes import outcomes_under
@@ -33,7 +34,6 @@ from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.runtime.warning import silenced
 from ppk_torch.study.cluster_levels import in_their_clusters
-from ppk_torch.study.gaps import complete_rows
 from ppk_torch.study.levels import knowing_only
 from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.influence import CrossFitted
@@ -123,7 +123,7 @@ def half_fit(fit: Fit) -> HalfFit:
     # The full fit has already warned about these rows.
     with silenced(PPKWarning):
         half = refit(fit, replace(fit.sample, x=x).take(learning), n_regions=n_regions)
-    return HalfFit(half, learning, judging[complete_rows(fit.sample)[judging]], x)
+    return HalfFit(half, learning, judging[complete_rows(fit)[judging]], x)
 
 
 @remembered

@@ -28,6 +28,10 @@ def subsample(contrast: Contrast) -> Contrast:
     return contrast if contrast.sample.shards.alone else _contrast_on_subsample(contrast)
 
 
+def fit_on_subsample(fit: Fit) -> Fit:
+    return fit if fit.sample.shards.alone else _fit_on_subsample(fit)
+
+
 def in_subsample(fit: Fit, by_row: Any) -> Any:
     """The subsample's values, from a value for each of this process's training rows."""
     return by_row if fit.sample.shards.alone else _chosen(fit)(by_row)

@@ -14,10 +14,10 @@ from ppk_torch.data.wording import no_such_column
 from ppk_torch.errors import InputError
 from ppk_torch.fitted.contrast import Contrast, chances, training_chances, training_sides
 from ppk_torch.fitted.effects import effects, training_effects
+from ppk_torch.fitted.gaps import complete_rows
 from ppk_torch.fitted.subsample import evenly_spaced, subsample
 from ppk_torch.inference.groups import Groups, as_numbers, cross, make_groups
 from ppk_torch.runtime.shards import Shards
-from ppk_torch.study.gaps import complete_rows
 from ppk_torch.study.levels import as_queried
 from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.influence import CLIP, Chances
@@ -112,7 +112,7 @@ class Subjects:
     def described(self, at_most: int) -> np.ndarray:
         """`typical` rows, without those whose effects a gap in a confounder has biased."""
         rows = self.typical(at_most)
-        complete = rows[complete_rows(self.sample)[rows]] if self.is_training else rows
+        complete = rows[complete_rows(self.contrast.fit)[rows]] if self.is_training else rows
         return complete if len(complete) else rows
 
     def effects(self) -> tuple[np.ndarray, np.ndarray]:

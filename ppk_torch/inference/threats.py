@@ -6,6 +6,7 @@ import pandas as pd
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import DataWarning, OverlapWarning
 from ppk_torch.fitted.contrast import Contrast, Contrasts, training_chances, training_sides
+from ppk_torch.fitted.gaps import complete_rows, gappy_confounders
 from ppk_torch.fitted.subsample import subsample
 from ppk_torch.inference.averages import average_effect
 from ppk_torch.inference.subjects import Request, Subjects
@@ -13,7 +14,6 @@ from ppk_torch.inference.support import overlap_problem, warn_about_overlap
 from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.warning import silenced, warn
 from ppk_torch.study import lookalikes
-from ppk_torch.study.gaps import complete_rows, gappy_confounders
 
 
 def warn_of_threats(contrasts: Contrasts) -> None:
@@ -61,9 +61,9 @@ def complete_average(
 ) -> pd.Series | None:
     """The average over the rows without gaps in a confounder, if any row has such gaps."""
     sample = contrast.sample
-    if not gappy_confounders(sample):
+    if not gappy_confounders(contrast.fit):
         return None
-    weights = sample.weights * complete_rows(sample)
+    weights = sample.weights * complete_rows(contrast.fit)
     if not sample.shards.any(weights):
         return None
     with silenced(DataWarning):
@@ -73,7 +73,7 @@ def complete_average(
 
 def gap_problem(contrast: Contrast) -> str | None:
     """A warning of gaps in a confounder, or None."""
-    if not (names := gappy_confounders(contrast.sample)):
+    if not (names := gappy_confounders(contrast.fit)):
         return None
     subject = f"Column {names[0]!r}" if len(names) == 1 else f"Each of {listing(names)}"
     return (

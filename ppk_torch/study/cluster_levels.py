@@ -10,12 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from ppk_torch.data.sampling import Sampling
-from ppk_torch.study.levels import worth_adjusting
+from ppk_torch.study.levels import differ
 from ppk_torch.study.sample import Sample
-from ppk_torch.treatments.protocol import Treatment
 
 # With less of the treatment's variance within clusters, they were in effect assigned whole.
 _LEAST_WITHIN = 0.1
+# With fewer rows to a cluster, many clusters lack an arm, and the adjustment costs much precision.
+_LARGE_ROWS = 50
 _ASSIGNED_WHOLE = (
     "The treatment hardly varies within a cluster, so clusters are compared with one another, and "
     "what sets them apart is adjusted for only through the covariates."
@@ -34,13 +35,14 @@ def with_cluster_levels(sample: Sample) -> Sample:
     within = shards.mean(np.square(had - _cluster_means(had, own))) / shards.std(had) ** 2
     if (share := within.max()) < _LEAST_WITHIN:
         return replace(sample, notes=sample.notes + (_ASSIGNED_WHOLE,) * bool(share > 1e-12))
-    residuals = _residuals(sample.x, sample.t, sample.treatment, sampling)
-    if not any(
-        worth_adjusting(own.by_cluster(), column, shards) for column in residuals[counted].T
-    ):
+    residuals = _residuals(sample.x, sample.treatment.columns(sample.t), sampling)
+    if not any(differ(own.by_cluster(), column, shards) for column in residuals[counted].T):
         return sample
     levels = _cluster_means(residuals, sampling)
     if (scale := shards.std(levels[counted])).min() < 1e-9 * shards.std(had).max():
+        return sample
+    is_large = shards.count(own.clusters) >= _LARGE_ROWS * (own.count_clusters() or 0)
+    if not (is_large or _go_with_the_outcome(sample, levels / scale)):
         return sample
     encoder = sample.encoder.with_cluster_columns(scale)
     return replace(sample, encoder=encoder, x=np.hstack([sample.x, levels / scale]))
@@ -53,19 +55,33 @@ def in_their_clusters(
     width = sample.encoder.n_cluster_columns
     if not width or sampling.clusters is None:
         return x
-    levels = _cluster_means(_residuals(x[:, :-width], t, sample.treatment, sampling), sampling)
+    levels = _cluster_means(
+        _residuals(x[:, :-width], sample.treatment.columns(t), sampling), sampling
+    )
     return np.hstack([x[:, :-width], levels / sample.encoder.scale[-width:]])
 
 
-def _residuals(x: np.ndarray, t: np.ndarray, kind: Treatment, sampling: Sampling) -> np.ndarray:
-    """(n, k), what a linear regression on the covariates leaves of the treatment's columns."""
-    design, had = np.column_stack([np.ones(len(x)), x]), kind.columns(t)
+def _go_with_the_outcome(sample: Sample, levels: np.ndarray) -> bool:
+    """Whether the ``levels`` move the outcome by more than one standard error (Hausman, 1978).
+
+    From there on, the bias that they remove is likely to exceed the noise that they add.
+    """
+    own = sample.at(sample.in_fit)
+    given = np.column_stack([own.y, own.treatment.columns(own.t)])
+    y, had = np.split((given - own.shards.mean(given)) / own.shards.std(given), [1], 1)
+    left = _residuals(np.hstack([own.x, had]), np.hstack([y, levels[sample.in_fit]]), own.sampling)
+    scores = own.sampling.totals(left[:, 1:] * (own.weights * left[:, 0])[:, None])
+    return bool(np.any(own.shards.sum(scores.sum(0)) ** 2 > own.shards.sum((scores**2).sum(0))))
+
+
+def _residuals(x: np.ndarray, columns: np.ndarray, sampling: Sampling) -> np.ndarray:
+    """(n, k), what a linear regression on the covariates leaves of the ``columns``."""
+    design = np.column_stack([np.ones(len(x)), x])
     weights, total = sampling.row_weights(len(x)), sampling.shards.sum
     weighted = design * weights[:, None]
-    ridge = 1e-6 * total(weights.sum()) * np.eye(design.shape[1])
-    return had - design @ np.linalg.solve(
-        total(weighted.T @ design) + ridge, total(weighted.T @ had)
-    )
+    ridge = 1e-6 * total(weights.sum()) * np.diag(np.arange(design.shape[1]) > 0)
+    gram, gradient = total(weighted.T @ design), total(weighted.T @ columns)
+    return columns - design @ np.linalg.solve(gram + ridge, gradient)
 
 
 def _cluster_means(values: np.ndarray, sampling: Sampling) -> np.ndarray:

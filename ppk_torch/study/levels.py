@@ -69,10 +69,11 @@ def with_summaries(
         order = shuffled_places(x, *t.T, y, shards=shards)
         usual, own = _usual_outcomes(level, residual, order, sampling)
         groups = Grouping.of(shards, level)
+        cheap = len(usual) < _CHEAP * shards.count(t)
         names = [SHARE] if t.shape[1] == 1 else [f"{SHARE} {1 + j}" for j in range(t.shape[1])]
         arms = zip(names, shares[i].T, t.T, strict=True)
-        found = {name: share for name, share, had in arms if worth_adjusting(groups, had, shards)}
-        if _differ(groups, residual, shards) and np.ptp(shards.ends(own)) > 1e-9:
+        found = {name: share for name, share, had in arms if cheap or differ(groups, had, shards)}
+        if differ(groups, residual, shards) and np.ptp(shards.ends(own)) > 1e-9:
             found[USUAL] = usual
         summaries = {name: values.tolist() for name, values in found.items() if np.ptp(values) > 0}
         learned[i] = replace(learned[i], covariate=replace(category, summaries=summaries))
@@ -147,12 +148,8 @@ def _left_out(each: LearnedColumn, reason: str, note: str) -> LearnedColumn:
     return replace(each, covariate=unused, notes=(note,), warn=False)
 
 
-def worth_adjusting(levels: Grouping, treatment: np.ndarray, shards: Shards) -> bool:
-    cheap = shards.count(levels) < _CHEAP * shards.count(treatment)
-    return cheap or _differ(levels, treatment, shards)
-
-
-def _differ(levels: Grouping, values: np.ndarray, shards: Shards) -> bool:
+def differ(levels: Grouping, values: np.ndarray, shards: Shards) -> bool:
+    """Whether the levels' means lie further apart than chance would put them."""
     counts = levels.reduce(np.ones(len(values)))
     centred = (values - shards.mean(values)) / (shards.std(values) + 1e-300)
     # The sum over pairs of rows that share a level, and its variance if levels do not matter.

@@ -11,6 +11,7 @@ from ppk_torch.diagnostics.heterogeneity import heterogeneity_of
 from ppk_torch.errors import DataWarning, OverlapWarning
 from ppk_torch.fitted.contrast import Contrast
 from ppk_torch.fitted.effects import joint_effects, training_effects_at
+from ppk_torch.fitted.gaps import gappy_confounders
 from ppk_torch.fitted.outcomes import outcomes_under
 from ppk_torch.fitted.subsample import subsample
 from ppk_torch.inference.averages import FEW_IN_ARM, average_effect
@@ -20,7 +21,6 @@ from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import overlap_problem
 from ppk_torch.inference.threats import complete_average, gap_problem, no_answer
 from ppk_torch.runtime.warning import silenced
-from ppk_torch.study.gaps import gappy_confounders
 from ppk_torch.text.counts import Counts
 from ppk_torch.text.units import Unit
 from ppk_torch.treatments.influence import TARGETS
@@ -136,7 +136,7 @@ class Findings:
         """The figure to set beside the headline where a confounder has gaps."""
         if self.complete is None:
             return None
-        names = join(list(gappy_confounders(self.contrast.sample)))
+        names = join(list(gappy_confounders(self.contrast.fit)))
         return (
             f"Gaps in {names} may bias the average. Over the complete rows it is "
             f"{self.unit.with_interval(self.complete)}."

@@ -9,11 +9,11 @@ import pandas as pd
 from ppk_torch.data import rounding
 from ppk_torch.data.wording import label
 from ppk_torch.errors import DataWarning
+from ppk_torch.fitted.gaps import complete_rows
 from ppk_torch.inference.averages import FEW_IN_ARM, FewRowsWarning, average_effect, compare_groups
 from ppk_torch.inference.groups import Groups
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.runtime.warning import silenced
-from ppk_torch.study.gaps import complete_rows
 from ppk_torch.text.counts import group_counts
 from ppk_torch.text.findings import Findings
 from ppk_torch.text.units import Unit
@@ -136,7 +136,7 @@ def gap_sentences(own: GroupFindings, groups: list[GroupFindings], effect: str) 
 
 def _with_gaps(rows: Subjects, groups: Groups) -> np.ndarray:
     """The groups whose every row lacks a confounder. Their bias would pass for a difference."""
-    return groups.totals(complete_rows(rows.sample)) == 0
+    return groups.totals(complete_rows(rows.contrast.fit)) == 0
 
 
 def _thin(counts: pd.DataFrame) -> np.ndarray:

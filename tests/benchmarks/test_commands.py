@@ -51,7 +51,7 @@ def test_inference_reports_the_coverage_of_both_methods(tmp_path, folders):
 
 
 def test_the_placebo_reports_a_share_for_every_check(tmp_path, folders):
-    placebo.main([*ONCE, "--overlap", "good", *folders])
+    placebo.main([*ONCE, "--designs", "good overlap", *folders])
     [path] = tmp_path.glob("cache/**/*.json")
     shares = json.loads(path.read_text())
     assert all(f"| {name} |" in (tmp_path / "placebo.md").read_text("utf-8") for name in shares)

@@ -64,6 +64,7 @@ class TrainingRows:
         # in such a covariate grows exponentially, and a few far rows would get absurd effects.
         squeezed = crushed if link.family.is_linear else long_tailed
         warp = Warp.fit(sample.x, squeezed(sample.x, continuous, shards), shards)
+        warp = warp.with_rare_flags(sample.x, sample.encoder.flags, shards)
         warped, tie_break = warp(sample.x), tie_break_direction(sample.x.shape[1])
         nudge = row_dot(warped, tie_break)
         sampling = effective_sampling(sample.sampling, warped)
@@ -137,7 +138,7 @@ class TrainingRows:
             input_map,
             scores,
             pools,
-            working,
+            working.with_noise_judged(),
             pseudo_inputs,
             _with_derived(sample.encoder.names, [*directions, *SCORE_INPUTS])[:width],
             regions.known and _unexplained(scores, assignment, warped, shards) > _UNEXPLAINED,

@@ -116,10 +116,10 @@ class WorkingRows:
         moved = self.about(processes, loads)
         share = (_LONGEST_STEP / (moved.latent - self.latent).abs()).clamp_max(1)
         guess = torch.lerp(self.guess, moved.guess, share[:, None])
-        latent = guess[:, 1]
-        squares = self.scatter + self.counts * (self.outcome - self.link.mean(latent)).square()
-        return replace(
-            moved,
-            guess=guess,
-            link=self.link.with_noise_of(squares, self.counts, latent, self.shards),
-        )
+        return replace(moved, guess=guess).with_noise_judged()
+
+    def with_noise_judged(self) -> "WorkingRows":
+        """With the link's variance function fitted to the residuals about the guess."""
+        squares = self.scatter + self.counts * (self.outcome - self.link.mean(self.latent)).square()
+        link = self.link.with_noise_of(squares, self.counts, self.latent, self.shards)
+        return replace(self, link=link)

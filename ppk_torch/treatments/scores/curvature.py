@@ -12,7 +12,11 @@ from scipy.special import expit
 from ppk_torch.data.sampling import Sampling
 from ppk_torch.data.warp import Warp
 from ppk_torch.runtime.shards import ALONE
-from ppk_torch.treatments.scores.leverage import held_out_logits, slope_deviations
+from ppk_torch.treatments.scores.leverage import (
+    held_out_logits,
+    rests_on_enough_rows,
+    slope_deviations,
+)
 from ppk_torch.treatments.scores.margins import log_probabilities, with_margins
 from ppk_torch.treatments.scores.models import LogisticScore, fit_logistic, row_dot
 from ppk_torch.treatments.scores.weighting import counts_for
@@ -70,6 +74,7 @@ def fit_curved(
     counts = counts_for(target, sampling) / (dispersion or 1) if noisy else np.ones(len(x))
     sampling = Sampling(counts, sampling.clusters, ALONE)
     deviation = slope_deviations(x, target, sampling) if noisy else np.ones(x.shape[1])
+    deviation *= rests_on_enough_rows(x) if noisy else 1
     model = fit_logistic(x * deviation, target, 1.0, counts)
     straight = LogisticScore(model.intercept, model.coefficients * deviation)
     if not straight.coefficients.any():

@@ -10,6 +10,7 @@ _DEVIATIONS = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03, 0.0)
 # The log loss for each row that may be given up to shrink less. Shrinking leaves confounding.
 _SPARE_LOSS = 0.02
 _LEAST_GAIN, _FEW = 2.0, 10
+_HANDFUL = 5
 
 
 def held_out_logits(
@@ -27,6 +28,12 @@ def held_out_logits(
     steps = gradients / (1 - leverage).clip(0.01)[:, None]
     own = slice(None) if sampling.clusters is None else sampling.clusters
     return logits - np.einsum("ij,ij->i", columns, steps[own])
+
+
+def rests_on_enough_rows(x: np.ndarray) -> np.ndarray:
+    """(p,), false where a handful of rows, which a slope would memorise, hold the variation."""
+    squares = np.square(x - x.mean(0))
+    return squares.sum(0) ** 2 >= min(_HANDFUL, len(x) / 20) * np.square(squares).sum(0)
 
 
 def slope_deviations(x: np.ndarray, treatment: np.ndarray, sampling: Sampling) -> np.ndarray:
