@@ -51,5 +51,5 @@ def judge(study: RandomStudy) -> Record:
     if not np.isfinite(list(found.values())).all():
         return study.traits | {"failure": "an estimate or an interval is not finite"}
     named = {cause for cause, words in CAUSES.items() if any(map(said.__contains__, words))}
-    found |= {"sound": not study.threats, "warned": bool(named)}
+    found |= {"sound": not study.threats, "warned": bool(named), "named": sorted(named)}
     return study.traits | found | {"excused": bool(named & study.threats), "failure": None}

@@ -4,7 +4,7 @@
 
 | design | rows | treatment | outcome |
 | --- | --- | --- | --- |
-| good overlap | 1,000 | half, less often as the first covariate rises | skewed, and rising with it |
+| good overlap | 1,000 | half, fewer as the first covariate rises | skewed, and rising with it |
 | poor overlap | 3,000 | 2%, nearly all in that covariate's low tail | the same |
 | small levels | 500 | as with good overlap | the same, and moved by a category of 100 levels |
 | rare outcome | 1,000 | a tenth, likewise | yes for about 1.5% |

@@ -12,7 +12,7 @@ from ppk_torch.data import rounding, wording
 from ppk_torch.errors import DataWarning
 from ppk_torch.runtime.warning import silenced
 from ppk_torch.study.sample import Sample
-from ppk_torch.treatments.protocol import Assigned
+from ppk_torch.treatments.protocol import Assigned, Label
 
 
 def with_other_rows(
@@ -45,24 +45,20 @@ def padded(values: np.ndarray, rows: np.ndarray, fill: np.ndarray | float) -> np
     return whole
 
 
-def loss_by_arm(sample: Sample) -> dict[str, tuple[int, int]]:
-    """For each arm, or each half of the doses: its rows without an outcome, and all its rows."""
+def loss_by_arm(sample: Sample) -> dict[Label, tuple[int, int]]:
+    """For each of the treatment's strata, its rows without an outcome and all its rows."""
     shards, counted = sample.shards, sample.weights > 0
     strata = sample.treatment.strata(sample.t[counted], shards).astype(int)
     lost, total = shards.bincount(strata, sample.lost[counted]), shards.bincount(strata)
-    names = [wording.label(arm) for arm in sample.treatment.labels] or [
-        "lower doses",
-        "higher doses",
-    ]
-    return {name: (int(own), int(size)) for name, own, size in zip(names, lost, total, strict=True)}
+    by_stratum = zip(sample.treatment.strata_names, lost, total, strict=True)
+    return {name: (int(own), int(size)) for name, own, size in by_stratum}
 
 
 def _loss_note(sample: Sample, unseen: np.ndarray) -> str | None:
     if not (n_lost := int(sample.shards.sum(sample.lost.sum()))):
         return None
-    where = "the arm {!r}" if sample.treatment.labels else "the {}"
     shares = [
-        f"{rounding.share(lost / total)} of {where.format(name)}"
+        f"{rounding.share(lost / total)} in {sample.treatment.nouns.stratum.format(name)}"
         for name, (lost, total) in loss_by_arm(sample).items()
     ]
     note = (

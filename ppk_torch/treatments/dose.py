@@ -65,6 +65,7 @@ class Dose(Treatment):
         extent="taken as a dose from {counts.code_range[0]:.4g} to {counts.code_range[1]:.4g}",
         introduction=", with {name} taken as a dose. An effect is that of going from {before} to "
         "{after}.",
+        stratum="the {} doses",
         beyond_paper="a dose",
     )
     refusals: ClassVar[Mapping[Feature, str]] = {
@@ -136,6 +137,10 @@ class Dose(Treatment):
         """The lower half of the doses, and the upper."""
         middle, most = shards.quantile(t, 0.5), shards.ends(t)[1]
         return (t > middle if most > middle else t == most).astype(float)
+
+    @property
+    def strata_names(self) -> Sequence[str]:
+        return "lower", "higher"
 
     def columns(self, t: np.ndarray) -> np.ndarray:
         return t[:, None]

@@ -64,6 +64,7 @@ class Nouns(NamedTuple):
     order: str  # what a chain's regions are in the order of
     extent: str  # what follows the number of rows in a summary
     introduction: str  # what follows it in a report
+    stratum: str = "the arm {!r}"  # with one of `Treatment.strata_names`
     beyond_paper: str | None = None  # its name, if the paper's model cannot take it
     assumption: str | None = None  # when effects are causal, if not for lack of hidden confounders
 
@@ -184,6 +185,10 @@ class Treatment(ABC):
     @abstractmethod
     def strata(self, t: np.ndarray, shards: Shards) -> np.ndarray:
         """(n,) whole numbers from 0, the least treated, by which rows are split evenly."""
+
+    @property
+    def strata_names(self) -> Sequence[Label]:
+        return self.labels
 
     def exposed(self, t: np.ndarray, shards: Shards) -> np.ndarray:
         """(n,), the treatment as 0 and 1."""

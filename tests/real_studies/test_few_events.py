@@ -59,16 +59,17 @@ def test_one_event_makes_no_ratio_clear():
     assert holds(fit(X, y, t, propensity_score=0.5)[0].average_effect(scale="ratio"), 1)
 
 
-def test_unseen_events_add_two_events_to_each_arm():
+def test_an_arm_without_events_gets_two_and_one_with_three_gets_fewer():
     t, y = np.arange(400) < 100, np.arange(400) >= 397
     weights = np.where(t, 1 / 100, -1 / 300)[:, None]
     for given in (weights, sparse.csr_array(weights)):
-        assert_allclose(unseen_events(trial(y, t, 0), given), 2 / 100**2 + 2 / 300**2)
+        assert_allclose(unseen_events(trial(y, t, 0), given), 2 / 100**2 + 1.7 / 300**2)
 
 
-def test_they_add_next_to_nothing_where_every_outcome_differs():
+def test_none_are_added_where_they_are_many_or_no_outcome_is_usual():
     y, t = np.random.default_rng(0).normal(size=2000), np.arange(2000) % 2
-    assert unseen_events(trial(y, t, 0), np.ones((2000, 1))).item() < 0.003 * (y @ y)
+    for outcome in (y, y > 1):
+        assert unseen_events(trial(outcome, t, 0), np.ones((2000, 1))).item() == 0
 
 
 def test_a_rare_outcome_shows_no_variation_where_there_is_none():

@@ -48,7 +48,7 @@ def test_the_weights_alone_undo_the_loss(lossy):
 def test_the_loss_is_shown_by_arm_and_saved(lossy, tmp_path):
     (model, warned), (_, y, t) = lossy, with_loss()
     shares = y.isna().groupby(t).mean()
-    sentence = f"{shares[0]:.0%} of the arm '0' and {shares[1]:.0%} of the arm '1'"
+    sentence = f"{shares[0]:.0%} in the arm 0 and {shares[1]:.0%} in the arm 1"
     model.save(tmp_path / "model.ppk")
     again = load(tmp_path / "model.ppk")
     assert sentence in warned

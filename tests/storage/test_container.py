@@ -36,7 +36,9 @@ def path(tmp_path):
     ids=str,
 )
 @pytest.mark.parametrize("saved_again", [False, True])
-def test_a_model_of_any_format_still_gives_its_answers(name, saved_again, path):
+def test_a_model_of_any_format_still_gives_its_answers(name, saved_again, path, monkeypatch):
+    # The releases did not allow for few events, which has since widened some of these intervals.
+    monkeypatch.setattr("ppk_torch.inference.events._UNSEEN", 0)
     file = VERSION_1.parent / name
     model, expected = load(file), pd.read_csv(file.with_suffix(".csv"))
     if saved_again:
