@@ -37,6 +37,7 @@ LOWERED_CAPS = {
     "fitting.family_choice._MOST_ROWS": FEW_ROWS,
     "fitted.modifiers._PROJECTED_ROWS": FEW_ROWS,
     "fitted.subsample.SUBSAMPLE_ROWS": FEW_ROWS,
+    "inference.unseen._JUDGED_ROWS": FEW_ROWS,
     "regions.seams._SLOPE_ROWS": FEW_ROWS,
     "treatments.dose._MOST_ROWS": FEW_ROWS,
     "treatments.scores.thinning.MOST_ROWS": FEW_ROWS,

@@ -70,7 +70,7 @@ def failing_save(rank, model, _):
 
 
 MISTAKES = {
-    "gap": lambda rank, _, own: refit(own, y=own["y"] + (np.nan if rank == 2 else 0)),
+    "gap": lambda rank, _, own: refit(own, y=own["y"] + (np.inf if rank == 2 else 0)),
     "columns": lambda rank, _, own: refit(own, X=own["X"].iloc[:, : 1 + rank]),
     "options": lambda rank, _, own: refit(own, n_regions=3 + rank),
     "weights": lambda rank, _, own: refit(own, sample_weight=own["y"] ** 2 if rank else None),

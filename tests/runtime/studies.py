@@ -50,6 +50,18 @@ def treated_by_place(**options):
     return data | {"treatment": treated.to_numpy(int)}, options
 
 
+def troubled(**options):
+    """Clusters confound, a confounder has gaps, events are few, and some rows are not fitted."""
+    data, options = design("plain", "binary", 600, **options)
+    X, rng, cluster = data["X"], np.random.default_rng(1), np.arange(600) % 40
+    pressure = rng.normal(size=40)[cluster] + X.wealth.to_numpy()
+    t = 1.0 * (pressure + 2 * rng.normal(size=600) > 0)
+    y = np.where(rng.random(600) < 0.1 + t / 5, np.nan, pressure + rng.normal(size=600) > 1.5)
+    X["wealth"] = X.wealth.mask(rng.random(600) < 0.2)
+    weights = 1.0 * (np.arange(600) % 13 > 0)
+    return data | {"y": y, "treatment": t, "cluster": cluster, "sample_weight": weights}, options
+
+
 def tied():
     data, options = design("plain", "binary", n_regions="auto")
     return data | {"X": data["X"][["town"]]}, options
@@ -69,6 +81,7 @@ STUDIES = {
     "dose": lambda: design("clustered dose"),
     "messy": messy,
     "tied": tied,
+    "troubled": troubled,
     "classifier": lambda: design("arms", propensity=LogisticRegression()),
     "tree": lambda: design("households", partition="tree"),
     "map": lambda: with_a_map("binary", hyperparameters=MAP),
@@ -84,7 +97,7 @@ STUDIES = {
     "treated by place": lambda: treated_by_place(optimizer="lbfgs", max_iter=5),
     "tuned paper": lambda: design("plain", preset="paper", optimizer="lbfgs", partition="tree"),
 }
-RELOADED = ("households", "map", "tied", "messy", "treated by place")
+RELOADED = ("households", "map", "tied", "messy", "treated by place", "troubled")
 
 
 def in_order(data):
@@ -129,6 +142,8 @@ def answers(model, own):
             "overlap": model.overlap(),
             "variation": model.heterogeneity_test(),
         }
+        if "sample_weight" in own and "cluster" in own:
+            common["clusters"] = model.average_effect(by=own["cluster"] % 40, method="posterior")
         if not model.arms_:
             common["response"] = model.dose_response()
     return by_row, common

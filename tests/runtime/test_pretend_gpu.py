@@ -29,7 +29,7 @@ from ppk_torch.report import render_report
 from ppk_torch.sensitivity import sensitivity
 from tests.designs import studies as designs
 from tests.pretend_gpu import pretend_gpus, real_gpus
-from tests.runtime.studies import design, treated_by_place, with_a_map
+from tests.runtime.studies import design, treated_by_place, troubled, with_a_map
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sklearn.exceptions.ConvergenceWarning", "ignore::ppk_torch.errors.PPKWarning"
@@ -53,6 +53,7 @@ STUDIES = {
     "binary arms": lambda: design("everything", "binary", **BRIEF),
     "dose": lambda: design("clustered dose", **BRIEF),
     "counts": lambda: design("weighted schools", "nonnegative", **BRIEF),
+    "troubled": lambda: troubled(**BRIEF),
     "known scores": with_known_scores,
     "own kernel": lambda: design("plain", effect_kernel=ScaleKernel(RQKernel()), **BRIEF),
     "tree": lambda: design("households", partition="tree", **BRIEF),

@@ -127,7 +127,7 @@ def test_a_summary_from_a_sample_says_so_and_still_averages_every_row(run):
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
-        ("gap", "InputError: (Rank 2 failed. )?The outcome is missing"),
+        ("gap", "InputError: (Rank 2 failed. )?The outcome is infinite"),
         ("columns", "rank 1 and rank 2 differ in the columns 'town'"),
         ("options", "different options: n_regions"),
         ("weights", "different options: sample_weight"),
