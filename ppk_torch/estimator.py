@@ -235,6 +235,7 @@ class PropensityPatchworkKriging(BaseEstimator):
 
         Give ``propensity_score`` if it is known, ``sample_weight`` if rows stand for unequal
         numbers of units, and each row's ``cluster`` if rows were sampled or assigned together.
+        A row whose outcome is NaN stays in the population.
         """
         beside = {
             "propensity_score": propensity_score,
@@ -391,7 +392,8 @@ class PropensityPatchworkKriging(BaseEstimator):
         method : {"auto", "aipw", "posterior"}
             "aipw" is doubly robust, and is about the population that the training rows came
             from. "posterior" is the model's joint posterior, and is about exactly these rows.
-            "auto" is "aipw" on the training rows and "posterior" on a new X.
+            "auto" is "aipw" on the training rows and "posterior" on a new X. A group within one
+            cluster, or one that the posterior cannot tell from the others, is partly pooled.
         alpha : float
             Intervals have level 1 − alpha.
         clip : float

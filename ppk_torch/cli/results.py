@@ -12,6 +12,7 @@ from ppk_torch.cli.inputs import Study
 from ppk_torch.data.text import plain
 from ppk_torch.errors import DataWarning, OverlapWarning
 from ppk_torch.estimator import PropensityPatchworkKriging, each_contrast
+from ppk_torch.fitted.gaps import complete_weights
 from ppk_torch.inference.threats import complete_average
 from ppk_torch.policy.tree import PolicyTree
 from ppk_torch.runtime.warning import silenced
@@ -115,7 +116,8 @@ def _comparison(
         for target in TARGETS
         if target in findings.averages.index
     )
-    groups = None if study.groups is None else model.average_effect(by=study.groups, alpha=alpha)
+    asked: dict[str, Any] = {"weights": complete_weights(model.fit_), "alpha": alpha}
+    groups = None if study.groups is None else model.average_effect(by=study.groups, **asked)
     complete = complete_average(findings.contrast, findings.target, alpha)
     ratios = differences = None
     # The averages have already warned of groups that are too small.
@@ -123,7 +125,7 @@ def _comparison(
         if counts.never_negative:
             ratios = model.average_effect(method=findings.method, alpha=alpha, scale="ratio")
         if groups is not None and len(groups) > 1:
-            compared = model.compare_groups(study.groups, alpha=alpha)
+            compared = model.compare_groups(study.groups, **asked)
             differences = _records(compared.reset_index(names="group"))
     return {
         "treated": findings.contrast.treated,

@@ -65,7 +65,10 @@ class Encoder:
     def names(self) -> tuple[str, ...]:
         """The names of the design columns, such as "age" and "city=Köln"."""
         own = [name for covariate, _ in self.blocks() for name in covariate.columns]
-        return *own, *(f"{CLUSTER} treatment {1 + j}" for j in range(self.n_cluster_columns))
+        count = self.n_cluster_columns
+        return *own, *(
+            "treatment in the cluster" + f", arm {1 + j}" * (count > 1) for j in range(count)
+        )
 
     @property
     def sources(self) -> tuple[str, ...]:

@@ -173,7 +173,7 @@ def covariate_strengths(
 @remembered
 def _measure(contrast: Contrast, target: str, clip: float) -> pd.DataFrame:
     sample, observed = contrast.sample, leave_one_out(contrast)
-    noise = np.average(observed.residual**2, weights=observed.weights)
+    noise = np.average(observed.residual * observed.raw_residual, weights=observed.weights)
     rows, owners, names = _measured_rows(contrast)
     additive = AdditiveFit.of(sample.x[rows], sample.encoder.continuous, owners)
     additive = additive.with_twins(_twins(contrast))

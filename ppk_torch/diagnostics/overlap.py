@@ -15,7 +15,7 @@ BALANCED = 0.1
 def overlap(contrast: Contrast) -> pd.DataFrame:
     weights, records, shards = inverse_propensity_weights(contrast), [], contrast.sample.shards
     for arm in (0, 1):
-        member = training_sides(contrast) == arm
+        member = (training_sides(contrast) == arm) & (contrast.sample.weights > 0)
         scores, own = training_chances(contrast).after[member], weights[member]
         least, most = shards.ends(scores)
         records.append(
@@ -66,8 +66,9 @@ def balance_by_region(contrast: Contrast) -> pd.DataFrame:
 
 
 def _arms(contrast: Contrast) -> tuple[np.ndarray, np.ndarray]:
-    """Which rows are treated, and which are controls."""
-    return training_sides(contrast) == 1, training_sides(contrast) == 0
+    """Which of the rows with weight are treated, and which are controls."""
+    side = np.where(contrast.sample.weights > 0, training_sides(contrast), -1)
+    return side == 1, side == 0
 
 
 def _scaled(contrast: Contrast) -> pd.DataFrame:

@@ -32,7 +32,8 @@ def r_loss(rows: Subjects, y: Any, treatment: Any, sample_weight: Any = None) ->
         )
     weights, sample = rows.weights(sample_weight), rows.sample
     observed = read_observed(rows, y, treatment, Sampling.of(weights, None, ALONE))
-    known, sample = (weights > 0) & ~np.isnan(observed.y), sample.at(sample.in_fit)
+    sample = sample.at(sample.in_fit)
+    known = (weights > 0) & ~np.isnan(observed.y)
     x, y, t, weights = (part[known] for part in (rows.x, observed.y, observed.t, weights))
     levels = sample.treatment.levels(sample.t)
 
@@ -50,7 +51,9 @@ def r_loss(rows: Subjects, y: Any, treatment: Any, sample_weight: Any = None) ->
                 sample.x[learn], y[learn], had[learn], sample.weights[learn], sample.x[judge]
             )
     else:
-        expected = _nuisances(sample.x, sample.y, shares(sample.t), sample.weights, x)
+        seen = slice(x.shape[1] - sample.encoder.n_cluster_columns)  # new rows have no clusters
+        given = sample.x[:, seen], sample.y, shares(sample.t), sample.weights
+        expected = _nuisances(*given, x[:, seen])
     effects = [effect_means(rows.contrast.fit, (levels[0], level), x) for level in levels[1:]]
     residual = y - expected[:, 0] - ((had - expected[:, 1:]) * np.transpose(effects)).sum(1)
     return float(np.average(residual**2, weights=weights))

@@ -20,7 +20,7 @@ from ppk_torch.fitted.effects import effects, weighted_effects
 from ppk_torch.fitted.fit import Fit
 from ppk_torch.fitted.gaps import complete_rows
 from ppk_torch.fitted.held_out import cross_fitted, leave_one_out
-from ppk_torch.fitted.loss import outcome_weights
+from ppk_torch.fitted.loss import outcome_chances
 from ppk_torch.fitted.outcomes import outcomes_under
 from ppk_torch.fitted.subsample import regions_for_share
 from ppk_torch.fitting.procedure import refit
@@ -156,8 +156,8 @@ def _on_held_out_rows(contrast: Contrast, given: HeldOut) -> Validation:
     x = in_their_clusters(rows.sample, rows.x, observed.t, sampling)
     predicted = outcomes_under(contrast, x, (*contrast.pair, observed.t)).T
     observed = observed._replace(x=x, known_scores=known)
-    standing_for = outcome_weights(rows.sample, observed)
-    judged = cross_fitted(contrast, observed, chances(contrast, x, known), predicted, standing_for)
+    of_an_outcome = outcome_chances(rows.sample, observed)
+    judged = cross_fitted(contrast, observed, chances(contrast, x, known), predicted, of_an_outcome)
     return Validation(contrast, rows.x, judged, *rows.effects(), np.arange(len(rows)))
 
 

@@ -11,8 +11,10 @@ from ppk_torch.fitted.outcomes import outcomes
 from ppk_torch.fitted.subsample import fit_on_subsample
 from ppk_torch.runtime.memo import remembered
 from ppk_torch.study.levels import outcome_columns
+from ppk_torch.study.sample import Sample
 
-_MOST_ROWS, _SHUFFLES = 10_000, 3
+# These bound the cost: the rows, the columns that are tested, and the shuffles of each.
+_MOST_ROWS, _MOST_COLUMNS, _SHUFFLES = 10_000, 8, 3
 # Standard errors by which a column must move the treatment, and the outcome.
 _CLEAR = 3.0
 # A bias of this many standard errors takes a 95% interval's coverage only to 92%.
@@ -22,26 +24,27 @@ _HARMLESS = 0.5
 @remembered
 def gappy_confounders(fit: Fit) -> tuple[str, ...]:
     """The covariates that drive both treatment and outcome, and whose gaps bias the average."""
-    blocks = [(c.name, span) for c, span in fit.sample.encoder.blocks() if c.n_missing]
-    if not blocks or fit.sample.known_scores is not None:
+    spans = {c.name: span for c, span in fit.sample.encoder.blocks() if c.n_missing}
+    if not spans or fit.sample.known_scores is not None:
         return ()
     n_rows = fit.sample.shards.sum(fit.sample.in_fit.sum())
     some = fit_on_subsample(fit)
     sample = some.sample.at(some.sample.in_fit)
     sample = sample.take(spread_rows(sample.x, _MOST_ROWS, sample.t, sample.y))
-    found = []
-    for name, span in blocks:
-        known, others = sample.table[name].notna().to_numpy(), ~outcome_columns(sample)
-        x, t, y = sample.x[known], sample.t[known], sample.y[known]
-        if not len(x):
-            continue
-        shapes = x[:, span][:, others[span]], _part_in_outcome(some, x, span)
-        others[span] = False
-        cases = itertools.product(shapes, sample.treatment.columns(t).T)
-        bias = max(_omitted_bias(shape, x[:, others], had, y) for shape, had in cases)
-        if bias * (1 - known.mean()) * np.sqrt(n_rows / len(x)) > _HARMLESS:
-            found.append(name)
-    return tuple(found)
+    suspects = sorted(spans, key=lambda name: -_suspicion(sample, name, spans[name]))
+    found = set()
+    for name in suspects[:_MOST_COLUMNS]:
+        if (known := sample.table[name].notna().to_numpy()).any():
+            bias = _largest_bias(some, sample.at(known), spans[name])
+            if bias * (1 - known.mean()) * np.sqrt(n_rows / known.sum()) > _HARMLESS:
+                found.add(name)
+    return tuple(name for name in spans if name in found)
+
+
+def complete_weights(fit: Fit) -> np.ndarray | None:
+    """The training rows' weights, with 0 where a confounder has a gap. None if none has."""
+    weights = fit.sample.weights * complete_rows(fit)
+    return weights if gappy_confounders(fit) and fit.sample.shards.any(weights) else None
 
 
 def complete_rows(fit: Fit) -> np.ndarray:
@@ -49,12 +52,30 @@ def complete_rows(fit: Fit) -> np.ndarray:
     return fit.sample.table[list(gappy_confounders(fit))].notna().all(axis=1).to_numpy()
 
 
+def _suspicion(sample: Sample, name: str, span: slice) -> float:
+    """The share of gaps, times the standard errors by which the column goes with the treatment."""
+    had = sample.treatment.columns(sample.t)
+    had = (had - had.mean(0)) / had.std(0).clip(1e-300)
+    clearness = np.abs(sample.x[:, span].T @ had).max() / np.sqrt(len(had))
+    return sample.table[name].isna().mean() * max(clearness, _CLEAR)
+
+
+def _largest_bias(fit: Fit, sample: Sample, span: slice) -> float:
+    """`_omitted_bias` of these columns, or of the shape in which the fit uses them, for any arm."""
+    others = ~outcome_columns(sample)
+    shapes = sample.x[:, span][:, others[span]], _part_in_outcome(fit, sample.x, span)
+    others[span] = False
+    cases = itertools.product(shapes, sample.treatment.columns(sample.t).T)
+    return max(_omitted_bias(shape, sample.x[:, others], had, sample.y) for shape, had in cases)
+
+
 def _part_in_outcome(fit: Fit, x: np.ndarray, span: slice) -> np.ndarray:
     """(n, 1), what these columns add to the expected outcome of rows in a random order."""
-    control, others = fit.sample.treatment.pairs[0][0], np.tile(x, (1 + _SHUFFLES, 1, 1))
+    control = fit.sample.treatment.pairs[0][0]
+    others = np.tile(x, (1 + _SHUFFLES, 1, 1))
     for shift, rows in enumerate(others):
         rows[:, span] = np.roll(x[:, span], shift, 0)
-    own, *without = outcomes(fit, np.vstack(others), control).reshape(len(others), -1)
+    own, *without = outcomes(fit, others.reshape(-1, x.shape[1]), control).reshape(len(others), -1)
     part = own - np.mean(without, 0)
     return part[:, None] / (part.std() or 1)
 

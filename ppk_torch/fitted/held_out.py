@@ -17,12 +17,11 @@ from torch import Tensor
 from ppk_torch.families.link import merged
 from ppk_torch.fitted.contrast import Contrast, training_chances
 from ppk_torch.fitted.fit import Fit, Origins
-from ppk_torch.fitted.loss import outcome_weights
+from ppk_torch.fitted.loss import outcome_weights, training_outcome_chances
 from ppk_torch.fitted.outcomes import outcomes_under
 from ppk_torch.fitted.queries import predictor, to_numpy, to_tensor
 from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.routes import look_up
-from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.influence import Chances, CrossFitted
 from ppk_torch.treatments.protocol import Assigned, Pair
 
@@ -40,7 +39,7 @@ def leave_one_out(contrast: Contrast) -> CrossFitted:
         treatments = *contrast.pair, sample.t[~in_fit]
         predicted[:, ~in_fit] = outcomes_under(contrast, sample.x[~in_fit], treatments).T
     rows, chances = sample.assigned, training_chances(contrast)
-    return cross_fitted(contrast, rows, chances, predicted, _training_outcome_weights(sample))
+    return cross_fitted(contrast, rows, chances, predicted, training_outcome_chances(sample))
 
 
 def cross_fitted(
@@ -48,31 +47,28 @@ def cross_fitted(
     rows: Assigned,
     chances: Chances,
     predicted: Iterable[np.ndarray],
-    standing_for: np.ndarray | float,
+    of_an_outcome: np.ndarray | float,
 ) -> CrossFitted:
     """Rows beside their outcomes as ``predicted`` under each of the pair, then under their own.
 
-    ``standing_for`` is their `outcome_weights`.
+    ``of_an_outcome`` is each row's chance of having one.
     """
     before, after, own = predicted
     input_map, pair = contrast.fit.input_map, contrast.pair
     side, effect = contrast.sample.treatment.sides(rows.t, pair), after - before
+    standing_for = outcome_weights(rows.y, of_an_outcome)
     found = CrossFitted(
         rows.y, side, chances.after, before, effect, rows.sampling, chances.either, standing_for
     )
     return input_map.weighting.cross_fitted(found, pair, partial(input_map.warp, rows.x), rows, own)
 
 
-@remembered
-def _training_outcome_weights(sample: Sample) -> np.ndarray | float:
-    return outcome_weights(sample, sample.assigned)
-
-
 def _held_out_outcomes(whole: Fit, pair: Pair) -> list[np.ndarray]:
     """At the rows in the fit: under each treatment of the ``pair``, then under their own."""
     means, fit = _held_out_means(whole), _without_other_rows(whole)
-    sample, (inputs, by_row) = fit.sample, _training_inputs(fit)
+    inputs, by_row = _training_inputs(fit)
     inputs = by_row(inputs)
+    sample = fit.sample
     assignment, x = fit.input_map.assignment, partial(fit.input_map.warp, sample.x)
     observed = assignment.observed_loads(x, sample.t, sample.further)
     imposed = (assignment.loads(np.atleast_1d(t)) for t in (*pair, sample.t))

@@ -85,32 +85,43 @@ def _averages(
 ) -> tuple[Estimates, np.ndarray]:
     """The estimates, and how many of each group's rows had their chances clipped."""
     rows.sample.treatment.check_target(asked.target)
-    method, weights = rows.method(asked.method), rows.weights(asked.weights)
+    weights = rows.weights(asked.weights)
     warn_if_circular(rows, groups)
-    if asked.method == "auto" and not ratio and are_clusters(rows, groups):
-        method = "posterior"
-    is_seen = method == "aipw" or has_seen(rows, groups)
-    can_pool = rows.is_training and not ratio
-    if not (is_seen or can_pool):
-        warn_of_unseen(rows, groups)
-        method = "aipw" if rows.is_training else method
+    methods = _methods(rows, asked.method, groups, ratio)
+    if (is_robust := methods == "aipw").all():
+        return _doubly_robust(rows, asked, groups, ratio, reference, is_robust)
+    counts = weights * rows.membership(asked.target)
+    estimates = posterior_means(rows, groups, counts, ratio, reference)
+    if (methods == "pooled").any():
+        estimates = partly_pooled(rows, groups, weights, counts, estimates)
+    if not is_robust.any():
+        return estimates, np.zeros(len(groups.labels), dtype=int)
+    robust, clipped = _doubly_robust(rows, asked, groups, ratio, reference, is_robust)
+    return robust.where(is_robust, estimates), clipped * is_robust
+
+
+def _methods(rows: Subjects, asked: str, groups: Groups, ratio: bool) -> np.ndarray:
+    """For each group: "aipw", "posterior", or that with a departure of its own, "pooled"."""
+    method, can_pool = rows.method(asked), rows.is_training and not ratio
+    is_cluster = _lie_in_one_cluster(rows, groups, slice(None))
     if method == "aipw":
-        return _doubly_robust(rows, asked, groups, ratio, reference)
-    weights = weights * rows.membership(asked.target)
-    estimates = posterior_means(rows, groups, weights, ratio, reference)
-    if can_pool and not is_seen:
-        estimates = partly_pooled(rows, groups, weights, estimates)
-    return estimates, np.zeros(len(groups.labels), dtype=int)
+        return np.where(is_cluster & (asked == "auto" and can_pool), "pooled", method)
+    if is_cluster.any() or not has_seen(rows, groups):
+        if not can_pool:
+            warn_of_unseen(rows, groups)
+        method = "pooled" if can_pool else rows.method("auto")
+    return np.full(len(groups.labels), method)
 
 
 def _doubly_robust(
-    rows: Subjects, asked: Request, groups: Groups, ratio: bool, reference: int
+    rows: Subjects, asked: Request, groups: Groups, ratio: bool, reference: int, wanted: np.ndarray
 ) -> tuple[Estimates, np.ndarray]:
+    """Every group's estimate. Warnings are of the ``wanted`` ones alone."""
     observed, weights = leave_one_out(rows.contrast), rows.weights(asked.weights)
     clipped = groups.totals((weights > 0) & observed.equation(asked.target, asked.clip).clipped)
     used = (weights > 0) & observed.has_outcome
     smaller_arm = groups.smaller_arm(observed.side, used)
-    if (thin := smaller_arm < FEW_IN_ARM).any():
+    if (thin := wanted & (smaller_arm < FEW_IN_ARM)).any():
         warn(
             f"Fewer than {FEW_IN_ARM} treated or control rows in {listing(groups.labels[thin])}"
             ": the doubly robust interval may be too short, and is left empty below 2 rows. "
@@ -118,7 +129,8 @@ def _doubly_robust(
             FewRowsWarning,
         )
     estimates = group_means(observed, asked, groups, weights, ratio)
-    if (lone := _in_one_cluster(observed, groups, used)).any():
+    arms = [_lie_in_one_cluster(rows, groups, used & (observed.side == arm)) for arm in (0, 1)]
+    if (lone := wanted & np.any(arms, axis=0)).any():
         warn(
             f"In {listing(groups.labels[lone])} an arm lies in one cluster, so there is no doubly "
             "robust interval. Use larger groups, or method='posterior'.",
@@ -132,19 +144,10 @@ def _doubly_robust(
     return estimates, clipped.astype(int)
 
 
-def are_clusters(rows: Subjects, groups: Groups) -> bool:
-    """Whether these are training rows, and each group lies within one cluster."""
-    if not rows.is_training or (clusters := rows.sample.sampling.clusters) is None:
-        return False
-    ends = ranges_by(pd.Series(clusters), groups.codes, groups.shards)
-    return bool((ends["min"] == ends["max"]).all())
-
-
-def _in_one_cluster(observed: CrossFitted, groups: Groups, used: np.ndarray) -> np.ndarray:
-    """For each group, whether one of its arms lies in a single cluster."""
-    lone = np.zeros(len(groups.labels), dtype=bool)
-    if (clusters := observed.sampling.clusters) is not None:
-        for rows in (used & (observed.side == arm) for arm in (0, 1)):
-            ends = ranges_by(pd.Series(clusters[rows]), groups.codes[rows], groups.shards)
-            lone[ends.index[ends["min"] == ends["max"]]] = True
-    return lone
+def _lie_in_one_cluster(rows: Subjects, groups: Groups, some: np.ndarray | slice) -> np.ndarray:
+    """For each group of training rows, whether ``some`` of them are all of one cluster."""
+    found = np.zeros(len(groups.labels), dtype=bool)
+    if rows.is_training and (clusters := rows.sample.sampling.clusters) is not None:
+        ends = ranges_by(pd.Series(clusters[some]), groups.codes[some], groups.shards)
+        found[ends.index[ends["min"] == ends["max"]]] = True
+    return found

@@ -21,6 +21,7 @@ from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import warn_if_extrapolated
 from ppk_torch.inference.unseen import method_for
 from ppk_torch.runtime.shards import ALONE
+from ppk_torch.study.other_rows import padded
 
 BANDWIDTH = 0.04  # of the Gaussian window, as a share of the rows
 BACKGROUND_ROWS = 500
@@ -39,7 +40,7 @@ def effect_curves(
     All the curves share one pass over the rows.
     """
     columns = [rows.column(name, "covariate") for name in covariates]
-    windows = [_windows(column, n_points) for column in columns]
+    windows = [_windows(rows, column, n_points) for column in columns]
     weights = np.hstack([window for _, window in windows])
     if rows.is_training and rows.sample.sampling.weights is not None:
         weights *= rows.weights(None).clip(1e-12)[:, None]
@@ -80,7 +81,7 @@ def partial_dependence(
             "hold_others=True changes an input of the model, so covariate must name one of "
             f"{listing(rows.table.columns)}."
         )
-    values, windows = _windows(rows.table[name], n_points)
+    values, windows = _windows(rows, rows.table[name], n_points)
     # A row that holds each value lends its encoded columns, whatever the column's type.
     encoder = rows.sample.encoder
     own = np.array([source == name for source in encoder.partition_names])
@@ -92,7 +93,14 @@ def partial_dependence(
     return Estimates(values, *weighted_effects(rows.contrast, x, shares)).band(asked.alpha)
 
 
-def _windows(column: pd.Series, n_points: int) -> tuple[pd.Index, np.ndarray]:
+def _windows(rows: Subjects, column: pd.Series, n_points: int) -> tuple[pd.Index, np.ndarray]:
+    """`_windows_over` the rows that have weight."""
+    counted = rows.weights(None) > 0
+    values, weights = _windows_over(column[counted], n_points)
+    return values, weights if counted.all() else padded(weights, counted, 0)
+
+
+def _windows_over(column: pd.Series, n_points: int) -> tuple[pd.Index, np.ndarray]:
     """The q values to report, and (n, q) weights that peak at rows with each and sum to one."""
     if not isinstance(n_points, Integral) or n_points < 2:
         raise InputError(f"n_points is {n_points!r}, but a curve needs a whole number from 2.")

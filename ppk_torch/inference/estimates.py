@@ -99,6 +99,12 @@ class Estimates:
         covariance = np.where(unknown | unknown[:, None], np.nan, self.covariance)
         return replace(self, mean=np.where(unknown, np.nan, self.mean), covariance=covariance)
 
+    def where(self, own: np.ndarray, other: "Estimates") -> "Estimates":
+        """These estimates where ``own`` (q,), and elsewhere the ``other``'s, as independent."""
+        covariance = np.where(own, self.covariance, other.covariance) * (own == own[:, None])
+        freedom = np.where(own, self.freedom, other.freedom)
+        return Estimates(self.index, np.where(own, self.mean, other.mean), covariance, freedom)
+
     def mapped(self, matrix: np.ndarray) -> "Estimates":
         """As many linear combinations as there are quantities, each mostly of its own."""
         covariance = matrix @ self.covariance @ matrix.T

@@ -31,10 +31,9 @@ def unseen_events(observed: CrossFitted, on_residuals: Any) -> np.ndarray:
     pooled = shards.sum(counts @ squares) / (shards.sum(counts @ is_event) or 1)
     for side in (0, 1):
         rows = np.flatnonzero((observed.side == side) & observed.has_outcome)
-        products = gram(on_residuals[rows], shards)
-        shares = on_residuals[rows] * (1 / np.sqrt(np.diag(products)).clip(1e-150))
-        shares = shares * shares
-        typical = shards.sum((shares * shares).sum(0))  # one over the effective number of rows
+        products, shares = gram(on_residuals[rows], shards), abs(on_residuals[rows])
+        shares = shares * (1 / shards.sum(shares.sum(0)).clip(1e-150))
+        typical = shards.sum((shares * shares).sum(0))  # one over Kish's effective number of rows
         event_share, mean_square = (shards.sum(own[rows] @ shares) for own in (is_event, squares))
         n_events = event_share / typical.clip(1e-300)
         own_size = mean_square / event_share.clip(1e-100)

@@ -95,16 +95,16 @@ def level_groups(column: pd.Series, shards: Shards) -> Groups:
     return _with_missing(codes, list(values), column.name, shards)
 
 
-def quartile_groups(column: pd.Series, shards: Shards) -> Groups:
-    """Up to four groups of about equal size, each labelled by the range that it holds."""
+def quartile_groups(column: pd.Series, shards: Shards, counted: np.ndarray | bool = True) -> Groups:
+    """Up to four groups with about as many ``counted`` rows, each labelled by their range."""
     values = as_numbers(column)
-    seen = ~np.isnan(values)
+    seen = ~np.isnan(values) & counted
     quartiles = [shards.quantile(values[seen], level, "lower") for level in (0.25, 0.5, 0.75)]
     edges = np.unique(quartiles)
     # A value that fills the top quartiles has nothing above it, so it is cut from below.
     if edges[-1] == shards.ends(values[seen])[1]:
-        edges[-1] = shards.ends(values[values < edges[-1]])[1]
-    codes = np.where(seen, np.unique(edges).searchsorted(values), -1)
+        edges[-1] = shards.ends(values[seen & (values < edges[-1])])[1]
+    codes = np.where(np.isnan(values), -1, np.unique(edges).searchsorted(values))
     ranges = ranges_by(column[seen], codes[seen], shards).to_numpy()
     for digits in range(3, 18):
         ends = [[_short(value, digits) for value in pair] for pair in ranges]
@@ -118,9 +118,9 @@ def quartile_or_level_groups(column: pd.Series, shards: Shards) -> Groups:
     return (quartile_groups if is_continuous(column, shards) else level_groups)(column, shards)
 
 
-def make_groups(column: pd.Series, shards: Shards) -> Groups:
-    if is_continuous(column, shards):
-        return quartile_groups(column, shards)
+def make_groups(column: pd.Series, shards: Shards, counted: np.ndarray | None = None) -> Groups:
+    if is_continuous(column if counted is None else column[counted], shards):
+        return quartile_groups(column, shards, True if counted is None else counted)
     if not shards.alone:  # before a list of ids could be sent round
         _check_count(column.nunique())
     groups = level_groups(column, shards)

@@ -218,7 +218,8 @@ class Subjects:
         if not np.isscalar(by) and len(columns) == 1 and self.name(columns[0].name) is None:
             integers = self.shards.all(types.is_integer_dtype(columns[0]) or not len(self))
             columns = [columns[0].astype(object)] if integers else columns
-        return cross([make_groups(column, self.shards) for column in columns])
+        counted = self.weights(None) > 0
+        return cross([make_groups(column, self.shards, counted) for column in columns])
 
     def check_index(self, values: Any, argument: str) -> None:
         both = isinstance(values, pd.Series) and isinstance(self.source, pd.DataFrame)

@@ -11,6 +11,7 @@ from ppk_torch.data.ordering import spread
 from ppk_torch.errors import OverlapWarning
 from ppk_torch.fitted.contrast import Contrast, Contrasts, training_chances, training_sides
 from ppk_torch.fitted.fit import Fit
+from ppk_torch.fitted.loss import loss_problem
 from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.warning import warn
 from ppk_torch.study.lookalikes import area_under_curve
@@ -40,8 +41,11 @@ def arms_fall_short(contrast: Contrast) -> bool:
     """Whether overlap is so poor that one side, even weighted, stands for too few of the rows.
 
     The doubly robust correction cannot reach the other rows, so its variance leaves out how
-    uncertain their effects are. With separated arms it would be close to zero.
+    uncertain their effects are. With separated arms it would be close to zero. Nor can it reach
+    kinds of row that have lost every outcome.
     """
+    if loss_problem(contrast.sample):
+        return True
     if overlap_problem(contrast) is None:
         return False
     sample, weights = contrast.sample, inverse_propensity_weights(contrast)

@@ -27,8 +27,6 @@ from ppk_torch.treatments.influence import CrossFitted
 _JUDGED_ROWS, _LEAVES_PER_GROUP, _RECOGNISED = 5000, 4, 0.95
 # The deviation between groups, over the noise's. Its prior is half a Cauchy of scale 1.
 _DEVIATIONS = np.geomspace(1e-3, 1e2, 120)
-# How many of a group's rows the noise of the whole study counts for.
-_PRIOR_ROWS = 10
 
 
 def has_seen(rows: Subjects, groups: Groups) -> bool:
@@ -39,8 +37,13 @@ def has_seen(rows: Subjects, groups: Groups) -> bool:
     some = spread(rows.x, _JUDGED_ROWS, shards=rows.shards)
     x, codes = some(rows.x), some(groups.codes)
     effect = some.shards.joined(effect_means(fit, rows.contrast.pair, rows.x[some.own]))[some.order]
-    usable = rows.sample.modifying & ~encoder.summaries
-    features = np.column_stack([x[:, usable], effect / (effect.std() or 1), fit.region(x)])
+    # A number that is constant within each group, such as a school's size, only names the groups.
+    only_names = (
+        encoder.continuous & (pd.DataFrame(x).groupby(codes).nunique().max() == 1).to_numpy()
+    )
+    usable = x[:, rows.sample.modifying & ~encoder.summaries & ~only_names]
+    slant = usable @ np.linalg.lstsq(usable - usable.mean(0), codes)[0]
+    features = np.column_stack([usable, slant, effect / (effect.std() or 1), fit.region(x)])
     n_leaves = min(_LEAVES_PER_GROUP * len(groups.labels), max(len(x) // 10, len(groups.labels)))
     tree = DecisionTreeClassifier(max_leaf_nodes=n_leaves, class_weight="balanced", random_state=0)
     with process_settings(), warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -78,12 +81,15 @@ def warn_of_unseen(rows: Subjects, groups: Groups) -> None:
 
 
 def partly_pooled(
-    rows: Subjects, groups: Groups, weights: np.ndarray, model: Estimates
+    rows: Subjects, groups: Groups, weights: np.ndarray, counts: np.ndarray, model: Estimates
 ) -> Estimates:
-    """The ``model``'s figure for each group, moved towards what the group's own outcomes show."""
+    """The ``model``'s figure for each group, moved towards what the group's own outcomes show.
+
+    Outcomes count by the ``weights``, and effects by the target population's ``counts``.
+    """
     observed = leave_one_out(rows.contrast)
-    slope, variance, noise = _residual_effects(observed, groups)
-    gap = groups.totals(weights * observed.effect) / groups.totals(weights).clip(1e-300)
+    slope, variance, noise = _residual_effects(observed, groups, weights)
+    gap = groups.totals(counts * observed.effect) / groups.totals(counts).clip(1e-300)
     gap += slope - model.mean
     if not (told := np.isfinite(gap + variance)).any():
         warn(
@@ -104,13 +110,13 @@ def partly_pooled(
 
 
 def _residual_effects(
-    observed: CrossFitted, groups: Groups
+    observed: CrossFitted, groups: Groups, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Each group's slope of the residuals on the treatment, its variance, and that of the noise.
 
     The slope is NaN where a group lacks a side.
     """
-    counts = observed.weights * observed.has_outcome * observed.standing_for
+    counts = weights * observed.has_outcome * observed.standing_for
     size, n_rows = groups.totals(counts).clip(1e-300), groups.totals(counts > 0)
 
     def centred(values: np.ndarray) -> np.ndarray:
@@ -123,10 +129,10 @@ def _residual_effects(
     errors = (residual - np.nan_to_num(slope)[groups.codes] * w) * (counts > 0)
     squares, freedom = groups.totals(errors**2), (n_rows - 1 - is_mixed).clip(0)
     noise = squares.sum() / freedom.sum() if freedom.sum() else observed.mean(observed.residual**2)
-    own_noise = (squares + _PRIOR_ROWS * noise) / (freedom + _PRIOR_ROWS)
     influence = groups.columns(
         counts * w * errors / np.nan_to_num(information, nan=1)[groups.codes]
     )
     robust = np.diag(gram(observed.sampling.totals(influence), groups.shards))
-    usual = own_noise * groups.totals(np.square(counts * w)) / information**2
+    # A group without events has no residuals to speak of, so the study's noise is a floor.
+    usual = noise * groups.totals(np.square(counts * w)) / information**2
     return slope, np.maximum(usual, robust), noise

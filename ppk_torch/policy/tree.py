@@ -101,10 +101,12 @@ def policy_tree(
     kinds = {covariate.name: covariate.kind for covariate, _ in sample.encoder.blocks()}
     table = sample.table[[name for name in kinds if name in (sample.modifiers or kinds)]]
     categories = [name for name, kind in kinds.items() if kind == "category"]
-    root = grow_tree(table, gains, weights, max_depth, budget, categories)
+    counted = weights > 0
+    weighed = table[counted].reset_index(drop=True)
+    root = grow_tree(weighed, gains[:, counted], weights[counted], max_depth, budget, categories)
 
     paths, arms = zip(*root.paths(), strict=True)
-    rules = pd.Index([_words(path, table) for path in paths], name="rule")
+    rules = pd.Index([_words(path, weighed) for path in paths], name="rule")
     training, judged = (Groups(_leaf_of(paths, own), rules, ALONE) for own in (table, judges.table))
     offered = np.argmax([training.totals(weights * own) for own in gains], axis=0)
     offered = np.where(np.array(arms) > 0, np.array(arms) - 1, offered)

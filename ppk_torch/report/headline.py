@@ -7,6 +7,7 @@ import pandas as pd
 
 from ppk_torch.data import rounding
 from ppk_torch.data.wording import join, label
+from ppk_torch.inference.threats import NO_ANSWER, why_arms_never_meet
 from ppk_torch.report.blocks import typeset, with_interval
 from ppk_torch.text.caveats import base_rate_sentence, phrase
 from ppk_torch.text.findings import Findings
@@ -30,11 +31,8 @@ class Headline:
 
 def of_average(findings: Findings) -> Headline:
     quantity, caveat = "Average effect", None
-    if findings.no_answer:
-        sentence, reason = findings.no_answer.split(": ", 1)
-        return Headline(
-            quantity, None, findings.unit, f"{sentence}.", [reason[0].upper() + reason[1:]]
-        )
+    if reason := why_arms_never_meet(findings.contrast):
+        return Headline(quantity, None, findings.unit, NO_ANSWER, [reason])
     if findings.target == "overlap":
         quantity = "Average effect, comparable rows"
         caveat = (

@@ -10,6 +10,7 @@ from ppk_torch.data.wording import count, join
 from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.estimator import PropensityPatchworkKriging
 from ppk_torch.fitted.contrast import Contrast
+from ppk_torch.fitted.gaps import complete_weights
 from ppk_torch.fitted.subsample import subsample
 from ppk_torch.inference.curves import effect_curves
 from ppk_torch.inference.subjects import Request, Subjects
@@ -63,7 +64,10 @@ def projection(
     try:
         with silenced(DataWarning):
             slopes = model.best_linear_projection(
-                covariates, target=findings.target, method=findings.method
+                covariates,
+                target=findings.target,
+                weights=complete_weights(model.fit_),
+                method=findings.method,
             )
     except InputError:
         return None

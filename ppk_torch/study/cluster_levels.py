@@ -10,6 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from ppk_torch.data.sampling import Sampling
+from ppk_torch.errors import DataWarning
+from ppk_torch.runtime.warning import warn
 from ppk_torch.study.levels import differ
 from ppk_torch.study.sample import Sample
 
@@ -53,7 +55,14 @@ def in_their_clusters(
 ) -> np.ndarray:
     """Further rows ``x`` with their own clusters' levels, where the sample has such columns."""
     width = sample.encoder.n_cluster_columns
-    if not width or sampling.clusters is None:
+    if not width:
+        return x
+    if sampling.clusters is None:
+        warn(
+            "The clusters are a confounder in this study, but the held-out rows have none, so "
+            "these figures may be biased. Pass each row's cluster=.",
+            DataWarning,
+        )
         return x
     levels = _cluster_means(
         _residuals(x[:, :-width], sample.treatment.columns(t), sampling), sampling
@@ -62,16 +71,16 @@ def in_their_clusters(
 
 
 def _go_with_the_outcome(sample: Sample, levels: np.ndarray) -> bool:
-    """Whether the ``levels`` move the outcome by more than one standard error (Hausman, 1978).
+    """Whether the ``levels`` move the outcome by over √2 standard errors (Hausman, 1978).
 
-    From there on, the bias that they remove is likely to exceed the noise that they add.
+    From there on, the bias that they remove is estimated to exceed the noise that they add.
     """
     own = sample.at(sample.in_fit)
     given = np.column_stack([own.y, own.treatment.columns(own.t)])
     y, had = np.split((given - own.shards.mean(given)) / own.shards.std(given), [1], 1)
     left = _residuals(np.hstack([own.x, had]), np.hstack([y, levels[sample.in_fit]]), own.sampling)
     scores = own.sampling.totals(left[:, 1:] * (own.weights * left[:, 0])[:, None])
-    return bool(np.any(own.shards.sum(scores.sum(0)) ** 2 > own.shards.sum((scores**2).sum(0))))
+    return bool(np.any(own.shards.sum(scores.sum(0)) ** 2 > 2 * own.shards.sum((scores**2).sum(0))))
 
 
 def _residuals(x: np.ndarray, columns: np.ndarray, sampling: Sampling) -> np.ndarray:

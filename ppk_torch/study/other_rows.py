@@ -34,7 +34,9 @@ def with_other_rows(
         further=rows.further,
         working=None if sample.working is None else padded(sample.working, in_fit, np.nan),
     )
-    note = _loss_note(whole, design.unseen)
+    constants = sample.encoder.constants.items()
+    departs = [bool(own.departure(frame[name][whole.lost])) for name, own in constants]
+    note = _loss_note(whole, whole.shards.any([*departs, *design.unseen[whole.lost]]))
     return replace(whole, notes=(note,) if note else ())
 
 
@@ -54,7 +56,7 @@ def loss_by_arm(sample: Sample) -> dict[Label, tuple[int, int]]:
     return {name: (int(own), int(size)) for name, own, size in by_stratum}
 
 
-def _loss_note(sample: Sample, unseen: np.ndarray) -> str | None:
+def _loss_note(sample: Sample, is_unlike: bool) -> str | None:
     if not (n_lost := int(sample.shards.sum(sample.lost.sum()))):
         return None
     shares = [
@@ -66,9 +68,6 @@ def _loss_note(sample: Sample, unseen: np.ndarray) -> str | None:
         "rows stay in the population. Averages allow for loss that depends on the treatment and "
         "the covariates, but not on the outcome itself."
     )
-    if n_unseen := int(sample.shards.sum((unseen & sample.lost).sum())):
-        note += (
-            f" No row with an outcome shares a level or a gap of {n_unseen:,} of them, so typical "
-            "values stand in there."
-        )
+    if is_unlike:
+        note += " Some have a value that no row with an outcome has, and it is not adjusted for."
     return note

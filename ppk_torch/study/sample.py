@@ -19,7 +19,7 @@ class RegressionSample:
 
     Attributes:
         encoder: encodes further rows the same way.
-        x: (n, p) float64, each column with mean 0 and variance 1.
+        x: (n, p) float64, standardised over the rows that are fitted.
         y: (n,) float64, in the user's units.
         notes: sentences on what was left out or changed.
     """

@@ -68,14 +68,15 @@ class Counts:
         )
 
 
-def group_counts(contrast: Contrast, groups: Groups) -> pd.DataFrame:
+def group_counts(contrast: Contrast, groups: Groups, weights: np.ndarray) -> pd.DataFrame:
     """Each group's `smaller_arm`, and the mean outcome `base_rate` of its `n_base` base rows."""
     sample, side = contrast.sample, training_sides(contrast)
-    base = sample.treatment.base_rows(side) & sample.in_fit
-    weights = sample.weights * base
+    used = sample.in_fit & (weights > 0)
+    base = sample.treatment.base_rows(side) & used
+    weights = weights * base
     total = groups.totals(weights)
     columns = {
-        "smaller_arm": groups.smaller_arm(side, sample.in_fit),
+        "smaller_arm": groups.smaller_arm(side, used),
         "n_base": groups.totals(base),
         "base_rate": groups.totals(weights * np.nan_to_num(sample.y))
         / np.where(total > 0, total, np.nan),

@@ -19,7 +19,7 @@ from ppk_torch.inference.curves import dose_response
 from ppk_torch.inference.estimates import critical_value
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import overlap_problem
-from ppk_torch.inference.threats import complete_average, gap_problem, no_answer
+from ppk_torch.inference.threats import complete_average, missing_data_problems, no_answer
 from ppk_torch.runtime.warning import silenced
 from ppk_torch.text.counts import Counts
 from ppk_torch.text.units import Unit
@@ -58,7 +58,8 @@ class Findings:
         sample, rows, counts = contrast.sample, Subjects.read(contrast), Counts.of(contrast)
         problem = overlap_problem(contrast)
         cautions = [
-            *filter(None, [no_answer(contrast), problem, gap_problem(contrast)]),
+            *filter(None, [no_answer(contrast), problem]),
+            *missing_data_problems(contrast),
             *contrast.fit.notes,
         ]
         targets = TARGETS if sample.treatment.allows("target") else ("all",)

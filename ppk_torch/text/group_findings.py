@@ -9,9 +9,8 @@ import pandas as pd
 from ppk_torch.data import rounding
 from ppk_torch.data.wording import label
 from ppk_torch.errors import DataWarning
-from ppk_torch.fitted.gaps import complete_rows
+from ppk_torch.fitted.gaps import complete_weights
 from ppk_torch.inference.averages import FEW_IN_ARM, FewRowsWarning, average_effect, compare_groups
-from ppk_torch.inference.groups import Groups
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.runtime.warning import silenced
 from ppk_torch.text.counts import group_counts
@@ -38,18 +37,16 @@ class GroupFindings:
     @classmethod
     def of(cls, findings: Findings, by: Any, alpha: float = 0.05) -> "GroupFindings":
         rows, target = Subjects.read(findings.contrast), findings.target
-        groups = rows.groups(by, target)
-        counts = group_counts(rows.contrast, groups)
-        thin, asked = _thin(counts), Request(target, alpha=alpha)
+        asked = Request(target, complete_weights(rows.contrast.fit), alpha=alpha)
+        counts = group_counts(rows.contrast, rows.groups(by, target), rows.weights(asked.weights))
+        thin = _thin(counts)
         # The remarks speak of the groups that are too small.
         with silenced(FewRowsWarning):
             table = average_effect(rows, asked, by)
         table = table.assign(**{name: column.to_numpy() for name, column in counts.items()})
         table = _blanked(table, thin)
-        pair, differences = (
-            _clearest_pair(_blanked(table, _with_gaps(rows, groups))),
-            table.iloc[:0],
-        )
+        pair = _clearest_pair(table)
+        differences = table.iloc[:0]
         if pair:
             with silenced(DataWarning):
                 differences = compare_groups(rows, asked, by, table.index[pair[1]])
@@ -103,6 +100,8 @@ class GroupFindings:
                 f"A group with fewer than {FEW_IN_ARM} rows in an arm has no figures. Merge it "
                 "with another."
             )
+        if self.asked.weights is not None:
+            found.append("These are of the complete rows, since gaps would pass for a difference.")
         if self.asked.target == "overlap":
             found.append("Each average is of the group's rows that could have been in either arm.")
         return found
@@ -132,11 +131,6 @@ def gap_sentences(own: GroupFindings, groups: list[GroupFindings], effect: str) 
         f"({p_value}). The {'clearest ' * (own.n_pairs > 1)}difference is {higher} minus {lower}: "
         f"{own.unit.with_interval(own.gap, own.asked.alpha)}."
     )
-
-
-def _with_gaps(rows: Subjects, groups: Groups) -> np.ndarray:
-    """The groups whose every row lacks a confounder. Their bias would pass for a difference."""
-    return groups.totals(complete_rows(rows.contrast.fit)) == 0
 
 
 def _thin(counts: pd.DataFrame) -> np.ndarray:

@@ -4,8 +4,8 @@ import pytest
 from scipy.special import expit
 
 from ppk_torch import load
+from ppk_torch.errors import DataWarning
 from ppk_torch.fitting.default import clusters
-from ppk_torch.report import render_report
 from tests.real_studies.studies import assert_near, fit, start
 
 
@@ -28,14 +28,16 @@ def test_a_cluster_that_confounds_is_adjusted_for(model):
         assert_near(model.average_effect(method=method), 1, 0.2)
 
 
-def test_so_it_is_for_a_dose():
+def test_a_cluster_that_confounds_a_dose_is_adjusted_for():
     assert_near(fit(**schools("dose"))[0].average_effect(T0=0, T1=1), 1, 0.2)
 
 
-def test_so_are_the_clusters_of_held_out_rows(model):
+def test_held_out_rows_are_adjusted_for_their_own_clusters(model):
     new = schools("arms", seed=1)
     new["treatment"] = new.pop("t")
     assert_near(model.policy_value(**new).iloc[[1]], 1, 0.2)
+    with pytest.warns(DataWarning, match="Pass each row's cluster="):
+        model.policy_value(**new | {"cluster": None})
 
 
 def test_new_rows_need_no_cluster_and_the_model_is_saved_whole(model, tmp_path):
@@ -46,7 +48,7 @@ def test_new_rows_need_no_cluster_and_the_model_is_saved_whole(model, tmp_path):
     again = load(tmp_path / "model.ppk")
     pd.testing.assert_frame_equal(again.average_effect(), model.average_effect())
     assert list(again.covariate_importance().sort_index().index) == ["a", "b"]
-    assert "<html" in render_report(again)
+    assert list(again.balance().index) == ["a", "b", "treatment in the cluster"]
 
 
 def test_too_many_large_clusters_are_cut_into_pieces_and_keep_their_errors(monkeypatch):

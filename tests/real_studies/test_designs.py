@@ -26,10 +26,11 @@ def test_a_response_may_jump_at_a_mass_among_the_doses(tmp_path):
         )
 
 
-def test_a_rollout_gets_no_headline():
+@pytest.mark.parametrize("starts", [(1, 6), (-3, 10)], ids=["all switch", "some never do"])
+def test_a_rollout_gets_no_headline(starts):
     rng, X = start(600, "a")
     unit, X["quarter"] = np.arange(600) // 6, np.arange(600) % 6
-    t = X.quarter >= rng.integers(1, 6, 100)[unit]
+    t = X.quarter >= rng.integers(*starts, 100)[unit]
     model, warned = fit(X, X.quarter / 2 + rng.normal(size=600), t, UNTUNED, cluster=unit)
     for text in (warned, flat(model.summary()), page := render_report(model)):
         assert "cannot answer" in text
@@ -39,7 +40,7 @@ def test_a_rollout_gets_no_headline():
     assert "Who is affected most" not in page
 
 
-def test_nor_does_a_cutoff(tmp_path, capsys):
+def test_a_cutoff_gets_no_headline(tmp_path, capsys):
     rng, X = start(300)
     X.assign(t=X.b > 0.5, y=X.b**3 + rng.normal(size=300)).to_csv(tmp_path / "d.csv", index=False)
     options = ["--outcome", "y", "--treatment", "t", "--max-iter", "1", "--json"]

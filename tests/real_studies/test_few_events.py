@@ -32,7 +32,7 @@ def test_an_arm_without_events_is_known_as_the_rule_of_three_says(no_treated_eve
     assert 2 / 75 < (average.upper - average.estimate).item() / size < 6 / 75
 
 
-def test_so_it_is_in_every_doubly_robust_answer(no_treated_event):
+def test_an_arm_without_events_makes_no_doubly_robust_answer_clear(no_treated_event):
     model, _ = no_treated_event
     assert holds(model.average_effect(target="treated"), 0)
     assert holds(model.best_linear_projection(), 0)

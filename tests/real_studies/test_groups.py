@@ -26,12 +26,29 @@ def model(study):
     return fit(*study)[0]
 
 
-def test_by_the_cluster_gives_each_its_own_effect(study):
-    clustered, _ = fit(*study, cluster=SITE)
+@pytest.fixture(scope="module")
+def clustered(study):
+    """A site's size tells it from the others, and says nothing of its effect."""
+    X, y, t = study
+    return fit(X.assign(size=np.sin(5 * SITE)), y, t, cluster=SITE)[0]
+
+
+def test_by_the_cluster_gives_each_its_own_effect(clustered):
     table = clustered.average_effect(by=SITE)
     assert_near(table, 0.6 * np.arange(8), 0.35)
     pd.testing.assert_frame_equal(table, clustered.average_effect(by=SITE, method="posterior"))
     assert "The effect differs by" in flat(summarise(clustered.contrasts_, by=SITE))
+
+
+def test_stray_rows_leave_the_clusters_their_own_effects(clustered):
+    with pytest.warns(DataWarning, match="rows in 99"):
+        table = clustered.average_effect(by=np.where(np.arange(640) < 3, 99, SITE))
+    assert_near(table.iloc[:8], 0.6 * np.arange(8), 0.35)
+
+
+def test_a_partly_pooled_figure_keeps_to_the_rows_with_weight(model):
+    table = model.average_effect(by=SITE % 2, weights=1.0 * (SITE < 2), method="posterior")
+    assert_near(table, [0, 0.6], 0.6)
 
 
 def test_the_posterior_does_not_flatten_a_column_outside_the_covariates(model):
@@ -47,7 +64,7 @@ def test_groups_that_are_alike_are_pooled(model):
 
 
 def test_groups_cut_from_a_covariate_keep_the_posterior(model, study):
-    above = (study[0].b > 0.3).to_numpy()
+    above = (study[0].b - study[0].a > 0.3).to_numpy()
     expected = model.effect_table().effect.groupby(above).mean()
     np.testing.assert_allclose(
         model.average_effect(by=above, method="posterior").estimate, expected

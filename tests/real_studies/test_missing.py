@@ -69,6 +69,13 @@ def test_the_command_keeps_those_rows_too(tmp_path, capsys):
     )
 
 
+def test_kinds_of_row_that_lost_every_outcome_get_a_warning():
+    rng, X = start(300)
+    y = pd.Series(rng.normal(size=300)).where(X.a < 0.5)
+    _, warned = fit(X, y, rng.integers(2, size=300), {"optimizer": None})
+    assert "almost no row of their kind has an outcome" in warned
+
+
 def test_an_arm_without_outcomes_is_refused():
     X, y, t = with_loss(100)
     with pytest.raises(InputError, match="No row of the arm 1 has an outcome"):
@@ -86,6 +93,13 @@ def test_rows_of_weight_zero_change_nothing(kind):
     assert found.family_ == expected.family_
     pd.testing.assert_frame_equal(found.effect_table(X), expected.effect_table(X))
     pd.testing.assert_frame_equal(found.heterogeneity_test(), expected.heterogeneity_test())
+    for ask in (
+        lambda model: model.balance()[["unadjusted", "weighted"]],
+        lambda model: model.overlap(),
+        lambda model: model.effect_curve("a"),
+        lambda model: model.average_effect(by="a")[["estimate", "std_error"]],
+    ):
+        pd.testing.assert_frame_equal(ask(found), ask(expected))
     for name in ("estimate", "std_error"):
         assert found.average_effect()[name].item() == pytest.approx(
             expected.average_effect()[name].item()
@@ -112,6 +126,10 @@ def test_gaps_in_a_confounder_are_named_beside_the_complete_rows_figure(gappy):
     assert f"Over the complete rows it is {complete.estimate.item():.2f}" in summary
     assert "Over the complete rows it is" in render_report(model)
     assert "does not clearly differ by grade" in summary
+    mostly_gaps = gappy[0].grade.isna() | (gappy[0].b > 0.8)
+    assert "does not clearly differ" in flat(
+        summarise(model.contrasts_, by=mostly_gaps.rename("kind"))
+    )
     assert model.heterogeneity_test().p_value["any"] > 0.05
 
 

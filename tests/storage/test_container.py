@@ -37,8 +37,6 @@ def path(tmp_path):
 )
 @pytest.mark.parametrize("saved_again", [False, True])
 def test_a_model_of_any_format_still_gives_its_answers(name, saved_again, path, monkeypatch):
-    # The releases did not allow for few events, which has since widened some of these intervals.
-    monkeypatch.setattr("ppk_torch.inference.events._UNSEEN", 0)
     file = VERSION_1.parent / name
     model, expected = load(file), pd.read_csv(file.with_suffix(".csv"))
     if saved_again:
@@ -46,6 +44,9 @@ def test_a_model_of_any_format_still_gives_its_answers(name, saved_again, path, 
         model = load(path)
     table = model.effect_table(expected).select_dtypes("number")
     if "average" in expected:
+        assert model.average_effect()["upper"].iloc[0] > expected["average"][0] - 1e-9
+        # The releases did not allow for few events, which is all that may widen the interval.
+        monkeypatch.setattr("ppk_torch.inference.events._UNSEEN", 0)
         table["average"] = model.average_effect()["upper"].iloc[0]
     else:
         table["outcome"] = model.predict(expected, treatment=1)
