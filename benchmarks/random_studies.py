@@ -141,8 +141,10 @@ class World:
         traits, confounded = self.traits, self.traits["assignment"] != "trial"
         thin = traits["assignment"] == "poor overlap"
         if traits["design"] != "dose":
-            chances, shares = self.chances(pressure), (traits["treated"], 1 - traits["treated"])
-            limits = np.minimum(0.05, np.divide(shares, 3))
+            chances, share = self.chances(pressure), traits["treated"]
+            if traits["design"] == "arms":  # of the arm that is compared, against the control
+                chances, share = chances / (2 - chances), share / (2 - share)
+            limits = np.minimum(0.05, np.divide((share, 1 - share), 3))
             thin |= np.mean((chances < limits[0]) | (1 - chances < limits[1])) > 0.05
         uneven = traits["columns"] == "places" or traits["baseline"] == "rough"
         found = {

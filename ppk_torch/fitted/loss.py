@@ -10,7 +10,7 @@ from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.influence import CLIP, EXTREME
 from ppk_torch.treatments.protocol import Assigned
 from ppk_torch.treatments.scores.curvature import fit_curved
-from ppk_torch.treatments.scores.thinning import fit_on_some
+from ppk_torch.treatments.scores.thinning import Thinned
 
 _TOLERATED_SHARE = 0.02
 
@@ -46,8 +46,11 @@ def outcome_chances(sample: Sample, rows: Assigned) -> np.ndarray | float:
         tails = Warp.fit(x, long_tailed(x, sample.encoder.continuous, shards), shards)
         if shards.varies(t):
             x = np.column_stack([x, (t - shards.mean(t)) / shards.std(t)])
-        given = x, 1.0 * seen[own], rows.sampling.take(own), tie_break_direction(x.shape[1])
-        chances[own] = expit(fit_on_some(fit_curved, *given, tails=tails)[1])
+        target = 1.0 * seen[own]
+        thinned = Thinned.of(x, target, tie_break_direction(x.shape[1]), shards)
+        sampling = rows.sampling.take(own).gathered(thinned.some)
+        found = fit_curved(thinned.some(x), thinned.some(target), sampling, tails)
+        chances[own] = expit(thinned.logits(*found))
     return chances
 
 

@@ -8,11 +8,11 @@ from scipy.special import logit
 from ppk_torch.data.sampling import Sampling
 from ppk_torch.errors import InputError
 from ppk_torch.fitting.options import Options
+from ppk_torch.fitting.thinning import fit_on_some
 from ppk_torch.regions.assignment import tie_break_direction
 from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.protocol import Assigned, Assignment, Nuisance, Regressed
 from ppk_torch.treatments.scores.models import fit_classifier
-from ppk_torch.treatments.scores.thinning import fit_on_some
 
 
 def fit_assignment(

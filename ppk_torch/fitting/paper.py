@@ -21,6 +21,7 @@ from ppk_torch.fitting.hyperparameters import assign_table, read_hyperparameters
 from ppk_torch.fitting.kernels import named_kernel, own_kernel
 from ppk_torch.fitting.options import Options
 from ppk_torch.fitting.partitions import axes_on, named_columns, tree_sizes
+from ppk_torch.fitting.thinning import fit_on_some
 from ppk_torch.gp.columns import covariates_of
 from ppk_torch.gp.likelihood import PatchworkLikelihood
 from ppk_torch.gp.model import PatchworkGP
@@ -39,7 +40,7 @@ from ppk_torch.solver.mixture import Mixture
 from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.protocol import Regressed
 from ppk_torch.treatments.scores.models import LogisticScore, fit_logistic, refit_logistic
-from ppk_torch.treatments.scores.thinning import MOST_ROWS, fit_on_some
+from ppk_torch.treatments.scores.thinning import MOST_ROWS
 
 # The likelihood has several peaks, so each region starts from the best of these multiples of √p.
 _STARTS = (0.3, 0.9, 2.7)

@@ -13,6 +13,7 @@ from ppk_torch.datasets import Simulation, make_setup
 from ppk_torch.errors import PPKWarning
 from ppk_torch.fitting.default.map_tuner import MapTuner
 from ppk_torch.fitting.default.mapping import Mapper
+from ppk_torch.fitting.thinning import fit_on_some
 from ppk_torch.report import render_report
 from ppk_torch.treatments.scores import thinning
 from tests.dense import DenseModel, assert_close, one_region
@@ -160,7 +161,7 @@ def test_a_thinned_table_has_left_out_logits_for_the_rows_that_were_used(monkeyp
     def memorise(x, target, sampling):
         return lambda rows: rows[:, 0].copy(), x[:, 0] + 100
 
-    logits = thinning.fit_on_some(memorise, x, np.arange(50) % 2, INDEPENDENT, np.ones(1))[1]
+    logits = fit_on_some(memorise, x, np.arange(50) % 2, INDEPENDENT, np.ones(1))[1]
     assert np.sort(logits - x[:, 0]) == pytest.approx([0] * 40 + [100] * 10)
 
 

@@ -22,6 +22,7 @@ from ppk_torch.fitting.default.map_tuner import LEAST_GAIN, Map, MapTuner, Unexp
 from ppk_torch.fitting.options import Options
 from ppk_torch.fitting.pooling import Pools
 from ppk_torch.fitting.shrinkage import stitching_shortfall
+from ppk_torch.fitting.thinning import fit_on_some
 from ppk_torch.gp.columns import with_columns
 from ppk_torch.gp.likelihood import PatchworkLikelihood
 from ppk_torch.gp.model import PatchworkGP
@@ -36,7 +37,6 @@ from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.influence import CLIP
 from ppk_torch.treatments.protocol import Assigned, Assignment, Regressed, Score
 from ppk_torch.treatments.scores.curvature import fit_curved
-from ppk_torch.treatments.scores.thinning import fit_on_some
 
 # Weights need only rough length scales, and a misfit too faint for these patches would move none.
 _PATCHES = 64

@@ -1,43 +1,36 @@
-"""A model of the treatment, fitted on a bounded share of a table's rows."""
+"""The bounded share of a table's rows that a model of a chance is fitted on."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from ppk_torch.data.sampling import Sampling
 from ppk_torch.runtime.routes import places
+from ppk_torch.runtime.shards import Picked, Shards
 from ppk_torch.treatments.protocol import Score
 from ppk_torch.treatments.scores.models import row_dot
 
 MOST_ROWS = 100_000
-Model = TypeVar("Model", bound=Score)
 
 
-def fit_on_some(
-    fit: Callable[..., tuple[Model, np.ndarray]],
-    x: np.ndarray,
-    target: np.ndarray,
-    sampling: Sampling,
-    order: np.ndarray,
-    *columns: np.ndarray,
-    **settings: Any,
-) -> tuple[Model, np.ndarray]:
-    """The model, and each row's logit without that row. ``fit`` takes any further ``columns`` too.
+class Thinned(NamedTuple):
+    """``some`` of the rows ``x``, which every process gets."""
 
-    A large table is thinned evenly along ``order``.
-    """
-    shards = sampling.shards
-    start, total = shards.span(len(x))
-    if total > MOST_ROWS:
+    x: np.ndarray
+    some: Picked
+
+    @classmethod
+    def of(cls, x: np.ndarray, target: np.ndarray, order: np.ndarray, shards: Shards) -> "Thinned":
+        """All of a small table, and rows at even steps along ``order`` of a large one."""
+        if (total := shards.count(x)) <= MOST_ROWS:
+            return cls(x, shards.at(len(x), np.arange(total)))
         wanted = np.arange(MOST_ROWS) * total // MOST_ROWS
-        some = shards.placed(places(shards, target, row_dot(x, order)), wanted)
-    else:
-        some = shards.at(len(x), np.arange(total))
-    given = some(x), some(target), sampling.gathered(some), *map(some, columns)
-    score, held_out = fit(*given, **settings)
-    used = some(start + np.arange(len(x))) - start
-    own = (used >= 0) & (used < len(x))
-    logits = score(x) if total > MOST_ROWS else np.empty(len(x))
-    logits[used[own]] = held_out[own]
-    return score, logits
+        return cls(x, shards.placed(places(shards, target, row_dot(x, order)), wanted))
+
+    def logits(self, score: Score, held_out: np.ndarray) -> np.ndarray:
+        """Each row's logit without that row: ``held_out`` for the chosen, and else the score's."""
+        start, total = self.some.shards.span(len(self.x))
+        used = self.some(start + np.arange(len(self.x))) - start
+        own = (used >= 0) & (used < len(self.x))
+        logits = score(self.x) if total > len(used) else np.empty(len(self.x))
+        logits[used[own]] = held_out[own]
+        return logits
