@@ -70,27 +70,28 @@ def main(argv: Sequence[str] | None = None) -> None:
     torch.set_num_threads(args.threads)
     untuned, blocks = fit(None).model_, [f"Wall time on {args.threads} threads."]
     if "step" in args.parts:
-        blocks += ["## Likelihood and gradient", markdown(_step(untuned, 1 if args.quick else 5))]
+        blocks += ["## Likelihood and gradient", markdown(step(untuned, 1 if args.quick else 5))]
     if "tuning" in args.parts:
         blocks += ["## Tuning", markdown(_tuning(fit))]
     torch.set_num_threads(before)
     command.write(args.output / "likelihood.md", *blocks)
 
 
-def _step(model: PatchworkGP, rounds: int) -> Rows:
+def step(model: PatchworkGP, rounds: int) -> Rows:
+    """The time of one likelihood and its gradient, on the device of the ``model``."""
     objective, parameters = Objective(model, Resources()), list(model.parameters())
     inputs, n_regions = model.train_inputs[0], objective.n_regions
     # A stock batch needs regions of one size, so it is spared the few rows left over.
     rows = inputs[:, -2].argsort()[: len(inputs) // n_regions * n_regions].view(n_regions, -1)
     stock_inputs = torch.cat([inputs[:, :-2], inputs[:, -1:]], 1)[rows]
-    stock = StockModel(stock_inputs, model.train_targets[rows]).double()
+    stock = StockModel(stock_inputs, model.train_targets[rows]).to(inputs)
     marginal = gpytorch.mlls.ExactMarginalLogLikelihood(stock.likelihood, stock)
     matrices = stock.likelihood(stock(stock_inputs)).covariance_matrix.detach()
 
     def ours() -> list[float]:
         # As in a fit, the workers outlive a step.
         with workers(len(objective.batches), inputs.device) as pool:
-            return _times(lambda: objective(parameters, pool))
+            return _times(lambda: objective(parameters, pool), inputs.device)
 
     def stock_step() -> None:
         marginal(stock(stock_inputs), stock.train_targets).sum().backward()
@@ -100,7 +101,11 @@ def _step(model: PatchworkGP, rounds: int) -> Rows:
 
     names = ("ppk-torch, kernels included", "stock GPyTorch", "Cholesky and inverse alone")
     # The three take turns, so that a slow spell of the machine falls on all of them.
-    times = np.median([[ours(), _times(stock_step), _times(floor)] for _ in range(rounds)], (0, 2))
+    turns = [
+        [ours(), _times(stock_step, inputs.device), _times(floor, inputs.device)]
+        for _ in range(rounds)
+    ]
+    times = np.median(turns, (0, 2))
     for name, seconds in zip(names, times, strict=True):
         yield {"step": name, "ms": 1000 * seconds, "over ours": f"{seconds / times[0]:.2f}×"}
 
@@ -115,8 +120,12 @@ def _tuning(fit: Callable[[str], PropensityPatchworkKriging]) -> Rows:
         yield {"optimizer": optimizer, "seconds": seconds, "summed log likelihood": value}
 
 
-def _times(step: Callable[[], object]) -> list[float]:
-    return timeit.repeat(step, number=1, repeat=STEPS_IN_A_ROUND)
+def _times(work: Callable[[], object], device: torch.device) -> list[float]:
+    def to_its_end() -> None:
+        work()
+        torch.ones(1, device=device).item()  # a GPU answers once its queue is empty
+
+    return timeit.repeat(to_its_end, number=1, repeat=STEPS_IN_A_ROUND)
 
 
 if __name__ == "__main__":

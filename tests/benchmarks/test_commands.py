@@ -13,6 +13,7 @@ from benchmarks import (
     designs,
     inference,
     kriging,
+    large_clusters,
     likelihood,
     picture,
     placebo,
@@ -165,6 +166,13 @@ def test_designs_score_the_rows_and_the_average(tmp_path, folders):
     record = json.loads(path.read_text())
     assert record["row error"] < 0.3
     assert record["average's error"] < 0.1
+
+
+def test_large_clusters_give_their_memory_and_the_average(tmp_path, folders):
+    large_clusters.main(["--quick", *folders])
+    cells = (tmp_path / "large-clusters.md").read_text("utf-8").splitlines()[-1].split("|")
+    assert float(cells[4]) > 0.1
+    assert abs(float(cells[5].split()[0]) - 1) < 0.4
 
 
 def test_the_clustered_regression_counts_a_household_of_copies_once():
