@@ -1,9 +1,13 @@
 """Signs that a table is not what its author meant: slips of the pen, codes and copies."""
 
+import re
+import unicodedata
+
 import numpy as np
 import pandas as pd
 
 from ppk_torch.data import wording
+from ppk_torch.data.text import Labels
 
 # A value is gross when it lies this many times farther from the median than every ordinary one.
 # Neighbouring extremes of even a very heavy tail are much closer together.
@@ -13,6 +17,8 @@ _MOST_OUTLIERS = 10
 FIRST_ROWS = 2000
 # A column with this many values, in the order of another, is a copy of it and no covariate.
 MANY_LEVELS = 12
+# A label is suspect where one that is spelt nearly alike is so many times as common.
+_RARER, _MOST_COMPARED = 10, 500
 # As surveys write "no answer": 99, −999, 9998 and the like.
 _NINES = [10**digits - less for digits in range(2, 10) for less in (1, 2, 3)]
 _CODES = np.array([-1, -7, -8, -9, -66, -77, -88, *_NINES, *(-code for code in _NINES)])
@@ -65,6 +71,38 @@ def _missing_codes(values: np.ndarray, index: pd.Index, subject: str) -> str | N
         f"values lie between {low:.6g} and {high:.6g}. If that means no answer, make it missing "
         "(--missing). It was taken as a real value."
     )
+
+
+def misspelt_labels(found: Labels, subject: str) -> str | None:
+    """A remark on the rare labels that are a slip of the pen away from a common one."""
+    if len(found.keys) > _MOST_COMPARED:
+        return None
+    near: dict[str, int] = {}
+    pairs = []
+    for i in np.argsort(-found.counts, kind="stable"):
+        forms = _near_spellings(found.keys[i])
+        usual = min((near[form] for form in forms if form in near), default=None)
+        if usual is not None and _RARER * found.counts[i] <= found.counts[usual]:
+            pairs.append(
+                f"{wording.show(found.labels[i])} beside {wording.show(found.labels[usual])}"
+            )
+        else:
+            near.update(dict.fromkeys(forms - near.keys(), i))
+    if not pairs:
+        return None
+    return (
+        f"{subject} has a few rows of {', '.join(pairs[:5])}{', ...' * (len(pairs) > 5)}. Each was "
+        "kept as a level of its own. If they mean the same, spell them alike."
+    )
+
+
+def _near_spellings(label_key: str) -> set[str]:
+    """A label without accents or marks, and a longer word also without each letter in turn."""
+    letters = re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", label_key))
+    if not letters.isalpha() or not 3 <= len(letters) <= 40:
+        return set()
+    gaps = range(len(letters)) if len(letters) > 3 else ()
+    return {letters, *(letters[:j] + letters[j + 1 :] for j in gaps)}
 
 
 def follows(values: np.ndarray, other: np.ndarray) -> bool:

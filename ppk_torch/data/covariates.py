@@ -1,7 +1,7 @@
 """How one covariate becomes columns of the design matrix, before they are standardised."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from ppk_torch.data import calendar, dates, wording
 from ppk_torch.data.parsing import Conventions, Kind, Parsed, parse
-from ppk_torch.data.text import Labels, key, match
+from ppk_torch.data.text import Labels, Values, key, labels_at, match
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.shards import ALONE
 
@@ -20,7 +20,7 @@ class Encoded:
     """One covariate of some rows: (n, width) ``block``, NaN where the average must stand in."""
 
     block: np.ndarray
-    values: np.ndarray
+    values: Values
     unseen: np.ndarray
     warnings: tuple[str, ...] = ()
 
@@ -30,7 +30,8 @@ class Quantity:
     """A number or a date: its value, and a flag if training rows lacked it.
 
     Dates count in days since 1970, and add their place in each of the calendar's ``cycles``, by the
-    clock of the ``zone``. ``fill``, the median, stands in for a missing value.
+    clock of the ``zone``. ``fill``, the median, stands in for a missing value. ``n_endless`` rows
+    had a date that means "no end", which has a flag of its own and stands at the ``high`` end.
     """
 
     name: str
@@ -45,6 +46,7 @@ class Quantity:
     date_order: str | None = None
     cycles: tuple[str, ...] = ()
     zone: str | None = None
+    n_endless: int = 0
 
     @property
     def varies(self) -> bool:
@@ -53,6 +55,7 @@ class Quantity:
     @property
     def columns(self) -> list[str]:
         names = [self.name] * self.varies + [f"{self.name}, {cycle}" for cycle in self.cycles]
+        names += [f"{self.name} has no end"] * (self.n_endless > 0)
         return names + [f"{self.name} is missing"] * (self.n_missing > 0)
 
     def expand(self, values: np.ndarray) -> list[np.ndarray]:
@@ -64,15 +67,31 @@ class Quantity:
         return parse(column, Conventions(self.decimal, self.date_order), expect=self.kind)
 
     def encode(self, column: pd.Series, parsed: Parsed) -> Encoded:
-        values = magnitudes(column, parsed)
-        missing = np.isnan(values)
-        parts = self.expand(np.where(missing, self.fill, values))
+        written = values = magnitudes(column, parsed)
+        endless = np.zeros(len(column), dtype=bool)
+        # An earlier model, whose range reaches them, took placeholders for dates like any other.
+        if (
+            self.kind == "date"
+            and not dates.are_placeholders(np.array([self.low, self.high])).any()
+        ):
+            parsed, endless = without_placeholders(parsed)
+            values = magnitudes(column, parsed)
+        missing = np.isnan(values) & ~endless
+        parts = self.expand(np.where(missing, self.fill, written))
+        if self.varies:
+            parts[0] = np.where(endless, self.high, parts[0])
+        parts += [endless.astype(np.float64)] * (self.n_endless > 0)
         parts += [missing.astype(np.float64)] * (self.n_missing > 0)
-        unseen = missing & (self.n_missing == 0)
+        unseen = (missing & (self.n_missing == 0)) | (endless & (self.n_endless == 0))
 
         warnings = []
-        if unseen.any():
-            warnings.append(_never_missing(column, unseen))
+        if (unseen & missing).any():
+            warnings.append(_never_missing(column, missing))
+        if (unseen & endless).any():
+            warnings.append(
+                f"Column {self.name!r} has no end in {wording.rows(column.index, endless)}, unlike "
+                "any training row. The latest date stands in, with wider intervals."
+            )
         if self.zone not in (None, "UTC") and not calendar.zone_of(column, ALONE):
             warnings.append(
                 f"Column {self.name!r} has no time zone, but in the training rows it had "
@@ -95,15 +114,19 @@ class Quantity:
         values = block[:, 0].copy() if self.varies else np.full(len(block), self.fill)
         if not self.continuous:
             values = np.where(values > (self.low + self.high) / 2, self.high, self.low)
-        if self.n_missing:
-            values[block[:, -1] > 0.5] = np.nan
+        if n_flags := (self.n_missing > 0) + (self.n_endless > 0):
+            values[(block[:, -n_flags:] > 0.5).any(axis=1)] = np.nan
         return dates.from_days(values) if self.kind == "date" else values
 
     def describe(self) -> str:
         extent = self._range() if self.continuous else self._range().replace(" to ", " or ")
         cycles = f"also by {wording.join(list(self.cycles))}" if self.cycles else ""
         clock = f" in {self.zone}" if self.zone else ""
-        return "; ".join(filter(None, [extent, cycles + clock, self.remark]))
+        return "; ".join(
+            filter(
+                None, [extent + ", or no end" * (self.n_endless > 0), cycles + clock, self.remark]
+            )
+        )
 
     def _shown(self, values: np.ndarray) -> np.ndarray:
         return dates.from_days(values).astype("datetime64[D]") if self.kind == "date" else values
@@ -119,6 +142,7 @@ class Category:
 
     The levels are ``labels``, then the ``pooled`` labels together, then "missing". Where many
     are pooled, ``summaries`` add columns by name, with a value for each label and then "missing".
+    ``order`` lists all the labels as the user ordered them, for answers to do so too.
     """
 
     name: str
@@ -127,6 +151,7 @@ class Category:
     n_missing: int
     remark: str = ""
     summaries: dict[str, list[float]] = field(default_factory=dict)
+    order: tuple[Any, ...] = ()
 
     @property
     def kind(self) -> Kind:
@@ -147,7 +172,8 @@ class Category:
         return self.indicators + [f"{self.name}, {summary}" for summary in self.summaries]
 
     def read(self, column: pd.Series) -> Labels:
-        return Labels(column, ALONE)
+        # An earlier model may have two labels with one stem.
+        return Labels(column, ALONE, key)
 
     def _matches(self, found: Labels) -> list[int]:
         return match(found.keys, [key(label) for label in (*self.labels, *self.pooled)])
@@ -177,7 +203,7 @@ class Category:
                 "not have. Those rows are treated as an average level, with wider intervals."
             )
         spelt = [known[i] if i >= 0 else own for i, own in zip(matches, found.labels, strict=True)]
-        values = np.array([*spelt, None], dtype=object)[found.codes]
+        values = labels_at(found.codes, spelt, self.order)
         return Encoded(block, values, unseen, tuple(warnings))
 
     def decode(self, block: np.ndarray) -> np.ndarray:
@@ -192,7 +218,8 @@ class Category:
         return labels
 
     def describe(self) -> str:
-        levels = f"{wording.count(len(self.labels), 'level')}: {wording.listing(self.labels)}"
+        shown = [label for label in self.order if label in self.labels] or self.labels
+        levels = f"{wording.count(len(shown), 'level')}: {wording.listing(shown)}"
         how = "partly pooled" if self.summaries else "pooled"
         pooled = f"{len(self.pooled):,} rare ones {how}" if self.pooled else ""
         return "; ".join(filter(None, [levels * bool(self.labels), pooled, self.remark]))
@@ -233,6 +260,14 @@ def magnitudes(column: pd.Series, parsed: Parsed) -> np.ndarray:
             f"{wording.rows(column.index, infinite)}. Correct those values, or make them missing."
         )
     return values
+
+
+def without_placeholders(parsed: Parsed) -> tuple[Parsed, np.ndarray]:
+    """Dates with those that only fill a cell made missing, and (n,) which of them mean no end."""
+    days = dates.to_days(parsed.values)
+    found = dates.are_placeholders(days)
+    values = np.where(found, np.datetime64("NaT", "us"), parsed.values)
+    return replace(parsed, values=values), found & (days > 0)
 
 
 def readable(column: pd.Series, parsed: Parsed) -> np.ndarray:

@@ -72,6 +72,8 @@ _DATE = rf"(?i)^(?:(?:{'|'.join(_SHAPES)}){_TIME}|(?:{'|'.join(_OTHER_SHAPES)}){
 _SHORT_YEAR = rf"(?i)^({_WEEKDAY}{_DAY}[-/. ]*{_MONTH}[-/, ]*)(\d\d)(?!\d)"
 _EPOCH = np.datetime64("1970-01-01", "us")
 _MICROSECONDS_A_DAY = 86_400e6
+# 2999-12-31 and Oracle's 4712-12-31 are in use too.
+_FIRST_DAY, _ENDLESS_DAY = np.array(["0002-01-01", "2999-01-01"], "M8[D]").astype(int)
 
 
 def looks_like_date(texts: pa.Array) -> np.ndarray:
@@ -170,6 +172,11 @@ def durations_in_days(column: pd.Series) -> np.ndarray:
 
 def to_days(dates: np.ndarray) -> np.ndarray:
     return (dates.astype("datetime64[us]") - _EPOCH) / np.timedelta64(1, "D")
+
+
+def are_placeholders(days: np.ndarray) -> np.ndarray:
+    """Which dates are like a database's 9999-12-31 for "no end", or its 0001-01-01 for none."""
+    return (days < _FIRST_DAY) | (days >= _ENDLESS_DAY)
 
 
 def from_days(days: np.ndarray) -> np.ndarray:

@@ -64,6 +64,16 @@ class Encoder:
         return tuple(name for covariate, _ in self.blocks() for name in covariate.columns)
 
     @property
+    def listing_order(self) -> list[int]:
+        """The design columns as answers list them, with an ordered category's in its order."""
+        places = list(range(len(self.centre)))
+        for covariate, span in self.blocks():
+            if isinstance(covariate, Category) and len(covariate.levels) > 2 and covariate.order:
+                ranks = np.argsort([covariate.order.index(own) for own in covariate.labels])
+                places[span.start : span.start + len(ranks)] = (span.start + ranks).tolist()
+        return places
+
+    @property
     def sources(self) -> tuple[str, ...]:
         """The covariate that each design column comes from."""
         return tuple(covariate.name for covariate, _ in self.blocks() for _ in covariate.columns)

@@ -1,12 +1,14 @@
 """Any table or vector that a caller passes, as a pandas object with named columns."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ppk_torch.data import wording
+from ppk_torch.data.limits import MAX_DESIGN_COLUMNS
 from ppk_torch.data.text import key
 from ppk_torch.errors import InputError
 
@@ -17,19 +19,38 @@ def _unwrap(data: Any) -> Any:
         return data
     if hasattr(data, "detach"):  # torch
         data = data.detach().cpu()
+        if "sparse" in str(data.layout):
+            data = _densified(data.shape, data.to_dense)
         return (data.double() if data.is_floating_point() else data).numpy()
     if hasattr(data, "collect_schema") and hasattr(data, "collect"):  # a lazy polars frame
         data = data.collect()
     if hasattr(data, "to_pandas"):  # polars, Arrow
         return data.to_pandas()
     if hasattr(data, "toarray"):  # scipy.sparse
-        return data.toarray()
+        return _densified(data.shape, data.toarray)
     if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(data)
     if hasattr(data, "__array__") and not isinstance(data, np.ma.MaskedArray):
         data = np.asarray(data)
         return data.astype(data.dtype.newbyteorder("="), copy=False)
     return data
+
+
+def _densified(shape: tuple[int, ...], densify: Callable[[], Any]) -> Any:
+    """A sparse matrix as a dense one, unless that would be too wide or too large."""
+    n_rows, n_columns = shape[0], math.prod(shape[1:])
+    if n_columns > MAX_DESIGN_COLUMNS:
+        raise InputError(
+            f"The sparse matrix has {n_columns:,} columns, and the limit is "
+            f"{MAX_DESIGN_COLUMNS:,}. Choose fewer, or reduce them with scikit-learn's "
+            "TruncatedSVD."
+        )
+    # Imported here because it loads torch, which reading a file does not need.
+    from ppk_torch.runtime.memory import CPU, require_memory
+
+    work = f"Making a sparse matrix of {n_rows:,} rows and {n_columns:,} columns dense"
+    require_memory(8 * n_rows * n_columns, CPU, work, "Pass fewer columns or rows.")
+    return densify()
 
 
 def as_frame(X: Any) -> tuple[pd.DataFrame, bool]:
@@ -110,6 +131,13 @@ def shared_index(n_rows: int, **arguments: Any) -> pd.Index:
                 f"{name}.to_numpy() to pair rows by position."
             )
     return indexes[0][1] if indexes else pd.RangeIndex(n_rows)
+
+
+def reordered(index: pd.Index, other: pd.Index | None) -> bool:
+    """Whether two indexes have the same labels in different orders."""
+    if other is None or len(index) != len(other) or index.equals(other):
+        return False
+    return index.nlevels == other.nlevels and bool(index.isin(other).all())
 
 
 def loose_key(name: str) -> str:

@@ -7,11 +7,19 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch.data import calendar, dates, wording
-from ppk_torch.data.covariates import Category, Quantity, Unused, magnitudes, readable
+from ppk_torch.data.checks import misspelt_labels
+from ppk_torch.data.covariates import (
+    Category,
+    Quantity,
+    Unused,
+    magnitudes,
+    readable,
+    without_placeholders,
+)
 from ppk_torch.data.limits import MAX_LEVELS
 from ppk_torch.data.parsing import Conventions, Parsed
 from ppk_torch.data.sharing import label_groups, parse_alike
-from ppk_torch.data.text import Labels
+from ppk_torch.data.text import Labels, Values
 from ppk_torch.runtime.grouping import Grouping
 from ppk_torch.runtime.shards import ALONE, Shards
 
@@ -28,7 +36,7 @@ class LearnedColumn:
 
     covariate: Quantity | Category | Unused
     content: Parsed | Labels
-    values: np.ndarray
+    values: Values
     notes: tuple[str, ...] = ()
     warn: bool = False
 
@@ -53,7 +61,7 @@ def with_calendar(learned: LearnedColumn, column: pd.Series, shards: Shards) -> 
 
 
 def _unused(
-    name: str, reason: str, n_missing: int, content: Parsed | Labels, values: np.ndarray
+    name: str, reason: str, n_missing: int, content: Parsed | Labels, values: Values
 ) -> LearnedColumn:
     note = f"Column {name!r} was left out: {reason}."
     covariate = Unused(name, reason, n_missing)
@@ -61,7 +69,7 @@ def _unused(
 
 
 def _constant(
-    column: pd.Series, content: Parsed | Labels, values: np.ndarray, shards: Shards
+    column: pd.Series, content: Parsed | Labels, values: Values, shards: Shards
 ) -> LearnedColumn:
     """An unused column that remembers its one value, unless that is spelt in several ways."""
     learned = _unused(str(column.name), "it is constant", 0, content, values)
@@ -71,16 +79,21 @@ def _constant(
 
 
 def _learn_quantity(column: pd.Series, parsed: Parsed, shards: Shards) -> LearnedColumn:
-    name, shown = str(column.name), readable(column, parsed)
-    values = magnitudes(column, parsed)
+    real, n_endless = parsed, 0
+    if parsed.kind == "date":
+        real, endless = without_placeholders(parsed)
+        n_endless = int(shards.sum(endless.sum()))
+    name, shown = str(column.name), readable(column, real)
+    values = magnitudes(column, real)
     present = values[~np.isnan(values)]
-    n_missing = int(shards.sum(len(values) - len(present)))
+    n_missing = int(shards.sum(len(values) - len(present))) - n_endless
     low, high = shards.ends(present)
     if low > high:
-        return _unused(name, "it is empty", n_missing, parsed, shown)
+        reason = "none of its dates has an end" if n_endless else "it is empty"
+        return _unused(name, reason, n_missing, parsed, shown)
     if high - low <= max(4 * np.spacing(max(-low, high)), 1e-150):  # rounding, not variation
         high = low
-    if high == low and not n_missing:
+    if high == low and not n_missing + n_endless:
         return _constant(column, parsed, shown, shards)
     if _ID_NAME.search(name) and _are_serial_numbers(values, shards):
         return _unused(name, _ID_REASON, n_missing, parsed, shown)
@@ -95,8 +108,15 @@ def _learn_quantity(column: pd.Series, parsed: Parsed, shards: Shards) -> Learne
         remark=parsed.remark,
         decimal=parsed.conventions.decimal,
         date_order=parsed.conventions.date_order,
+        n_endless=n_endless,
     )
     notes = _missing_note(name, n_missing)
+    if n_endless:
+        notes += (
+            f"Column {name!r} has a date such as 9999-12-31 in {wording.count(n_endless, 'row')}, "
+            "which was read as no end. That is a covariate of its own, and in groups and rules "
+            "those rows count as missing.",
+        )
     if parsed.remark:
         notes += (f"Column {name!r} was read as {parsed.kind}s ({parsed.remark}).",)
     return LearnedColumn(covariate, parsed, shown, notes)
@@ -133,7 +153,9 @@ def _learn_category(column: pd.Series, remark: str, shards: Shards) -> LearnedCo
         common = counts > counts.sum() / MAX_LEVELS
 
     labels = np.array(found.labels, dtype=object)
-    covariate = Category(name, tuple(labels[common]), tuple(labels[~common]), n_missing, remark)
+    covariate = Category(
+        name, tuple(labels[common]), tuple(labels[~common]), n_missing, remark, order=found.order
+    )
     notes = _missing_note(name, n_missing)
     if covariate.pooled:
         how = "partly pooled" if len(covariate.pooled) > FEW_LEVELS else "pooled into one"
@@ -143,9 +165,11 @@ def _learn_category(column: pd.Series, remark: str, shards: Shards) -> LearnedCo
         )
     if found.respelt:
         notes += (
-            f"In column {name!r}, labels that differ only in letter case were merged "
-            f"({wording.listing(found.respelt, 3)}).",
+            f"In column {name!r}, labels that differ only in letter case, width, quotes or a "
+            f"closing stop were merged ({wording.listing(found.respelt)}).",
         )
+    if misspelt := misspelt_labels(found, f"Column {name!r}"):
+        notes += (misspelt,)
     return LearnedColumn(covariate, found, values, notes)
 
 

@@ -15,13 +15,18 @@ ALWAYS_ALLOWED = 50 * 10**6
 _REMEDY = "Save only the rows and columns that you need, or load the table in Python."
 
 
+def allowed_size(stored: int) -> int:
+    """The most bytes that ``stored`` bytes may become."""
+    return min(MAX_BYTES, max(ALWAYS_ALLOWED, MAX_EXPANSION * stored))
+
+
 def check_size(expanded: int, stored: int) -> None:
     """Refuse ``stored`` bytes that become ``expanded`` bytes, if that is too many."""
     if expanded > MAX_BYTES:
         raise ResourceError(
             f"The data take more than the limit of {MAX_BYTES / 1e9:g} GB. {_REMEDY}"
         )
-    if expanded > max(ALWAYS_ALLOWED, MAX_EXPANSION * stored):
+    if expanded > allowed_size(stored):
         raise ResourceError(
             f"The file's contents expand more than {MAX_EXPANSION} times, which a real table "
             "hardly does. If it is genuine, unpack it or save it as plain CSV."

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ppk_torch.data import wording
 from ppk_torch.data.parsing import Conventions, Kind, Parsed, parse
-from ppk_torch.data.text import Labels, key
+from ppk_torch.data.text import Labels, stem
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.grouping import Grouping
 from ppk_torch.runtime.shards import ALONE, Picked, Shards
@@ -72,7 +72,7 @@ def parse_alike(
 
 
 def label_groups(
-    column: pd.Series, shards: Shards, matching: Callable[[Any], str] = key
+    column: pd.Series, shards: Shards, matching: Callable[[Any], str] = stem
 ) -> tuple[Grouping, np.ndarray]:
     """Rows by a hash of their label, which no process need list, and which rows have none."""
     found = Labels(column, ALONE, matching)

@@ -1,15 +1,19 @@
 """Cells as text: when two spellings are one label, and which spellings mean "missing"."""
 
 import numbers
+import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ppk_torch.runtime.shards import Shards
+
+# A column's values. Those of an ordered category keep their order.
+Values: TypeAlias = np.ndarray | pd.Categorical
 
 MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "\\n"})
 
@@ -22,6 +26,8 @@ MISSING_NUMBER = MISSING | {
 }
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_OTHER_WIDTH = re.compile("[\uff01-\uffee]+")
+_QUOTED = re.compile(r"""^(?:"(.+)"|'(.+)'|“(.+)”)$""")
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 
@@ -44,6 +50,17 @@ def key(label: Any) -> str:
         value = float(str(label)) if isinstance(label, np.floating) else float(label)
         return str(int(value)) if value.is_integer() else repr(value)
     return key(str(label))
+
+
+def stem(label: Any) -> str:
+    """As `key`, and the same too in full-width letters, in quotes, or before a closing stop."""
+    whole = found = key(label)
+    if not found.isascii():
+        found = _OTHER_WIDTH.sub(lambda run: unicodedata.normalize("NFKC", run[0]), found)
+    if found[:1] in "\"'“":
+        found = _QUOTED.sub(r"\1\2\3", found)
+    # Other marks tell labels apart, as in A+ and A-.
+    return whole if whole in MISSING_NUMBER else found.rstrip(".,;:。、 ") or whole
 
 
 def id_key(label: Any) -> str:
@@ -89,10 +106,11 @@ class Labels:
         labels: each label in its most common spelling.
         counts: the number of rows with each label.
         respelt: the spellings that were taken for another.
+        order: the labels in the column's own order, if it is an ordered category.
     """
 
     def __init__(
-        self, column: pd.Series, shards: Shards, matching: Callable[[Any], str] = key
+        self, column: pd.Series, shards: Shards, matching: Callable[[Any], str] = stem
     ) -> None:
         try:
             codes, distinct = pd.factorize(column)
@@ -119,9 +137,27 @@ class Labels:
         pairs = zip(spellings, places, strict=True)
         self.respelt = sorted({str(own) for own, i in pairs if i >= 0 and own != self.labels[i]})
 
-    def values(self) -> np.ndarray:
+        ranked = list(map(matching, map(plain, _ranked(column))))
+        ranked = max(shards.gather(ranked), key=len)
+        listed = dict.fromkeys([*ranked, *self.keys] if ranked else [])
+        self.order = tuple(self.labels[place[name]] for name in listed if name in place)
+
+    def values(self) -> Values:
         """(n,) each row's label, or None."""
-        return np.array([*self.labels, None], dtype=object)[self.codes]
+        return labels_at(self.codes, self.labels, self.order)
+
+
+def labels_at(codes: np.ndarray, labels: Sequence[Any], order: Sequence[Any]) -> Values:
+    """The label at each code, or None at −1. An ``order`` is kept, with other labels after it."""
+    values = np.array([*labels, None], dtype=object)[codes]
+    if not order:
+        return values
+    return pd.Categorical(values, list(dict.fromkeys([*order, *labels])), ordered=True)
+
+
+def _ranked(column: pd.Series) -> list[Any]:
+    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    return list(column.dtype.categories) if ordered else []
 
 
 def _with_those_of_others(
@@ -137,12 +173,17 @@ def _with_those_of_others(
 
 
 def match(keys: list[str], known: list[str]) -> list[int]:
-    """The position in ``known`` of each key, by spelling or else by value; -1 if it is new."""
+    """The position in ``known`` of each key, by spelling, stem or value; -1 if it is new."""
     place = {name: i for i, name in enumerate(known)}
     if all(name in place for name in keys):
         return [place[name] for name in keys]
+    by_stem = {stem(name): i for i, name in reversed(list(enumerate(known)))}
     by_value: dict[float | None, int] = {None: -1}
     for i, name in enumerate(known):
         value = numeric_value(name)
         by_value[value] = -1 if value in by_value else i
-    return [place.get(name, by_value.get(numeric_value(name), -1)) for name in keys]
+
+    def nearest(name: str) -> int:
+        return by_stem.get(name, by_value.get(numeric_value(name), -1))
+
+    return [place[name] if name in place else nearest(stem(name)) for name in keys]

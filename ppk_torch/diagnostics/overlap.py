@@ -76,4 +76,5 @@ def _scaled(contrast: Contrast) -> pd.DataFrame:
     pooled = np.sqrt(sum(x[arm].var(axis=0) for arm in _arms(contrast)) / 2)
     # A column that equals the treatment has no spread within an arm: use its overall spread.
     scale = np.where(pooled > 1e-8, pooled, 1)
-    return pd.DataFrame(x / scale, columns=list(contrast.sample.encoder.names))
+    encoder = contrast.sample.encoder
+    return pd.DataFrame(x / scale, columns=list(encoder.names)).iloc[:, encoder.listing_order]

@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from ppk_torch.data.frames import reordered
 from ppk_torch.data.ordering import shuffled_rows, spread_rows
 from ppk_torch.data.vectors import read_weights
 from ppk_torch.data.wording import no_such_column
-from ppk_torch.errors import InputError
+from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.fitted.contrast import Contrast, chances, training_chances, training_sides
 from ppk_torch.fitted.effects import effects, training_effects
 from ppk_torch.fitted.subsample import evenly_spaced, subsample
 from ppk_torch.inference.groups import Groups, as_numbers, cross, make_groups
 from ppk_torch.runtime.shards import Shards
+from ppk_torch.runtime.warning import warn
 from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.influence import CLIP, Chances
 
@@ -72,7 +74,10 @@ class Subjects:
 
     @property
     def index(self) -> pd.Index | None:
-        return self.source.index if isinstance(self.source, pd.DataFrame) else None
+        """The caller's labels of these rows, if they have any."""
+        if self.is_training:
+            return self.sample.index
+        return self.source.index if isinstance(self.source, pd.DataFrame | pd.Series) else None
 
     @property
     def covariates(self) -> list[str]:
@@ -218,4 +223,14 @@ class Subjects:
             raise InputError(
                 f"The indexes of X and {argument} differ, so their rows may not match. "
                 f"Align them, or pass {argument} as an array to match by position."
+            )
+        if (
+            self.is_training
+            and isinstance(values, pd.Series)
+            and reordered(values.index, self.index)
+        ):
+            warn(
+                f"{argument} has the training rows' labels in another order, but is matched by "
+                "position. Align it with .loc, or pass it as an array if the order is right.",
+                DataWarning,
             )

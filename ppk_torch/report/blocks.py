@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from ppk_torch.data.wording import label
 from ppk_torch.report import drawing
+from ppk_torch.runtime.warning import process_settings
 from ppk_torch.text.units import Unit
 
 Section = dict[str, Any]
@@ -65,7 +66,8 @@ class Check:
 
 def picture(draw: Callable[..., Any], title: str, caption: str, n_lines: int = 0) -> Picture:
     """Call ``draw(ax=...)`` into an SVG data address, whatever the user's matplotlib settings."""
-    with style.context(["default", _STYLE]), warnings.catch_warnings():
+    # Those settings belong to the whole process, so threads take turns at swapping them.
+    with process_settings(), style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"Glyph \d+|Matplotlib currently does not support")
         height = drawing.height_for(n_lines) if n_lines else _HEIGHT
         figure = Figure(figsize=(_WIDTH, height), layout="constrained")

@@ -53,7 +53,14 @@ class Group:
                 )
             both = torch.cuda.is_available() and dist.is_nccl_available()
             limit = None if timeout is None else timedelta(seconds=timeout)
-            dist.init_process_group("cpu:gloo,cuda:nccl" if both else "gloo", timeout=limit)
+            try:
+                dist.init_process_group("cpu:gloo,cuda:nccl" if both else "gloo", timeout=limit)
+            except (RuntimeError, ValueError, TimeoutError) as error:
+                raise ResourceError(
+                    f"Rank {os.environ['RANK']} could not join the other processes. Check that all "
+                    "of them started, with the same WORLD_SIZE, MASTER_ADDR and MASTER_PORT, or "
+                    f"unset RANK to work alone. torch said: {str(error).splitlines()[0]}"
+                ) from error
             atexit.register(_leave)
         return cls(dist.get_rank(), dist.get_world_size())
 

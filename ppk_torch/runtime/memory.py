@@ -10,6 +10,7 @@ import torch
 from ppk_torch.errors import InputError, ResourceError
 
 DEFAULT_BUDGET = 1_500_000_000
+CPU = torch.device("cpu")
 _MOST_SHARES = 6
 _POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 

@@ -26,7 +26,7 @@ def silenced(category: type[Warning]) -> Iterator[None]:
 
 @contextmanager
 def process_settings() -> Iterator[None]:
-    """Take turns at work that swaps the warning filters or the BLAS threads, and swaps them back.
+    """Take turns at work that swaps the warning filters, BLAS threads or plot style for a while.
 
     pandas and scikit-learn do so inside. Two threads that overlapped would each restore what the
     other had set.

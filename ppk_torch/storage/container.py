@@ -12,7 +12,7 @@ import numpy as np
 import safetensors.numpy
 from safetensors import SafetensorError, safe_open
 
-from ppk_torch.errors import ModelFileError
+from ppk_torch.errors import ModelFileError, file_errors
 from ppk_torch.runtime.atomic import atomic_write
 
 FORMAT = "ppk-torch"
@@ -49,6 +49,11 @@ class Arrays:
         return self.named[name]
 
 
+def parts_folder(path: str | os.PathLike[str]) -> Path:
+    """Where a sharded model keeps its rows."""
+    return Path(f"{os.path.realpath(Path(path).expanduser())}.parts")
+
+
 def write(path: str | os.PathLike[str], manifest: dict[str, Any], arrays: Arrays) -> None:
     # Not in safetensors' own metadata, which has a size limit that many labels could reach.
     text = json.dumps(manifest, allow_nan=False).encode()
@@ -68,7 +73,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
     foreign = ModelFileError(
         f"{name} is not a saved model. Pass a file that model.save or ppk fit --model wrote."
     )
-    with source.open("rb") as stream:
+    with file_errors("read", path), source.open("rb") as stream:
         start = stream.read(256)
     try:
         with safe_open(source, framework="np") as file:

@@ -48,6 +48,7 @@ def write_model(saved: Saved, path: str | os.PathLike[str]) -> None:
             manifest |= {**pack_fit(fit, arrays), "pair": pair}
         if shards.alone:
             container.write(path, manifest, arrays)
+            parts.remove_earlier(path)
         else:
             parts.write(path, manifest, arrays, shards)
 

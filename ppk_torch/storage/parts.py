@@ -7,45 +7,42 @@ of them are written, an earlier model stays intact.
 import os
 import re
 import secrets
+from collections.abc import Collection
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
 
-from ppk_torch.errors import ModelFileError
+from ppk_torch.errors import ModelFileError, file_errors
 from ppk_torch.gp.columns import InputColumns
 from ppk_torch.regions.tree import cuts_between
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.storage import container
-from ppk_torch.storage.container import Arrays, Node
-from ppk_torch.storage.tables import pack_index, pack_table, unpack_index, unpack_table
+from ppk_torch.storage.container import Arrays, Node, parts_folder
+from ppk_torch.storage.indexes import pack_index, unpack_index
+from ppk_torch.storage.tables import pack_table, unpack_table
 
 # Arrays by what they have a row for. A name stands for those that go on after a full stop too.
 _BY_ROW = ("sample", "scores", "guess", "origins")
 _BY_POOL, _BY_POINT = ("model.inputs", "model.targets"), ("model.pseudo_inputs", "model.sides")
 _TABLES = ("table", "index")
 _PART = re.compile(r"[0-9a-f]{16}-\d+\.part")
+_UNFINISHED = re.compile(rf"\.{_PART.pattern}\.[0-9a-f]+\.partial")
 
 
 def _among(name: str, *stems: str) -> bool:
     return any(name == stem or name.startswith(f"{stem}.") for stem in stems)
 
 
-def _folder(path: str | os.PathLike[str]) -> Path:
-    target = Path(path).expanduser().resolve()
-    return target.with_name(f"{target.name}.parts")
-
-
 def write(path: str | os.PathLike[str], manifest: Node, arrays: Arrays, shards: Shards) -> None:
     """Write each process's part, from its own model as it would be packed for one file."""
-    folder, mark = _folder(path), shards.gather(secrets.token_hex(8))[0]
+    folder, mark = parts_folder(path), shards.gather(secrets.token_hex(8))[0]
     own = {k: v for k, v in arrays.named.items() if _among(k, *_BY_ROW, *_BY_POOL, *_BY_POINT)}
     shared = Arrays({k: v for k, v in arrays.named.items() if k not in own})
     name, tables = f"{mark}-{shards.rank}.part", {k: manifest["sample"].pop(k) for k in _TABLES}
     try:
-        with shards.together("save"):
+        with shards.together("save"), file_errors("write", folder):
             folder.mkdir(exist_ok=True)
             container.write(folder / name, {"part": name, **tables}, Arrays(own))
         parts = shards.gather({"name": name, "n_rows": len(own["sample.y"])})
@@ -63,9 +60,21 @@ def write(path: str | os.PathLike[str], manifest: Node, arrays: Arrays, shards: 
             )
     if not shards.rank:
         container.write(path, {**manifest, "parts": parts}, shared)
-        for other in folder.iterdir():
-            if _PART.fullmatch(other.name) and not other.name.startswith(mark):
-                other.unlink()
+        remove_earlier(path, kept=[part["name"] for part in parts])
+
+
+def remove_earlier(path: str | os.PathLike[str], kept: Collection[str] = ()) -> None:
+    """Remove the parts of earlier models at ``path``, whole or not. They hold training rows."""
+    folder = parts_folder(path)
+    if not os.path.isdir(folder):  # noqa: PTH112, as Path.is_dir raises on an overlong name
+        return
+    with file_errors("remove the earlier parts in", folder):
+        for entry in folder.iterdir():
+            ours = _PART.fullmatch(entry.name) or _UNFINISHED.fullmatch(entry.name)
+            if ours and entry.name not in kept:
+                entry.unlink(missing_ok=True)
+    with suppress(OSError):  # it holds the new parts, or files of the user's
+        folder.rmdir()
 
 
 def read(path: str | os.PathLike[str], manifest: Node, arrays: Arrays, shards: Shards) -> None:
@@ -103,7 +112,7 @@ def read(path: str | os.PathLike[str], manifest: Node, arrays: Arrays, shards: S
 
 
 def _read_part(path: str | os.PathLike[str], name: str) -> tuple[Node, Arrays]:
-    folder = _folder(path)
+    folder = parts_folder(path)
     if _PART.fullmatch(name) and (folder / name).exists():
         node, arrays = container.read(folder / name)
         if node.get("part") == name:

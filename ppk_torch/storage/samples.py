@@ -11,8 +11,9 @@ from ppk_torch.data.sampling import Sampling
 from ppk_torch.data.wording import join
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.storage.container import Arrays, Node
+from ppk_torch.storage.indexes import pack_index, unpack_index
 from ppk_torch.storage.modules import refusal
-from ppk_torch.storage.tables import pack_index, pack_table, unpack_index, unpack_table
+from ppk_torch.storage.tables import pack_table, unpack_table
 from ppk_torch.storage.treatment_kinds import pack_treatment, unpack_treatment
 from ppk_torch.study.preparation import unnamed_kinds
 from ppk_torch.study.sample import RegressionSample, Sample
@@ -23,10 +24,13 @@ _COVARIATES: dict[str, tuple[Any, tuple[str, ...]]] = {
         Quantity,
         (
             *("name", "kind", "low", "high", "fill", "n_missing", "continuous", "remark"),
-            *("decimal", "date_order", "cycles", "zone"),
+            *("decimal", "date_order", "cycles", "zone", "n_endless"),
         ),
     ),
-    "category": (Category, ("name", "labels", "pooled", "n_missing", "remark", "summaries")),
+    "category": (
+        Category,
+        ("name", "labels", "pooled", "n_missing", "remark", "summaries", "order"),
+    ),
     "unused": (Unused, ("name", "reason", "n_missing", "only")),
 }
 

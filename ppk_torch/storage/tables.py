@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppk_torch.data.text import plain
+from ppk_torch.data.text import Values, labels_at, plain
 from ppk_torch.storage.container import Arrays
 
 
@@ -28,21 +28,14 @@ def unpack_table(packed: dict[str, Any], arrays: Arrays) -> pd.DataFrame:
     return pd.DataFrame(columns, index=index.rename(packed["index_name"]))
 
 
-def pack_index(index: pd.Index, name: str, arrays: Arrays) -> dict[str, Any]:
-    levels = pd.DataFrame({j: index.get_level_values(j) for j in range(index.nlevels)})
-    return {**pack_table(levels, name, arrays), "names": list(map(_plain_name, index.names))}
-
-
-def unpack_index(packed: dict[str, Any], arrays: Arrays) -> pd.Index:
-    index = pd.MultiIndex.from_frame(unpack_table(packed, arrays), names=packed["names"])
-    return index if index.nlevels > 1 else index.get_level_values(0)
-
-
 def _plain_name(label: Any) -> Any:
     return label if label is None or isinstance(label, str) else plain(label)
 
 
 def _pack_column(column: pd.Series, name: str, arrays: Arrays) -> dict[str, Any]:
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        codes = arrays.add(name, column.cat.codes.to_numpy(np.int32))
+        return {"codes": codes, "labels": list(map(plain, column.cat.categories)), "ordered": True}
     values = column.to_numpy()
     if values.dtype.kind in "fiub":
         return {"numbers": arrays.add(name, values)}
@@ -52,9 +45,10 @@ def _pack_column(column: pd.Series, name: str, arrays: Arrays) -> dict[str, Any]
     return {"codes": arrays.add(name, codes.astype(np.int32)), "labels": list(map(plain, labels))}
 
 
-def _unpack_column(packed: dict[str, Any], arrays: Arrays) -> np.ndarray:
+def _unpack_column(packed: dict[str, Any], arrays: Arrays) -> Values:
     if "numbers" in packed:
         return arrays[packed["numbers"]]
     if "dates" in packed:
         return arrays[packed["dates"]].view("datetime64[us]")
-    return np.array([*packed["labels"], None], dtype=object)[arrays[packed["codes"]]]
+    labels = packed["labels"]
+    return labels_at(arrays[packed["codes"]], labels, labels if packed.get("ordered") else ())

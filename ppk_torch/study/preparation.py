@@ -95,7 +95,7 @@ def prepare(
     notes = (*separated, *_tell(learned, slips + assumed))
     for message in separated:
         warn(message, OverlapWarning)
-    labels = None if index.equals(pd.RangeIndex(n_rows)) else index
+    labels = None if index.equals(pd.RangeIndex(n_rows)) and index.name is None else index
     return replace(sample, notes=notes, modifiers=modifiers, index=labels)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch.data import wording
-from ppk_torch.data.text import MISSING_NUMBER, Labels, key, match, numeric_value
+from ppk_torch.data.text import MISSING_NUMBER, Labels, key, match, numeric_value, stem
 from ppk_torch.data.vectors import refuse_gaps, subject
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.shards import ALONE
@@ -90,7 +90,8 @@ def missing_treatments(
     """(n,) which rows have no treatment, in a column of which the values ``seen`` are all.
 
     "None" or "-" is an arm if it is one of two, or is named as the ``control``. "None" is one also
-    beside words of which no other means the control.
+    beside words of which no other means the control. Once a control is named, it is one beside any
+    words but a plain pair, such as yes and no.
     """
     seen = column if seen is None else seen
     if _is_ticked(seen, control, treated):
@@ -100,8 +101,12 @@ def missing_treatments(
     found, unusable = Labels(column, ALONE), set(_NOT_FINITE)
     if len(keys := found.keys if seen is column else Labels(seen, ALONE).keys) > 2:
         others = [name for name in keys if name not in MISSING_NUMBER]
-        words = all(numeric_value(name) is None and name not in _CONTROL for name in others)
-        arms = {key(control)} if control is not None else {"none"} if words else set()
+        words = all(numeric_value(name) is None for name in others)
+        if control is None:
+            arms = {"none"} if words and _CONTROL.isdisjoint(others) else set()
+        else:
+            pair = len(others) == 2 and _CONTROL.union(_TREATED).issuperset(others)
+            arms = {stem(control), *["none"] * (words and ("placebo" in others or not pair))}
         unusable |= MISSING_NUMBER - arms
     return np.array([*(name in unusable for name in found.keys), True])[found.codes]
 
@@ -109,15 +114,15 @@ def missing_treatments(
 def distinct_labels(column: pd.Series) -> list[Label]:
     """A column's labels in order, with "1", "1.0" and "true" counted once."""
     found, distinct = Labels(column, ALONE), dict[float | str, Label]()
-    for name, label in zip(found.keys, found.labels, strict=True):
-        value = numeric_value(name)
+    for label in found.order or found.labels:
+        value = numeric_value(name := stem(label))
         distinct.setdefault(name if value is None else value, label)
     return list(distinct.values())
 
 
 def usual_control(labels: Any) -> int | None:
     """The place of the one label among several that means the control by common use."""
-    keys = [key(label) for label in labels]
+    keys = [stem(label) for label in labels]
     places = [
         place
         for place, name in enumerate(keys)
@@ -130,10 +135,11 @@ def usual_control(labels: Any) -> int | None:
 
 def _usual_treated(labels: list[Label]) -> int | None:
     """The place of the one of two labels that means treated by common use."""
-    keys = [key(label) for label in labels]
-    low, high = (numeric_value(name) for name in keys)
-    if low is not None and high is not None:
-        return 1 if low == 0 or (low, high) in ((1, 2), (-1, 1)) else None
+    keys = [stem(label) for label in labels]
+    first, second = (numeric_value(name) for name in keys)
+    if first is not None and second is not None:
+        low, high = sorted((first, second))
+        return int(second > first) if low == 0 or (low, high) in ((1, 2), (-1, 1)) else None
     leaning = [(name in _TREATED) - (name in _CONTROL) for name in keys]
     # A lone letter says nothing: F may be the other of M.
     telling = any(len(name) > 1 and lean for name, lean in zip(keys, leaning, strict=True))

@@ -106,6 +106,9 @@ def test_a_full_disk_is_one_line_and_leaves_the_earlier_file(ppk, monkeypatch):
     monkeypatch.setattr("os.fsync", full)
     result = ppk(f"{FIT} --effects out.csv")
     assert result.status == 2
-    assert result.err.endswith("ppk: error: No space left on device (out.csv).\n")
+    assert result.err.endswith(
+        "ppk: error: Cannot write 'out.csv': No space left on device. Free some space, or write to "
+        "another disk.\n"
+    )
     assert sorted(path.name for path in Path().iterdir()) == ["out.csv", "trial.csv"]
     assert Path("out.csv").read_text() == "earlier"
