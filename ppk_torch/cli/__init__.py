@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from ppk_torch.cli import console
 from ppk_torch.cli.parser import build_parser
-from ppk_torch.errors import NumericalError, PPKError
+from ppk_torch.errors import NumericalError, PPKError, file_errors
 
 __all__ = ["main"]
 
@@ -19,7 +19,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = build_parser().parse_args(argv)
         with console.plain_warnings(), console.stop_cleanly():
             importlib.import_module(f"ppk_torch.cli.{arguments.command}").run(arguments)
-        sys.stdout.flush()
+        with file_errors("write", "standard output"):
+            sys.stdout.flush()
     except PPKError as error:
         console.tell(f"error: {error}")
         return 1 if isinstance(error, NumericalError) else 2
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except OSError as error:
         where = f" ({error.filename})" if error.filename else ""
-        console.tell(f"error: {error.strerror or error}{where}.")
+        console.tell(f"error: {error.strerror or error}{where}. Check the paths and the disk.")
         return 2
     except MemoryError:
         console.tell("error: Out of memory. Use fewer columns, or a smaller --memory-budget.")

@@ -16,12 +16,20 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 def launched() -> bool:
     """Whether ``torchrun``, or a launcher like it, started this process as one of several."""
-    return "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", "1")) > 1
+    size = os.environ.get("WORLD_SIZE", "1")
+    return "RANK" in os.environ and size.isdecimal() and int(size) > 1
+
+
+def rank() -> int:
+    """The number that a launcher gave this process, or 0."""
+    given = os.environ["RANK"] if launched() else "0"
+    return int(given) if given.isdecimal() else 0
 
 
 def leads() -> bool:
-    """Whether this process speaks for the run: under torchrun, only rank 0 does."""
-    return not launched() or os.environ["RANK"] == "0"
+    """Whether this process speaks for its work. Of those that share theirs, only rank 0 does."""
+    dist = sys.modules.get("torch.distributed")
+    return not (dist and dist.is_available() and dist.is_initialized() and dist.get_rank())
 
 
 def printable(text: str) -> str:

@@ -4,11 +4,12 @@ from argparse import Namespace
 
 import numpy as np
 
-from ppk_torch.cli import console, outputs
+from ppk_torch.cli import console
+from ppk_torch.cli.paths import check_paths
 
 
 def run(arguments: Namespace) -> None:
-    outputs.check_paths({"--report": arguments.report}, {})
+    check_paths({"--report": arguments.report})
     from ppk_torch.datasets import make_demo
     from ppk_torch.estimator import PropensityPatchworkKriging
     from ppk_torch.report import write_report

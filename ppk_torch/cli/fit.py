@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,13 +26,13 @@ def run(arguments: Namespace) -> None:
         raise InputError("--times takes a number above 0, by which to multiply a --benchmark.")
     written = {f"--{name}": getattr(arguments, name) for name in ("effects", "model", "report")}
     with launch(arguments, arguments.distributed or console.launched()) as ranks:
-        ranks.check_paths(written, {"the data": arguments.data})
+        ranks.check_paths(written)
         study = read_study(arguments, ranks.shards)
         outputs.check_room(arguments.effects, len(study.X))
         model = _fit(study, arguments, ranks.distributed)
         if arguments.model and ranks.answers:
             # The fit is what took the time, so it is saved before anything else can fail.
-            model.save(arguments.model)
+            _by_position(model, study).save(arguments.model)
         model = model.contrast(*arguments.contrast) if arguments.contrast else model
         fitted = model.effect_table(alpha=arguments.alpha) if arguments.effects else None
         if not ranks.shards.alone:
@@ -112,6 +113,20 @@ def _fit(
     beside = {name: column.iloc[rows] for name, column in study.beside.items()}
     X, y, treatment = (each.iloc[rows] for each in (study.X, study.y, study.treatment))
     return model.fit(X, y, treatment=treatment, **beside)
+
+
+def _by_position(model: "PropensityPatchworkKriging", study: Study) -> "PropensityPatchworkKriging":
+    """The model with its rows numbered from 0, as pandas reads the file, and no longer by line."""
+    from ppk_torch.estimator import with_contrasts
+
+    sample = model.fit_.sample
+    places = sample.shards.positions(len(study.X))
+    # An empty shard has no index of its own.
+    index = pd.Index(
+        places[study.X.index.get_indexer(sample.index)] if len(sample.y) else places[:0]
+    )
+    fit = replace(model.fit_, sample=replace(sample, index=index))
+    return with_contrasts(model, tuple(replace(own, fit=fit) for own in model.contrasts_))
 
 
 def _for_every_row(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ppk_torch.cli.arms import named_arms, read_arms
 from ppk_torch.data import wording
 from ppk_torch.data.frames import find_column, require_column
 from ppk_torch.data.limits import check_width
@@ -16,8 +17,7 @@ from ppk_torch.errors import InputError
 from ppk_torch.io.reader import read_table
 from ppk_torch.io.table import ReadOptions, Table
 from ppk_torch.runtime.shards import ALONE, Shards
-from ppk_torch.treatments.labels import missing_treatments, read_labels
-from ppk_torch.treatments.reading import holds_amounts, read_treatment
+from ppk_torch.treatments.labels import missing_treatments
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,10 +127,7 @@ def read_columns(arguments: Namespace, wanted: tuple[str, ...], shards: Shards) 
 def read_study(arguments: Namespace, shards: Shards) -> Study:
     columns = read_columns(arguments, (arguments.outcome, arguments.treatment), shards)
     table, X, categorical = columns.table, columns.X, columns.categorical
-    treatment = table.cells[columns.roles["treatment"]]
-    kind = arguments.treatment_kind
-    if arguments.treated is None and holds_amounts(examples(treatment, shards), kind):
-        treatment = table.column(str(treatment.name), "number")[0]
+    treatment = read_arms(table, columns.roles["treatment"], arguments, columns.notes)
     named, seen = (arguments.control, arguments.treated), examples(treatment, shards)
     complete = columns.complete(treatment=missing_treatments(treatment, *named, seen))
     if not shards.any(complete):
@@ -143,11 +140,11 @@ def read_study(arguments: Namespace, shards: Shards) -> Study:
         "sample_weight": numbers.get("weights"),
         "cluster": table.cells[columns.roles["cluster"]] if arguments.cluster else None,
     }
-    treated, control = _named_arms(table, treatment[complete], arguments)
+    treated, control = named_arms(table, treatment[complete], arguments, columns.notes)
     options = columns.model_options(arguments) | {
         "treated": treated,
         "control": control,
-        "treatment_kind": kind,
+        "treatment_kind": arguments.treatment_kind,
         "effect_modifiers": _listed(arguments.effect_modifiers, list(X)) or None,
         "partition": _partition(arguments.partition, list(X)),
     }
@@ -243,7 +240,7 @@ def _groups(table: Table, given: str, categorical: list[str], rows: np.ndarray) 
     from ppk_torch.inference.groups import MAX_GROUPS, is_continuous
 
     name = require_column(given, table.names)
-    column = table.column(name, "category" if name in categorical else None)[0][rows]
+    column = table.covariate(name, "category" if name in categorical else None)[0][rows]
     shards = table.shards
     if name not in categorical and shards.all(column.dtype.kind in "fiM" or not len(column)):
         # Whole numbers would be taken for labels, where many values should be cut at quartiles.
@@ -258,37 +255,3 @@ def _groups(table: Table, given: str, categorical: list[str], rows: np.ndarray) 
             "Choose a column with fewer values."
         )
     return pd.Series(found.values(), column.index, name=name)
-
-
-def _named_arms(table: Table, treatment: pd.Series, arguments: Namespace) -> tuple[object, object]:
-    """The treated and the control, where named or told by Stata's or SPSS's codes.
-
-    Checked here so that a wrong column is reported before torch is loaded.
-    """
-    given = arguments.treated, arguments.control
-    try:
-        found = read_treatment(treatment, arguments.treatment_kind, *given, table.shards)[0]
-    except InputError as error:
-        if (codes := table.codes.get(str(treatment.name))) is None:
-            raise
-        # The labels may say nothing, where the 0 and 1 behind them do.
-        codes = codes[treatment.index]
-        try:
-            return None, treatment[codes == read_labels(codes, *given)[0]].iloc[0]
-        except InputError:
-            raise error from None
-    if arguments.propensity_score and len(found.pairs) > 1:
-        raise InputError(
-            "--propensity-score is one chance, and cannot be combined with several arms. Leave it "
-            "out, or pass each arm's chance to fit(propensity_score=) in Python."
-        )
-    rule = arguments.policy or {arguments.cost, arguments.budget, arguments.depth} != {None}
-    if rule and not found.allows("policy_tree") and not arguments.contrast:
-        raise InputError(
-            "A rule chooses among arms, and the treatment is a dose. Name two doses to choose "
-            "between with --contrast FROM TO."
-        )
-    for end in arguments.contrast or ():
-        found.encode(end, 1)
-    control, treated = map(found.decode, found.pairs[0])
-    return None if given[0] is None else treated, None if given[1] is None else control

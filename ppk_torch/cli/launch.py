@@ -1,22 +1,16 @@
 """How a command, and the writing of its effects, is shared among the processes of a launch."""
 
-import re
-import secrets
-import shutil
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 
 import pandas as pd
 
 from ppk_torch.cli import console, outputs
+from ppk_torch.cli.paths import check_paths, is_folder
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.shards import ALONE, Shards
-
-_FORMATS = (".csv.gz", ".tsv.gz", ".csv", ".tsv", ".xlsx", ".parquet")
-_PART = re.compile(r"part-\d{5,}\.[a-z.]+")
 
 
 @dataclass(frozen=True)
@@ -28,23 +22,47 @@ class Launch:
     shards: Shards
 
     @property
+    def leads(self) -> bool:
+        """Whether this process writes and speaks: the first that shares work, or one alone."""
+        return not self.distributed or console.leads()
+
+    @property
     def answers(self) -> bool:
         """Whether this process has a part in the results."""
-        return console.leads() or not self.shards.alone
+        return self.leads or not self.shards.alone
 
-    def check_paths(self, written: dict[str, str | None], inputs: dict[str, str]) -> None:
-        given = self.arguments
-        if given.effects and is_folder(given.data):
-            check_folder(given.effects, given.data, self.shards)
-            written = {**written, "--effects": None}
-        if console.leads():
-            outputs.check_paths(written, inputs)
+    def check_paths(self, written: dict[str, str | None], model: str | None = None) -> None:
+        """Check the outputs, by option. Every process must make the call."""
+        data = self.arguments.data
+        # Processes that share nothing else may still share a terminal or a pipe.
+        crowded = not self.shards.alone or (console.rank() and not self.distributed)
+        if crowded and written.get("--effects") == "-":
+            raise InputError(
+                f"This is rank {console.rank()} of a launch, and several ranks cannot share "
+                f"standard output. Name a {'folder' if is_folder(data) else 'file'} with --effects."
+            )
+        if self.distributed:
+            self._require_same(written)
+        if self.leads:
+            check_paths(written, data, model, in_parts=is_folder(data))
+
+    def _require_same(self, written: dict[str, str | None]) -> None:
+        from ppk_torch.runtime.group import Group
+
+        first = Group.join().gather(written)[0]
+        for option, given in written.items():
+            if given not in (None, first[option]):
+                raise InputError(
+                    f"{option} is {given} here, which would not be written: the ranks share one "
+                    "result, and rank 0 names it. Give every rank the same options."
+                )
 
     def write_effects(self, effects: pd.DataFrame, ids: pd.Series | None) -> None:
-        if is_folder(self.arguments.data):
-            write_parts(effects, ids, self.arguments.effects, self.shards)
-        elif console.leads():
-            outputs.write_effects(effects, ids, self.arguments.effects)
+        given = self.arguments.effects
+        if is_folder(self.arguments.data) and given != "-":
+            outputs.write_parts(effects, ids, given, self.shards)
+        elif self.leads:
+            outputs.write_effects(effects, ids, given)
 
 
 @contextmanager
@@ -61,56 +79,3 @@ def launch(arguments: Namespace, shared: bool) -> Iterator[Launch]:
             yield Launch(arguments, "shards", Shards.among(group))
         else:
             yield Launch(arguments, True, ALONE)
-
-
-def is_folder(data: str) -> bool:
-    return data != "-" and Path(data).expanduser().is_dir()
-
-
-def check_folder(given: str, data: str, shards: Shards) -> None:
-    """Refuse a folder for the effects unless it is new, or holds only earlier parts."""
-    path, source = (Path(name).expanduser().resolve() for name in (given, data))
-    if given == "-":
-        if not shards.alone:
-            raise InputError(
-                "Several ranks cannot share standard output. Name a folder with --effects."
-            )
-    elif path.is_relative_to(source) or source.is_relative_to(path):
-        raise InputError(f"--effects {given} would be mixed with the data. Choose another folder.")
-    elif path.is_file() or not all(_PART.fullmatch(entry.name) for entry in path.glob("*")):
-        raise InputError(
-            f"The data are a folder, so --effects names one too, but {given!r} holds something "
-            "other than earlier effects. Choose another name."
-        )
-    else:
-        outputs.check_writable("--effects", given, path)
-
-
-def write_parts(effects: pd.DataFrame, ids: pd.Series | None, given: str, shards: Shards) -> None:
-    """Write parts in the format of the folder's suffix, or Parquet. They all appear at once."""
-    if given == "-":
-        return outputs.write_effects(effects, ids, given)
-    path, mark = Path(given).expanduser().resolve(), shards.gather(secrets.token_hex(4))[0]
-    suffix = next((end for end in _FORMATS if path.name.lower().endswith(end)), ".parquet")
-    partial, earlier = (
-        path.with_name(f".{path.name[:50]}.{mark}.{end}") for end in ("partial", "earlier")
-    )
-    try:
-        partial.mkdir(exist_ok=True)
-        if len(effects):
-            outputs.write_effects(effects, ids, str(partial / f"part-{shards.rank:05}{suffix}"))
-        n_parts = shards.sum(int(len(effects) > 0))
-        with shards.together("writing the effects"):
-            if not shards.rank:
-                if len(list(partial.iterdir())) < n_parts:
-                    raise InputError(
-                        f"Rank 0 cannot see the other ranks' parts of {given!r}. Write to one "
-                        "folder that every machine shares."
-                    )
-                if path.exists():
-                    path.rename(earlier)
-                partial.rename(path)
-                shutil.rmtree(earlier, ignore_errors=True)
-    finally:
-        if not shards.rank:  # another rank could empty the folder just as this one renames it
-            shutil.rmtree(partial, ignore_errors=True)

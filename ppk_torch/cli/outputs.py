@@ -1,83 +1,52 @@
-"""Check where results will go before the work starts, and write the effects file."""
+"""The effects file, or folder of parts, in each of its formats."""
 
 import csv
 import gzip
 import io
-import os
 import re
-import stat
+import secrets
+import shutil
 import sys
-import tempfile
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow.parquet as pq
 from openpyxl.cell import WriteOnlyCell
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
-from ppk_torch.errors import DataWarning, InputError, OverlapWarning
+from ppk_torch.errors import DataWarning, InputError, OverlapWarning, file_errors
 from ppk_torch.runtime.atomic import atomic_write
+from ppk_torch.runtime.shards import Shards
 from ppk_torch.runtime.warning import silenced
 
 if TYPE_CHECKING:
     from ppk_torch.estimator import PropensityPatchworkKriging
 
-_TABLES = ("--effects", "--predictions")
 _SHEET_ROWS = 1_048_575
-_UNWRITTEN = {".xls", ".ods", ".dta", ".sav", ".zsav", ".json", ".zip", ".bz2", ".xz", ".feather"}
+_PART_FORMATS = (".csv.gz", ".tsv.gz", ".csv", ".tsv", ".xlsx", ".parquet")
+_UNWRITTEN = {
+    *(".xls", ".ods", ".dta", ".sav", ".zsav", ".xpt", ".sas7bdat", ".feather", ".arrow", ".orc"),
+    *(".json", ".jsonl", ".ndjson", ".zip", ".bz2", ".xz", ".zst", ".lz4"),
+}
+# The columns that are written after any id, each followed by a zero byte.
+_RESULTS = re.compile(
+    r"(?:(?:effect(\[[^\0]*\]|)\0std_error\1\0lower\1\0upper\1\0)+|prediction\0std\0lower\0upper\0)"
+    r"(?:(?:propensity|region|best_arm|probability)\0)*"
+    r"(?:(control|treated|outcome\[[^\0]*\])\0\2_lower\0\2_upper\0)*"
+)
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
 _NEGATIVE = re.compile(r"-\d+(\.\d+)?")
 
 
-def check_paths(outputs: dict[str, str | None], inputs: dict[str, str]) -> None:
-    """Refuse outputs, by option, that cannot be written or would replace an input or each other."""
-    taken = {_identity(path): what for what, path in inputs.items()}
-    for option, given in outputs.items():
-        if given is None or (given == "-" and option in _TABLES):
-            continue
-        path = Path(given).expanduser()
-        if given in ("", "-") or given.endswith(("/", os.sep)) or path.is_dir():
-            raise InputError(f"{option} needs the name of a file, but got {given!r}.")
-        if option in _TABLES and path.suffix.lower() in _UNWRITTEN:
-            raise InputError(
-                f"{option[2:].capitalize()} cannot be written as {path.suffix}. Use .csv, .tsv, "
-                ".csv.gz, .xlsx or .parquet."
-            )
-        if path.exists() and not path.is_file():  # a pipe or a device
-            continue
-        if (identity := _identity(given)) in taken:
-            raise InputError(
-                f"{option} {given} would overwrite {taken[identity]}. Choose another name."
-            )
-        taken[identity] = f"the file of {option}"
-        check_writable(option, given, path.resolve())
-
-
-def _identity(given: str) -> object:
-    """What two names of one file have in common, links and redirected standard input included."""
-    path = Path(given).expanduser()
-    try:
-        status = os.fstat(sys.stdin.fileno()) if given == "-" else path.stat()
-    except (OSError, ValueError, AttributeError):
-        return os.path.realpath(path)
-    return (status.st_dev, status.st_ino) if stat.S_ISREG(status.st_mode) else given
-
-
-def check_writable(option: str, given: str, path: Path) -> None:
-    if not path.parent.is_dir():
+def check_format(option: str, path: Path) -> None:
+    if path.suffix.lower() in _UNWRITTEN:
         raise InputError(
-            f"{option} {given}: there is no folder {str(Path(given).parent)!r}. Create it first."
+            f"{option[2:].capitalize()} cannot be written as {path.suffix}. Use .csv, .tsv, "
+            ".csv.gz, .xlsx or .parquet."
         )
-    if path.exists() and not os.access(path, os.W_OK):
-        raise InputError(f"{option} {given}: that file is read-only. Choose another name.")
-    try:
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        raise InputError(
-            f"{option} {given}: cannot write there ({error.strerror}). Choose another folder."
-        ) from error
 
 
 def check_room(path: str | None, n_rows: int) -> None:
@@ -96,7 +65,8 @@ def write_effects(effects: pd.DataFrame, ids: pd.Series | None, path: str) -> No
         table.insert(0, name, ids.array)
     if path == "-":
         sys.stdout.flush()
-        _write_text(table, sys.stdout.buffer, ",")
+        with file_errors("write", "standard output"):
+            _write_text(table, sys.stdout.buffer, ",")
         return
     name = path.lower()
     delimiter = "\t" if name.removesuffix(".gz").endswith((".tsv", ".tab")) else ","
@@ -111,6 +81,70 @@ def write_effects(effects: pd.DataFrame, ids: pd.Series | None, path: str) -> No
                 _write_text(table, packed, delimiter)
         else:
             _write_text(table, file, delimiter)
+
+
+def write_parts(effects: pd.DataFrame, ids: pd.Series | None, given: str, shards: Shards) -> None:
+    """Write parts in the format of the folder's suffix, or Parquet. They all appear at once."""
+    path, mark = Path(given).expanduser().resolve(), shards.gather(secrets.token_hex(4))[0]
+    suffix = next((end for end in _PART_FORMATS if path.name.lower().endswith(end)), ".parquet")
+    partial, earlier = (
+        path.with_name(f".{path.name[:50]}.{mark}.{end}") for end in ("partial", "earlier")
+    )
+    try:
+        with file_errors("write", given):
+            partial.mkdir(exist_ok=True)
+            if len(effects):
+                write_effects(effects, ids, str(partial / f"part-{shards.rank:05}{suffix}"))
+        n_parts = shards.sum(int(len(effects) > 0))
+        with shards.together("writing the effects"), file_errors("write", given):
+            if not shards.rank:
+                if len(list(partial.iterdir())) < n_parts:
+                    raise InputError(
+                        f"Rank 0 cannot see the other ranks' parts of {given!r}. Write to one "
+                        "folder that every machine shares."
+                    )
+                check_replaceable(given)  # again, since the fit may have taken hours
+                if path.exists():
+                    path.rename(earlier)
+                partial.rename(path)
+                shutil.rmtree(earlier, ignore_errors=True)
+    finally:
+        if not shards.rank:  # another rank could empty the folder just as this one renames it
+            shutil.rmtree(partial, ignore_errors=True)
+
+
+def check_replaceable(given: str) -> None:
+    """Refuse a folder for the effects unless it is new, or holds only earlier results."""
+    path = Path(given).expanduser()
+    if not path.exists():
+        return
+    others = (e for e in sorted(path.iterdir()) if not _is_result(e)) if path.is_dir() else [path]
+    for other in others:
+        raise InputError(
+            f"The data are a folder, so --effects names one too, but {given!r} holds something "
+            f"other than earlier effects ({other.name!r}). Choose another name."
+        )
+    if path.samefile(Path()):
+        raise InputError(f"--effects {given} would replace the current folder. Name a new one.")
+
+
+def _is_result(path: Path) -> bool:
+    """Whether the file has the name of a part, and the columns of results and no others."""
+    named = re.fullmatch(r"part-\d{5,}(\..+)", path.name)
+    if not named or named[1] not in _PART_FORMATS or path.is_symlink() or not path.is_file():
+        return False
+    if not path.stat().st_size:
+        return True
+    try:
+        if named[1] == ".parquet":
+            names = pq.read_schema(path).names
+        elif named[1] == ".xlsx":
+            names = list(pd.read_excel(path, nrows=0))
+        else:
+            names = list(pd.read_csv(path, sep="\t" if ".tsv" in named[1] else ",", nrows=0))
+    except Exception:  # these libraries have no one error for a file that they cannot read
+        return False
+    return any(_RESULTS.fullmatch("".join(f"{name}\0" for name in names[k:])) for k in (0, 1))
 
 
 def _inert(cell: Any) -> Any:

@@ -32,8 +32,8 @@ _PREDICT_EXAMPLES = """examples:
   cat customers.csv | ppk predict trial.ppk - | head"""
 
 _DATA = (
-    "CSV or TSV (also compressed), xlsx, xls, ods, Stata, SPSS, Parquet or a folder of Parquet "
-    "files; - for standard input"
+    "CSV, TSV or JSON Lines (also compressed), xlsx, xls, ods, Stata, SPSS, SAS, Feather, ORC, "
+    "Parquet or a folder of Parquet files; - for standard input"
 )
 _EFFECTS = "a line for each data row: .csv, .tsv, .csv.gz, .xlsx or .parquet; - for standard output"
 _MODEL = "save the model, training rows included"

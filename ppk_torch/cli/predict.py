@@ -8,9 +8,11 @@ import pandas as pd
 
 from ppk_torch.cli import console, outputs
 from ppk_torch.cli.inputs import read_data
-from ppk_torch.cli.launch import Launch, is_folder, launch
+from ppk_torch.cli.launch import Launch, launch
+from ppk_torch.cli.paths import is_folder
 from ppk_torch.cli.regress import prediction_table
 from ppk_torch.data import wording
+from ppk_torch.data.covariates import Category, Quantity
 from ppk_torch.data.encoder import Encoder
 from ppk_torch.data.frames import find_column, require_column
 from ppk_torch.errors import InputError
@@ -23,8 +25,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _predict(arguments: Namespace, ranks: Launch) -> None:
-    inputs = {"the data": arguments.data, "the model": arguments.model}
-    ranks.check_paths({"--effects": arguments.effects}, inputs)
+    ranks.check_paths({"--effects": arguments.effects}, arguments.model)
     from ppk_torch.estimator import load, with_contrasts
     from ppk_torch.runtime.memory import parse_budget
 
@@ -36,7 +37,7 @@ def _predict(arguments: Namespace, ranks: Launch) -> None:
     resources = model.fit_.resources
     if arguments.memory_budget is not None:
         resources = replace(resources, memory_budget=parse_budget(arguments.memory_budget))
-    verbose: Any = console.leads() and ("auto" if arguments.verbose is None else arguments.verbose)
+    verbose: Any = ranks.leads and ("auto" if arguments.verbose is None else arguments.verbose)
     fit = replace(model.fit_, resources=replace(resources, verbose=verbose))
     if regression:
         model.fit_ = fit
@@ -51,7 +52,7 @@ def _predict(arguments: Namespace, ranks: Launch) -> None:
     table = read_data(arguments, needed, ranks.shards)
     outputs.check_room(arguments.effects, len(table.cells))
     ids = None if arguments.id is None else table.cells[require_column(arguments.id, table.names)]
-    for note in table.notes:
+    for note in table.notes if ranks.leads else ():
         console.tell(f"note: {note}")
 
     X = _covariates(table, encoder, needed)
@@ -62,7 +63,7 @@ def _predict(arguments: Namespace, ranks: Launch) -> None:
     if arguments.outcomes:
         effects = outputs.with_outcomes(effects, model, X, arguments.alpha)
     ranks.write_effects(effects, ids)
-    if arguments.effects != "-" and console.leads():
+    if arguments.effects != "-" and ranks.leads:
         console.tell(f"wrote {arguments.effects}")
 
 
@@ -76,10 +77,26 @@ def _covariates(table: Table, encoder: Encoder, needed: tuple[str, ...]) -> pd.D
         if name is None:
             absent = wording.no_such_column(covariate.name, table.names)
             raise InputError(f"The data lack one of the model's covariates. {absent}")
-        columns[covariate.name], remark = table.covariate(name, covariate.kind)
+        columns[covariate.name], remark = _as_trained(table, name, covariate)
         if remark and console.leads():
             console.tell(f"note: Column {name!r} was read as: {remark}.")
     for name in encoder.constants:
         if found := find_column(name, table.names):
             columns[name] = table.covariate(found, "category")[0]
     return pd.DataFrame(columns, copy=False)
+
+
+def _as_trained(table: Table, name: str, covariate: Quantity | Category) -> tuple[pd.Series, str]:
+    """One column. With value labels, it is read in the terms that the training rows were in."""
+    coding = table.codings.get(name)
+    if coding and isinstance(covariate, Category):
+        knows_labels, knows_codes = (
+            (covariate.places(covariate.read(pd.Series(list(each)))) >= 0).any()
+            for each in (coding.labels.values(), coding.labels)
+        )
+        if knows_codes and not knows_labels:
+            return coding.codes, "its codes, as in the training rows"
+    flag = isinstance(covariate, Quantity) and (covariate.low, covariate.high) == (0, 1)
+    if coding and flag:
+        return table.column(name, "number")
+    return table.covariate(name, covariate.kind)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ppk_torch.cli import console, outputs
 from ppk_torch.cli.inputs import read_columns
+from ppk_torch.cli.paths import check_paths
 from ppk_torch.data import wording
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.shards import ALONE
@@ -21,7 +22,7 @@ def run(arguments: Namespace) -> None:
     written = {"--predictions": arguments.effects, "--model": arguments.model}
     if not any(written.values()):
         raise InputError("The fit would be lost. Name a file with --predictions or --model.")
-    outputs.check_paths(written, {"the data": arguments.data})
+    check_paths(written, arguments.data)
     columns = read_columns(arguments, (arguments.outcome,), ALONE)
     X, complete = columns.X, columns.complete()
     outputs.check_room(arguments.effects, len(X))

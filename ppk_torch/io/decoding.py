@@ -30,8 +30,9 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, tuple[str, ...]]:
     if b"\x00" in data:
         line = len(data[: data.index(0) + 1].splitlines())
         raise InputError(
-            f"Line {line} has a zero byte, so the file is damaged or is not text. Save it as CSV, "
-            "xlsx or Parquet, or name its text encoding with --encoding."
+            f"Line {line} has a zero byte, so the file is not text, and it is in no other format "
+            "that ppk reads. Save it as CSV, xlsx or Parquet, or name its text encoding with "
+            "--encoding."
         )
     return data, notes
 

@@ -11,7 +11,6 @@ from itertools import islice
 
 from ppk_torch.data.parsing import Conventions
 from ppk_torch.errors import InputError
-from ppk_torch.io.decoding import to_utf8
 from ppk_torch.io.header import HEAD_RECORDS, Record, count_wanted
 from ppk_torch.io.layout import assemble
 from ppk_torch.io.table import ReadOptions, Table
@@ -22,13 +21,13 @@ _DECIMAL = {",": ".", ";": "?"}
 
 
 def read_delimited(data: bytes, options: ReadOptions) -> Table:
-    data, notes = to_utf8(data, options.encoding)
+    """Read UTF-8 text."""
     declared = re.match(rb'(?i)"?sep=([\t -~])"?[,;\t]*[\r\n]', data)  # Excel's first line
     delimiter = options.delimiter or (declared[1].decode() if declared else _sniff(data, options))
     records = islice(_records(data, delimiter), bool(declared), None)
     table = assemble(records, options, stored=len(data), text=True)
     conventions = Conventions(decimal=_DECIMAL.get(delimiter))
-    return replace(table, notes=notes + table.notes, conventions=conventions)
+    return replace(table, conventions=conventions)
 
 
 def _records(data: bytes, delimiter: str) -> Iterator[Record]:

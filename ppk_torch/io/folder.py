@@ -12,18 +12,20 @@ from ppk_torch.data import wording
 from ppk_torch.data.limits import check_shape
 from ppk_torch.data.sharing import same_columns
 from ppk_torch.errors import InputError
+from ppk_torch.io.listing import Listing, list_folder
 from ppk_torch.io.parquet import read_parquet
-from ppk_torch.io.source import read_bytes
+from ppk_torch.io.source import is_packed, read_bytes
 from ppk_torch.io.table import ReadOptions, Table
 from ppk_torch.runtime.shards import Shards
 
-_SUFFIXES = (".parquet", ".parq", ".pq")
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
 def read_folder(folder: Path, options: ReadOptions, shards: Shards) -> Table:
     """Read this process's files, in the order of their names. Rows count from 1 through all."""
-    files = _list(folder, shards)
+    found = list_folder(folder)
+    _require_parts(found, shards)
+    files = found.parts
     counted = [_count_rows(files[i]) for i in shards.share(len(files))]
     sizes = shards.joined(np.array(counted, dtype=np.int64))
     starts, share = sizes.cumsum() - sizes, shards.share(int(sizes.sum()))
@@ -31,7 +33,7 @@ def read_folder(folder: Path, options: ReadOptions, shards: Shards) -> Table:
         i for i, middle in enumerate((starts + sizes // 2).tolist()) if middle in share and sizes[i]
     ]
 
-    frames, notes = list[pd.DataFrame](), list[str]()
+    frames, notes = list[pd.DataFrame](), found.notes()
     for number in own:
         table = _read(files[number], folder, options)
         if frames and (odd := sorted(set(table.names) ^ set(frames[0].columns))):
@@ -53,24 +55,17 @@ def read_folder(folder: Path, options: ReadOptions, shards: Shards) -> Table:
     return Table(cells, shards, tuple(distinct))
 
 
-def _list(folder: Path, shards: Shards) -> list[Path]:
-    names = sorted(
-        path.relative_to(folder).parts
-        for path in folder.rglob("*")
-        if path.suffix.lower() in _SUFFIXES and path.is_file()
-    )
-    names = [parts for parts in names if not any(part.startswith((".", "_")) for part in parts)]
-    if not names:
+def _require_parts(found: Listing, shards: Shards) -> None:
+    if not found.parts:
         raise InputError(
-            f"{str(folder)!r} is a folder with no Parquet files. Name the data file in it, or a "
-            "folder of .parquet files."
+            f"{str(found.folder)!r} is a folder with no Parquet files. Name the data file in it, "
+            f"or a folder of Parquet files. {' '.join(found.notes())}".rstrip()
         )
-    if len(set(shards.gather(tuple(names)))) > 1:
+    if len(set(shards.gather(tuple(found.names(found.parts))))) > 1:
         raise InputError(
-            f"The ranks see different files in {str(folder)!r}. Use one folder that every machine "
-            "shares, or call fit in Python with each rank's own rows."
+            f"The ranks see different files in {str(found.folder)!r}. Use one folder that every "
+            "machine shares, or call fit in Python with each rank's own rows."
         )
-    return [folder.joinpath(*parts) for parts in names]
 
 
 def _damaged(path: Path, error: Exception) -> InputError:
@@ -81,7 +76,8 @@ def _damaged(path: Path, error: Exception) -> InputError:
 
 def _count_rows(path: Path) -> int:
     try:
-        return pq.read_metadata(path).num_rows
+        source = pa.BufferReader(read_bytes(path)[0]) if is_packed(path) else path
+        return pq.read_metadata(source).num_rows
     except (pa.ArrowException, OSError) as error:
         raise _damaged(path, error) from error
 

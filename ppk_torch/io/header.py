@@ -39,8 +39,14 @@ def find_header(head: list[Record], options: ReadOptions, noun: str) -> int:
         return 0
     widths = [len(filled(cells)) for _, cells in head]
     usual = sorted(widths)[3 * len(widths) // 4]
-    wide = [i for i, width in enumerate(widths) if 2 * width > usual]
-    found = [count_wanted(head[i][1], options.wanted) for i in wide]
+    counts = [count_wanted(cells, options.wanted) for _, cells in head]
+    # A question that spans several columns is named once, so a survey's header can be narrow.
+    wide = [
+        i
+        for i, width in enumerate(widths)
+        if 2 * width > usual or counts[i] == max(counts) >= max(2, len(options.wanted))
+    ]
+    found = [counts[i] for i in wide]
     place = wide[found.index(max(found))]
 
     number, cells = head[place]

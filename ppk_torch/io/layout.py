@@ -3,7 +3,7 @@
 import re
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ppk_torch.data import wording
 from ppk_torch.data.limits import check_shape, check_size
 from ppk_torch.errors import InputError
 from ppk_torch.io.header import HEAD_RECORDS, Record, filled, find_header, name_columns
+from ppk_torch.io.subheader import count_further_lines, with_subheadings
 from ppk_torch.io.table import ReadOptions, Table
 from ppk_torch.runtime.shards import ALONE
 
@@ -37,17 +38,24 @@ def assemble(records: Iterable[Record], options: ReadOptions, stored: int, text:
         raise InputError("The file holds no table. It needs a header, and a row for each unit.")
     check_shape(0, max(len(cells) for _, cells in head))
     place = find_header(head, options, noun)
-    header = _full_header(head[place][1], [cells for _, cells in head[place + 1 :]], text)
+    below = [cells for _, cells in head[place + 1 :]]
+    header = _full_header(head[place][1], below, text)
+    # Where exports are stacked, the next one's header says nothing of this one's rows.
+    own = list(takewhile(lambda cells: cells != head[place][1], below))
+    start = place + 1 + count_further_lines(own, options.missing)
+    names = with_subheadings(header, below[0]) if start > place + 1 else header
 
     body = _Body(header, noun, text)
     body.skipped["above the header"] = [number for number, _ in head[:place]]
-    rows = body.rows(chain(head[place + 1 :], rest))
+    body.further = head[place + 1 : start]
+    body.skipped["as more of the header"] = [number for number, _ in body.further]
+    rows = body.rows(chain(head[start:], rest))
     columns, numbers = _columns(rows, len(header), stored, text)
     notes: list[str] = []
     if len(numbers):
-        cells, notes = name_columns(header, columns, options.wanted)
+        cells, notes = name_columns(names, columns, options.wanted)
     else:
-        cells = pd.DataFrame(columns=list(dict.fromkeys(str(c).strip() for c in filled(header))))
+        cells = pd.DataFrame(columns=list(dict.fromkeys(str(c).strip() for c in filled(names))))
     cells.index = pd.Index(numbers, name=noun)
     return Table(cells, ALONE, (*body.notes(), *notes))
 
@@ -78,6 +86,7 @@ class _Body:
         self.header, self.noun, self.text = header, noun, text
         self.skipped: dict[str, list[int]] = {}
         self.short: list[int] = []
+        self.further: list[Record] = []  # the header's lines after its first
         self.named = len(filled(header))
         self.reach = max(j for j, cell in enumerate(header, start=1) if filled([cell]))
 
@@ -111,7 +120,11 @@ class _Body:
 
     def _checked(self, records: list[Record]) -> Iterator[Record]:
         header, width = self.header, len(self.header)
+        further = [cells for _, cells in self.further]
         for number, cells in records:
+            if cells in further:
+                self.skipped.setdefault("as repeats of the header", []).append(number)
+                continue
             if len(cells) != width:
                 if len(filled(cells)) == 1 and str(cells[0]).startswith("#"):
                     self.skipped.setdefault("as comments", []).append(number)

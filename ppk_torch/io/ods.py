@@ -5,6 +5,7 @@ the limits as they are met, and spelt out only for the sheet that is read.
 """
 
 import io
+import re
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -12,8 +13,6 @@ from datetime import datetime, timedelta
 from itertools import chain, repeat
 from typing import Any
 from xml.parsers import expat
-
-import pandas as pd
 
 from ppk_torch.data.limits import MAX_FILE_COLUMNS, check_shape, check_size
 from ppk_torch.errors import InputError
@@ -24,6 +23,8 @@ _CELLS = ("table-cell", "covered-table-cell")
 _SPACES = {"s": " ", "tab": "\t", "line-break": "\n"}
 _ASIDES = ("annotation", "frame", "shapes", "custom-shape", "tracked-changes", "dde-links")
 _CELL_BYTES = 8
+_DURATION = re.compile(r"(-?)P(?:0+Y)?(?:0+M)?(?:(\d+)D)?T?(?:(\d+)H)?(?:(\d+)M)?(?:([\d.]+)S)?")
+_SECONDS = (86_400, 3_600, 60, 1)
 
 
 def read_ods(data: bytes, stored: int, options: ReadOptions) -> Table:
@@ -177,7 +178,7 @@ class _Content:
             case "date":
                 return datetime.fromisoformat(cell["date-value"])
             case "time":
-                return self._time(pd.Timedelta(cell["time-value"]).round("ms").to_pytimedelta())
+                return self._time(_duration(cell["time-value"]))
             case "error":
                 return "#N/A"  # the text that is shown depends on the program's language
             case None if "formula" in cell and not self.text:
@@ -189,6 +190,15 @@ class _Content:
         inherited = "".join(self.grid.column_styles[self.width : self.width + 1])
         elapsed = self.cell.get("style-name", inherited) in self.duration_styles
         return span if elapsed or span.days else (datetime.min + span).time()
+
+
+def _duration(text: str) -> timedelta:
+    """An ISO 8601 duration, such as PT123H04M05S, to the millisecond."""
+    if not (found := _DURATION.fullmatch(text)):
+        raise ValueError(f"{text!r} is no duration")
+    sign, *parts = found.groups("0")
+    seconds = sum(float(part) * unit for part, unit in zip(parts, _SECONDS, strict=True))
+    return timedelta(seconds=round(-seconds if sign == "-" else seconds, 3))
 
 
 def _local(name: str) -> str:

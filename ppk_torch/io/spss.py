@@ -1,25 +1,18 @@
 """SPSS system files: .sav, and the compressed .zsav."""
 
-import io
 import re
 import struct
-import warnings
-from typing import Any
-
-import numpy as np
-import pandas as pd
+from functools import partial
 
 from ppk_torch.data import wording
 from ppk_torch.data.limits import MAX_CELLS, check_shape, check_size
-from ppk_torch.errors import InputError
+from ppk_torch.io import readstat
 from ppk_torch.io.decoding import codec_name
 from ppk_torch.io.labels import with_labels
-from ppk_torch.io.rehearsal import rehearse
 from ppk_torch.io.table import ReadOptions, Table
 
 _DATES = {"DATE", "ADATE", "EDATE", "JDATE", "SDATE", "QYR", "MOYR", "WKYR", "DATETIME", "YMDHMS"}
-_EPOCH = np.datetime64("1582-10-14", "us")
-_LAST_SECOND = 265_621_680_000  # the end of the year 9999
+_EPOCH = "1582-10-14"
 # Where the header has the byte order, the compression and then the weight, and the number of rows.
 _LAYOUT, _COMPRESSION, _ROWS = 64, 72, 80
 
@@ -30,33 +23,34 @@ def read_spss(data: bytes, stored: int, options: ReadOptions) -> Table:
     unpacked = _unpacked_size(data, order) if compression == 2 else len(data)
     check_size(unpacked, stored)
     encoding = options.encoding and codec_name(options.encoding)
-    rehearse("read_sav", data, encoding)
+    readstat.rehearse("read_sav", data, encoding)
+    read = partial(readstat.read, "read_sav", encoding=encoding)
 
     # The library sets aside memory for all the rows that the header claims.
-    meta = _read(data, encoding, metadataonly=True, user_missing=True)[1]
+    meta = read(data, metadataonly=True, user_missing=True)[1]
     n_rows, n_columns = meta.number_rows, meta.number_columns
     check_shape(n_rows or 0, n_columns)
     if n_rows is None:  # a program that writes as it goes leaves the number out
         first, limit = meta.column_names[:1], MAX_CELLS // n_columns + 1
-        n_rows = len(_read(data, encoding, usecols=first, row_limit=limit)[0])
+        n_rows = len(read(data, usecols=first, row_limit=limit)[0])
         check_shape(n_rows, n_columns)
         data = data[:_ROWS] + struct.pack(order + "i", n_rows) + data[_ROWS + 4 :]
     if n_rows * n_columns > unpacked:
         raise ValueError(f"it is too small for the {n_rows:,} rows that it claims")
 
-    cells, notes = _read(data, encoding, metadataonly=not n_rows)[0], []
+    cells, notes = read(data, metadataonly=not n_rows)[0], []
     for name in cells:
         form = re.sub(r"[\d.]", "", meta.original_variable_types[name] or "")
         if meta.readstat_variable_types[name] == "string":
             cells[name] = cells[name].mask(cells[name] == "")
         elif form in _DATES:
-            cells[name] = _dates(cells[name].astype(float))
+            cells[name] = readstat.as_dates(cells[name], 1, _EPOCH, "SPSS")
         elif form in ("TIME", "MTIME", "DTIME"):
             unit, seconds = ("days", 86_400) if form == "DTIME" else ("hours", 3_600)
             cells[name] = cells[name].astype(float) / seconds
             notes.append(f"Column {name!r} holds times, and was read in {unit}.")
         else:
-            cells[name] = _numbers(cells[name].astype(float))
+            cells[name] = readstat.as_numbers(cells[name])
     if declared := list(meta.missing_ranges):
         notes.append(
             f"The codes that the file declares missing were emptied in {wording.listing(declared)}."
@@ -64,24 +58,6 @@ def read_spss(data: bytes, stored: int, options: ReadOptions) -> Table:
     if weight:
         notes.append("The file was saved with weights on. They count only if --weights names them.")
     return with_labels(cells, meta.variable_value_labels, notes)
-
-
-def _read(data: bytes, encoding: str | None, **settings: Any) -> tuple[pd.DataFrame, Any]:
-    import pyreadstat
-
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about names that it made distinct
-            # Its own conversion misses some formats of date, and drops the days in a time.
-            return pyreadstat.read_sav(
-                io.BytesIO(data), encoding=encoding, disable_datetime_conversion=True, **settings
-            )
-    except (pyreadstat.ReadstatError, UnicodeError) as error:
-        if isinstance(error, UnicodeError) or re.search("encoding|character set", str(error)):
-            raise InputError(
-                f"The text in the SPSS file cannot be decoded ({error}). It is damaged, or needs "
-                "another --encoding, such as cp1252."
-            ) from error
-        raise
 
 
 def _unpacked_size(data: bytes, order: str) -> int:
@@ -93,20 +69,3 @@ def _unpacked_size(data: bytes, order: str) -> int:
             blocks = struct.iter_unpack(order + "2q2I", data[start + 24 : start + length])
             return sum(size for _, _, size, _ in blocks)
     raise ValueError("its list of compressed blocks is missing")
-
-
-def _dates(seconds: pd.Series) -> np.ndarray:
-    if (beyond := (seconds < 0) | (seconds >= _LAST_SECOND)).any():
-        raise InputError(
-            f"Column {seconds.name!r} has the format of a date, but "
-            f"{wording.show(seconds[beyond].iloc[0])} is none. Declare that value missing in SPSS."
-        )
-    return _EPOCH + np.round(seconds.to_numpy() * 1e3).astype("timedelta64[ms]")
-
-
-def _numbers(column: pd.Series) -> pd.Series:
-    """Whole numbers as integers, which SPSS lacks, so that the id 17 is not written as 17.0."""
-    present = column.dropna()
-    if len(present) and ((present == present.round()) & (present.abs() <= 2**53)).all():
-        return column.astype("int64" if len(present) == len(column) else "Int64")
-    return column

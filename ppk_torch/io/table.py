@@ -8,6 +8,7 @@ from ppk_torch.data.calendar import zone_of
 from ppk_torch.data.covariates import readable
 from ppk_torch.data.parsing import Conventions, Kind
 from ppk_torch.data.sharing import parse_alike
+from ppk_torch.io.coding import Coding
 from ppk_torch.runtime.shards import ALONE, Shards
 
 
@@ -40,14 +41,14 @@ class Table:
         cells: indexed by line or row number, as the user's editor shows it.
         notes: sentences on what was skipped or assumed.
         conventions: the decimal mark and date order that hold throughout the file.
-        codes: the numbers behind a Stata or SPSS file's labelled columns.
+        codings: the codes and labels behind a Stata or SPSS file's labelled columns.
     """
 
     cells: pd.DataFrame
     shards: Shards
     notes: tuple[str, ...] = ()
     conventions: Conventions = field(default_factory=Conventions)
-    codes: dict[str, pd.Series] = field(default_factory=dict)
+    codings: dict[str, Coding] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -55,19 +56,31 @@ class Table:
 
     def column(self, name: str, expect: Kind | None = None) -> tuple[pd.Series, str]:
         """The column as numbers, dates or labels, and a remark on how it was read."""
-        cells = self.codes[name] if expect == "number" and name in self.codes else self.cells[name]
-        if expect == "category":
-            return cells, ""
-        parsed = parse_alike(cells, self.conventions, expect, self.shards)
-        if parsed.kind == "category":
-            return cells, parsed.remark
-        return pd.Series(readable(cells, parsed), cells.index, name=name), parsed.remark
+        cells, coded = self.cells[name], ""
+        if (coding := self.codings.get(name)) and expect == "category":
+            cells = coding.words()
+        elif coding and expect == "number":
+            cells, coded = coding.amounts(yes_or_no=True)
+        return self._parsed(cells, expect, coded)
 
     def covariate(self, name: str, expect: Kind | None) -> tuple[pd.Series, str]:
         """As `column`, but dates keep the file's time zone, by which their hours are counted."""
+        coding = self.codings.get(name)
+        if coding and (expect == "number" or (expect is None and not coding.is_category)):
+            # A few new rows may hold only the ends of a scale, which are no reason to recode it.
+            cells, coded = coding.amounts(yes_or_no=False)
+            return self._parsed(cells, expect, coded)
         column, remark = self.column(name, expect)
         if expect == "category" or column.dtype.kind != "M":
             return column, remark
         if zone := zone_of(self.cells[name], ALONE):
             column = column.dt.tz_localize("UTC").dt.tz_convert(zone)
         return column, remark
+
+    def _parsed(self, cells: pd.Series, expect: Kind | None, coded: str) -> tuple[pd.Series, str]:
+        if expect == "category":
+            return cells, ""
+        parsed = parse_alike(cells, self.conventions, expect, self.shards)
+        if parsed.kind != "category":
+            cells = pd.Series(readable(cells, parsed), cells.index, name=cells.name)
+        return cells, "; ".join(filter(None, [coded, parsed.remark]))

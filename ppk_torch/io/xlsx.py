@@ -1,6 +1,7 @@
 """Excel workbooks since 2007."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -15,12 +16,18 @@ from ppk_torch.io.table import ReadOptions, Table
 from ppk_torch.io.workbook import Sheet, empty_columns, read_sheet, uncalculated
 
 _LAST_ROW = 1_048_576
+_STRICT = b"http://purl.oclc.org/ooxml/"
+_NAMESPACE = re.compile(rb"(?<==[\"'])" + re.escape(_STRICT) + rb"(\w+)/")
 
 
 def read_xlsx(data: bytes, stored: int, options: ReadOptions) -> Table:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         check_size(sum(member.file_size for member in archive.infolist()), stored)
         members = archive.namelist()
+        if "_rels/.rels" in members and _STRICT in archive.read("_rels/.rels"):
+            data = _as_transitional(archive)
+    if any(name.startswith(("word/", "ppt/")) for name in members):
+        raise InputError("The data file is a Word or PowerPoint document. Save the table as CSV.")
     if "xl/workbook.bin" in members:
         raise InputError("The data file is a binary workbook (xlsb). Save it as xlsx or CSV.")
     with _open(data, results=True) as book:
@@ -36,6 +43,16 @@ def read_xlsx(data: bytes, stored: int, options: ReadOptions) -> Table:
         if any(f.data_type == "f" and v.value is None and v.data_type == "n" for f, v in pairs):
             raise uncalculated(empty)
     return table
+
+
+def _as_transitional(archive: zipfile.ZipFile) -> bytes:
+    """A Strict workbook under the older names of its XML, which are all that openpyxl knows."""
+    copy = io.BytesIO()
+    with zipfile.ZipFile(copy, "w") as renamed:
+        for name in dict.fromkeys(archive.namelist()):
+            older = rb"http://schemas.openxmlformats.org/\1/2006/"
+            renamed.writestr(name, _NAMESPACE.sub(older, archive.read(name)))
+    return copy.getvalue()
 
 
 @contextmanager

@@ -16,9 +16,9 @@ from numpy.testing import assert_array_equal
 from ppk_torch.cli.outputs import write_effects
 from ppk_torch.data import limits
 from ppk_torch.errors import InputError, ResourceError
-from ppk_torch.io import spss
-from ppk_torch.io.rehearsal import rehearse
-from tests.io.writers import sav, values, written
+from ppk_torch.io import readstat
+from ppk_torch.io.readstat import rehearse
+from tests.io.writers import dta, sav, values, written
 from tests.tables import file_table
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -29,11 +29,11 @@ PACKINGS = {"plain": {}, "bytecode": {"row_compress": True}, "zsav": {"compress"
 
 @pytest.fixture(autouse=True)
 def without_a_second_process(monkeypatch):
-    monkeypatch.setattr(spss, "rehearse", lambda *arguments: None)
+    monkeypatch.setattr(readstat, "rehearse", lambda *arguments: None)
 
 
 def test_damage_that_would_crash_the_library_is_reported(read, monkeypatch):
-    monkeypatch.setattr(spss, "rehearse", rehearse)
+    monkeypatch.setattr(readstat, "rehearse", rehearse)
     content = sav(FRAME[["t"]], variable_value_labels={"t": {0: "no", 1: "yes"}})
     assert set(read(content).cells.t) == {"no", "yes"}
     # The labels now belong to a 57th variable, which the file does not have.
@@ -55,11 +55,6 @@ def test_each_form_of_an_spss_file_gives_the_same_table(read, packing, change):
     assert table.cells.age.map(str).to_dict() == {i + 1: str(v) for i, v in FRAME.age.items()}
 
 
-def dta(frame, variable_value_labels):
-    labels = variable_value_labels
-    return written(lambda file: frame.to_stata(file, write_index=False, value_labels=labels))
-
-
 @pytest.mark.parametrize("write", [sav, dta])
 def test_value_labels_are_read_as_the_author_meant(read, write):
     frame = pd.DataFrame(dict.fromkeys(["all", "some", "twice", "scale"], (3, 1, 2, 4, np.nan)))
@@ -75,7 +70,7 @@ def test_value_labels_are_read_as_the_author_meant(read, write):
     assert found["twice"][:4] == ["bus", "car", "other", "other"]
     assert found["some"][:4] == found["scale"][:4] == [3, 1, 2, 4]
     assert table.cells.loc[5].isna().all()
-    assert_array_equal(table.codes["twice"], frame.twice)
+    assert_array_equal(table.codings["twice"].codes, frame.twice)
     assert "same label ('other')" in " ".join(table.notes)
     assert "'some' labels only some values ('refused')" in " ".join(table.notes)
 

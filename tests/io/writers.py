@@ -2,8 +2,10 @@
 
 import datetime
 import io
+import struct
 import tempfile
 import zipfile
+from itertools import accumulate
 from pathlib import Path
 from xml.sax.saxutils import escape
 
@@ -120,8 +122,67 @@ def ods(hidden=(), prologue="", manifest="", **sheets):
     return zipped(**{"content.xml": content, "META-INF/manifest.xml": manifest})
 
 
-def sav(frame, **settings):
+def by_path(write):
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "data.sav")
-        pyreadstat.write_sav(frame, str(path), **settings)
+        path = Path(folder, "data")
+        write(str(path))
         return path.read_bytes()
+
+
+def sav(frame, **settings):
+    return by_path(lambda path: pyreadstat.write_sav(frame, path, **settings))
+
+
+def dta(frame, variable_value_labels):
+    labels = variable_value_labels
+    return written(lambda file: frame.to_stata(file, write_index=False, value_labels=labels))
+
+
+def xpt(frame, **settings):
+    return by_path(lambda path: pyreadstat.write_xport(frame, path, **settings))
+
+
+def sas7bdat(frame, variable_format=(), n_rows=None):
+    """The 32-bit layout, with a page of metadata and a page of rows. Every cell has 8 bytes."""
+    texts = bytearray(8)
+
+    def place(text):
+        texts.extend(text.encode())
+        return struct.pack("<3H", 0, len(texts) - len(text), len(text))
+
+    def listed(signature, content):
+        return struct.pack("<iH", signature, len(content) + 8) + bytes(6) + content + bytes(8)
+
+    def page(kind, n_blocks, n_pointers, content):
+        head = bytes(16) + struct.pack("<4H", kind, n_blocks, n_pointers, 0)
+        return (head + content).ljust(size, b"\0")
+
+    def cell(value):
+        return value.encode().ljust(8) if isinstance(value, str) else struct.pack("<d", value)
+
+    size, width, forms = 1 << 13, 8 * frame.shape[1], dict(variable_format)
+    names = b"".join(place(name) + bytes(2) for name in frame)
+    kinds = [1 if kind.kind in "fi" else 2 for kind in frame.dtypes]
+    cells = b"".join(struct.pack("<2I2xBx", 8 * j, 8, kind) for j, kind in enumerate(kinds))
+    formats = [
+        struct.pack("<i30x", -1026) + place(forms.get(name, "")) + bytes(12) for name in frame
+    ]
+    blocks = [
+        struct.pack("<I16x2I452x", 0xF7F7F7F7, width, n_rows or len(frame)),
+        struct.pack("<2I4x", 0xF6F6F6F6, frame.shape[1]),
+        listed(-3, bytes(texts[8:])),
+        listed(-1, names),
+        listed(-4, cells),
+        *formats,
+    ]
+    starts = accumulate(map(len, blocks), initial=24 + 12 * len(blocks))
+    pointers = b"".join(
+        struct.pack("<2I4x", at, len(own)) for own, at in zip(blocks, starts, strict=False)
+    )
+    header = bytearray(1024)
+    header[12:40] = bytes.fromhex("c2ea8160b31411cfbd92080009c7318c181f10112200002200010031")
+    header[70] = 20  # UTF-8
+    header[196:224] = struct.pack("<3I8x8s", len(header), size, 2, b"9.0401M0")
+    rows = b"".join(cell(value) for row in frame.itertuples(index=False) for value in row)
+    metadata = page(0, len(blocks), len(blocks), pointers + b"".join(blocks))
+    return bytes(header) + metadata + page(0x100, len(frame), 0, rows)
