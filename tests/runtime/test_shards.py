@@ -151,7 +151,7 @@ def test_a_failed_save_leaves_the_earlier_model_whole_and_each_rank_gets_its_row
 
 @pytest.mark.parametrize("name", studies.RELOADED)
 def test_a_model_saved_on_three_ranks_loads_on_two(name, run):
-    assert_same(stacked(own[name] for own in run.two), alone(name)[1]["training"])
+    assert_same(pd.concat(own[name] for own in run.two), alone(name)[1]["training"])
 
 
 @pytest.mark.parametrize("name", ["everything", "dose", "map", "messy", "paper"])
