@@ -84,8 +84,7 @@ class Columns:
         }
 
     def complete(self, **gaps: np.ndarray) -> np.ndarray:
-        """The rows with an outcome, and none of these ``gaps`` by role. The rest get a note."""
-        gaps = {"outcome": ~np.isfinite(self.numbers["outcome"].to_numpy()), **gaps}
+        """The rows with none of these ``gaps`` by role. The rest get a note."""
         for role, gap in gaps.items():
             name, shards = self.roles[role], self.table.shards
             if shards.all(gap):
@@ -129,8 +128,10 @@ def read_study(arguments: Namespace, shards: Shards) -> Study:
     table, X, categorical = columns.table, columns.X, columns.categorical
     treatment = read_arms(table, columns.roles["treatment"], arguments, columns.notes)
     named, seen = (arguments.control, arguments.treated), examples(treatment, shards)
-    complete = columns.complete(treatment=missing_treatments(treatment, *named, seen))
-    if not shards.any(complete):
+    y = columns.numbers["outcome"].to_numpy()
+    untreated = missing_treatments(treatment, *named, seen)
+    complete = columns.complete(outcome=np.isinf(y), treatment=untreated)
+    if not shards.any(complete & ~np.isnan(y)):
         raise InputError("No row has both an outcome and a treatment. Check those two columns.")
     by, numbers = arguments.by, columns.numbers
     if (chance := _one_chance(arguments, table.names)) is not None:
