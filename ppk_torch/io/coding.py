@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch.data import wording
+from ppk_torch.data.parsing import Conventions, parse
 from ppk_torch.data.text import MISSING, key, numeric_value
 from ppk_torch.errors import InputError
 
@@ -44,7 +46,7 @@ class Coding:
         telling = {
             code: label
             for code, label in labels.items()
-            if label.strip(" .-_") and key(label) != key(code) and _number(label) != code
+            if label.strip(" .-_") and not _spells(label, code)
         }
         return cls(codes, telling)
 
@@ -73,7 +75,12 @@ class Coding:
 
     def words(self, bare: bool = False) -> pd.Series:
         """Each row's label, or its code if that has none, in the order of the codes."""
-        names = {code: self.labels.get(code, key(code)) for code in self.present}
+        # A bare 1 would be matched with the label "Yes", or "1", of another code.
+        taken = {numeric_value(key(label)) for label in self.labels.values()}
+        names = {
+            code: self.labels.get(code, "code " * (code in taken) + key(code))
+            for code in self.present
+        }
         if bare:
             names = {code: _bare(code, name) for code, name in names.items()}
         levels = pd.CategoricalDtype(list(dict.fromkeys(names.values())), ordered=True)
@@ -104,18 +111,17 @@ class Coding:
                     return {first: 1, second: 0}
         return dict.fromkeys(yes, 1) | dict.fromkeys(no, 0) if yes and no else None
 
-    def amounts(self, yes_or_no: bool) -> tuple[pd.Series, str]:
-        """The numbers that the answers stand for, and a remark on how they were coded."""
+    def amounts(self, whole: bool) -> tuple[pd.Series, str]:
+        """The numbers that the answers stand for, and a remark on how they were coded.
+
+        Unless the column is ``whole``, its rows may hold only the ends of a longer scale.
+        """
         answers = self.answers()
-        values: Mapping[Any, Any] | None = answers._as_flags() if yes_or_no else None
-        spelt = {code: _number(self.labels.get(code, "")) for code in answers.present}
-        if values is None and spelt and None not in spelt.values():
-            values = spelt
+        values = (answers._as_flags() if whole else None) or answers._as_spelt(whole)
+        legend = self.legend(answers, values)
         if values is None:
-            return answers.codes, "its codes, where " * bool(answers.labelled) + self.legend(
-                answers
-            )
-        return answers.codes.astype(object).map(values).astype(float), self.legend(answers, values)
+            return answers.codes, f"its codes, where {legend}" if answers.labelled else legend
+        return answers.codes.astype(object).map(values).astype(float), legend
 
     def legend(self, answers: "Coding", values: Mapping[Any, Any] | None = None) -> str:
         """A remark on what each of the ``answers`` means, and on the codes that were none."""
@@ -134,6 +140,18 @@ class Coding:
         if values is None:
             return f"{wording.show(code)} is {label}"
         return f"{label} (code {wording.show(code)}) as {wording.show(values[code])}"
+
+    def _as_spelt(self, whole: bool) -> dict[Any, float] | None:
+        """Each code's number, if all the labels are numbers, such as "2010" or "10 mg"."""
+        if not self.present or self.labelled != self.present or self.codes.dtype.kind not in "fiu":
+            return None
+        if not whole and not all({code - 1, code + 1} & set(self.labels) for code in self.present):
+            return None
+        with suppress(InputError):
+            found = parse(pd.Series([self.labels[code] for code in self.present]), Conventions())
+            if found.kind == "number" and np.isfinite(found.values).all():
+                return dict(zip(self.present, found.values.tolist(), strict=True))
+        return None
 
     def _as_flags(self) -> dict[Any, int] | None:
         """Yes as 1 and no as 0. None where the labels are not those, or are the ends of a scale."""
@@ -164,9 +182,10 @@ def _bare(code: Any, label: str) -> str:
     return found.rstrip(".") or key(label)
 
 
-def _number(label: str) -> float | None:
-    # A comma may group thousands, and yes and no are words.
-    return numeric_value(key(label)) if re.fullmatch(r"\s*[-+]?[\d.]+\s*", label) else None
+def _spells(label: str, code: Any) -> bool:
+    """Whether a label only repeats its code."""
+    own = key(label)
+    return own == key(code) or (not own.isalpha() and numeric_value(own) == code)
 
 
 def _is_no_answer(code: Any, label: str) -> bool:

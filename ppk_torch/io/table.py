@@ -60,15 +60,14 @@ class Table:
         if (coding := self.codings.get(name)) and expect == "category":
             cells = coding.words()
         elif coding and expect == "number":
-            cells, coded = coding.amounts(yes_or_no=True)
+            cells, coded = coding.amounts(whole=True)
         return self._parsed(cells, expect, coded)
 
     def covariate(self, name: str, expect: Kind | None) -> tuple[pd.Series, str]:
         """As `column`, but dates keep the file's time zone, by which their hours are counted."""
         coding = self.codings.get(name)
         if coding and (expect == "number" or (expect is None and not coding.is_category)):
-            # A few new rows may hold only the ends of a scale, which are no reason to recode it.
-            cells, coded = coding.amounts(yes_or_no=False)
+            cells, coded = coding.amounts(whole=False)
             return self._parsed(cells, expect, coded)
         column, remark = self.column(name, expect)
         if expect == "category" or column.dtype.kind != "M":

@@ -136,7 +136,7 @@ def usual_control(labels: Any) -> int | None:
 def _usual_treated(labels: list[Label]) -> int | None:
     """The place of the one of two labels that means treated by common use."""
     keys = [stem(label) for label in labels]
-    first, second = (numeric_value(name) for name in keys)
+    first, second = (None if name.isalpha() else numeric_value(name) for name in keys)
     if first is not None and second is not None:
         low, high = sorted((first, second))
         return int(second > first) if low == 0 or (low, high) in ((1, 2), (-1, 1)) else None

@@ -14,6 +14,7 @@ from ppk_torch.cli.parser import build_parser
 from ppk_torch.errors import DataWarning
 from ppk_torch.io import readstat
 from ppk_torch.runtime.shards import ALONE
+from ppk_torch.treatments.labels import read_labels
 from tests.io.writers import dta, sav
 
 ROWS = np.arange(60)
@@ -49,6 +50,12 @@ def test_labels_say_which_arm_is_the_control_and_no_answer_is_no_arm(labels, opt
     assert study.options["control"] == control
     assert_array_equal(study.complete, ROWS >= 5)
     assert f"1 is {labels[1]!r}, 2 is {labels[2]!r}" in " ".join(study.notes)
+
+
+@pytest.mark.parametrize("code", [1, 2])
+def test_one_label_is_enough_to_say_which_of_two_codes_is_treated(code):
+    study = study_of(dta(FRAME.assign(t=FRAME.t + 1), {"t": {code: "Yes"}}))
+    assert read_labels(study.treatment, None, study.options["control"])[1] == "Yes"
 
 
 def test_a_control_that_only_the_codes_suggest_gets_a_warning():

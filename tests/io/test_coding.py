@@ -43,6 +43,7 @@ def labelled(read, request, monkeypatch):
         ),
         ({0: "None", 999: "Not applicable"}, [0, 12, 999], [0, 12, NAN]),
         ({0: "No response", 1: "Partial", 2: "Complete"}, [0, 1, 2], [0, 1, 2]),
+        ({1: "10 mg", 2: "50 mg"}, [1, 2], [10, 50]),
         ({1: "0", 2: "10", 3: "25.5"}, [1, 2, 3], [0, 10, 25.5]),
     ],
 )
@@ -81,5 +82,9 @@ def test_a_covariate_is_a_category_only_where_its_answers_have_labels(
 def test_a_few_new_rows_are_read_as_the_kind_that_the_model_expects(labelled):
     table = labelled([1, 5], {1: "No", 5: "Yes"})
     assert table.covariate("y", "number")[0].tolist() == [1, 5]
+    assert labelled([11], {1: "0%", 11: "100%"}).covariate("y", "number")[0].tolist() == [11]
+    assert labelled([2], {1: "2010", 2: "2015"}).covariate("y", "number")[0].tolist() == [2015]
+    table = labelled([0, 2], {1: "Yes", 2: "No"})
+    assert table.covariate("y", "category")[0].tolist() == ["code 0", "No"]
     table = labelled([1, 7, 8], {1: "Lyon", 2: "Bern"})
     assert table.covariate("y", "category")[0].tolist() == ["Lyon", "7", "8"]
