@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch.cli.arms import named_arms, read_arms
-from ppk_torch.data import wording
+from ppk_torch.data import dates, wording
 from ppk_torch.data.frames import find_column, require_column
 from ppk_torch.data.limits import check_width
 from ppk_torch.data.sharing import examples
@@ -243,6 +243,8 @@ def _groups(table: Table, given: str, categorical: list[str], rows: np.ndarray) 
     name = require_column(given, table.names)
     column = table.covariate(name, "category" if name in categorical else None)[0][rows]
     shards = table.shards
+    if column.dtype.kind == "M":
+        column = column.mask(dates.are_placeholders(dates.to_days(dates.as_datetimes(column))))
     if name not in categorical and shards.all(column.dtype.kind in "fiM" or not len(column)):
         # Whole numbers would be taken for labels, where many values should be cut at quartiles.
         many = is_continuous(column, shards) and column.dtype.kind == "i"

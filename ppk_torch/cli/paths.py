@@ -106,7 +106,9 @@ def _model_paths(given: str) -> list[Path]:
 
 def _is_stream(path: Path) -> bool:
     """Whether it is a pipe or a device, which holds nothing that could be lost."""
-    return path.exists() and not path.is_file() and not path.is_dir()
+    with suppress(OSError):
+        return stat.S_IFMT(path.stat().st_mode) not in (stat.S_IFREG, stat.S_IFDIR)
+    return False
 
 
 def _identity(path: Path) -> Hashable:

@@ -55,15 +55,13 @@ def _in_hexadecimal(column: pa.ChunkedArray) -> pd.Series | None:
 
 def _holds_bands(kind: pa.DataType) -> bool:
     """Whether it is a category of intervals, as from ``pandas.cut``."""
-    if not pa.types.is_dictionary(kind):
-        return False
-    ends = getattr(kind.value_type, "storage_type", kind.value_type)
+    ends = kind.value_type if pa.types.is_dictionary(kind) else pa.null()
     return pa.types.is_struct(ends) and [field.name for field in ends] == ["left", "right"]
 
 
 def _named_bands(column: pa.ChunkedArray) -> pd.Series:
     def named(chunk: pa.DictionaryArray) -> pa.DictionaryArray:
-        bands = getattr(chunk.dictionary, "storage", chunk.dictionary).to_pylist()
+        bands = chunk.dictionary.to_pylist()
         names = pa.array(["{left} to {right}".format_map(band) for band in bands], pa.string())
         return pa.DictionaryArray.from_arrays(chunk.indices, names, ordered=chunk.type.ordered)
 

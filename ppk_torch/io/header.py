@@ -39,19 +39,16 @@ def find_header(head: list[Record], options: ReadOptions, noun: str) -> int:
         return 0
     widths = [len(filled(cells)) for _, cells in head]
     usual = sorted(widths)[3 * len(widths) // 4]
-    counts = [count_wanted(cells, options.wanted) for _, cells in head]
+    found = [count_wanted(cells, options.wanted) for _, cells in head]
+    wide = [i for i, width in enumerate(widths) if 2 * width > usual]
+    place = max(wide, key=found.__getitem__)
     # A question that spans several columns is named once, so a survey's header can be narrow.
-    wide = [
-        i
-        for i, width in enumerate(widths)
-        if 2 * width > usual or counts[i] == max(counts) >= max(2, len(options.wanted))
-    ]
-    found = [counts[i] for i in wide]
-    place = wide[found.index(max(found))]
+    if max(found) > max(1, found[place]):
+        place = found.index(max(found))
 
     number, cells = head[place]
     numeric = sum(numeric_value(key(cell)) is not None for cell in filled(cells))
-    if not max(found) and 2 * numeric > widths[place]:
+    if not found[place] and 2 * numeric > widths[place]:
         raise InputError(
             f"{noun.title()} {number} holds numbers ({wording.listing(cells, 3)}) where column "
             "names should be. Add a header, or point to it with --header-line."

@@ -22,6 +22,7 @@ NOT_LINES = (
 # A longer whole number is an id, whose last digits a float would lose.
 _MOST_DIGITS = 18
 _LONGEST_PATH = 500
+_CELL_BYTES = 8
 _DECODER = json.JSONDecoder(parse_int=lambda text: text if len(text) > _MOST_DIGITS else int(text))
 
 
@@ -42,7 +43,7 @@ def read_json_lines(text: bytes, stored: int, options: ReadOptions) -> Table:
         numbers.append(number)
         # A key that one line has costs the other lines nothing.
         check_shape(len(numbers), len(columns))
-        check_size(len(numbers) * len(columns), stored)
+        check_size(_CELL_BYTES * len(numbers) * len(columns), stored)
     names = list(columns)
     series = [_typed(columns.pop(name), len(numbers)) for name in names]
     cells, notes = name_columns(list(map(_valid, names)), series, options.wanted)

@@ -39,16 +39,13 @@ def with_subheadings(header: Row, line: Row) -> list[Any]:
 
 
 def _is_telltale(line: Row, below: list[Row]) -> bool:
-    words = {cell for cell in line if isinstance(cell, str)}
-    signs = {word for word in words if word == "Response" or _TELLTALE.fullmatch(word)}
-    # "Response" can be an answer too, as to a drug, and then the row has amounts or a like row.
-    if signs == {"Response"}:
-        return len(words - signs - {""}) == 0 and len(filled(line)) > 1 and not _recur(signs, below)
-    return bool(signs) and not _recur(signs, below)
-
-
-def _recur(words: set[str], rows: list[Row]) -> bool:
-    return any(isinstance(cell, str) and cell in words for row in rows for cell in row)
+    """Whether the line has a survey program's own words, and no row has them."""
+    words = [cell for cell in line if isinstance(cell, str)]
+    signs = set(filter(_TELLTALE.fullmatch, words))
+    # "Response" can be an answer too, as to a drug.
+    if words.count("Response") > 1 and not any(map(_is_amount, line)):
+        signs.add("Response")
+    return bool(signs) and all(signs.isdisjoint(row) for row in below)
 
 
 def _describes(line: Row, below: list[Row], absent: frozenset[str]) -> bool:

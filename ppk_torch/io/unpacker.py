@@ -81,7 +81,7 @@ def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def _without_views(kind: pa.DataType) -> pa.DataType:
     if isinstance(kind, pa.BaseExtensionType):
-        return kind
+        return _without_views(kind.storage_type)
     if pa.types.is_dictionary(kind):
         return pa.dictionary(kind.index_type, _without_views(kind.value_type), kind.ordered)
     if pa.types.is_struct(kind):
@@ -98,10 +98,10 @@ def _convert(most_bytes: int, most_cells: int) -> None:
     table = _read(data)
     if table.num_rows * table.num_columns > most_cells:
         _leave(TOO_MANY_CELLS, f"{table.num_rows} {table.num_columns}")
-    table.validate(full=True)  # pyarrow trusts the offsets in a file
     table = pa.table([_plain(column) for column in table.columns], table.column_names)
     if table.nbytes > most_bytes:
         _leave(TOO_LARGE)
+    table.validate(full=True)  # the caller must not crash on an offset that is out of range
     with pa.ipc.new_stream(sys.stdout.buffer, table.schema) as stream:
         stream.write_table(table)
     sys.stdout.flush()

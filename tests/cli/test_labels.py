@@ -101,6 +101,13 @@ def test_a_model_of_plain_codes_reads_a_labelled_file_in_its_own_terms(ppk):
     assert_allclose(found.effect, ppk_torch.load("m.ppk").effect(frame))
 
 
+def test_rows_with_no_end_get_a_note_a_group_and_a_report(ppk):
+    ends = np.where(ROWS % 5 < 2, np.datetime64("9999-12-31"), np.datetime64("2020-01-01") + ROWS)
+    FRAME[["t", "y"]].assign(ends=ends.astype(str)).to_csv("d", index=False)
+    assert "(missing)" in ppk(f"{FIT} --by ends --report r.html").out
+    assert "in 24 rows, which was read as no end" in Path("r.html").read_text(encoding="utf-8")
+
+
 def test_a_saved_models_rows_join_the_file_as_pandas_reads_it(ppk):
     FRAME.assign(t=FRAME.t.mask(ROWS == 3)).to_csv("d", index=False)
     ppk(f"{FIT} --effects out.csv --model m.ppk")

@@ -53,6 +53,15 @@ def test_the_columns_of_one_question_are_named_by_the_second_line(read):
     assert len(table.cells) == 3
 
 
+def test_a_survey_of_choices_alone_is_known_by_its_second_line(read):
+    table = read("id,y,t,Pets,\n,Response,Response,Cat,Dog\n1,Yes,No,Cat,\n2,No,Yes,,Dog\n")
+    assert table.cells.y.tolist() == ["Yes", "No"]
+
+
+def test_a_title_that_names_the_columns_is_not_the_header(read):
+    assert values(read("y,t\n" + HEADER + "".join(LINES))) == FRAME.to_dict("list")
+
+
 @pytest.mark.parametrize(
     "first",
     [

@@ -25,6 +25,8 @@ def write_folder(folder):
     data = designs.draw(set(), n_rows=300)[0]
     table = data["X"].assign(y=data["y"], t=np.where(data["treatment"], "x", None), id=range(300))
     table.loc[[5, 250], "y"], table.loc[7, "age"] = np.nan, -99
+    table["band"] = pd.cut(table.index % 7, 3, labels=["low", "mid", "high"])
+    table["ends"] = [f"2020-01-{1 + k % 9:02}" if k > 40 else "9999-12-31" for k in table.index]
     for (town, half), rows in table.groupby(["town", table.index // 150]):
         (folder / f"town={town}").mkdir(parents=True, exist_ok=True)
         rows.drop(columns="town").to_parquet(folder / f"town={town}/{half}.parquet", index=False)
