@@ -25,7 +25,7 @@ _NO_ANSWER = re.compile(
     r"|(system |user )?missing( value| data)?|(valid|legitimate) skip|does not apply"
     r"|inap(plicable)?|iap|niu|dk|unknown|unsure|n/?a"
     r"|weiss (es )?nicht|keine angabe|verweigert|ne sai[st] pas|nsp|sans réponse"
-    r"|no (sabe|contesta|responde)|ns"
+    r"|no (sabe|contesta|responde)"
 )
 # With one of the first codes these are answers, as of a lender or of a tumour.
 _MAYBE_NO_ANSWER = re.compile(r"refus(ed|al)?|declined|(no |non-?)response|skipped")
@@ -66,16 +66,19 @@ class Coding:
         Codes without labels between those with them are the steps of a scale.
         """
         answers = self.answers()
-        known, n_bare = answers.labelled, len(answers.present) - len(answers.labelled)
-        if not known or not n_bare:
+        known, n_others = answers.labelled, len(answers.present) - len(answers.labelled)
+        if not known or not n_others:
             return bool(known)
-        return n_bare < len(known) and all(
+        return n_others < len(known) and all(
             code in self.labels for code in answers.present if known[0] < code < known[-1]
         )
 
     def words(self, bare: bool = False) -> pd.Series:
-        """Each row's label, or its code if that has none, in the order of the codes."""
-        # A bare 1 would be matched with the label "Yes", or "1", of another code.
+        """Each row's label, or its code if that has none, in the order of the codes.
+
+        A ``bare`` label is without the code that leads it, as in "1. Yes".
+        """
+        # An unlabelled 1 would be matched with the label "Yes", or "1", of another code.
         taken = {numeric_value(key(label)) for label in self.labels.values()}
         names = {
             code: self.labels.get(code, "code " * (code in taken) + key(code))
@@ -193,7 +196,7 @@ def _is_no_answer(code: Any, label: str) -> bool:
     first = re.split(r" ?[/,;:(]| - | or ", bare)[0]
     if _MAYBE_NO_ANSWER.fullmatch(first):
         return code not in _FIRST_CODES
-    return bare in MISSING or bool(_NO_ANSWER.fullmatch(first))
+    return bare in MISSING or bare == "ns/nc" or bool(_NO_ANSWER.fullmatch(first))
 
 
 def _listed(entries: list[str]) -> str:

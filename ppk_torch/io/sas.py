@@ -2,7 +2,6 @@
 
 import re
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
@@ -40,16 +39,14 @@ def read_sas(data: bytes, stored: int, options: ReadOptions) -> Table:
     read = partial(readstat.read, reader, data, encoding)
 
     meta = read(metadataonly=True)[1]
-    widths = [max(width, 8) for width in meta.variable_storage_width.values()]
+    width = sum(meta.variable_storage_width.values())
     # A transport file does not count its rows, but neither does it compress them.
-    n_rows = (
-        len(data) // sum(meta.variable_storage_width.values()) if transport else meta.number_rows
-    )
-    check_shape(n_rows or 0, len(widths))
-    check_size((n_rows or 0) * sum(widths), stored)
+    n_rows = len(data) // width if transport else meta.number_rows or 0
+    check_shape(n_rows, meta.number_columns)
+    check_size(n_rows * max(width, 8 * meta.number_columns), stored)
 
-    cells, notes = read()[0], list[str]()
-    coded = []
+    cells = read()[0]
+    notes, coded = list[str](), list[str]()
     for name in cells:
         form = re.sub(r"\d*\.?\d*$", "", meta.original_variable_types.get(name) or "").upper()
         if meta.readstat_variable_types[name] == "string":
@@ -79,7 +76,7 @@ def _check_transport(data: bytes) -> None:
         )
 
 
-def _without_labels(names: list[Any]) -> str:
+def _without_labels(names: list[str]) -> str:
     return (
         f"The labels of {wording.listing(names, 20)} are in a SAS catalog and not in this file, so "
         "the codes were read as numbers. If 1 is yes and 2 is no, an outcome has the wrong sign. "

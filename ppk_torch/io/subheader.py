@@ -57,7 +57,7 @@ def _describes(line: Row, below: list[Row], absent: frozenset[str]) -> bool:
     for j, cell in enumerate(line):
         if is_blank(cell) or key(cell) in absent:
             continue
-        if not isinstance(cell, str) or not re.search(r"[^\W\d]{2}|^\D+$", cell):
+        if not isinstance(cell, str) or not re.search(r"[^\W\d]|^\D+$", cell):
             return False
         cells = [own for row in below for own in filled(row[j : j + 1]) if key(own) not in absent]
         uses = Counter(map(key, cells))

@@ -13,6 +13,7 @@ import ppk_torch
 from ppk_torch import PatchworkKriging, PropensityPatchworkKriging
 from ppk_torch.cli import outputs
 from ppk_torch.errors import InputError
+from ppk_torch.runtime.group import Group
 
 pytestmark = pytest.mark.filterwarnings("ignore:L-BFGS")
 
@@ -180,3 +181,12 @@ def test_under_a_launcher_each_process_predicts_the_file_that_it_is_given(ppk, m
     result = ppk("predict m.ppk own.csv")
     assert (result.status, result.out) == (2, "")
     assert "cannot share standard output" in result.err
+
+
+def test_an_output_that_rank_0_does_not_name_too_is_refused(ppk, monkeypatch):
+    first = {"--effects": None, "--model": "m0.ppk", "--report": None}
+    monkeypatch.setattr(Group, "join", lambda timeout=None: Group())
+    monkeypatch.setattr(Group, "gather", lambda _, own: [first, own])
+    result = ppk("fit trial.csv --outcome y --treatment t --distributed --model m1.ppk")
+    assert result.status == 2
+    assert "--model is m1.ppk here, which would not be written" in result.err
