@@ -1,6 +1,5 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 
 import matplotlib
 
@@ -8,17 +7,21 @@ from ppk_torch.report.blocks import picture
 
 
 def test_two_pictures_at_once_neither_differ_nor_change_the_users_settings():
-    before, both = dict(matplotlib.rcParams), threading.Barrier(2)
+    """Unless they take turns, the second starts during the first and ends after it."""
+    before = dict(matplotlib.rcParams)
+    first_started, second_started = threading.Event(), threading.Event()
 
-    def draw(ax):
-        ax.set_title("A title")
+    def draw_first(ax):
+        first_started.set()
+        second_started.wait(0.5)
 
-    def draw_together(ax):
-        with suppress(threading.BrokenBarrierError):  # the other is waiting for its turn
-            both.wait(0.3)
-        draw(ax)
+    def draw_second(ax):
+        second_started.set()
+        first.result()
 
-    with ThreadPoolExecutor(2) as pool:
-        found = list(pool.map(lambda _: picture(draw_together, "", ""), range(2)))
+    with ThreadPoolExecutor(1) as pool:
+        first = pool.submit(picture, draw_first, "", "")
+        first_started.wait()
+        second = picture(draw_second, "", "")
     assert dict(matplotlib.rcParams) == before
-    assert found == [picture(draw, "", "")] * 2
+    assert first.result() == second
