@@ -63,12 +63,13 @@ def test_a_spreadsheets_export_gives_the_same_effects_and_says_how_it_was_read(p
     assert "Skipped line 1 above the header" in result.err
 
 
-def test_rows_without_outcome_or_treatment_are_left_out_but_get_an_effect(ppk):
+def test_a_row_without_an_outcome_stays_one_without_a_treatment_goes_and_both_get_an_effect(ppk):
     holed = FRAME.assign(y=FRAME.y.mask(FRAME.index == 3), t=FRAME.t.mask(FRAME.index == 0))
     holed.to_csv("trial.csv", index=False, na_rep="NA")
     out = " ".join(ppk(f"{FIT} --effects out.csv --model out.ppk").out.split())
-    assert "118 rows (2 more left out)" in out
-    assert "outcome 'y' is missing or infinite (line 5)" in out
+    assert "119 rows (1 more left out)" in out
+    assert "The outcome is missing in 1 row" in out
+    assert "outcome 'y' is missing or infinite" not in out
     assert "treatment 't' is missing or infinite (line 2)" in out
     assert_allclose(pd.read_csv("out.csv").effect, ppk_torch.load("out.ppk").effect(FRAME))
 

@@ -183,8 +183,9 @@ def test_the_command_gives_the_same_from_a_folder_on_three_ranks_as_on_one(run, 
     assert [status, *(own["ppk fit"][0] for own in run.three)] == [0] * 4
     assert [bool(own["ppk fit"][1]) for own in run.three] == [True, False, False]
     one, three = json.loads(out), json.loads(run.three[0]["ppk fit"][1])
-    assert (three["n_rows"], len(three["left_out"]), three["control"]) == (298, 2, "(blank)")
-    for key in ("left_out", "n_treated", "columns"):
+    assert (three["n_rows"], len(three["left_out"]), three["control"]) == (300, 0, "(blank)")
+    assert sum(arm["n_missing"] for arm in three["missing_outcomes"]) == 2
+    for key in ("left_out", "missing_outcomes", "n_treated", "columns"):
         assert three[key] == one[key]
     assert three["average_effect"]["all"] == pytest.approx(one["average_effect"]["all"])
     assert_same(pd.DataFrame(three["groups"]), pd.DataFrame(one["groups"]))
