@@ -93,7 +93,10 @@ def _cells(number: int, record: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def _typed(cells: list[Any], n_rows: int) -> pd.Series:
     cells = [_valid(cell) if isinstance(cell, str) else cell for cell in cells]
-    return pd.Series(cells + [None] * (n_rows - len(cells)), dtype=object).infer_objects()
+    column = pd.Series(cells + [None] * (n_rows - len(cells)), dtype=object)
+    # With a gap, whole numbers would become floats, and long ids would lose their last digits.
+    whole = pd.api.types.infer_dtype(column) == "integer"
+    return column.astype("Int64") if whole and column.hasnans else column.infer_objects()
 
 
 def _valid(text: str) -> str:

@@ -183,6 +183,12 @@ def test_a_second_data_set_in_a_transport_file_is_not_read_as_rows(read):
         read(content + content[240:])
 
 
+def test_whole_numbers_in_json_lines_keep_their_digits_beside_a_gap(read):
+    ids = [10**17 + 1, None, 10**17 + 2]
+    table = read("\n".join(json.dumps({"id": own, "x": 1}) for own in ids))
+    assert table.cells.id.dropna().tolist() == ids[::2]
+
+
 def test_json_lines_may_have_gaps_inner_objects_and_long_ids(read):
     records = [
         {"id": 2**70 + 1, "user": {"age": 30}, "tags": ["a"], "x": 1.234},
