@@ -4,6 +4,7 @@ import os
 import re
 from collections import deque
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 
 from ppk_torch.data import wording
@@ -90,15 +91,17 @@ def _why_skipped(path: Path, seen: set[str]) -> str | None:
 
 def _refuse_logged_ancestors(folder: Path) -> None:
     """Refuse one partition of a table with a log, and the folder with an Iceberg table's rows."""
-    path = folder.resolve()
-    while "=" in path.name or path.name == "data":
-        _refuse_logged(path := path.parent)
+    path, within = folder.resolve(), True
+    for inner, outer in pairwise([path, *path.parents]):
+        within = within and ("=" in inner.name or inner.name == "data")
+        _refuse_logged(outer, common_names=within)
 
 
-def _refuse_logged(folder: Path) -> None:
+def _refuse_logged(folder: Path, common_names: bool = True) -> None:
+    """Refuse a table with a log. One named like "metadata" counts only with ``common_names``."""
     for kind, (name, entries) in _LOGS.items():
         log = folder / name
-        if not log.is_dir():
+        if (entries and not common_names) or not log.is_dir():
             continue
         if not entries or any(re.fullmatch(entries, entry.name) for entry in log.iterdir()):
             raise InputError(

@@ -72,3 +72,10 @@ def test_a_folder_of_the_users_own_metadata_is_no_log(tmp_path):
     (tmp_path / "metadata").mkdir()
     (tmp_path / "metadata/study.metadata.json").touch()
     assert len(read_table(tmp_path / "data", shards=ALONE).cells) == 1
+
+
+def test_a_partition_is_refused_though_its_name_does_not_show_it(tmp_path):
+    part(tmp_path / "t/americas/brazil/a.parquet", 1)
+    (tmp_path / "t/.hoodie").mkdir()
+    with pytest.raises(InputError, match="Hudi"):
+        read_table(tmp_path / "t/americas/brazil", shards=ALONE)
