@@ -91,6 +91,9 @@ class Coding:
 
     def answers(self, kept: Collection[Any] = ()) -> "Coding":
         """The column without the codes for no answer, unless those or their labels are ``kept``."""
+        # A question has two answers at least, as in 0 for "No answer" and 1 for "Picked up".
+        if len(self.labels) == 2 and set(self.present) == set(self.labels) <= set(_FIRST_CODES):
+            return self
         spared = set(map(key, kept))
         gone = [
             code

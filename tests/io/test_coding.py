@@ -43,6 +43,8 @@ def labelled(read, request, monkeypatch):
         ),
         ({0: "None", 999: "Not applicable"}, [0, 12, 999], [0, 12, NAN]),
         ({0: "No response", 1: "Partial", 2: "Complete"}, [0, 1, 2], [0, 1, 2]),
+        ({0: "No answer", 1: "Picked up"}, [0, 1], [0, 1]),
+        ({1: "Reported", 2: "Not reported"}, [1, 2], [1, 0]),
         ({1: "10 mg", 2: "50 mg"}, [1, 2], [10, 50]),
         ({1: "0", 2: "10", 3: "25.5"}, [1, 2, 3], [0, 10, 25.5]),
     ],
