@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from ppk_torch.data import calendar, dates, wording
 from ppk_torch.data.parsing import Conventions, Kind, Parsed, parse
-from ppk_torch.data.text import Labels, Values, key, labels_at, match
+from ppk_torch.data.text import Labels, Values, key, labels_at, match, stem
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.shards import ALONE
 
@@ -172,8 +172,9 @@ class Category:
         return self.indicators + [f"{self.name}, {summary}" for summary in self.summaries]
 
     def read(self, column: pd.Series) -> Labels:
-        # An earlier model may have two labels with one stem.
-        return Labels(column, ALONE, key)
+        """The labels by their stems, but that an earlier model may know two with one stem."""
+        known = set(map(key, (*self.labels, *self.pooled)))
+        return Labels(column, ALONE, lambda own: key(own) if key(own) in known else stem(own))
 
     def _matches(self, found: Labels) -> list[int]:
         return match(found.keys, [key(label) for label in (*self.labels, *self.pooled)])

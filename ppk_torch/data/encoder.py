@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppk_torch.data import calendar, wording
+from ppk_torch.data import calendar, dates, wording
 from ppk_torch.data.covariates import Category, Quantity, Unused
 from ppk_torch.data.frames import as_frame, find_column
 from ppk_torch.errors import DataWarning, InputError
@@ -179,7 +179,7 @@ class Encoder:
         x = np.zeros((n_rows, len(self.centre)))
         unseen = np.zeros(n_rows, dtype=bool)
         table = {
-            name: columns[name].to_numpy() if name in columns else np.full(n_rows, np.nan)
+            name: _as_array(columns[name]) if name in columns else np.full(n_rows, np.nan)
             for name in self.covariates
         }
         for covariate, span in self.blocks():
@@ -245,3 +245,8 @@ class Encoder:
                 f"{len(self.inputs):,} ({wording.listing(self.covariates)}).{hint}"
             )
         return {name: frame.iloc[:, j].rename(name) for j, name in enumerate(self.covariates)}
+
+
+def _as_array(column: pd.Series) -> np.ndarray:
+    """The cells, with dates in UTC, since pandas cannot give the end of 9999 by a local clock."""
+    return dates.as_datetimes(column) if column.dtype.kind == "M" else column.to_numpy()

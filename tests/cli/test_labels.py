@@ -108,6 +108,17 @@ def test_rows_with_no_end_get_a_note_a_group_and_a_report(ppk):
     assert "in 24 rows, which was read as no end" in Path("r.html").read_text(encoding="utf-8")
 
 
+def test_no_end_may_be_the_last_second_of_9999_in_a_zone_east_of_utc(ppk):
+    last, hours = np.datetime64("9999-12-31T23:59:59", "us"), np.timedelta64(31, "h") * ROWS
+    ends = pd.Series(np.where(ROWS % 5 < 2, last, np.datetime64("2020-01-01") + hours))
+    zoned = ends.dt.tz_localize("UTC").dt.tz_convert("Europe/Paris")
+    FRAME.assign(ends=zoned, open=zoned.take([0] * len(ROWS)).array).to_parquet("d")
+    assert ppk(f"{FIT} --effects out.csv --model m.ppk").status == 0
+    found = pd.read_csv(io.StringIO(ppk("predict m.ppk d").out))
+    assert_allclose(found.effect, pd.read_csv("out.csv").effect)
+    assert_allclose(ppk_torch.load("m.ppk").effect(pd.read_parquet("d")), found.effect)
+
+
 def test_a_saved_models_rows_join_the_file_as_pandas_reads_it(ppk):
     FRAME.assign(t=FRAME.t.mask(ROWS == 3)).to_csv("d", index=False)
     ppk(f"{FIT} --effects out.csv --model m.ppk")

@@ -40,6 +40,13 @@ def test_a_likely_slip_is_kept_apart_and_named(slip):
     assert f"{slip!r} beside" in found.notes[0]
 
 
+def test_a_stray_spelling_of_missing_is_missing_in_new_rows_as_in_the_training_rows():
+    category = learned(["N/A.", *TOWNS]).covariate
+    new = encoded(category, ["N/A.", None])
+    assert (category.n_missing, new.warnings) == (1, ())
+    assert_array_equal(*new.block)
+
+
 def test_labels_that_a_mark_tells_apart_stay_apart():
     labels = ["A", "A+", "A-", "A'", "m2", "m²", "yes", "YES!", "...", "v1.2", "v12"]
     found = learned(labels * 3)
