@@ -6,6 +6,7 @@ from contextlib import suppress
 import pandas as pd
 
 from ppk_torch.data.sharing import examples
+from ppk_torch.data.text import key
 from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.io.coding import Coding
 from ppk_torch.io.table import Table
@@ -37,13 +38,15 @@ def named_arms(
     Checked here so that a wrong column is reported before torch is loaded.
     """
     given = arguments.treated, arguments.control
+    if coding := table.codings.get(str(treatment.name)):
+        coding = Coding(coding.codes[treatment.index], coding.labels)
+        given = _arm_named(coding, treatment, given[0]), _arm_named(coding, treatment, given[1])
     try:
         found = read_treatment(treatment, arguments.treatment_kind, *given, table.shards)[0]
     except InputError:
-        if coding := table.codings.get(str(treatment.name)):
+        if coding and given == (None, None):
             with suppress(InputError):
-                own = Coding(coding.codes[treatment.index], coding.labels)
-                return None, _coded_control(own, treatment, given, notes)
+                return None, _coded_control(coding, treatment, notes)
         raise
     if arguments.propensity_score and len(found.pairs) > 1:
         raise InputError(
@@ -62,16 +65,25 @@ def named_arms(
     return None if given[0] is None else treated, None if given[1] is None else control
 
 
-def _coded_control(
-    coding: Coding, treatment: pd.Series, given: tuple[object, object], notes: list[str]
-) -> object:
+def _arm_named(coding: Coding, treatment: pd.Series, name: str | None) -> object:
+    """The arm that an option names by its code. A label, or anything else, stays as it is.
+
+    The estimator would take 1 for "Yes", even where it is the code of "No".
+    """
+    if name is None or key(name) in map(key, treatment.unique()):
+        return name
+    for code in coding.present:
+        if key(code) == key(name):
+            return treatment[coding.codes == code].iloc[0]
+    return name
+
+
+def _coded_control(coding: Coding, treatment: pd.Series, notes: list[str]) -> object:
     """The control among labels that the estimator cannot place, such as "1. Ja" and "2. Nein"."""
 
     def control_by(column: pd.Series) -> object:
-        return treatment[label_codes(column, read_labels(column, *given)) == 0].iloc[0]
+        return treatment[label_codes(column, read_labels(column, None, None)) == 0].iloc[0]
 
-    if given != (None, None):
-        return control_by(coding.codes)
     with suppress(InputError):
         return control_by(coding.words(bare=True))
     if flags := coding.yes_and_no():

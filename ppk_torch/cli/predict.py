@@ -15,6 +15,7 @@ from ppk_torch.data import wording
 from ppk_torch.data.covariates import Category, Quantity
 from ppk_torch.data.encoder import Encoder
 from ppk_torch.data.frames import find_column, require_column
+from ppk_torch.data.text import key
 from ppk_torch.errors import InputError
 from ppk_torch.io.table import Table
 
@@ -90,11 +91,10 @@ def _as_trained(table: Table, name: str, covariate: Quantity | Category) -> tupl
     """One column. With value labels, it is read in the terms that the training rows were in."""
     coding = table.codings.get(name)
     if coding and isinstance(covariate, Category):
-        knows_labels, knows_codes = (
-            (covariate.places(covariate.read(pd.Series(list(each)))) >= 0).any()
-            for each in (coding.labels.values(), coding.labels)
-        )
-        if knows_codes and not knows_labels:
+        # "Yes" stands for a level 1, but the code 1 need not stand for a level "Yes".
+        by_label = covariate.places(covariate.read(pd.Series(list(coding.labels.values())))) >= 0
+        levels = set(map(key, (*covariate.labels, *covariate.pooled)))
+        if len(levels.intersection(map(key, coding.labels))) > by_label.sum():
             return coding.codes, "its codes, as in the training rows"
     flag = isinstance(covariate, Quantity) and (covariate.low, covariate.high) == (0, 1)
     if coding and flag:

@@ -90,8 +90,8 @@ def missing_treatments(
     """(n,) which rows have no treatment, in a column of which the values ``seen`` are all.
 
     "None" or "-" is an arm if it is one of two, or is named as the ``control``. "None" is one also
-    beside words of which no other means the control. Once a control is named, it is one beside any
-    words but a plain pair, such as yes and no.
+    beside words of which no other means the control. Where only a control is named, it is one
+    beside any words but a plain pair, such as yes and no.
     """
     seen = column if seen is None else seen
     if _is_ticked(seen, control, treated):
@@ -106,7 +106,9 @@ def missing_treatments(
             arms = {"none"} if words and _CONTROL.isdisjoint(others) else set()
         else:
             pair = len(others) == 2 and _CONTROL.union(_TREATED).issuperset(others)
-            arms = {stem(control), *["none"] * (words and ("placebo" in others or not pair))}
+            arms = {stem(control)}
+            if words and treated is None and ("placebo" in others or not pair):
+                arms.add("none")
         unusable |= MISSING_NUMBER - arms
     return np.array([*(name in unusable for name in found.keys), True])[found.codes]
 

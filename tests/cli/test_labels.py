@@ -42,12 +42,16 @@ def study_of(content, *options):
         ({1: "1. Treatment", 2: "2. Control"}, [], "2. Control"),
         ({1: "Insured", 2: "Uninsured"}, [], "Uninsured"),
         ({1: "Ja", 2: "Nein"}, ["--treated", "2"], "Ja"),
+        ({1: "No", 2: "Yes"}, ["--control", "1"], "No"),
+        ({1: "No", 2: "Yes"}, ["--treated", "1"], "Yes"),
+        ({1: "2", 2: "Other"}, ["--control", "2"], "2"),
     ],
 )
 def test_labels_say_which_arm_is_the_control_and_no_answer_is_no_arm(labels, options, control):
     frame = FRAME.assign(t=np.where(ROWS < 5, 9, 1 + ROWS % 2))
     study = study_of(sav(frame, variable_value_labels={"t": {**labels, 9: "Don't know"}}), *options)
-    assert study.options["control"] == control
+    named = study.options["treated"], study.options["control"]
+    assert read_labels(study.treatment[study.complete], *named)[0] == control
     assert_array_equal(study.complete, ROWS >= 5)
     assert f"1 is {labels[1]!r}, 2 is {labels[2]!r}" in " ".join(study.notes)
 
@@ -71,6 +75,13 @@ def test_an_arm_called_none_keeps_its_rows_whichever_is_the_control(control):
     assert study.complete.all()
 
 
+def test_none_is_no_third_arm_where_both_arms_are_named():
+    arms = np.resize(["None", "drug", "placebo"], 60)
+    content = FRAME.assign(t=arms).to_csv(index=False).encode()
+    study = study_of(content, "--treated", "drug", "--control", "placebo")
+    assert_array_equal(study.complete, arms != "None")
+
+
 @pytest.mark.parametrize("write", [sav, dta])
 def test_a_labelled_file_gives_what_its_words_give_and_one_new_code_costs_one_row(ppk, write):
     answers = FRAME.assign(y=1 + FRAME.y % 2)
@@ -92,10 +103,10 @@ def test_a_labelled_file_gives_what_its_words_give_and_one_new_code_costs_one_ro
 
 
 def test_a_model_of_plain_codes_reads_a_labelled_file_in_its_own_terms(ppk):
-    frame = FRAME.assign(owner=ROWS // 2 % 2)
+    frame = FRAME.assign(owner=ROWS // 2 % 2, member=1 + ROWS // 4 % 2)
     frame.to_csv("d", index=False)
-    ppk(f"{FIT} --categorical city --model m.ppk")
-    labels = {**LABELS, "owner": {1: "Yes", 2: "No"}}
+    ppk(f"{FIT} --categorical city,member --model m.ppk")
+    labels = {**LABELS, "owner": {1: "Yes", 2: "No"}, "member": {1: "No", 2: "Yes"}}
     Path("new").write_bytes(sav(frame.assign(owner=2 - frame.owner), variable_value_labels=labels))
     found = pd.read_csv(io.StringIO(ppk("predict m.ppk new").out))
     assert_allclose(found.effect, ppk_torch.load("m.ppk").effect(frame))
