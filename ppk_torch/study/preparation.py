@@ -113,7 +113,7 @@ def prepare(
     notes = (*separated, *_tell(learned, [*sample.notes, *slips, *assumed]))
     for message in separated:
         warn(message, OverlapWarning)
-    labels = None if index.equals(pd.RangeIndex(n_rows)) else index
+    labels = None if index.equals(pd.RangeIndex(n_rows)) and index.name is None else index
     sample = replace(sample, notes=notes, modifiers=modifiers, index=labels)
     return with_cluster_levels(sample) if derived_columns else sample
 
