@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ppk_torch.estimator import PropensityPatchworkKriging as PropensityPatchworkKriging
     from ppk_torch.estimator import load as load
+    from ppk_torch.gp.leave_one_out import PatchworkLeaveOneOut as PatchworkLeaveOneOut
     from ppk_torch.gp.likelihood import PatchworkLikelihood as PatchworkLikelihood
     from ppk_torch.gp.model import PatchworkGP as PatchworkGP
     from ppk_torch.gp.patchwork_kernel import PatchworkKernel as PatchworkKernel
@@ -25,6 +26,7 @@ _HOMES = {
     "PatchworkGP": "gp.model",
     "PatchworkKernel": "gp.patchwork_kernel",
     "PatchworkKriging": "regressor",
+    "PatchworkLeaveOneOut": "gp.leave_one_out",
     "PatchworkLikelihood": "gp.likelihood",
     "PatchworkLinearOperator": "solver.patchwork_operator",
     "PropensityPatchworkKriging": "estimator",

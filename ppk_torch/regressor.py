@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ppk_torch.data.conventions import check_matrix, check_target
 from ppk_torch.data.encoder import Design
-from ppk_torch.fitted.regression import RegressionFit
+from ppk_torch.fitted.regression import RegressionFit, regression_model
 from ppk_torch.fitting.options import RegressionOptions
 from ppk_torch.fitting.regression.steps import fit_regression
 from ppk_torch.gp.model import PatchworkGP
@@ -132,7 +132,7 @@ class PatchworkKriging(RegressorMixin, BaseEstimator):
 
     @property
     def model_(self) -> PatchworkGP:
-        return self._fitted().model
+        return regression_model(self._fitted())
 
     @property
     def kernel_(self) -> "Kernel":

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,31 @@ from ppk_torch.fitted.queries import inputs_at, predictor, to_numpy
 from ppk_torch.gp.columns import with_columns
 from ppk_torch.gp.features import Features, trends_of
 from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.gp.placement import Placement
+from ppk_torch.regions.assignment import Regions
 from ppk_torch.regions.tree import cuts_between
+from ppk_torch.runtime.autograd import is_transformed
 from ppk_torch.runtime.memo import remembered
+from ppk_torch.treatments.scores.models import ClassifierScore
+
+
+def _copy_of_model(fit: Fit) -> PatchworkGP:
+    model, regions = copy.deepcopy(fit.model), fit.input_map.regions
+    # A classifier's held-out scores place the training rows, which rounded inputs no longer show.
+    if not isinstance(regions.score, ClassifierScore):
+        model.covar_module.placement = Placement(partial(_region, regions, fit.sample.x.shape[1]))
+    return model
+
+
+def _region(regions: Regions, width: int, covariates: Tensor) -> Tensor:
+    return covariates.new_tensor(regions.of(to_numpy(covariates)[:, :width]))
 
 
 @remembered
 def heaviest_model(fit: Fit) -> PatchworkGP:
     """A copy of the model with the trend of the mixture's heaviest component."""
     require_one_process(fit, "model_")
-    model, scales = copy.deepcopy(fit.model), fit.mixture.scales[fit.mixture.weights.argmax()]
+    model, scales = _copy_of_model(fit), fit.mixture.scales[fit.mixture.weights.argmax()]
     if fit.preset == "default":
         for block in Features(trends_of(model)).blocks:
             block.scale.mul_(scales[block.columns])
@@ -32,7 +49,7 @@ def heaviest_model(fit: Fit) -> PatchworkGP:
 def mixed_model(fit: Fit) -> PatchworkGP:
     """A copy of the model that answers with every component of the mixture."""
     require_one_process(fit, "posterior_")
-    model = copy.deepcopy(fit.model)
+    model = _copy_of_model(fit)
     model._mixture = fit.mixture
     return model
 
@@ -48,7 +65,9 @@ def model_inputs(fit: Fit, x: np.ndarray, t: np.ndarray | None, source: Tensor |
 
 def flatten_batch(X: Any) -> tuple[Any, Tensor | None]:
     """``X`` as one table, and as the tensor with batch dimensions that it came as, if it did."""
-    return (X.flatten(0, -2), X) if isinstance(X, Tensor) and X.ndim > 1 else (X, None)
+    if not isinstance(X, Tensor) or X.ndim < 2:
+        return X, None
+    return to_numpy(X.flatten(0, -2)) if is_transformed() else X.flatten(0, -2), X
 
 
 @remembered

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
-from linear_operator.operators import PsdSumLinearOperator, RootLinearOperator
+from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
 from ppk_torch.families.link import Linearised, Link, merged
@@ -96,7 +96,7 @@ class Predictor:
         covariance = distribution_of(self.posterior, rows, inputs).lazy_covariance_matrix
         if self.link.additive_error or self.link.tilt_error:
             root = tangent.by_scale.to(inputs).view(*inputs.shape[:-1], 2)
-            covariance = PsdSumLinearOperator(covariance, RootLinearOperator(root))
+            covariance = covariance + RootLinearOperator(root)
         return ExactNormal(tangent.value.to(inputs).view(inputs.shape[:-1]), covariance)
 
     def joint_effects(self, inputs: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,7 @@ from ppk_torch.fitted.differentiable import tracked_inputs
 from ppk_torch.fitted.fit import Fit, Mix
 from ppk_torch.fitted.predictor import Predictor
 from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.runtime.autograd import to_numpy as to_numpy
 from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.shards import ALONE
@@ -45,10 +46,6 @@ def predictor(fit: Fit) -> Predictor:
 def to_tensor(fit: Fit, values: np.ndarray) -> Tensor:
     """The values as a tensor in the model's precision, and on its device."""
     return fit.model.train_targets.new_tensor(np.ascontiguousarray(values))
-
-
-def to_numpy(values: Tensor) -> np.ndarray:
-    return values.detach().to("cpu", torch.float64).numpy()
 
 
 def inputs_at(fit: Fit, x: np.ndarray, t: Any, source: Tensor | None = None) -> Tensor:

@@ -12,7 +12,9 @@ from ppk_torch.fitted.cuts import column_cuts, cut_table
 from ppk_torch.fitted.fit import Moments
 from ppk_torch.fitted.queries import condition, to_numpy
 from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.gp.placement import Placement
 from ppk_torch.regions.assignment import untied
+from ppk_torch.regions.scores import RegionNumber
 from ppk_torch.regions.tree import Tree
 from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.resources import Resources
@@ -72,6 +74,15 @@ class RegressionFit:
         """The means and standard deviations of new outcomes."""
         mean, variance = self.moments(x, unseen)
         return mean, np.sqrt(variance + self.noise_variance)
+
+
+@remembered
+def regression_model(fit: RegressionFit) -> PatchworkGP:
+    """A copy of the model for a user, whose changes to it leave the fit as it is."""
+    model, width = copy.deepcopy(fit.model), fit.sample.x.shape[1]
+    score = RegionNumber(fit.tree.axes, fit.tree.cuts, np.zeros(width), np.ones(width))
+    model.covar_module.placement = Placement(score)
+    return model
 
 
 @remembered

@@ -6,7 +6,8 @@ Any other kernel is taken undivided, through its `forward`, or refused if that c
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
@@ -14,8 +15,9 @@ from torch import Tensor
 
 from ppk_torch.errors import InputError
 from ppk_torch.gp.columns import InputColumns
-from ppk_torch.gp.evaluation import General, dense, evaluator
+from ppk_torch.gp.evaluation import General, TwoTasks, dense, evaluator
 from ppk_torch.gp.replicas import holds, replicate
+from ppk_torch.runtime.warning import warn_ignored
 from ppk_torch.solver.components import Component
 
 
@@ -23,7 +25,7 @@ class Load(NamedTuple):
     """What multiplies some components in a row. None is zero in every row."""
 
     of: Callable[[InputColumns], Tensor | None]
-    role: Literal["effect", "further effect", "cluster"] = "effect"
+    role: Literal["effect", "further effect", "cluster", "two tasks"] = "effect"
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,13 @@ class View:
         return [replace(part, load=len(self.loads)) for part in components]
 
 
+def used_settings(kernel: Kernel, given: dict[str, Any]) -> dict[str, Any]:
+    """Those of GPyTorch's settings that matter to a kernel which is made of others."""
+    ignored = given.keys() - {"active_dims", "batch_shape"}
+    warn_ignored(f"A {type(kernel).__name__}", sorted(ignored), "Give it to the kernel inside.")
+    return {name: value for name, value in given.items() if name not in ignored}
+
+
 def components_of(kernel: Kernel, view: View) -> list[Component]:
     """The components of a call of ``kernel``, which picks its active_dims."""
     return _of_forward(kernel, view.active(kernel))
@@ -104,7 +113,7 @@ def _acts_as(kernel: Kernel, kind: type[Kernel]) -> bool:
 
 
 def through_forward(kernel: Kernel, view: View) -> list[Component]:
-    """The kernel's ``forward`` as one regional process, or as an effect and a baseline."""
+    """The kernel's ``forward`` as one regional process, an effect and a baseline, or two tasks."""
     if holds(kernel, "trend"):
         raise InputError(
             f"The {type(kernel).__name__} changes a TrendKernel by more than a sum or one scale, "
@@ -117,28 +126,38 @@ def through_forward(kernel: Kernel, view: View) -> list[Component]:
     if not view.sees_treatment:
         return [Component(*evaluator(kernel, view.like), view.columns)]
     columns, one = view.without_treatment(kernel).columns, view.like.new_ones(())
-    _require_linear_effect(kernel, view)
+    if not _has_linear_effect(kernel, view):
+        weights = view.like.shape[-1], view.like.shape[-1] + 1
+        load = Load(partial(_yes_or_no, type(kernel).__name__), "two tasks")
+        return view.under([Component(TwoTasks(kernel), one, (*columns, *weights))], load)
     effect = Component(General(kernel, arms=((1.0, 1.0), (0.0, -1.0))), one, columns)
     baseline = Component(General(kernel, arms=((0.0, 1.0),)), one, columns)
     return [*view.effect([effect], lambda w: w), baseline]
 
 
+def _yes_or_no(name: str, rows: InputColumns) -> Tensor:
+    """1 in every row, once it is sure that each is of one of two tasks."""
+    assert rows.w is not None
+    if not ((rows.w == 0) | (rows.w == 1)).all():
+        raise InputError(
+            f"The {name} is given the treatment w, but is not of the form w w′ k_θ + k_f, so it "
+            "has an effect only if w is 0 or 1. Pass such a treatment, put the kernel inside a "
+            "TreatmentEffectKernel, or give it active_dims that leave the last column out."
+        )
+    return torch.ones_like(rows.w)
+
+
 @torch.no_grad()
-def _require_linear_effect(kernel: Kernel, view: View) -> None:
+def _has_linear_effect(kernel: Kernel, view: View) -> bool:
     """Try k = w w′ (k₁ − k₀) + k₀ on a few rows, where k₀ and k₁ have w fixed at 0 and at 1."""
     like = view.like
     regional = replicate(kernel, regions=torch.arange(view.n_regions, device=like.device))
     steps = torch.arange(4 * len(view.columns), device=like.device).to(like)
     rows = (1.7 * steps).sin().view(4, -1).expand(view.n_regions, -1, -1)
-    x, w = rows[..., :-1], rows[..., -1:]
+    x, w = rows[..., :-1], like.new_tensor([[0.0], [1.0], [0.3], [0.8]]).expand_as(rows[..., -1:])
     untreated, treated, found = (
         dense(regional, inputs, inputs)
         for inputs in (torch.cat([x, value], -1) for value in (0 * w, 0 * w + 1, w))
     )
     gap = found - untreated - w * w.mT * (treated - untreated)
-    if gap.abs().max() > torch.finfo(like.dtype).eps ** 0.4 * found.abs().max():
-        raise InputError(
-            f"The {type(kernel).__name__} is given the treatment w, but is not of the form "
-            "w w′ k_θ + k_f, so it defines no effect. Put it inside the TreatmentEffectKernel, "
-            "or give it active_dims that leave the last column out."
-        )
+    return bool(gap.abs().max() <= torch.finfo(like.dtype).eps ** 0.4 * found.abs().max())

@@ -2,19 +2,23 @@
 
 import functools
 import threading
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import torch
+from gpytorch import settings
 from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor
 
+from ppk_torch.errors import InputError
 from ppk_torch.gp.replicas import replicate
 from ppk_torch.gp.sheared_kernel import ShearedKernel
 from ppk_torch.solver.correlations import Correlation, Points, Stationary, Summed, Transformed
 
 # GPyTorch flips process-wide switches while it evaluates a kernel.
 _GPYTORCH = threading.RLock()
+_READY = (AdditiveKernel, MaternKernel, RBFKernel, ScaleKernel, ShearedKernel)
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,17 @@ class General:
         return functools.reduce(torch.add, parts)
 
 
+@dataclass(frozen=True)
+class TwoTasks(General):
+    """A kernel on (x, t) for t of 0 and 1. A point is x, then a and b in a f(x, 0) + b f(x, 1)."""
+
+    def _between(self, left: Tensor, right: Tensor) -> Tensor:
+        both = (torch.cat([_with(x[..., :-2], t) for t in (0, 1)], -2) for x in (left, right))
+        one, other = (x[..., -2:].mT.flatten(-2) for x in (left, right))
+        matrix = dense(self.kernel, *both) * one[..., :, None] * other[..., None, :]
+        return matrix.unflatten(-1, (2, -1)).sum(-2).unflatten(-2, (2, -1)).sum(-3)
+
+
 def _with(x: Tensor, w: float) -> Tensor:
     return torch.nn.functional.pad(x, (0, 1), value=w)
 
@@ -50,8 +65,30 @@ def dense(kernel: Kernel, left: Tensor, right: Tensor) -> Tensor:
     # Added lazily to a linear kernel, a matrix is factorised for nothing, and may be singular.
     if type(kernel) is AdditiveKernel and kernel.active_dims is None:
         return functools.reduce(torch.add, (dense(part, left, right) for part in kernel.kernels))
-    with _GPYTORCH:
-        return to_dense(kernel(left, right))
+    before = list(kernel.buffers())
+    # Outside of trace mode, GPyTorch's own RBF and Matérn kernels have wrong second derivatives.
+    with _GPYTORCH, settings.trace_mode(torch.is_grad_enabled()):
+        matrix = to_dense(kernel(left, right))
+    if list(map(id, before)) != list(map(id, kernel.buffers())):
+        raise InputError(
+            f"The {type(kernel).__name__} changes itself to suit the rows of each call, so the "
+            "regions would not have one kernel. Give it fixed settings, such as grid_bounds."
+        )
+    return matrix
+
+
+@torch.no_grad()
+def set_up(kernel: Kernel, rows: Tensor) -> None:
+    """Give a kernel the first call in which it may set itself up, before it has any replicas."""
+    kernels = [part for part in kernel.modules() if isinstance(part, Kernel)]
+    if all(type(part) in _READY or hasattr(part, "list_components") for part in kernels):
+        return
+    modes = {module: module.training for module in kernel.modules()}
+    # What cannot take such rows is refused by name when it is used.
+    with _GPYTORCH, suppress(RuntimeError, IndexError, ValueError):
+        to_dense(kernel.eval()(rows))
+    for module, training in modes.items():
+        module.training = training
 
 
 def evaluator(kernel: Kernel, like: Tensor) -> tuple[Correlation, Tensor]:

@@ -14,7 +14,9 @@ from torch import Tensor, nn
 from ppk_torch.errors import InputError
 from ppk_torch.gp.columns import InputColumns
 from ppk_torch.gp.distribution import ExactNormal
+from ppk_torch.gp.replicas import holds
 from ppk_torch.regions.partition import Partition
+from ppk_torch.runtime.warning import warn_ignored
 
 # A far-out covariate would otherwise give its row a weight without bound.
 NOISE_INPUT_LIMIT = 2.5
@@ -54,7 +56,7 @@ class PatchworkLikelihood(_GaussianLikelihoodBase):
     @property
     def noise(self) -> Tensor:
         """Each region's noise variance σ², (K,)."""
-        return self.noise_covar.noise[:, 0]
+        return self.noise_covar.noise[..., 0]
 
     @noise.setter
     def noise(self, value: Tensor | float) -> None:
@@ -65,7 +67,11 @@ class PatchworkLikelihood(_GaussianLikelihoodBase):
     def noise_at(self, inputs: Tensor) -> Tensor:
         """Each row's noise variance, (..., n)."""
         rows = InputColumns.of(inputs, self.cuts, self.n_covariates)
-        noise = self.noise[rows.region]
+        if self.noise.ndim == 1:
+            noise = self.noise[rows.region]
+        else:  # a row for each draw of the hyperparameters
+            draws = torch.arange(len(self.noise), device=inputs.device)
+            noise = self.noise[draws[:, None], rows.region]
         if self.noise_slope is not None:
             limit = NOISE_INPUT_LIMIT
             exponent = rows.covariates.clamp(-limit, limit) @ self.noise_slope[:-1]
@@ -74,7 +80,35 @@ class PatchworkLikelihood(_GaussianLikelihoodBase):
             noise = noise * exponent.exp()
         return noise if rows.multiplicity is None else noise / rows.multiplicity
 
-    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
+    def inputs_of(self, distribution: MultivariateNormal, given: Any = None) -> Tensor | None:
+        """The distribution's rows: the ``given`` ones, or those that its covariance still holds.
+
+        A model's own inputs are not the kernel's if its ``forward`` builds those.
+        """
+        given = given[0] if isinstance(given, list | tuple) else given
+        covariance = distribution.lazy_covariance_matrix
+        held, kernel = getattr(covariance, "x1", None), getattr(covariance, "kernel", None)
+        if given is None or held is None:
+            return held if given is None else given
+        if kernel is not None and not holds(kernel, "patchwork"):
+            return given
+        one, other = (rows[..., : self.n_covariates + 1] for rows in (given, held))
+        return given if one.shape == other.shape and torch.equal(one, other) else held
+
+    def get_fantasy_likelihood(self, **kwargs: Any) -> "PatchworkLikelihood":
+        if kwargs.get("noise") is not None:
+            raise InputError(
+                "noise is given for the new rows, but a PatchworkLikelihood has only its regions' "
+                "noise. Leave it out, or use a FixedNoiseGaussianLikelihood."
+            )
+        return super().get_fantasy_likelihood()
+
+    def _shaped_noise_covar(
+        self, base_shape: torch.Size, *params: Any, noise: Tensor | None = None, **kwargs: Any
+    ) -> Any:
+        warn_ignored("A PatchworkLikelihood", kwargs)
+        if noise is not None:
+            return DiagLinearOperator(noise.expand(torch.broadcast_shapes(noise.shape, base_shape)))
         inputs = params[0] if params else None
         if isinstance(inputs, list | tuple):
             inputs = inputs[0]
@@ -90,15 +124,13 @@ class PatchworkLikelihood(_GaussianLikelihoodBase):
     def marginal(
         self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any
     ) -> ExactNormal:
-        noisy = super().marginal(function_dist, *_inputs_of(function_dist, params), **kwargs)
+        noisy = super().marginal(
+            function_dist, self.inputs_of(function_dist, *params[:1]), **kwargs
+        )
         return ExactNormal(noisy.mean, noisy.lazy_covariance_matrix)
 
     def expected_log_prob(
         self, target: Tensor, input: MultivariateNormal, *params: Any, **kwargs: Any
     ) -> Tensor:
-        return super().expected_log_prob(target, input, *_inputs_of(input, params), **kwargs)
-
-
-def _inputs_of(distribution: MultivariateNormal, params: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The caller's inputs, or else those that a lazy covariance still holds."""
-    return params or (getattr(distribution.lazy_covariance_matrix, "x1", None),)
+        inputs = self.inputs_of(input, *params[:1])
+        return super().expected_log_prob(target, input, inputs, **kwargs)

@@ -8,7 +8,7 @@ patchwork kernel would find it among its descendants, and become a batch of K ma
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TypeVar
 
 import torch
@@ -62,30 +62,41 @@ def per_region(kernel: Kernel, n_regions: int) -> Kernel:
         and not any(isinstance(part, Kernel) for part in child.modules())
     }
     kernel = copy.deepcopy(kernel, networks)
-    _expand(kernel, n_regions)
+    regional: dict[Tensor, nn.Parameter] = {}
+    _expand(kernel, n_regions, regional)
+    for name, parameter in kernel.named_parameters():
+        if parameter in regional:
+            raise InputError(
+                f"The parameter {name} is shared by all regions, but is tied to one that each "
+                "region has for itself. Untie them, or pass shared=True."
+            )
     return kernel
 
 
-def _expand(module: nn.Module, n_regions: int) -> None:
+def _expand(module: nn.Module, n_regions: int, regional: dict[Tensor, nn.Parameter]) -> None:
+    """Give the module ``regional`` parameters, of which there is one for all that were tied."""
     shared = getattr(module, "shared_by_regions", ())
     if isinstance(module, ScaleKernel) and holds(module, "trend"):
         shared = ("raw_outputscale",)
     if isinstance(module, Kernel) and not is_regional(module):
         # A ScaleKernel takes its batch from the kernel inside it, which is not yet stripped of it.
-        own, batched = dict(module.named_parameters(recurse=False)), bool(module.batch_shape)
+        own = dict(module.named_parameters(recurse=False, remove_duplicate=False))
+        batched = bool(module.batch_shape)
         for name in () if batched else own.keys() - shared:
             repeated = own[name].detach().expand(n_regions, *own[name].shape).clone()
-            setattr(module, name, nn.Parameter(repeated, own[name].requires_grad))
+            regional.setdefault(own[name], nn.Parameter(repeated, own[name].requires_grad))
+            setattr(module, name, regional[own[name]])
         module.batch_shape, module.regional = torch.Size(), own.keys().isdisjoint(shared)
     for name, child in module.named_children():
         if name not in shared:
-            _expand(child, n_regions)
+            _expand(child, n_regions, regional)
 
 
 def replicate(
     module: Module,
     change: Callable[[Tensor], Tensor] = lambda value: value,
     regions: Tensor | None = None,
+    unchanged: Collection[str] = (),
 ) -> Module:
     """A view of ``module`` on changed tensors, and on some of its regions. Gradients flow."""
     replica = object.__new__(type(module))
@@ -102,12 +113,12 @@ def replicate(
         for name, value in module._buffers.items()
     }
     replica.__dict__["_modules"] = {
-        name: child if child is None else replicate(child, change, regions)
+        name: child if child is None or name in unchanged else replicate(child, change, regions)
         for name, child in module._modules.items()
     }
     return replica
 
 
-def snapshot(module: Module) -> Module:
-    """A constant copy, which later training cannot change."""
-    return replicate(module, lambda value: value.detach().clone())
+def snapshot(module: Module, unchanged: Collection[str] = ()) -> Module:
+    """A constant copy, which later training cannot change, but for the ``unchanged`` children."""
+    return replicate(module, lambda value: value.detach().clone(), unchanged=unchanged)

@@ -8,7 +8,7 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
-from ppk_torch.gp.composition import View, components_of, through_forward
+from ppk_torch.gp.composition import View, components_of, through_forward, used_settings
 from ppk_torch.solver.components import Component
 
 
@@ -26,7 +26,7 @@ class TreatmentEffectKernel(Kernel):
     patchwork_role = "treatment"
 
     def __init__(self, effect_kernel: Kernel, baseline_kernel: Kernel, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+        super().__init__(**used_settings(self, kwargs))
         self.effect_kernel = effect_kernel
         self.baseline_kernel = baseline_kernel
 

@@ -9,8 +9,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ppk_torch.errors import InputError
-from ppk_torch.gp.composition import View
-from ppk_torch.gp.evaluation import evaluator
+from ppk_torch.gp.composition import View, used_settings
+from ppk_torch.gp.evaluation import evaluator, set_up
 from ppk_torch.gp.replicas import replicate
 from ppk_torch.solver.cholesky import add_to_diagonal, cholesky, whiten
 from ppk_torch.solver.components import Component, Trend
@@ -72,7 +72,7 @@ class TrendKernel(Kernel):
         basis_groups: Tensor | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(**kwargs)
+        super().__init__(**used_settings(self, kwargs))
         if base_kernel.batch_shape or inducing_points.ndim != 2:
             raise InputError(
                 "A trend is shared by all regions, so its base kernel takes no batch_shape and "
@@ -80,6 +80,7 @@ class TrendKernel(Kernel):
                 f"{tuple(inducing_points.shape)}."
             )
         self.base_kernel = base_kernel
+        set_up(base_kernel, inducing_points.to(next(base_kernel.parameters(), inducing_points)))
         self.basis: BasisWeights | None = None
         if basis is not None:
             if basis_groups is None:

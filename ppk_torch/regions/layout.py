@@ -9,7 +9,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Batch:
-    """The rows of k regions, padded to M. Padding repeats a real row, and is masked out."""
+    """The rows of k regions, padded to M. Padding repeats the region's rows, and is masked out."""
 
     regions: Tensor  # (k,)
     rows: Tensor  # (k, M)
@@ -26,9 +26,22 @@ class Batch:
         self.add_to(out, values)
         return out
 
+    def block_diagonal(self, blocks: Tensor, n_rows: int) -> Tensor:
+        """The matrix of the regions' ``blocks``, (k, M, M) → (n, n), with its rows in order."""
+        places = self.rows[:, :, None] * n_rows + self.rows[:, None]
+        real = blocks * (self.mask[:, :, None] & self.mask[:, None])
+        out = blocks.new_zeros(n_rows**2).index_add_(0, places.flatten(), real.flatten())
+        return out.view(n_rows, n_rows)
+
     def add_to(self, out: Tensor, values: Tensor) -> None:
         mask = self.mask.reshape(*self.mask.shape, *[1] * (values.ndim - 2))
         out.index_add_(0, self.rows.flatten(), (values * mask).flatten(0, 1))
+
+    def among(self, kept: Tensor, n_rows: int) -> "Batch":
+        """The batch of the distinct ``kept`` rows, numbered anew. All others become padding."""
+        numbers = torch.arange(len(kept), device=kept.device)
+        rows = kept.new_full((n_rows,), -1).index_copy(0, kept, numbers)[self.rows]
+        return Batch(self.regions, rows.clamp_min(0), self.mask & (rows >= 0))
 
     def tiles(self, width: int) -> list["Batch"]:
         """The batch cut along M into pieces of at most ``width``."""
@@ -55,5 +68,10 @@ class Layout:
         device = self._order.device
         index = torch.tensor(list(chosen), dtype=torch.long, device=device)
         slots = torch.arange(max(self.sizes[k] for k in chosen), device=device)
-        places = (self._starts[index, None] + slots).clamp_max(len(self._order) - 1)
-        return Batch(index, self._order[places], slots < self._sizes[index, None])
+        sizes = self._sizes[index, None]
+        places = self._starts[index, None] + slots % sizes.clamp_min(1)
+        return Batch(index, self._order[places.clamp_max(len(self._order) - 1)], slots < sizes)
+
+    def occupied(self) -> Batch:
+        """The batch of the regions that hold a row."""
+        return self.batch([k for k, size in enumerate(self.sizes) if size] or [0])

@@ -1,7 +1,8 @@
 """The cuts, the pseudo-inputs and the input tensor that the GPyTorch parts work on."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,13 +12,14 @@ from ppk_torch.errors import InputError
 from ppk_torch.regions.assignment import untied
 from ppk_torch.regions.cuts import check_count, choose_sizes, equal_count_cuts
 from ppk_torch.regions.pseudo_inputs import Boundaries, adjusted_points, bisected_points, own_cuts
+from ppk_torch.regions.scores import Logit, RegionNumber, TensorScore
 from ppk_torch.regions.seams import place_seams
 from ppk_torch.regions.tree import Tree
+from ppk_torch.runtime.autograd import to_numpy
 from ppk_torch.runtime.routes import Route
 from ppk_torch.runtime.shards import ALONE, Shards
-from ppk_torch.treatments.scores.models import LogisticScore, fit_logistic
-
-TensorScore = Callable[[Tensor], Tensor]
+from ppk_torch.runtime.warning import warn_ignored
+from ppk_torch.treatments.scores.models import fit_logistic
 
 
 @dataclass(frozen=True)
@@ -67,17 +69,21 @@ class Partition:
         """
         rows, continuous = _read(x, discrete)
         regions, points = choose_sizes(len(x), n_regions, n_boundary_points)
+        model = None
         if score is None:
-            score = _LogisticLogit(fit_logistic(rows, _binary(treatment, len(x))))
+            model = fit_logistic(rows, _binary(treatment, len(x)))
+            score = Logit(np.array(model.intercept), model.coefficients)
+        elif treatment is not None:
+            warn_ignored("With a score of your own, Partition.fit", ["treatment"])
 
         def score_rows(values: np.ndarray) -> np.ndarray:
-            return _to_numpy(score(x.new_tensor(values))).reshape(len(values))
+            return to_numpy(score(x.new_tensor(values))).reshape(len(values))
 
         scores = score_rows(rows)
         cuts = equal_count_cuts(scores, regions, ALONE)
         boundaries = Boundaries(rows, scores, cuts, continuous, ALONE)
-        if isinstance(score, _LogisticLogit):
-            pseudo_inputs = adjusted_points(boundaries, score.model, points)
+        if model is not None:
+            pseudo_inputs = adjusted_points(boundaries, model, points)
         else:
             pseudo_inputs = bisected_points(boundaries, score_rows, points)
         return cls(x.new_tensor(cuts), x.new_tensor(pseudo_inputs), score)
@@ -90,8 +96,13 @@ class Partition:
         n_boundary_points: int | str = "auto",
         *,
         discrete: Sequence[int] | None = None,
+        columns: Sequence[int] | None = None,
+        metric: Tensor | Sequence[float] | None = None,
     ) -> "Partition":
         """Cut ``x`` (N, p) into boxes of equal count, each time across the widest column.
+
+        Only the ``columns`` are cut, by default all. Each one's width counts times its ``metric``,
+        (p,), such as 1 / the kernel's length scales.
 
         Each side of a box gets about ``n_boundary_points``, and each neighbour there at least
         one. Copies of a row stay together. ``discrete`` is as for :meth:`fit`.
@@ -99,21 +110,31 @@ class Partition:
         rows, continuous = _read(x, discrete)
         regions, _ = choose_sizes(len(x), n_regions, n_boundary_points)
         points = check_count("n_boundary_points", n_boundary_points, 0)
-        spread = np.where(rows.std(0) > 0, rows.std(0), 1)
-        keys_of = _ColumnKeys(rows.mean(0), spread)
+        centre, spread = rows.mean(0), np.where(rows.std(0) > 0, rows.std(0), 1)
+        weights = spread * _weights(x.shape[1], columns, metric)
+
+        def keys_of(values: np.ndarray) -> np.ndarray:
+            return untied((values - centre) / spread)
+
         rows, counts = np.unique(rows, axis=0, return_counts=True)
-        tree = Tree.grow(keys_of(rows), min(regions, len(rows)), spread, counts, shards=ALONE)
+        tree = Tree.grow(keys_of(rows), min(regions, len(rows)), weights, counts, shards=ALONE)
         seams = place_seams(tree, rows, keys_of, continuous, points, shards=ALONE)
         return cls(
             x.new_tensor(np.arange(len(tree.cuts)) + 0.5),
             x.new_tensor(seams.points[:, None]),
-            _RegionNumber(tree, keys_of),
+            RegionNumber(tree.axes, tree.cuts, centre, spread),
             torch.as_tensor(seams.sides, device=x.device),
         )
 
     @property
     def n_regions(self) -> int:
         return len(self.cuts) + 1
+
+    def to(self, *args: Any, **kwargs: Any) -> "Partition":
+        """The partition on another device or in another dtype. It takes what ``Tensor.to`` does."""
+        cuts, points = (part.to(*args, **kwargs) for part in (self.cuts, self.pseudo_inputs))
+        sides = None if self.sides is None else self.sides.to(cuts.device)
+        return replace(self, cuts=cuts, pseudo_inputs=points, sides=sides)
 
     def inputs(self, x: Tensor, treatment: Tensor | None = None) -> Tensor:
         """(n, p + 2): the covariates, the score, then ``treatment``. Without it, (n, p + 1).
@@ -131,31 +152,23 @@ class Partition:
         return torch.cat([x, *(column.to(x).reshape(*x.shape[:-1], 1) for column in columns)], -1)
 
 
-@dataclass(frozen=True)
-class _LogisticLogit:
-    model: LogisticScore
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.model.intercept + (x * x.new_tensor(self.model.coefficients)).sum(-1)
-
-
-@dataclass(frozen=True)
-class _ColumnKeys:
-    centre: np.ndarray
-    spread: np.ndarray
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return untied((x - self.centre) / self.spread)
-
-
-@dataclass(frozen=True)
-class _RegionNumber:
-    tree: Tree
-    keys_of: _ColumnKeys
-
-    def __call__(self, x: Tensor) -> Tensor:
-        regions = self.tree.of(self.keys_of(_to_numpy(x).reshape(-1, x.shape[-1])))
-        return x.new_tensor(regions).reshape(x.shape[:-1])
+def _weights(
+    width: int, columns: Sequence[int] | None, metric: Tensor | Sequence[float] | None
+) -> np.ndarray:
+    """(p,): what each column's width counts for, and 0 where it is not to be cut."""
+    weights = np.ones(width) if metric is None else to_numpy(torch.as_tensor(metric)).ravel()
+    chosen = list(range(width) if columns is None else map(int, columns))
+    if not chosen or not all(-width <= j < width for j in chosen):
+        raise InputError(
+            f"columns is {chosen}, but x has {width}. Give some from 0 to {width - 1}."
+        )
+    valid = len(weights) == width and (np.isfinite(weights) & (weights >= 0)).all()
+    if not (valid and weights[chosen].any()):
+        raise InputError(
+            f"metric is {weights.tolist()}, but needs a finite weight from 0 for each of the "
+            f"{width} columns of x, and one above 0 among those to be cut."
+        )
+    return weights * np.isin(range(width), np.mod(chosen, width))
 
 
 def _read(x: Tensor, discrete: Sequence[int] | None) -> tuple[np.ndarray, np.ndarray]:
@@ -167,7 +180,7 @@ def _read(x: Tensor, discrete: Sequence[int] | None) -> tuple[np.ndarray, np.nda
             f"x has shape {tuple(x.shape)} and dtype {x.dtype}, but must be a matrix of "
             "finite floats with one row for each unit."
         )
-    rows = _to_numpy(x)
+    rows = to_numpy(x)
     if discrete is None:
         discrete = [j for j, column in enumerate(rows.T) if len(np.unique(column)) <= 2]
     return rows, ~np.isin(range(x.shape[1]), discrete)
@@ -182,14 +195,10 @@ def _check_sides(sides: Tensor, n_regions: int) -> None:
         )
 
 
-def _to_numpy(values: Tensor) -> np.ndarray:
-    return values.detach().to("cpu", torch.float64).numpy()
-
-
 def _binary(treatment: Tensor | None, n_rows: int) -> np.ndarray:
     if treatment is None:
         raise InputError("There is nothing to cut the rows along. Give a treatment, or a score.")
-    values = _to_numpy(treatment).reshape(-1)
+    values = to_numpy(treatment).reshape(-1)
     if len(values) != n_rows or set(np.unique(values)) != {0, 1}:
         raise InputError(
             f"treatment has {len(values)} entries with {len(np.unique(values))} distinct values, "

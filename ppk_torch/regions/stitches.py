@@ -77,10 +77,10 @@ class Stitches:
             return self
         return Stitches(self.slots.to(device), self.signs.to(device), self.n_points)
 
-    def to_points(self, by_region: Tensor) -> Tensor:
-        """(K, W, q) → (P, q), summing the two regions that meet at each point."""
+    def to_points(self, by_region: Tensor, regions: Tensor | slice = slice(None)) -> Tensor:
+        """(k, W, q) → (P, q), summing the two regions that meet at each point."""
         out = by_region.new_zeros(self.n_points + 1, by_region.shape[-1])
-        return out.index_add_(0, self.slots.flatten(), by_region.flatten(0, 1))[:-1]
+        return out.index_add_(0, self.slots[regions].flatten(), by_region.flatten(0, 1))[:-1]
 
     def to_regions(self, by_point: Tensor, regions: Tensor | slice = slice(None)) -> Tensor:
         """(P, q) → (k, W, q), with zeros at the padding."""

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
+from ppk_torch.runtime.autograd import lasting
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 _RESULTS: WeakKeyDictionary[Any, dict[tuple[Any, ...], Any]] = WeakKeyDictionary()
 
@@ -20,7 +22,8 @@ def remembered(function: Function) -> Function:
     def wrapped(owner: Any, *arguments: Any) -> Any:
         results, key = _RESULTS.setdefault(owner, {}), (wrapped, *arguments)
         if key not in results:
-            results[key] = function(owner, *arguments)
+            with lasting():
+                results[key] = function(owner, *arguments)
         return results[key]
 
     return cast(Function, wrapped)

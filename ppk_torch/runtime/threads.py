@@ -13,6 +13,8 @@ from typing import TypeVar
 
 import torch
 
+from ppk_torch.runtime.autograd import is_transformed
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _CHUNK_ROWS = 2048
@@ -75,7 +77,7 @@ def workers(n_tasks: int, device: torch.device) -> Iterator[Workers]:
     """Workers for ``n_tasks`` chunks. A GPU, or a single chunk, runs in the calling thread."""
     n_threads = thread_count()
     size = min(n_threads, n_tasks)
-    if device.type != "cpu" or size < 2:
+    if device.type != "cpu" or size < 2 or is_transformed():  # which no other thread would see
         yield Workers()
         return
     # Idle OpenMP threads spin, so the calling thread gives up its own while the pool runs.

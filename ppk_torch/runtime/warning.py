@@ -3,10 +3,12 @@
 import inspect
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib import import_module
+
+from ppk_torch.errors import PPKWarning
 
 _silenced: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
 _SETTINGS = threading.RLock()
@@ -43,6 +45,12 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_ignored(subject: str, names: Iterable[str], remedy: str = "Leave it out.") -> None:
+    """Warn of each argument that was given to the ``subject`` and has no effect on it."""
+    for name in names:
+        warn(f"{subject} ignores {name}. {remedy}", PPKWarning)
 
 
 def import_quietly(name: str) -> None:

@@ -13,6 +13,7 @@ summed into one dense system, of the points between processes.
 import torch
 from torch import Tensor
 
+from ppk_torch.regions.layout import Layout
 from ppk_torch.regions.stitches import Fronts, Stitches
 from ppk_torch.solver.cholesky import add_to_diagonal, cholesky, whiten
 
@@ -60,9 +61,30 @@ class BoundarySystem:
             out.index_add_(0, fronts.own.flatten(), solved.flatten(0, 1))
         return out[:-1]
 
-    def solve_regions(self, by_region: Tensor) -> Tensor:
-        """(K, W, q) → (K, W, q): sum over the regions, solve, and hand each its own points."""
-        return self.stitches.to_regions(self.solve(self.stitches.to_points(by_region)))
+    def solve_regions(self, by_region: Tensor, regions: Tensor | slice = slice(None)) -> Tensor:
+        """(k, W, q) → (k, W, q): sum over the ``regions``, solve, and hand each its own points."""
+        stitches = self.stitches
+        return stitches.to_regions(self.solve(stitches.to_points(by_region, regions)), regions)
+
+    def gram(self, rows: Tensor, region: Tensor) -> Tensor:
+        """G S⁻¹ Gᵀ (n, n), for ``rows`` (n, W) of G that each touch only their ``region``'s points.
+
+        Such a row stays within its region's ancestors as it is whitened, so the cost does not grow
+        with the whole system.
+        """
+        out = rows.new_zeros(len(rows), len(rows))
+        if not self._levels:
+            return out
+        node = self.stitches.leaves[region]
+        for fronts, factor, cross in self._levels:
+            size = fronts.own.shape[1]
+            front = rows.new_zeros(len(rows), size + fronts.outer.shape[1] + 1)
+            front, node = front.scatter_add(1, fronts.places[node], rows), node // 2
+            batch = Layout(node, len(factor)).occupied()
+            own = whiten(factor[batch.regions], batch.gather(front[:, :size]).mT).mT
+            rows = front[:, size:-1] - batch.scatter(own @ cross[batch.regions], len(rows))
+            out = out + batch.block_diagonal(own @ own.mT, len(rows))
+        return out
 
     def inverse_shares(self) -> Tensor:
         """(K, W, W): the part of the inverse that each region touches, from the root down."""

@@ -31,6 +31,17 @@ def cholesky(matrix: Tensor, precision: torch.dtype | None = None) -> Tensor:
     return factor
 
 
+def semidefinite_root(matrix: Tensor) -> Tensor:
+    """A lower triangular root of a covariance, which rounding may have left indefinite."""
+    try:
+        return cholesky(matrix)
+    except NumericalError:
+        if not matrix.isfinite().all():
+            raise
+    least = torch.linalg.eigvalsh(matrix.detach())[..., :1]
+    return cholesky(add_to_diagonal(matrix, -2 * least.clamp_max(0)))
+
+
 def whiten(factor: Tensor, right: Tensor) -> Tensor:
     """L⁻¹ ``right``, for the lower triangular ``factor`` L."""
     # Solving the transposed system keeps row-major operands in place.

@@ -8,10 +8,16 @@ from typing import Any, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from ppk_torch.runtime.autograd import is_transformed
+from ppk_torch.solver.closed_form import ClosedForm
+
 Value = TypeVar("Value")
 # Below this exponent a value is nothing beside the diagonal, and subnormal arithmetic is slow.
 _LOWEST_EXPONENT = -40.0
 _COINCIDENT = 1e-6
+_CENTRE_ROWS = 8
+# A Matérn correlation's slope in r² at 0. At smoothness ½ there is none, and 0 stands in.
+_SLOPE_AT_ZERO = {0.5: 0.0, 1.5: -1 / 2, 2.5: -1 / 6}
 
 
 class Points:
@@ -59,9 +65,23 @@ class Same:
         return points.x.new_ones(points.x.shape[:-1])
 
 
-def squared_distances(left: Tensor, right: Tensor) -> Tensor:
-    """(..., n, p), (..., m, p) → (..., n, m) in one product. Rounding can leave it below 0."""
-    centre = right.detach()[..., :1, :]
+def centre_of(x: Tensor) -> Tensor:
+    """(..., n, p) → (..., 1, p): an origin among the rows, which no one far row can draw away.
+
+    It is the point nearest to 0 between the quartiles of the first few rows.
+    """
+    few = x.detach()[..., :_CENTRE_ROWS, :].sort(-2).values
+    lower = few.shape[-2] // 4
+    upper = few.shape[-2] - lower
+    return few[..., lower : lower + 1, :].clamp_min(0) + few[..., upper - 1 : upper, :].clamp_max(0)
+
+
+def squared_distances(left: Tensor, right: Tensor, centre: Tensor | None = None) -> Tensor:
+    """(..., n, p), (..., m, p) → (..., n, m) in one product. Rounding can leave it below 0.
+
+    The squares are expanded about the ``centre``, by default the first row of ``right``.
+    """
+    centre = right.detach()[..., :1, :] if centre is None else centre
     left, right = left - centre, right - centre
     left_norm, right_norm = (x.square().sum(-1, keepdim=True) for x in (left, right))
     left = torch.cat([-2 * left, left_norm, torch.ones_like(left_norm)], -1)
@@ -81,7 +101,6 @@ class _WeightedDistances(torch.autograd.Function):
         return (x @ (z * (-2 * gamma)).mT).add_(x2 @ gamma.mT).add_(gamma @ z2.mT)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         x, x2, z, z2 = ctx.saved_tensors
         squares = gradient.sum(-1).unsqueeze(-2) @ x2 + gradient.sum(-2, keepdim=True) @ z2
@@ -89,13 +108,26 @@ class _WeightedDistances(torch.autograd.Function):
         return (squares - 2 * products).sum_to_size(ctx.shape), None, None, None, None
 
 
-class _Profile(torch.autograd.Function):
+class _Profile(ClosedForm):
     """A correlation as a function of s = ``squared`` × γ, with its derivative from the same pass.
 
     RBF: e^(−s/2). With r = √(2νs), Matérn-1/2, 3/2 and 5/2 are e^(−r) times 1, 1 + r and
     1 + r + r²/3.
     γ is 1, or one number for each matrix, which spares a scaled copy of the distances.
     """
+
+    @staticmethod
+    def plain(squared: Tensor, gamma: Tensor, smoothness: float) -> Tensor:
+        if smoothness == torch.inf:
+            return (squared * (-0.5 * gamma)).clamp_min(_LOWEST_EXPONENT).exp()
+        scaled = squared * (2 * smoothness * gamma)
+        # The root has no derivative at 0, though the correlation has, so a series takes over.
+        apart = scaled > _COINCIDENT**2
+        distance = scaled.where(apart, 1).clamp_max(_LOWEST_EXPONENT**2).sqrt()
+        polynomial = 1 + (smoothness > 1) * distance + (smoothness > 2) * distance.square() / 3
+        return (polynomial * (-distance).exp()).where(
+            apart, 1 + _SLOPE_AT_ZERO[smoothness] * scaled
+        )
 
     @staticmethod
     def forward(ctx: Any, squared: Tensor, gamma: Tensor, smoothness: float) -> Tensor:
@@ -115,20 +147,21 @@ class _Profile(torch.autograd.Function):
             else:
                 slope, ctx.constant = torch.addcmul(decay, decay, distance), -5 / 6
                 value = torch.addcmul(slope, distance.square_(), decay, value=1 / 3)
-        ctx.save_for_backward(slope, gamma, squared if gamma.requires_grad else None)
-        ctx.shape = squared.shape
+        ctx.save_for_backward(slope, gamma, squared)
+        ctx.smoothness = smoothness
         return value
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         slope, gamma, squared = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return _Profile.plain_gradients(ctx, (squared, gamma, ctx.smoothness), [gradient])
         product, d_squared, d_gamma = gradient * slope, None, None
         if ctx.needs_input_grad[1]:
             weighted = product * squared if ctx.needs_input_grad[0] else product.mul_(squared)
             d_gamma = weighted.sum_to_size(gamma.shape) * ctx.constant
         if ctx.needs_input_grad[0]:
-            d_squared = product.mul_(ctx.constant * gamma).sum_to_size(ctx.shape)
+            d_squared = product.mul_(ctx.constant * gamma).sum_to_size(squared.shape)
         return d_squared, d_gamma, None
 
 
@@ -149,8 +182,8 @@ class Stationary:
             precise = replace(self, lengthscale=self.lengthscale.double())
             return precise.matrix(Points(left.x.double()), Points(right.x.double())).to(left.x)
         if left is right and self.lengthscale.shape[-1] == 1:
-            squared = left.remember("distances", lambda x: squared_distances(x, x))
-            return _Profile.apply(squared, self.lengthscale.pow(-2), self.smoothness)
+            squared = left.remember("distances", lambda x: squared_distances(x, x, centre_of(x)))
+            return _Profile.of(squared, self.lengthscale.pow(-2), self.smoothness)
         if self._tuning(left, right):
             gamma = self.lengthscale.pow(-2).expand(*self.lengthscale.shape[:-1], left.x.shape[-1])
             # Expanding the square loses precision far from the origin, so move that among them.
@@ -161,13 +194,14 @@ class Stationary:
         else:
             scaled = left.x / self.lengthscale
             against = scaled if left is right else right.x / self.lengthscale
-            squared = squared_distances(scaled, against)
-        return _Profile.apply(squared, squared.new_ones(()), self.smoothness)
+            squared = squared_distances(scaled, against, centre_of(against))
+        return _Profile.of(squared, squared.new_ones(()), self.smoothness)
 
     def _tuning(self, left: Points, right: Points) -> bool:
         """Whether only the length scales need a gradient."""
         constant = not (left.x.requires_grad or right.x.requires_grad)
-        return self.lengthscale.requires_grad and constant
+        # Inside one transform, a tensor does not show that an outer one follows it.
+        return self.lengthscale.requires_grad and constant and not is_transformed()
 
     def diagonal(self, points: Points) -> Tensor:
         return points.x.new_ones(points.x.shape[:-1])
@@ -212,6 +246,6 @@ class Transformed:
 
 
 def _centred(x: Tensor, each_matrix: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """A point of ``x``, the differences from it, and their squares."""
-    centre = (x if each_matrix else x.flatten(0, -2))[..., :1, :]
+    """A centre of ``x``, the differences from it, and their squares."""
+    centre = centre_of(x if each_matrix else x.flatten(0, -2))
     return centre, x - centre, (x - centre).square()

@@ -19,9 +19,11 @@ class Density(NamedTuple):
     log_determinant: Tensor  # (...), log |K|
 
     @classmethod
-    def of(cls, sums: Sums, boundary: Tensor, stitches: Stitches) -> "Density":
-        """The density of T given δ = 0, from every region's ``sums`` and share of D."""
-        eliminated = Elimination.of(sums, boundary, stitches)
+    def of(
+        cls, sums: Sums, boundary: Tensor, stitches: Stitches, regions: Tensor | None = None
+    ) -> "Density":
+        """The density of T given δ = 0, from the ``regions``' ``sums`` and every share of D."""
+        eliminated = Elimination.of(sums, boundary, stitches, regions)
         prior = BoundarySystem(boundary, stitches)
         stitching = eliminated.schur.log_determinant - prior.log_determinant
         return cls(eliminated.gram, sums.log_determinant.sum() + stitching)

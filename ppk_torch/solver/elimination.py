@@ -37,7 +37,12 @@ class Elimination:
         self.gram = gram + lower.tril() + lower.tril(-1).mT
 
     @classmethod
-    def of(cls, sums: Sums, boundary: Tensor, stitches: Stitches) -> "Elimination":
-        """Eliminate δ from the ``sums`` of every region at once, and their shares of D."""
-        coupling = stitches.to_points(sums.coupling)
-        return cls(boundary - sums.cross_gram, coupling, sums.gram, stitches)
+    def of(
+        cls, sums: Sums, boundary: Tensor, stitches: Stitches, regions: Tensor | None = None
+    ) -> "Elimination":
+        """Eliminate δ, given the ``sums`` of the ``regions`` with rows and every share of D."""
+        regions = (
+            torch.arange(len(boundary), device=boundary.device) if regions is None else regions
+        )
+        shares = boundary.double().index_add(0, regions, sums.cross_gram, alpha=-1)
+        return cls(shares, stitches.to_points(sums.coupling, regions), sums.gram, stitches)

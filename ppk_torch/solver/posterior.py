@@ -12,10 +12,10 @@ where a are the trend's coefficients. The first two terms vanish between regions
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import torch
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ppk_torch.regions.layout import Batch
@@ -25,6 +25,7 @@ from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.threads import workers
 from ppk_torch.solver.cholesky import whiten
 from ppk_torch.solver.deferred_operator import DeferredOperator
+from ppk_torch.solver.exact_operator import exact
 from ppk_torch.solver.factors import Factors, FactorStore
 from ppk_torch.solver.mixture import Mixture
 from ppk_torch.solver.patchwork_operator import PatchworkLinearOperator
@@ -45,10 +46,10 @@ class Projection(NamedTuple):
 
 
 class Posterior:
-    """Conditions ``prior`` on the ``data``, which carry no gradient.
+    """Conditions ``prior`` on the ``data``.
 
     ``mix`` chooses a mixture of priors for the trend from the Gram matrix of [Φ y]. Answers are
-    differentiable in the queries' covariates and loads.
+    differentiable in the queries' covariates and loads, and if ``tracked`` in the prior and data.
     """
 
     def __init__(
@@ -57,9 +58,10 @@ class Posterior:
         data: Observations,
         resources: Resources,
         mix: Callable[[Tensor], Mixture] = Mixture.single,
+        tracked: bool = False,
     ) -> None:
         self.prior, self._resources = prior, resources
-        with torch.no_grad():
+        with torch.set_grad_enabled(tracked):
             self._store = FactorStore(prior, data, self._resources)
             self._system = self._store.reduce()
             self._inverse = self._system.schur.inverse_shares()
@@ -238,22 +240,34 @@ class Posterior:
     def covariance(self, rows: Rows, variance: Tensor, inputs: Tensor) -> DeferredOperator:
         """The joint covariance, whose blocks are built only when more than ``variance`` is used.
 
-        It holds on to the rows' ``inputs``, by which a likelihood finds their noise.
+        It takes its batch from the rows' ``inputs``, by which a likelihood also finds their noise.
         """
-        build = partial(self._operator, rows)
-        return DeferredOperator(inputs, n_columns=len(rows), build=build, diagonal=variance)
+        shape = inputs.shape[:-1]
 
-    def block_covariances(self, rows: Rows, size: int) -> Tensor:
+        def build() -> LinearOperator:
+            if shape[-1] == 1 or not len(rows):
+                return exact(variance.view(shape).diag_embed())
+            if len(shape) == 1:
+                return self._operator(rows)
+            return exact(self._block_covariances(rows, shape[-1]).view(*shape, shape[-1]))
+
+        diagonal = variance.view(shape)
+        return DeferredOperator(inputs, n_columns=shape[-1], build=build, diagonal=diagonal)
+
+    def _block_covariances(self, rows: Rows, size: int) -> Tensor:
         """(n / size, size, size): the joint covariance within each run of ``size`` rows."""
-        step, blocks = size * max(1, _DENSE_ROWS // size), []
-        for start in range(0, len(rows), step):
-            dense = self._operator(rows[start : start + step]).to_dense()
-            by_run = dense.unflatten(0, (-1, size)).unflatten(2, (-1, size))
-            blocks.append(by_run.diagonal(dim1=0, dim2=2).movedim(-1, 0))
+        # The runs of an acquisition function share most of their rows.
+        distinct, places = rows.distinct()
+        runs, blocks = places.view(-1, size), []
+        n_own = max(1, int((runs != runs[:1]).any(0).sum()))
+        for chunk in runs.split(max(1, _DENSE_ROWS // n_own)):
+            used, own = chunk.unique(return_inverse=True)
+            dense = self._operator(distinct[used]).to_dense()
+            blocks.append(dense[own[:, :, None], own[:, None]])
         return torch.cat(blocks)
 
     def _operator(self, rows: Rows) -> PatchworkLinearOperator:
-        all_rows = self.prior.layout(rows).batch()
+        all_rows = self.prior.layout(rows).occupied()
         n_regions, size = all_rows.rows.shape
         require_memory(
             4 * n_regions * self.prior.region_bytes(size),
@@ -268,24 +282,29 @@ class Posterior:
             within = factors.prior.covariance(own, own) - projection.local.mT @ projection.local
             return batch, within, projection
 
-        shares = self._system.shares
-        local = rows.covariates.new_zeros(n_regions, size, size)
-        cross = shares.new_zeros(n_regions, size, shares.shape[-1])
-        features = rows.covariates.new_zeros(n_regions, size, self.prior.n_features)
+        shares, regions = self._system.shares, all_rows.regions
+        # A chunk may hold regions without a query. They go to one more place, which is dropped.
+        places = regions.new_full((len(shares),), n_regions)
+        places[regions] = torch.arange(n_regions, device=regions.device)
+        local = rows.covariates.new_zeros(n_regions + 1, size, size)
+        cross = shares.new_zeros(n_regions + 1, size, shares.shape[-1])
+        features = rows.covariates.new_zeros(n_regions + 1, size, self.prior.n_features)
         for batch, within, projection in self._each_chunk(rows, work):
-            used = within.shape[-1]
-            local[batch.regions, :used, :used] = within
-            cross[batch.regions, :used] = projection.boundary
-            features[batch.regions, :used] = projection.trend @ self._root
-        return PatchworkLinearOperator(
-            local,
-            cross,
+            own, used = places[batch.regions], within.shape[-1]
+            local[own, :used, :used] = within
+            cross[own, :used] = projection.boundary
+            features[own, :used] = projection.trend @ self._root
+        found = PatchworkLinearOperator(
+            local[:-1],
+            cross[:-1],
             shares,
-            features,
+            features[:-1],
             batch=all_rows,
             n_rows=len(rows),
             stitches=self.prior.stitches,
         )
+        found.system = self._system.schur
+        return found
 
 
 def _evaluate(factors: Factors, batch: Batch, queries: Sequence[Rows]) -> list[Evaluated]:

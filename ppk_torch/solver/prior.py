@@ -10,6 +10,7 @@ from torch import Tensor
 from ppk_torch.regions.layout import Batch, Layout
 from ppk_torch.regions.stitches import Stitches
 from ppk_torch.runtime.shards import ALONE
+from ppk_torch.solver.closed_form import ClosedForm
 from ppk_torch.solver.components import Component, Values
 from ppk_torch.solver.correlations import Points
 from ppk_torch.solver.rows import Rows
@@ -28,8 +29,13 @@ class Evaluated:
     mask: Tensor  # (k, m), 1 at real rows
 
 
-class _Weighted(torch.autograd.Function):
+class _Weighted(ClosedForm):
     """total + diag(left) matrix diag(right), in fewer passes over memory than autograd takes."""
+
+    @staticmethod
+    def plain(total: Tensor | None, matrix: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        out = matrix * left[..., :, None] * right[..., None, :]
+        return out if total is None else total + out
 
     @staticmethod
     def forward(
@@ -42,7 +48,6 @@ class _Weighted(torch.autograd.Function):
         return torch.addcmul(total, out, right[..., None, :], out=out)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         matrix, left, right = ctx.saved_tensors
         d_left = d_right = None
@@ -64,7 +69,7 @@ def _covariance(
         matrix = component.correlation.matrix(one.seen, other.seen)
         if one.nystrom is not None and other.nystrom is not None:
             matrix = torch.baddbmm(matrix, one.nystrom, other.nystrom.mT, alpha=-1)
-        total = _Weighted.apply(total, matrix, one.weight, other.weight)
+        total = _Weighted.of(total, matrix, one.weight, other.weight)
     return total
 
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ppk_torch.solver.cholesky import cholesky, log_determinant, whiten
+from ppk_torch.solver.closed_form import ClosedForm
 
 _GRAM_PANEL = 96
 
@@ -61,24 +61,30 @@ def gram_matrix(columns: Tensor) -> Tensor:
     return out
 
 
-class _RegionSums(torch.autograd.Function):
+class _RegionSums(ClosedForm):
     """With Z = [C T], U = A⁻¹Z and W the symmetrised gradient of ZᵀA⁻¹Z:
 
     ∂Z = U W        ∂A = (∂ log |A|) A⁻¹ − ½ U W Uᵀ
     """
 
     @staticmethod
+    def plain(local: Tensor, cross: Tensor, shared: Tensor, rough: bool) -> Sums:
+        return Whitened.of(local, cross, shared).sums(rough)
+
+    @staticmethod
     def forward(
         ctx: Any, local: Tensor, cross: Tensor, shared: Tensor, rough: bool
     ) -> tuple[Tensor, ...]:
         whitened = Whitened.of(local, cross, shared)
-        ctx.save_for_backward(whitened.factor, cross, shared)
+        ctx.save_for_backward(whitened.factor, local, cross, shared)
+        ctx.rough = rough
         return tuple(whitened.sums(rough))
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
-        factor, cross, shared = ctx.saved_tensors
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        factor, local, cross, shared = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return _RegionSums.plain_gradients(ctx, (local, cross, shared, ctx.rough), gradients)
         given, dtype = Sums(*gradients), factor.dtype
         inverse = torch.cholesky_inverse(factor).mT
         solved = inverse @ shared
@@ -97,4 +103,4 @@ class _RegionSums(torch.autograd.Function):
 
 def region_sums(local: Tensor, cross: Tensor, shared: Tensor, rough: bool = False) -> Sums:
     """The sums of A (k, M, M), C (k, M, c) and T (k, M, s). Padding is I in A, and else 0."""
-    return Sums(*_RegionSums.apply(local, cross, shared, rough))
+    return Sums(*_RegionSums.of(local, cross, shared, rough))

@@ -29,6 +29,15 @@ def unpack_tensor(name: str, arrays: Arrays) -> Tensor:
 
 
 def pack_module(module: nn.Module, name: str, arrays: Arrays) -> Node:
+    """A module and its parts. ``ties`` lists the names under which it holds one parameter."""
+    names: dict[Tensor, list[str]] = {}
+    for key, parameter in module.named_parameters(remove_duplicate=False):
+        names.setdefault(parameter, []).append(key)
+    ties = [keys for keys in names.values() if len(keys) > 1]
+    return _pack_parts(module, name, arrays) | ({"ties": ties} if ties else {})
+
+
+def _pack_parts(module: nn.Module, name: str, arrays: Arrays) -> Node:
     tag, kind = _kind_of(module, MODULES)
     node = {"kind": tag, **pack_state(module, name, arrays)}
     # An argument that is a tensor is among the module's own already.
@@ -60,7 +69,14 @@ def unpack_module(node: Node, arrays: Arrays) -> nn.Module:
     module = kind.cls(**{name: value for name, value in arguments.items() if value is not None})
     for name in (name for name in kind.attached if name in node["attached"]):
         setattr(module, name, _unpack_value(node["attached"][name], arrays))
-    return restore_state(module, node, arrays)
+    restore_state(module, node, arrays)
+    for first, *others in node.get("ties", ()):
+        for other in others:
+            owner, _, key = other.rpartition(".")
+            if module.get_parameter(other).shape != module.get_parameter(first).shape:
+                raise ValueError(f"the tied parameters {first} and {other} differ in shape")
+            setattr(module.get_submodule(owner), key, module.get_parameter(first))
+    return module
 
 
 def pack_state(module: nn.Module, name: str, arrays: Arrays) -> Node:
@@ -114,9 +130,9 @@ def _kind_of(module: nn.Module, kinds: dict[str, Kind]) -> tuple[str, Kind]:
 
 def _pack_value(value: Any, name: str, arrays: Arrays) -> Any:
     if isinstance(value, nn.ModuleList):
-        return [pack_module(part, f"{name}.{i}", arrays) for i, part in enumerate(value)]
+        return [_pack_parts(part, f"{name}.{i}", arrays) for i, part in enumerate(value)]
     if isinstance(value, nn.Module):
-        return pack_module(value, name, arrays)
+        return _pack_parts(value, name, arrays)
     return value.item() if hasattr(value, "item") else value
 
 
