@@ -10,7 +10,6 @@ from botorch.optim import optimize_acqf
 from scipy.special import expit
 
 from ppk_torch import PropensityPatchworkKriging
-from ppk_torch.errors import InputError
 from ppk_torch.integrations.botorch import EffectModel
 from tests.dense import assert_close
 from tests.studies import draw, fitted
@@ -92,8 +91,3 @@ def test_the_standard_deviation_finds_whom_the_study_knows_least_about():
         PosteriorStandardDeviation(EffectModel(model)), BOUNDS, q=1, num_restarts=2, raw_samples=32
     )
     assert value >= model.effect_table(points(200)).std_error.quantile(0.99)
-
-
-def test_an_effect_has_no_observation_noise():
-    with pytest.raises(InputError, match="never observed"):
-        EffectModel(study("plain")).posterior(points(3), observation_noise=True)

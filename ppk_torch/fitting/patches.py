@@ -44,13 +44,17 @@ def patches(
 
 
 @torch.no_grad()
-def reaches(kernel: Kernel, x: Tensor) -> np.ndarray:
-    """(d,): how far along each column of ``x`` the kernel's process goes before it has changed."""
+def reaches(kernel: Kernel, x: Tensor, spread: Tensor | None = None) -> np.ndarray:
+    """(d,): how far along each column of ``x`` the kernel's process goes before it has changed.
+
+    ``spread`` (d,) holds the columns' deviations, if they are not standardised.
+    """
     correlation, _ = evaluator(kernel, x)
     probes = x[:: max(1, len(x) // _PROBES)][:_PROBES, None]
-    steps = torch.logspace(*_LOG_STEPS, dtype=x.dtype, device=x.device)
+    usual = torch.logspace(*_LOG_STEPS, dtype=x.dtype, device=x.device)
     own, found = correlation.diagonal(Points(probes)), []
     for column in range(x.shape[1]):
+        steps = usual if spread is None else usual * spread[column]
         moved = probes.repeat(1, len(steps), 1)
         moved[..., column] += steps
         shared = correlation.matrix(Points(probes), Points(moved))[:, 0]

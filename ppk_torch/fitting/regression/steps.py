@@ -43,12 +43,12 @@ from ppk_torch.runtime.threads import thread_count, workers
 from ppk_torch.runtime.warning import warn
 from ppk_torch.study.sample import RegressionSample
 
-_TUNING_INDUCING, _MOST_INDUCING, _FIRST_STEPS = 128, 512, 15
+TUNING_INDUCING, _MOST_INDUCING, _FIRST_STEPS = 128, 512, 15
 # A rough part and a smooth one. Their sum comes close to any smoothness between the two.
 _PARTS = ("matern12", "matern52")
 _ROWS_PER_SHEAR, _SHEAR_SPREAD = 100, 0.3
 _STARTS = (0.05, 0.3, 2.0)
-_MOST_PATCHES, _LEAST_NOISE = 128, 2.0**-20
+MOST_PATCHES, _LEAST_NOISE = 128, 2.0**-20
 
 
 @dataclass(frozen=True)
@@ -139,11 +139,11 @@ class _Tuner:
         return 1 / reaches(self._kernel, self._like)
 
     def take_patches(self) -> None:
-        chosen, patch = patches(untied(self._rows.x), self.metric(), _MOST_PATCHES, ALONE)
+        chosen, patch = patches(untied(self._rows.x), self.metric(), MOST_PATCHES, ALONE)
         self._patch_rows = self._rows[chosen.own]
         partition = unstitched_partition(patch[-1] + 1, self._like)
-        asked = self._options.n_inducing_points or _TUNING_INDUCING
-        n_inducing = min(_TUNING_INDUCING, asked, 2 * patch[-1] + 8)
+        asked = self._options.n_inducing_points or TUNING_INDUCING
+        n_inducing = min(TUNING_INDUCING, asked, 2 * patch[-1] + 8)
         self._model = self.build(self._patch_rows, patch, partition, n_inducing)
         self._objective = Objective(self._model, self._options.resources)
 
