@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, replace
 
+import gpytorch
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 from ppk_torch import (
@@ -13,6 +15,15 @@ from ppk_torch import (
     TreatmentEffectKernel,
     TrendKernel,
 )
+
+
+class StockGP(gpytorch.models.ExactGP):
+    def __init__(self, inputs, targets, likelihood, kernel):
+        super().__init__(inputs, targets, likelihood)
+        self.mean_module, self.covar_module = gpytorch.means.ConstantMean(), kernel
+
+    def forward(self, x):
+        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
 @dataclass

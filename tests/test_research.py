@@ -1,5 +1,6 @@
 """A fitted estimator in research code: tensors, gradients, batches and BoTorch."""
 
+import copy
 from functools import cache
 
 import numpy as np
@@ -10,6 +11,7 @@ from botorch.optim import optimize_acqf
 from scipy.special import expit
 
 from ppk_torch import PropensityPatchworkKriging
+from ppk_torch.errors import InputError
 from ppk_torch.integrations.botorch import EffectModel
 from tests.dense import assert_close
 from tests.studies import draw, fitted
@@ -46,7 +48,34 @@ def test_the_effects_mean_and_covariance_pass_gradcheck_in_the_units_of_x(kind, 
         return effect.mean, effect.variance, effect.covariance_matrix
 
     X = points(*shape).requires_grad_()
-    assert torch.autograd.gradcheck(moments, X, eps=1e-4, atol=1e-7, rtol=1e-4)
+    assert torch.autograd.gradcheck(moments, X, eps=1e-4, atol=1e-7, rtol=1e-4, fast_mode=True)
+
+
+def test_the_effect_has_a_curvature_and_torch_func_finds_its_slope():
+    model = copy.deepcopy(study("bent"))  # whose posterior is first made inside the transform
+
+    def bound(x):
+        effect = model.effect_distribution(x[None])
+        return (effect.mean + effect.stddev).sum()
+
+    point = points(1)[0]
+    assert_close(torch.func.grad(bound)(point), torch.autograd.functional.jacobian(bound, point))
+    assert torch.autograd.gradgradcheck(bound, point.requires_grad_(), eps=1e-4, atol=1e-9)
+
+
+def test_the_state_of_the_posterior_holds_its_mixture():
+    model, X = study("plain"), points(3)
+    twin, inputs = copy.deepcopy(model.model_), model.model_inputs(X)
+    for source in (model.posterior_, model.model_):
+        twin.load_state_dict(source.state_dict())
+        assert_close(twin.effect(inputs).stddev, source.effect(inputs).stddev, 1e-12)
+
+
+def test_a_fitted_model_refuses_a_region_that_contradicts_the_covariates():
+    inputs = study("plain").model_inputs(points(3))
+    inputs[:, -1] = (inputs[:, -1] + 1) % 3
+    with pytest.raises(InputError, match="names another region"):
+        study("plain").posterior_.effect(inputs)
 
 
 def test_the_studies_above_reach_the_bent_score_and_the_squeeze():

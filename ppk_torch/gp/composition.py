@@ -15,9 +15,10 @@ from torch import Tensor
 
 from ppk_torch.errors import InputError
 from ppk_torch.gp.columns import InputColumns
-from ppk_torch.gp.evaluation import General, TwoTasks, dense, evaluator
+from ppk_torch.gp.evaluation import General, dense, evaluator
 from ppk_torch.gp.replicas import holds, replicate
 from ppk_torch.runtime.warning import warn_ignored
+from ppk_torch.solver.combinations import TwoTasks
 from ppk_torch.solver.components import Component
 
 
@@ -129,7 +130,8 @@ def through_forward(kernel: Kernel, view: View) -> list[Component]:
     if not _has_linear_effect(kernel, view):
         weights = view.like.shape[-1], view.like.shape[-1] + 1
         load = Load(partial(_yes_or_no, type(kernel).__name__), "two tasks")
-        return view.under([Component(TwoTasks(kernel), one, (*columns, *weights))], load)
+        inner, amplitude = evaluator(kernel, view.like)
+        return view.under([Component(TwoTasks(inner), amplitude, (*columns, *weights))], load)
     effect = Component(General(kernel, arms=((1.0, 1.0), (0.0, -1.0))), one, columns)
     baseline = Component(General(kernel, arms=((0.0, 1.0),)), one, columns)
     return [*view.effect([effect], lambda w: w), baseline]

@@ -32,6 +32,7 @@ class Conditioned:
         inputs: Tensor,
         residuals: Tensor,
         noise: Tensor,
+        resources: Resources,
         mixture: Mixture | None = None,
     ) -> None:
         if settings.observation_nan_policy.value() != "ignore":
@@ -40,9 +41,7 @@ class Conditioned:
         data = described.observations(inputs, residuals, noise)
         mix = Mixture.single if mixture is None else lambda _: mixture
         self._described = described
-        self._posterior = Posterior(
-            described.prior, data, Resources(), mix, torch.is_grad_enabled()
-        )
+        self._posterior = Posterior(described.prior, data, resources, mix, torch.is_grad_enabled())
 
     def at(self, inputs: Tensor, effect: bool = False) -> ExactNormal:
         """The outcomes, or the effects, at ``inputs`` (..., n, ·)."""

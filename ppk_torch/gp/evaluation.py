@@ -7,18 +7,27 @@ from dataclasses import dataclass, replace
 
 import torch
 from gpytorch import settings
-from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import (
+    AdditiveKernel,
+    Kernel,
+    MaternKernel,
+    ProductKernel,
+    RBFKernel,
+    ScaleKernel,
+)
 from linear_operator import to_dense
 from torch import Tensor
 
 from ppk_torch.errors import InputError
 from ppk_torch.gp.replicas import replicate
 from ppk_torch.gp.sheared_kernel import ShearedKernel
-from ppk_torch.solver.correlations import Correlation, Points, Stationary, Summed, Transformed
+from ppk_torch.solver.combinations import Joined, Picked, Transformed, diagonal_of
+from ppk_torch.solver.correlations import Correlation, Points, Stationary
 
 # GPyTorch flips process-wide switches while it evaluates a kernel.
 _GPYTORCH = threading.RLock()
-_READY = (AdditiveKernel, MaternKernel, RBFKernel, ScaleKernel, ShearedKernel)
+_JOINS = {AdditiveKernel: torch.add, ProductKernel: torch.mul}
+_READY = (*_JOINS, MaternKernel, RBFKernel, ScaleKernel, ShearedKernel)
 
 
 @dataclass(frozen=True)
@@ -32,29 +41,13 @@ class General:
         return replace(self, kernel=replicate(self.kernel, regions=regions))
 
     def matrix(self, left: Points, right: Points) -> Tensor:
-        return self._between(left.x, right.x)
-
-    def diagonal(self, points: Points) -> Tensor:
-        # One row to a batch: GPyTorch misreads a diagonal that happens to be square.
-        alone = points.x.movedim(-2, 0).unsqueeze(-2)
-        return self._between(alone, alone)[..., 0, 0].movedim(0, -1)
-
-    def _between(self, left: Tensor, right: Tensor) -> Tensor:
         if not self.arms:
-            return dense(self.kernel, left, right)
-        parts = (s * dense(self.kernel, _with(left, w), _with(right, w)) for w, s in self.arms)
+            return dense(self.kernel, left.x, right.x)
+        parts = (s * dense(self.kernel, _with(left.x, w), _with(right.x, w)) for w, s in self.arms)
         return functools.reduce(torch.add, parts)
 
-
-@dataclass(frozen=True)
-class TwoTasks(General):
-    """A kernel on (x, t) for t of 0 and 1. A point is x, then a and b in a f(x, 0) + b f(x, 1)."""
-
-    def _between(self, left: Tensor, right: Tensor) -> Tensor:
-        both = (torch.cat([_with(x[..., :-2], t) for t in (0, 1)], -2) for x in (left, right))
-        one, other = (x[..., -2:].mT.flatten(-2) for x in (left, right))
-        matrix = dense(self.kernel, *both) * one[..., :, None] * other[..., None, :]
-        return matrix.unflatten(-1, (2, -1)).sum(-2).unflatten(-2, (2, -1)).sum(-3)
+    def diagonal(self, points: Points) -> Tensor:
+        return diagonal_of(self, points)  # GPyTorch misreads a diagonal that happens to be square
 
 
 def _with(x: Tensor, w: float) -> Tensor:
@@ -93,17 +86,20 @@ def set_up(kernel: Kernel, rows: Tensor) -> None:
 
 def evaluator(kernel: Kernel, like: Tensor) -> tuple[Correlation, Tensor]:
     """``kernel`` at its present hyperparameters, as a correlation and its amplitude."""
-    one = like.new_ones(())
-    if type(kernel) is AdditiveKernel and kernel.active_dims is None:
-        return Summed(tuple(evaluator(part, like) for part in kernel.kernels)), one
-    if type(kernel) is ShearedKernel:
+    base = kernel.base_kernel if type(kernel) is ScaleKernel else kernel
+    amplitude = like.new_ones(()) if base is kernel else kernel.outputscale
+    found: Correlation
+    if type(base) in (RBFKernel, MaternKernel):
+        found = Stationary(getattr(base, "nu", torch.inf), base.lengthscale)
+    elif type(kernel) in _JOINS:
+        found = Joined(
+            tuple(evaluator(part, like) for part in kernel.kernels), _JOINS[type(kernel)]
+        )
+    elif type(kernel) is ShearedKernel:
         inner, amplitude = evaluator(kernel.base_kernel, like)
-        return Transformed(inner, kernel.matrix), amplitude
-    base, amplitude = kernel, one
-    if type(kernel) is ScaleKernel:
-        base, amplitude = kernel.base_kernel, kernel.outputscale
-    smoothness = getattr(base, "nu", torch.inf)
-    plain = kernel.active_dims is None and base.active_dims is None
-    if type(base) in (RBFKernel, MaternKernel) and plain:
-        return Stationary(smoothness, base.lengthscale), amplitude
-    return General(kernel), one
+        found = Transformed(inner, kernel.matrix)
+    else:
+        return General(kernel), like.new_ones(())
+    if kernel.active_dims is not None:
+        found = Picked(found, tuple(kernel.active_dims.tolist()))
+    return found, amplitude

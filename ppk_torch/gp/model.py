@@ -20,6 +20,7 @@ from ppk_torch.gp.likelihood import PatchworkLikelihood
 from ppk_torch.gp.patchwork_kernel import PatchworkKernel, take_state
 from ppk_torch.gp.replicas import replicate, snapshot
 from ppk_torch.runtime.autograd import lasting
+from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.runtime.warning import warn_ignored
 from ppk_torch.solver.mixture import Mixture
@@ -42,6 +43,8 @@ class PatchworkGP(ExactGP):
         mean: m, a GPyTorch mean on the p covariates. Zero by default.
         effect_mean: m_θ, likewise.
     """
+
+    resources = Resources()  # for the posterior's factors
 
     def __init__(
         self,
@@ -192,7 +195,8 @@ class PatchworkGP(ExactGP):
         if kernel.has_loaded_score:  # under which the training rows may lie elsewhere
             described.require_placed(inputs)
         residuals = self.train_targets - self._prior_mean(inputs)
-        return Conditioned(described, inputs, residuals, self._noise().clone(), self._mixture)
+        noise = self._noise().clone()
+        return Conditioned(described, inputs, residuals, noise, self.resources, self._mixture)
 
     @lasting()
     def _conditioned(self) -> Conditioned:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ppk_torch.gp.conditioning import Conditioned, follows_hyperparameters
 from ppk_torch.runtime.autograd import lasting
+from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.solver.deferred_operator import DeferredOperator, from_built
 from ppk_torch.solver.exact_operator import is_principal
@@ -62,7 +63,7 @@ class PatchworkStrategy(DefaultPredictionStrategy):
             noise = self.likelihood._shaped_noise_covar(self.train_labels.shape, given).diagonal()
             described = kernel.describe(frozen=frozen, inputs=inputs, shards=ALONE)
             residuals = self.train_labels - prior.mean
-            return Conditioned(described, inputs.clone(), residuals, noise.clone())
+            return Conditioned(described, inputs.clone(), residuals, noise.clone(), Resources())
 
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator

@@ -11,6 +11,7 @@ from torch import Tensor
 from ppk_torch.regions.interface import Interface
 from ppk_torch.regions.layout import Layout
 from ppk_torch.regions.tree import depth, nodes_at
+from ppk_torch.runtime.autograd import lasting
 from ppk_torch.runtime.shards import Shards
 
 
@@ -96,6 +97,7 @@ class Stitches:
         return torch.as_tensor(nodes, device=self.slots.device)
 
     @functools.cached_property
+    @lasting()
     def fronts(self) -> list[Fronts]:
         """Each level's fronts, from the leaves up. A point goes in its regions' first node."""
         if not self.n_points:

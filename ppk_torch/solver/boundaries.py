@@ -10,6 +10,8 @@ Where regions are spread over processes, each eliminates its own. What is left a
 summed into one dense system, of the points between processes.
 """
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -23,6 +25,7 @@ class BoundarySystem:
 
     def __init__(self, shares: Tensor, stitches: Stitches) -> None:
         self._shares, self.stitches = shares.double(), stitches
+        self._scale: Tensor | float = 1.0
         self._levels: list[tuple[Fronts, Tensor, Tensor]] = []
         self.log_determinant = self._shares.new_zeros(())
         passed = self._shares.new_zeros(1, 0, 0)
@@ -44,6 +47,13 @@ class BoundarySystem:
         if stitches.interface:
             self._top = cholesky(stitches.interface.matrix(passed[0])[None])[0]
 
+    def scaled(self, factor: Tensor) -> "BoundarySystem":
+        """The system of ``factor`` times the shares, on the same factors."""
+        other = copy.copy(self)
+        other._scale = self._scale * factor
+        other.log_determinant = self.log_determinant + self.stitches.n_points * factor.log()
+        return other
+
     def solve(self, by_point: Tensor) -> Tensor:
         """Solve for (P, q). Processes that share a point each give a part, and get the total."""
         values, whitened = torch.nn.functional.pad(by_point, (0, 0, 0, 1)), []
@@ -59,7 +69,7 @@ class BoundarySystem:
             rest = torch.baddbmm(whitened.pop(), cross, out[fronts.outer], alpha=-1)
             solved = torch.linalg.solve_triangular(factor, rest.mT, upper=False, left=False).mT
             out.index_add_(0, fronts.own.flatten(), solved.flatten(0, 1))
-        return out[:-1]
+        return out[:-1] / self._scale
 
     def solve_regions(self, by_region: Tensor, regions: Tensor | slice = slice(None)) -> Tensor:
         """(k, W, q) → (k, W, q): sum over the ``regions``, solve, and hand each its own points."""
@@ -84,7 +94,7 @@ class BoundarySystem:
             own = whiten(factor[batch.regions], batch.gather(front[:, :size]).mT).mT
             rows = front[:, size:-1] - batch.scatter(own @ cross[batch.regions], len(rows))
             out = out + batch.block_diagonal(own @ own.mT, len(rows))
-        return out
+        return out / self._scale
 
     def inverse_shares(self) -> Tensor:
         """(K, W, W): the part of the inverse that each region touches, from the root down."""
@@ -99,7 +109,7 @@ class BoundarySystem:
             own = torch.cholesky_inverse(factor) - between @ gain.mT
             rows = torch.cat([own, between], 2), torch.cat([between.mT, outer], 2)
             outer = _hand_down(torch.cat(rows, 1), fronts)
-        return outer[self.stitches.leaves]
+        return outer[self.stitches.leaves] / self._scale
 
 
 def _assemble(children: Tensor, fronts: Fronts) -> Tensor:

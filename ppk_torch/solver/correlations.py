@@ -1,6 +1,5 @@
 """Correlations between batches of points, with closed-form gradients for RBF and Matérn."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
@@ -8,6 +7,7 @@ from typing import Any, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from ppk_torch.errors import InputError
 from ppk_torch.runtime.autograd import is_transformed
 from ppk_torch.solver.closed_form import ClosedForm
 
@@ -35,6 +35,11 @@ class Points:
     def pick(self, columns: tuple[int, ...]) -> "Points":
         if columns == tuple(range(self.x.shape[-1])):
             return self
+        if not all(0 <= column < self.x.shape[-1] for column in columns):
+            raise InputError(
+                f"A kernel has active_dims {list(columns)}, but is given {self.x.shape[-1]} "
+                "columns. Count from 0, and leave the score's column out."
+            )
         return self.remember(columns, lambda x: Points(x[..., list(columns)]))
 
     def forget(self) -> None:
@@ -136,6 +141,10 @@ class _Profile(ClosedForm):
             ctx.constant = -0.5
         else:
             distance = (squared * (2 * smoothness * gamma)).clamp_(0, _LOWEST_EXPONENT**2).sqrt_()
+            if (
+                smoothness == 0.5
+            ):  # whose kink turns a point's rounded distance to itself into noise
+                torch.threshold_(distance.diagonal(dim1=-2, dim2=-1), _COINCIDENT, 0)
             decay = distance.neg().exp_()
             if smoothness == 0.5:
                 # The slope is infinite at 0, where no length scale moves the distance.
@@ -177,6 +186,11 @@ class Stationary:
         return replace(self, lengthscale=self.lengthscale[regions]) if regional else self
 
     def matrix(self, left: Points, right: Points) -> Tensor:
+        if self.lengthscale.shape[-1] not in (1, left.x.shape[-1]):
+            raise InputError(
+                f"A kernel has {self.lengthscale.shape[-1]} length scales, but is given "
+                f"{left.x.shape[-1]} columns. Fit its ard_num_dims and active_dims to them."
+            )
         if self.smoothness < 1 and left.x.dtype != torch.float64:
             # Its kink at 0 magnifies the rounding of a squared distance to that error's root.
             precise = replace(self, lengthscale=self.lengthscale.double())
@@ -205,44 +219,6 @@ class Stationary:
 
     def diagonal(self, points: Points) -> Tensor:
         return points.x.new_ones(points.x.shape[:-1])
-
-
-@dataclass(frozen=True)
-class Summed:
-    """Σ variance × correlation. Each variance is () or (K,)."""
-
-    parts: tuple[tuple[Correlation, Tensor], ...]
-
-    def select(self, regions: Tensor) -> "Summed":
-        parts = ((c.select(regions), v[regions] if v.ndim else v) for c, v in self.parts)
-        return Summed(tuple(parts))
-
-    def matrix(self, left: Points, right: Points) -> Tensor:
-        terms = (part.matrix(left, right) * size[..., None, None] for part, size in self.parts)
-        return functools.reduce(torch.add, terms)
-
-    def diagonal(self, points: Points) -> Tensor:
-        terms = (part.diagonal(points) * size[..., None] for part, size in self.parts)
-        return functools.reduce(torch.add, terms)
-
-
-@dataclass(frozen=True)
-class Transformed:
-    """A correlation of the points times ``transform`` (p, p)."""
-
-    inner: Correlation
-    transform: Tensor
-
-    def select(self, regions: Tensor) -> "Transformed":
-        return replace(self, inner=self.inner.select(regions))
-
-    def matrix(self, left: Points, right: Points) -> Tensor:
-        moved = Points(left.x @ self.transform)
-        other = moved if left is right else Points(right.x @ self.transform)
-        return self.inner.matrix(moved, other)
-
-    def diagonal(self, points: Points) -> Tensor:
-        return self.inner.diagonal(Points(points.x @ self.transform))
 
 
 def _centred(x: Tensor, each_matrix: bool) -> tuple[Tensor, Tensor, Tensor]:

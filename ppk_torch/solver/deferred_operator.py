@@ -82,7 +82,8 @@ class DeferredOperator(ExactOperator):
     def _mul_constant(self, other: Tensor) -> LinearOperator:
         if self._known is None or other.ndim:
             return self.built._mul_constant(other)
-        return self._derive(lambda: self.built._mul_constant(other), self._known * other)
+        # Building anew leaves no unscaled copy of the blocks behind.
+        return self._derive(lambda: self._build()._mul_constant(other), self._known * other)
 
     def __reduce__(self) -> Any:
         # A closure cannot be pickled, so a copy is the operator itself.

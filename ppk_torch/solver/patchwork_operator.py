@@ -18,7 +18,7 @@ from ppk_torch.solver.inverse_operator import Inverse, LazyFactor
 from ppk_torch.solver.sums import Whitened, region_sums
 
 # Draws are made this many at a time, since their temporaries are several times their size.
-_SLAB_DRAWS = 64
+_SLAB_DRAWS = 32
 
 
 class PatchworkLinearOperator(ExactOperator):
@@ -195,4 +195,6 @@ class PatchworkLinearOperator(ExactOperator):
         if other.ndim or other <= 0:
             return super()._mul_constant(other)
         scaled = (part * other for part in (self.local, self.cross, self.boundary))
-        return self._like(*scaled, self.features * other.sqrt())
+        found = self._like(*scaled, self.features * other.sqrt())
+        found.system = self.system and self.system.scaled(other)
+        return found

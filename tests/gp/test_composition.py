@@ -18,16 +18,7 @@ from ppk_torch import (
 )
 from ppk_torch.errors import InputError
 from tests.dense import DenseModel, assert_close
-from tests.problems import draw, make_problem, perturb, trend_kernel
-
-
-class StockGP(gpytorch.models.ExactGP):
-    def __init__(self, inputs, targets, likelihood, kernel):
-        super().__init__(inputs, targets, likelihood)
-        self.mean_module, self.covar_module = gpytorch.means.ConstantMean(), kernel
-
-    def forward(self, x):
-        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+from tests.problems import StockGP, draw, make_problem, perturb, trend_kernel
 
 
 def train(model, steps, rate=0.05):

@@ -11,9 +11,9 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.means import Mean
 from torch import Tensor
 
-from ppk_torch.fitting.inducing import inducing_points, most_inducing_points
+from ppk_torch.fitting.inducing import inducing_points
 from ppk_torch.fitting.patches import PATCH_ROWS, patches, reaches
-from ppk_torch.fitting.regression.steps import MOST_PATCHES, TUNING_INDUCING
+from ppk_torch.fitting.regression.steps import MOST_INDUCING, MOST_PATCHES, TUNING_INDUCING
 from ppk_torch.fitting.shrinkage import stitching_shortfall
 from ppk_torch.gp.likelihood import PatchworkLikelihood
 from ppk_torch.gp.model import PatchworkGP
@@ -22,6 +22,7 @@ from ppk_torch.gp.trend_kernel import TrendKernel, log_scale
 from ppk_torch.regions.assignment import untied
 from ppk_torch.regions.partition import Partition
 from ppk_torch.runtime.autograd import to_numpy
+from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.shards import ALONE
 
 
@@ -49,12 +50,16 @@ def stitched_model(
     mean: Mean,
     data: tuple[Tensor, Tensor, Tensor],
     sizes: tuple[int, int | str],
+    resources: Resources,
 ) -> PatchworkGP:
     """The model of ``data``, which are x, y and the noise, with ``sizes`` K and B."""
     x, y, noise = data
     metric = 1 / reaches(kernel, x, x.new_tensor(_spread(to_numpy(x))))
     partition = _tree(x, *sizes, metric)
-    stitched = _on(partition, kernel, x, metric, most_inducing_points(len(x)))
+    # A joint draw at every row holds all their features, in the half of the budget that is free.
+    affordable = resources.memory_budget // (2 * len(x) * x.itemsize)
+    n_inducing = min(MOST_INDUCING, max(TUNING_INDUCING, affordable))
+    stitched = _on(partition, kernel, x, metric, n_inducing)
     inputs = partition.inputs(x)
     if partition.n_regions > 1:
         usual = PatchworkLikelihood(partition, noise_constraint=log_scale())
@@ -63,7 +68,9 @@ def stitched_model(
         stitched.base_kernel.raw_remainder_scale += shortfall
     likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(noise))
     likelihood.noise = noise  # the constructor would round a small one up
-    return PatchworkGP(inputs, y, likelihood, stitched, mean).eval().requires_grad_(False)
+    model = PatchworkGP(inputs, y, likelihood, stitched, mean)
+    model.resources = resources
+    return model.eval().requires_grad_(False)
 
 
 def _spread(rows: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ from ppk_torch.runtime.threads import thread_count, workers
 from ppk_torch.runtime.warning import warn
 from ppk_torch.study.sample import RegressionSample
 
-TUNING_INDUCING, _MOST_INDUCING, _FIRST_STEPS = 128, 512, 15
+TUNING_INDUCING, MOST_INDUCING, _FIRST_STEPS = 128, 512, 15
 # A rough part and a smooth one. Their sum comes close to any smoothness between the two.
 _PARTS = ("matern12", "matern52")
 _ROWS_PER_SHEAR, _SHEAR_SPREAD = 100, 0.3
@@ -86,7 +86,7 @@ def fit_regression(sample: RegressionSample, options: RegressionOptions) -> Regr
         partition = tree_partition(options.tensor(seams.points), seams.sides, n_regions)
         region = tree.of(keys)
         order = region.argsort(kind="stable")
-        n_inducing = options.n_inducing_points or min(_MOST_INDUCING, 32 + 2 * n_regions)
+        n_inducing = options.n_inducing_points or min(MOST_INDUCING, 32 + 2 * n_regions)
         model = tuner.build(rows[order], region[order], partition, n_inducing)
         model.covar_module.base_kernel.raw_remainder_scale += stitching_shortfall(model, ALONE)
         fit = RegressionFit(

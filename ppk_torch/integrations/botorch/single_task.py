@@ -21,6 +21,8 @@ from ppk_torch.gp.patchwork_kernel import PatchworkKernel
 from ppk_torch.integrations.botorch.posterior import posterior_of, require_observations, with_noise
 from ppk_torch.regions.cuts import choose_sizes
 from ppk_torch.runtime.autograd import lasting
+from ppk_torch.runtime.memory import parse_budget
+from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.warning import warn_ignored
 
 
@@ -49,6 +51,7 @@ class SingleTaskPatchworkGP(SingleTaskGP):
         train_X, train_Y, train_Yvar: (N, p), (N, 1), and any known noise variances (N, 1).
         n_regions: by default one for every 200 rows.
         n_boundary_points: for each side of a region.
+        memory_budget: bytes, or text such as "2GB", for the regions' factors and the trend.
         args, kwargs: ``likelihood``, ``covar_module``, ``mean_module``, ``outcome_transform`` and
             ``input_transform``, as for ``SingleTaskGP``.
     """
@@ -63,6 +66,7 @@ class SingleTaskPatchworkGP(SingleTaskGP):
         *args: Any,
         n_regions: int | str = "auto",
         n_boundary_points: int | str = "auto",
+        memory_budget: float | str = "400MB",
         **kwargs: Any,
     ) -> None:
         if train_X.ndim != 2 or train_Y.shape != (len(train_X), 1):
@@ -72,6 +76,7 @@ class SingleTaskPatchworkGP(SingleTaskGP):
                 "one model for each in a ModelListGP."
             )
         super().__init__(train_X, train_Y, train_Yvar, *args, **kwargs)
+        self._resources = Resources(parse_budget(memory_budget))
         self._asked_sizes = n_regions, n_boundary_points
         self._clear_cache()
         self._n_regions()
@@ -94,7 +99,6 @@ class SingleTaskPatchworkGP(SingleTaskGP):
 
     def forward(self, x: Tensor) -> ExactNormal:
         """The prior that is tuned, at training rows."""
-        self._require_one_data_set()
         raw, x = x, self.transform_inputs(x) if self.training else x
         # The patches stay as they are while a transform is tuned, so that the loss is smooth.
         if self._patches is None or not torch.equal(self._patches[0], raw):
@@ -116,6 +120,11 @@ class SingleTaskPatchworkGP(SingleTaskGP):
         density = with_noise(self.forward(x[rows]), noise[rows]).log_prob(y[rows])
         return -mll._add_other_terms(density, [transformed]) / len(rows)
 
+    def train(self, mode: bool = True) -> "SingleTaskPatchworkGP":
+        if mode:
+            self._require_one_data_set()
+        return super().train(mode)
+
     def _require_one_data_set(self) -> None:
         if self.batch_shape:
             raise InputError(
@@ -132,7 +141,8 @@ class SingleTaskPatchworkGP(SingleTaskGP):
                 kernel, mean = copy.deepcopy((self.covar_module, self.mean_module))
                 data = x.clone(), y.clone(), noise.clone()
                 sizes = self._n_regions(), self._asked_sizes[1]
-                self.prediction_strategy = _Predictor(stitched_model(kernel, mean, data, sizes))
+                model = stitched_model(kernel, mean, data, sizes, self._resources)
+                self.prediction_strategy = _Predictor(model)
         return self.prediction_strategy
 
     def __call__(self, x: Tensor, **kwargs: Any) -> ExactNormal:
