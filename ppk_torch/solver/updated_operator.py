@@ -49,6 +49,18 @@ class UpdatedOperator(ExactOperator):
     def to_dense(self) -> Tensor:
         return self._before().to_dense() - self.link.mT @ self.link
 
+    def _mul_constant(self, other: Tensor) -> LinearOperator:
+        if other.ndim or other <= 0:
+            return super()._mul_constant(other)
+        factor, link = (part * other.sqrt() for part in (self.factor, self.link))
+        return UpdatedOperator(self._joint.mul(other), factor, link, self._noise * other)
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        if diag.shape != self.shape[:-1]:
+            return super().add_diagonal(diag)
+        padded = torch.nn.functional.pad(diag, (0, self._noise.shape[-1]))
+        return UpdatedOperator(self._joint.add_diagonal(padded), *self._args[1:])
+
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         draws = self._joint.zero_mean_mvn_samples(num_samples)
         own, observed = draws[..., : self._n_rows], draws[..., self._n_rows :]

@@ -166,7 +166,8 @@ def test_an_acquisition_function_has_the_gradient_of_its_values(make, acquisitio
 @both_models
 def test_joint_draws_at_many_points_are_exact_and_never_dense(make, monkeypatch):
     at, new = points(150), points(2, seed=4)
-    model = make().condition_on_observations(new, truth(new), noise=1e-4 + 0 * new[:, :1])
+    seen = make().posterior(new).mean + 0.01
+    model = make().condition_on_observations(new, seen, noise=1e-4 + 0 * seen)
     at[:2] = new
     expected = model.posterior(at).distribution
     scale, covariance = expected.stddev, expected.covariance_matrix
