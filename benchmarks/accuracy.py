@@ -42,8 +42,21 @@ def main(argv: Sequence[str] | None = None) -> None:
     options = command.parser(__doc__)
     add = options.add_argument
     add("--methods", nargs="+", choices=METHODS, help="default: those that a target names")
+    add(
+        "--method",
+        type=harness.own_method,
+        action="append",
+        default=[],
+        metavar="MODULE:FUNCTION",
+        help="a method of your own, to run beside the others; may be repeated",
+    )
     add("--cases", nargs="+", metavar="CASE", help=f"{', '.join(CASES)}, or a setup at any size")
-    add("--replications", type=command.count, metavar="N", help="draws for this package")
+    add(
+        "--replications",
+        type=command.count,
+        metavar="N",
+        help="draws for this package and --method",
+    )
     add("--peer-replications", type=command.count, metavar="N", help="draws for each peer")
     add("--first-draw", type=int, default=0, metavar="K", help="leave out the draws before it")
     args = command.parse(options, argv)
@@ -74,12 +87,13 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def _jobs(case: Case, args: argparse.Namespace) -> Iterator[tuple[Method, Case, int]]:
-    for name in args.methods or ["default", *targets.peers_of(case.name)]:
-        ours = name == "default"
+    names = args.methods or ["default", *targets.peers_of(case.name)]
+    for method in (*(METHODS[name] for name in names), *args.method):
+        ours = method.name == "default" or method in args.method
         usual = QUICK_REPLICATIONS if args.quick else replications(case, ours)
         asked = args.replications if ours else args.peer_replications
         seeds = case.seeds(args.first_draw + (asked or usual))[args.first_draw :]
-        yield from ((METHODS[name], case, seed) for seed in seeds)
+        yield from ((method, case, seed) for seed in seeds)
 
 
 def _scores(results: pd.DataFrame) -> Iterator[dict[str, object]]:
@@ -88,7 +102,7 @@ def _scores(results: pd.DataFrame) -> Iterator[dict[str, object]]:
         intervals = {name.replace("_", " "): Mean.of(fits[name]) for name in measures}
         yield {
             "case": case,
-            "method": METHODS[method].label,
+            "method": METHODS[method].label if method in METHODS else method,
             "draws": len(fits),
             "measure": "root PEHE" if CASES[case].root else "MSE",
             "error": Mean.of(fits["error"]),

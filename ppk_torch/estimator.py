@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ppk_torch.data.encoder import Design
@@ -39,12 +40,13 @@ from ppk_torch.fitted.regression import RegressionFit
 from ppk_torch.fitted.subsample import subsample, subsampled_arguments
 from ppk_torch.fitting.agreement import require_same_options
 from ppk_torch.fitting.hyperparameters import for_every_region
-from ppk_torch.fitting.options import Options, Recipe, check_choice
+from ppk_torch.fitting.options import Options, Recipe, check_choice, warn_of_idle_options
 from ppk_torch.fitting.procedure import fit_sample
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.inference import averages, by_row, curves
 from ppk_torch.inference.curves import covariate_importance
 from ppk_torch.inference.estimates import critical_value
+from ppk_torch.inference.marginal import MarginalSummary
 from ppk_torch.inference.projection import best_linear_projection
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import warn_if_extrapolated
@@ -55,6 +57,7 @@ from ppk_torch.policy.value import benefit_probability, policy_value
 from ppk_torch.regressor import PatchworkKriging
 from ppk_torch.runtime.device import resolve_device
 from ppk_torch.runtime.group import Group
+from ppk_torch.runtime.guards import on_any_device
 from ppk_torch.runtime.progress import Verbosity
 from ppk_torch.storage.files import Saved, read_model, write_model
 from ppk_torch.storage.samples import require_named_kinds
@@ -103,6 +106,7 @@ def _on_subsample(method: Method) -> Method:
     return cast(Method, wrapped)
 
 
+@on_any_device("effect_distribution", "model_inputs")
 @dataclass(eq=False, repr=False, kw_only=True)
 class PropensityPatchworkKriging(BaseEstimator):
     """For whom does a treatment work, and how sure can one be?
@@ -138,6 +142,8 @@ class PropensityPatchworkKriging(BaseEstimator):
         The size of the default preset's trend. Automatically, as large as the data can use.
     effect_kernel, baseline_kernel : str, gpytorch kernel or None
         "rbf", "matern12", "matern32", "matern52", or a kernel on the encoded covariates.
+    kernel_units : "standardized" or "data"
+        With "data", a GPyTorch kernel is on the covariates and the outcome in their own units.
     optimizer : "lbfgs", "grid" or None
         None keeps the hyperparameters as given.
     grid : "lengthscale" or "gamma"
@@ -179,7 +185,9 @@ class PropensityPatchworkKriging(BaseEstimator):
     posterior_ : a :class:`PatchworkGP` that answers with the full mixture, as the estimator does
     """
 
-    __metadata_request__fit: ClassVar = {"treatment": True, "sample_weight": True, "cluster": True}
+    __metadata_request__fit: ClassVar = dict.fromkeys(
+        ("treatment", "propensity_score", "sample_weight", "cluster"), True
+    )
     __metadata_request__predict: ClassVar = {"treatment": True}
     __metadata_request__score: ClassVar = {"treatment": True, "sample_weight": True}
     # The shape of one outcome, which EconML's policy interpreter reads.
@@ -198,6 +206,7 @@ class PropensityPatchworkKriging(BaseEstimator):
     n_inducing_points: int | str = "auto"
     effect_kernel: "str | Kernel | None" = None
     baseline_kernel: "str | Kernel | None" = None
+    kernel_units: str = "standardized"
     optimizer: str | None = "lbfgs"
     grid: str = "lengthscale"
     max_iter: int | str = "auto"
@@ -245,6 +254,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         with (Group.join() if self.distributed in (True, "shards") else Group()).together("fit"):
             parameters = {**self.get_params(deep=False), "recipe": self._recipe}
             options = Options.read(parameters)
+            warn_of_idle_options(parameters)
             _require_treatment(treatment, "fit(X, y, treatment=t)")
             require_same_options(options, reading | {k: v is None for k, v in beside.items()})
             reading["derived_columns"] = options.takes_derived_columns
@@ -266,6 +276,19 @@ class PropensityPatchworkKriging(BaseEstimator):
     def const_marginal_effect(self, X: Any) -> np.ndarray:
         """:meth:`effect` as EconML's tools expect it: a column for each arm, or a dose's slope."""
         return by_row.per_unit(self.contrasts_, self.effect(X))
+
+    def const_marginal_effect_interval(
+        self, X: Any, *, alpha: float = 0.05
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends for :meth:`const_marginal_effect`."""
+        ends = [by_row.per_unit(self.contrasts_, end) for end in self.effect_interval(X, alpha)]
+        return np.minimum(*ends), np.maximum(*ends)
+
+    def const_marginal_ate_inference(self, X: Any) -> MarginalSummary:
+        """The mean of :meth:`const_marginal_effect` and its interval, for EconML's interpreters."""
+        per_unit = by_row.per_unit(self.contrasts_, np.ones(1))[0]
+        average = functools.partial(self.average_effect, X)
+        return MarginalSummary(self.const_marginal_effect(X), average, per_unit)
 
     @_on_every_rank
     def effect_interval(
@@ -780,7 +803,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         """Move the fitted model, and any later fit, to ``device``."""
         resolved = resolve_device(device)
         if self.__sklearn_is_fitted__():
-            fit = self.fit_.to(resolved)
+            fit = self.fit_.to(self.fit_.resources.group.own_device(resolved))
             self._contrasts = tuple(replace(own, fit=fit) for own in self._contrasts)
         return self.set_params(device=device)
 
@@ -792,6 +815,12 @@ class PropensityPatchworkKriging(BaseEstimator):
         require_named_kinds(self.fit_.parameters)
         pair = self.contrasts_[0].pair if self.contrasts_[0].named else None
         write_model(Saved(self.fit_, self.get_params(deep=False), pair), path)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.string = True
+        tags.input_tags.categorical = tags.target_tags.required = True
+        return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_contrasts")

@@ -13,11 +13,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from ppk_torch.data.conventions import check_matrix, check_target
 from ppk_torch.data.encoder import Design
-from ppk_torch.fitted.regression import RegressionFit, regression_model
-from ppk_torch.fitting.options import RegressionOptions
+from ppk_torch.errors import InputError
+from ppk_torch.fitted.parts import flatten_batch
+from ppk_torch.fitted.regression import RegressionFit, noise_variance, regression_model
+from ppk_torch.fitting.options import RegressionOptions, read_seed, warn_of_idle_options
 from ppk_torch.fitting.regression.steps import fit_regression
+from ppk_torch.gp.data_units import DataUnitsKernel
 from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.regions.cuts import check_count
 from ppk_torch.runtime.device import resolve_device
+from ppk_torch.runtime.guards import on_any_device
 from ppk_torch.runtime.progress import Verbosity
 from ppk_torch.storage.files import Saved, write_model
 from ppk_torch.study.preparation import prepare_regression
@@ -26,6 +31,7 @@ if TYPE_CHECKING:
     from gpytorch.kernels import Kernel
 
 
+@on_any_device("model_inputs")
 @dataclass(eq=False, repr=False)
 class PatchworkKriging(RegressorMixin, BaseEstimator):
     """Gaussian process regression on more rows than an exact one can take (Park and Apley, 2018).
@@ -39,6 +45,10 @@ class PatchworkKriging(RegressorMixin, BaseEstimator):
     kernel : str, gpytorch kernel or None
         "rbf", "matern12", "matern32", "matern52", or a kernel on the encoded, standardised
         covariates, for the standardised outcome. By default a Matérn-1/2 plus a Matérn-5/2.
+    kernel_units : "standardized" or "data"
+        With "data", a GPyTorch kernel is on the covariates and the outcome in their own units.
+    family : "gaussian", "binary" or "nonnegative"
+        The kind of outcome. The process is then on the mean, its log odds, or its logarithm.
     n_regions : int or "auto"
         Automatically, one for every 200 distinct rows. One region is an exact GP.
     n_boundary_points : int or "auto"
@@ -51,6 +61,8 @@ class PatchworkKriging(RegressorMixin, BaseEstimator):
         The most L-BFGS steps.
     noise : float
         The noise's variance at the start, as a share of the outcome's.
+    noise_by_region : bool or "auto"
+        Whether each region has its own noise. "auto" decides by how well rows are then predicted.
     categorical : list of columns or None
         Numeric columns to read as categories.
     device, dtype
@@ -62,22 +74,25 @@ class PatchworkKriging(RegressorMixin, BaseEstimator):
 
     Attributes
     ----------
-    kernel_ : the tuned kernel, in standardised units
-    noise_variance_ : in the outcome's units
+    kernel_ : the tuned kernel, in the units in which it was given, by default standardised ones
+    noise_variance_ : its mean over the training rows, in the outcome's units
     partition_ : a table of the cuts
     regions_ : each training row's region, from 0
     n_iter_ : how often the tuning took the likelihood's gradient
-    model_ : the fitted :class:`PatchworkGP`
+    model_ : a copy of the fitted :class:`PatchworkGP`
     """
 
     kernel: "str | Kernel | None" = None
     _: KW_ONLY
+    kernel_units: str = "standardized"
+    family: str = "gaussian"
     n_regions: int | str = "auto"
     n_boundary_points: int | str = "auto"
     n_inducing_points: int | str = "auto"
     optimizer: str | None = "lbfgs"
     max_iter: int | str = "auto"
     noise: float = 0.1
+    noise_by_region: bool | str = "auto"
     categorical: Any = None
     device: str | torch.device | None = None
     dtype: Any = None
@@ -89,12 +104,16 @@ class PatchworkKriging(RegressorMixin, BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.string = True
         return tags
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit on covariates and outcomes."""
-        options = RegressionOptions.read(self.get_params(deep=False))
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit on covariates and outcomes. A row counts as many rows as its ``sample_weight``.
+
+        Weights whose mean is below 1 are scaled up to that.
+        """
+        options = RegressionOptions.read(parameters := self.get_params(deep=False))
+        warn_of_idle_options(parameters)
         check_matrix(X, least_rows=2)
-        sample = prepare_regression(X, check_target(y), categorical=self.categorical)
-        self.fit_ = fit_regression(sample, options)
+        rows = prepare_regression(X, check_target(y), sample_weight, categorical=self.categorical)
+        self.fit_ = fit_regression(*rows, options)
         return self
 
     def _fitted(self) -> RegressionFit:
@@ -107,13 +126,29 @@ class PatchworkKriging(RegressorMixin, BaseEstimator):
         return encoder.transform(X)
 
     def predict(
-        self, X: Any, return_std: bool = False
+        self, X: Any, return_std: bool = False, return_cov: bool = False
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """The expected outcomes, and with ``return_std`` their deviations, noise included."""
+        """The expected outcomes, and the deviations or the covariance of new ones, with noise."""
+        if return_std and return_cov:
+            raise InputError("Both return_std and return_cov are True. Ask for one of them.")
         design = self._design(X)
-        if not return_std:
-            return self.fit_.means(design.x)
-        return self.fit_.forecasts(design.x, design.unseen)
+        if return_cov:
+            return self.fit_.joint_forecasts(design.x, design.unseen)
+        if return_std:
+            return self.fit_.forecasts(design.x, design.unseen)
+        return self.fit_.means(design.x)
+
+    def sample_y(
+        self, X: Any, n_samples: int = 1, random_state: Any = 0, *, noise: bool = True
+    ) -> np.ndarray:
+        """(n, n_samples) joint draws of new outcomes, or without ``noise`` of their means."""
+        design, n_draws = self._design(X), check_count("n_samples", n_samples, 1) or 1
+        return self.fit_.draws(design.x, design.unseen, n_draws, read_seed(random_state), noise)
+
+    def model_inputs(self, X: Any) -> torch.Tensor:
+        """``X`` as ``model_`` takes it. A tensor keeps its batch dimensions and its gradient."""
+        table, source = flatten_batch(X)
+        return self._fitted().inputs(self._design(table).x, source)
 
     def region(self, X: Any) -> np.ndarray:
         """Each row's region, (n,)."""
@@ -136,11 +171,12 @@ class PatchworkKriging(RegressorMixin, BaseEstimator):
 
     @property
     def kernel_(self) -> "Kernel":
-        return self.model_.covar_module.base_kernel.base_kernel
+        kernel = self.model_.covar_module.base_kernel.base_kernel
+        return kernel.base_kernel if isinstance(kernel, DataUnitsKernel) else kernel
 
     @property
     def noise_variance_(self) -> float:
-        return self._fitted().noise_variance
+        return noise_variance(self._fitted())
 
     @property
     def partition_(self) -> pd.DataFrame:

@@ -107,6 +107,21 @@ def test_only_a_placebo_removes_the_effect(study, refuter):
     assert again == pytest.approx(0 if "placebo" in refuter else found.value, abs=0.5)
 
 
+def test_a_bootstrap_is_run_once_for_an_estimate(study, monkeypatch):
+    runs = []
+
+    def bootstrap(self, data, n_simulations, fraction):
+        runs.append(n_simulations)
+        settings = {"num_simulations": n_simulations, "sample_size_fraction": fraction}
+        return self.BootstrapEstimates(np.linspace(1, 2, 50), settings)
+
+    monkeypatch.setattr(f"{METHOD.partition('.')[2]}._generate_bootstrap_estimates", bootstrap)
+    found = study(confidence_intervals="bootstrap")[2]
+    found.get_confidence_intervals()
+    found.get_standard_error()
+    assert len(runs) == 1
+
+
 @pytest.mark.parametrize(
     ("settings", "remedy"),
     [

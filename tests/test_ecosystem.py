@@ -11,6 +11,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import get_tags
 
 from ppk_torch.datasets import make_setup
 from ppk_torch.diagnostics import r_loss
@@ -107,6 +108,31 @@ def test_econmls_drtester_validates_the_model(model):
     summary = tester.evaluate_all(TEST.X, TRAIN.X).summary()
     assert summary["blp_est"].item() == pytest.approx(1, abs=0.4)
     assert summary["autoc_pval"].item() < 0.01
+
+
+def test_econmls_interpreters_show_the_models_own_intervals(model):
+    effects = SingleTreeCateInterpreter(include_model_uncertainty=True, max_depth=1)
+    leaf = effects.interpret(model, TEST.X).node_dict_[1]
+    expected = model.average_effect(TEST.X[effects.tree_model_.apply(TEST.X) == 1]).iloc[0]
+    assert [leaf["mean"], *leaf["ci"]] == pytest.approx(
+        expected[["estimate", "lower", "upper"]].tolist()
+    )
+    assert f"{expected['lower']:.3f}" in effects.export_graphviz()
+    usual, careful = (
+        SingleTreePolicyInterpreter(include_model_uncertainty=True, risk_level=level, max_depth=2)
+        for level in (None, 0.01)
+    )
+    shares = [each.interpret(model, TEST.X).treat(TEST.X).mean() for each in (usual, careful)]
+    assert shares[1] < shares[0]
+
+
+def test_a_pipeline_routes_known_scores_and_reads_the_tags(routing):
+    scores = np.full(300, 0.5)
+    pipeline = make_pipeline(quick())
+    pipeline.fit(TRAIN.X, TRAIN.y, treatment=TRAIN.treatment, propensity_score=scores)
+    assert (pipeline[-1].fit_.sample.known_scores == scores).all()
+    assert get_tags(pipeline[-1]).input_tags.allow_nan
+    assert get_tags(pipeline[-1]).target_tags.required
 
 
 def test_econmls_tree_interpreters_recover_the_driver_and_the_rule(model):

@@ -1,3 +1,4 @@
+import copy
 import pickle
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 import torch
 from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, ScaleKernel
 from scipy.spatial.distance import cdist
+from scipy.special import expit
 from sklearn.base import clone
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -54,23 +56,20 @@ def test_it_comes_near_kriging_with_the_true_kernel_and_covers():
 @pytest.mark.parametrize("copies", [1, 3], ids=["distinct", "repeated"])
 def test_predictions_are_those_of_the_dense_model_on_every_row(copies):
     x, y = X[:120].repeat(copies, 0), Y[:120].repeat(copies) + RNG.normal(size=120 * copies) / 9
-    model = PatchworkKriging(n_regions=5, n_inducing_points=10).fit(x, y)
-    fit_ = model.fit_
-
-    def inputs(rows):
-        return torch.tensor(np.c_[fit_.sample.encoder.transform(rows).x, model.region(rows)])
-
-    noise = model.model_.likelihood.noise[0].detach()
+    model = PatchworkKriging(n_regions=5, n_inducing_points=10, noise_by_region=True).fit(x, y)
+    inputs, noise_at = model.model_inputs, model.model_.likelihood.noise_at
     mean, covariance = DenseModel(model.model_.covar_module).posterior(
         inputs(x),
         torch.tensor((y - y.mean()) / y.std()),
-        noise.expand(len(y)),
+        noise_at(inputs(x)),
         inputs(X[-20:]),
         False,
     )
     found = model.predict(X[-20:], return_std=True)
     assert_close(found[0], y.mean() + y.std() * mean)
-    assert_close(found[1], y.std() * (covariance.diagonal() + noise).sqrt())
+    covariance = y.var() * (covariance + noise_at(inputs(X[-20:])).diag())
+    assert_close(found[1], covariance.diagonal().sqrt())
+    assert_close(model.predict(X[-20:], return_cov=True)[1], covariance)
 
 
 def test_the_order_of_the_rows_and_the_units_change_nothing(small):
@@ -139,6 +138,8 @@ def test_a_saved_or_pickled_model_answers_the_same(small, tmp_path):
     ("options", "message"),
     [
         ({"kernel": "cubic"}, "kernel is 'cubic'"),
+        ({"family": "binary"}, "values other than 0 and 1"),
+        ({"family": "binary", "noise_by_region": True}, "noise follows the mean"),
         ({"noise": -1}, "noise is -1"),
         ({"n_regions": 200}, "Use at most 150"),
         ({"kernel": RBFKernel(ard_num_dims=5)}, "cannot take the 2 columns"),
@@ -147,6 +148,84 @@ def test_a_saved_or_pickled_model_answers_the_same(small, tmp_path):
 def test_a_bad_option_is_named(options, message):
     with pytest.raises(InputError, match=message):
         PatchworkKriging(**options).fit(X, Y)
+
+
+def test_a_change_to_the_model_leaves_the_fit_and_its_copies_alike(small):
+    other = copy.deepcopy(small)
+    other.model_.likelihood.noise = 1.0
+    assert_close(copy.deepcopy(other).predict(X), other.predict(X), 1e-10)
+
+
+def test_the_models_inputs_carry_a_gradient_in_the_units_of_x(small):
+    def mean(points):
+        return Y.mean() + Y.std() * small.model_(small.model_inputs(points)).mean
+
+    points = torch.tensor(PLACES[-4:]).view(2, 2, 2).requires_grad_()
+    assert_close(mean(points).flatten(), small.predict(PLACES[-4:]))
+    assert torch.autograd.gradcheck(mean, points, fast_mode=True)
+
+
+def test_draws_have_the_predicted_covariance_and_follow_their_seed(small):
+    near = X[0] + PLACES[-6:] / 10
+    mean, covariance = small.predict(near, return_cov=True)
+    noisy, plain = (small.sample_y(near, 4000, noise=noise) for noise in (True, False))
+    assert_close(noisy.mean(1), mean, 0.1 * covariance.max() ** 0.5)
+    assert_close(np.cov(noisy), covariance, 0.1 * covariance.max())
+    assert_close(
+        np.cov(plain), covariance - small.noise_variance_ * np.eye(6), 0.1 * covariance.max()
+    )
+    assert (small.sample_y(near, 3) == small.sample_y(near, 3)).all()
+    assert (small.sample_y(near, 3) != small.sample_y(near, 3, random_state=1)).all()
+
+
+def test_noise_varies_by_region_where_the_rows_show_it_and_not_elsewhere(small):
+    assert len(small.model_.likelihood.noise.unique()) == 1
+    deviation = np.where(PLACES[:, 0] > 0.5, 0.5, 0.02)
+    y = np.sin(6 * PLACES).sum(1) + deviation * np.random.default_rng(1).normal(size=1900)
+    model = PatchworkKriging("rbf", n_regions=4, max_iter=30).fit(PLACES[:600], y[:600])
+    mean, found = model.predict(PLACES[600:], return_std=True)
+    inside = abs(mean - y[600:]) < 1.96 * found
+    # The regions are not cut just where the noise changes.
+    assert 0.91 < inside[PLACES[600:, 0] > 0.6].mean() < 0.99
+    assert np.median(found[deviation[600:] < 0.1]) < 0.25
+    assert model.noise_variance_ == pytest.approx(0.125, rel=0.3)
+
+
+@pytest.mark.parametrize("family", ["binary", "nonnegative"])
+def test_a_family_finds_the_mean_and_the_spread_of_its_outcomes(family, tmp_path):
+    eta, rng = 2 * np.sin(5 * PLACES[:, 0]) * np.cos(3 * PLACES[:, 1]), np.random.default_rng(2)
+    truth = expit(eta) if family == "binary" else np.exp(eta)
+    y = rng.binomial(1, truth) if family == "binary" else rng.poisson(truth)
+    model = PatchworkKriging("rbf", family=family).fit(PLACES[:600], y[:600])
+    mean, deviation = model.predict(PLACES[600:], return_std=True)
+    assert np.std(mean - truth[600:]) < 0.3 * truth.std()
+    assert np.mean(((y[600:] - mean) / deviation) ** 2) == pytest.approx(1, abs=0.2)
+    draws = model.sample_y(PLACES[600:700], 400)
+    assert draws.min() >= 0
+    assert (draws.std(1) / deviation[:100]).mean() == pytest.approx(1, abs=0.05)
+    assert family != "binary" or set(draws.flat) == {0, 1}
+    model.save(tmp_path / "model.ppk")
+    assert_close(load(tmp_path / "model.ppk").predict(PLACES[600:], True)[1], deviation, 1e-10)
+
+
+def test_a_kernel_in_the_datas_own_units_is_that_gaussian_process(tmp_path):
+    x, y = 5000 * X[:80] + 1e5, 40 * Y[:80]
+    x[0, 1] = 1e13  # which makes the fit squeeze that column
+    kernel = ScaleKernel(MaternKernel(1.5)).double()
+    kernel.outputscale, kernel.base_kernel.lengthscale = 1600.0, 750.0
+    options = {"kernel": kernel, "kernel_units": "data", "n_regions": 1}
+    with pytest.warns(DataWarning):
+        kept = PatchworkKriging(**options, optimizer=None).fit(x, y)
+    kept.save(tmp_path / "kept.ppk")
+    trend = load(tmp_path / "kept.ppk").model_.covar_module.base_kernel
+    found = trend.base_kernel(kept.model_inputs(x[1:])[:, :2]).to_dense() * y.var()
+    assert_close(found, 1600 * matern(X[1:80], X[1:80]), 0.1)
+    tuned = []
+    for start in (300.0, 20_000.0):
+        kernel.base_kernel.lengthscale = start
+        tuned.append(PatchworkKriging(**options).fit(x[1:], y[1:]).kernel_.base_kernel.lengthscale)
+    assert tuned[0].item() == pytest.approx(tuned[1].item(), rel=0.1)
+    assert 375 < tuned[0] < 1500
 
 
 def test_ridges_that_run_slantwise_are_followed(tmp_path):

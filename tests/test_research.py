@@ -8,10 +8,11 @@ import pytest
 import torch
 from botorch.acquisition import PosteriorMean, PosteriorStandardDeviation, qUpperConfidenceBound
 from botorch.optim import optimize_acqf
+from gpytorch.kernels import RBFKernel, ScaleKernel
 from scipy.special import expit
 
 from ppk_torch import PropensityPatchworkKriging
-from ppk_torch.errors import InputError
+from ppk_torch.errors import InputError, PPKWarning
 from ppk_torch.integrations.botorch import EffectModel
 from tests.dense import assert_close
 from tests.studies import draw, fitted
@@ -61,6 +62,26 @@ def test_the_effect_has_a_curvature_and_torch_func_finds_its_slope():
     point = points(1)[0]
     assert_close(torch.func.grad(bound)(point), torch.autograd.functional.jacobian(bound, point))
     assert torch.autograd.gradgradcheck(bound, point.requires_grad_(), eps=1e-4, atol=1e-9)
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_a_kernel_in_the_datas_own_units_is_the_same_kernel_rescaled(preset):
+    X = points(120).numpy()
+    t, y = np.arange(120) % 2, 7 * np.sin(X[:, 0] / 9) * (np.arange(120) % 2) + X[:, 1] / 99
+    effects, options = [], {"optimizer": None, "standardize_outcome": True, "preset": preset}
+    for units, spread, unit in (("standardized", 1, 1), ("data", X.std(0), y.std())):
+        kernel = ScaleKernel(RBFKernel(ard_num_dims=2)).double()
+        kernel.base_kernel.lengthscale = torch.tensor(0.7 * np.ones(2) * spread)
+        kernel.outputscale = torch.tensor(0.5 * unit**2, dtype=torch.float64)
+        model = PropensityPatchworkKriging(effect_kernel=kernel, kernel_units=units, **options)
+        effects.append(model.fit(X, y, treatment=t).effect(X))
+    assert_close(*effects, 1e-4)
+
+
+def test_an_option_without_effect_gets_a_warning():
+    model = PropensityPatchworkKriging(preset="paper", optimizer=None, n_inducing_points=9)
+    with pytest.warns(PPKWarning, match="ignores n_inducing_points"):
+        model.fit(points(40), np.arange(40) % 3, treatment=np.arange(40) % 2)
 
 
 def test_the_state_of_the_posterior_holds_its_mixture():

@@ -30,6 +30,9 @@ class Binary(Family):
     def reason(self, y: np.ndarray, shards: Shards) -> str | None:
         return "as every value is 0 or 1" if shards.all((y == 0) | (y == 1)) else None
 
+    def draw(self, mean: np.ndarray, variance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.binomial(1, mean).astype(float)
+
     def standardise(self, y: np.ndarray, shards: Shards) -> tuple[float, float]:
         yes = float(shards.sum(y.sum())) + 0.5
         return math.log(yes / (shards.count(y) + 1 - yes)), 2.0

@@ -34,6 +34,9 @@ class Nonnegative(Family):
         scaled = thresholds.clamp_min(0) * mean / variance
         return torch.special.gammainc(mean.square() / variance, scaled)
 
+    def draw(self, mean: np.ndarray, variance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.gamma(mean**2 / variance, variance / mean)
+
     def standardise(self, y: np.ndarray, shards: Shards) -> tuple[float, float]:
         return math.log(float(shards.mean(y)) or 1.0), 1.5
 

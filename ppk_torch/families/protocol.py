@@ -87,6 +87,10 @@ class Family(ABC):
         """P(y < threshold) for outcomes with these moments, by which families are compared."""
         return torch.special.ndtr((thresholds - mean) / variance.sqrt())
 
+    def draw(self, mean: np.ndarray, variance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Outcomes with these moments."""
+        return rng.normal(mean, np.sqrt(variance))
+
     @abstractmethod
     def standardise(self, y: np.ndarray, shards: Shards) -> tuple[float, float]:
         """The centre and the unit of η in which the priors are stated."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ppk_torch.data.covariates import Quantity
+from ppk_torch.data.encoder import Encoder
 from ppk_torch.data.warp import Warp
 from ppk_torch.fitted.fit import Fit
 from ppk_torch.gp.columns import InputColumns, with_columns
@@ -18,23 +19,19 @@ from ppk_torch.treatments.scores.models import LogisticScore
 
 def tracked_inputs(inputs: Tensor, source: Tensor, x: np.ndarray, fit: Fit) -> Tensor:
     """``inputs``, with a gradient to the table ``source``, which ``x`` encodes."""
-    encoder, modifiers, input_map = fit.sample.encoder, fit.sample.modifiers, fit.input_map
-    table = source.reshape(len(x), -1).to(inputs.device, torch.float64).nan_to_num()
-    slopes = np.zeros((table.shape[1], x.shape[1]))
-    names = modifiers if modifiers and len(modifiers) == table.shape[1] else encoder.covariates
-    for covariate, span in encoder.blocks():
-        if isinstance(covariate, Quantity) and covariate.varies and covariate.name in names:
-            slopes[names.index(covariate.name), span.start] = 1
-    change = (table - table.detach()) @ table.new_tensor(slopes / encoder.scale)
-    design = table.new_tensor(x) + change
-    warped, score = _warp(input_map.warp, design), input_map.regions.score
-    columns = [warped, *(warped @ table.new_tensor(each)[:, None] for each in input_map.directions)]
+    input_map, score = fit.input_map, fit.input_map.regions.score
+    given = fit.sample.encoder, input_map.warp, inputs.device, fit.sample.modifiers
+    warped = tracked_covariates(source, x, *given)
+    columns = [
+        warped,
+        *(warped @ warped.new_tensor(each)[:, None] for each in input_map.directions),
+    ]
     logits = torch.stack([_logit(own, warped) for own in input_map.assignment.parts], 1)
     logit = logits.logsumexp(1, keepdim=True)
     if input_map.logit_scale is not None:
         columns.append(logit / input_map.logit_scale[1])
         if isinstance(score, CurvedScore) and score.bent:
-            direction = table.new_tensor(score.linear.coefficients)
+            direction = warped.new_tensor(score.linear.coefficients)
             columns.append(_warp(score.tails, warped) @ direction[:, None] / direction.norm())
     covariates = torch.cat(columns, 1)
     width, loads = covariates.shape[1], None
@@ -43,6 +40,25 @@ def tracked_inputs(inputs: Tensor, source: Tensor, x: np.ndarray, fit: Fit) -> T
         loads = -means * input_map.centred
     moving = with_columns(covariates, width, loads, score=0 * logit[:, 0])
     return inputs + (moving - moving.detach()).to(inputs)
+
+
+def tracked_covariates(
+    source: Tensor,
+    x: np.ndarray,
+    encoder: Encoder,
+    warp: Warp,
+    device: torch.device,
+    modifiers: tuple[str, ...] | None = None,
+) -> Tensor:
+    """The warped ``x`` in float64, with a gradient to the table ``source`` that it encodes."""
+    table = source.reshape(len(x), -1).to(device, torch.float64).nan_to_num()
+    slopes = np.zeros((table.shape[1], x.shape[1]))
+    names = modifiers if modifiers and len(modifiers) == table.shape[1] else encoder.covariates
+    for covariate, span in encoder.blocks():
+        if isinstance(covariate, Quantity) and covariate.varies and covariate.name in names:
+            slopes[names.index(covariate.name), span.start] = 1
+    change = (table - table.detach()) @ table.new_tensor(slopes / encoder.scale)
+    return _warp(warp, table.new_tensor(x) + change)
 
 
 def _warp(warp: Warp, x: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ def require_same_options(options: Options, further: Mapping[str, Any]) -> None:
     """Refuse processes whose options differ. It comes before shards are read, which is joint."""
     own = {name: value for name, value in vars(options).items() if name not in _OWN}
     own["random_state"], own["distributed"] = own.pop("seed"), options.resources.sharded
+    own["kind of device"] = options.device.type  # unlike ones round, and so choose, differently
     _require_same({**further, **own}, options, "options", "Give each the same.")
 
 

@@ -11,7 +11,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ppk_torch.errors import InputError
-from ppk_torch.families.choice import FAMILY_OPTIONS
+from ppk_torch.families.choice import FAMILIES, FAMILY_OPTIONS
 from ppk_torch.families.protocol import Family
 from ppk_torch.fitting.kernels import KERNELS
 from ppk_torch.fitting.partitions import read_partition
@@ -20,6 +20,7 @@ from ppk_torch.runtime.device import resolve_device, resolve_dtype
 from ppk_torch.runtime.group import Group
 from ppk_torch.runtime.memory import parse_budget
 from ppk_torch.runtime.resources import Resources
+from ppk_torch.runtime.warning import warn_ignored
 from ppk_torch.treatments.protocol import Treatment
 from ppk_torch.treatments.reading import TREATMENT_KINDS
 
@@ -54,6 +55,7 @@ class SolverOptions:
     n_inducing_points: int | None
     optimizer: str | None
     max_iter: int
+    kernel_units: str
     device: torch.device
     dtype: torch.dtype
     resources: Resources
@@ -65,6 +67,7 @@ class SolverOptions:
 def read_solver_options(given: Mapping[str, Any], distributed: bool | str) -> dict[str, Any]:
     """The fields of `SolverOptions`, from an estimator's parameters."""
     check_choice("verbose", given["verbose"], ("auto", True, False))
+    check_choice("kernel_units", given["kernel_units"], ("standardized", "data"))
     check_count("n_regions", given["n_regions"], 1)
     check_count("n_boundary_points", given["n_boundary_points"], 0)
     device, sharded = resolve_device(given["device"]), distributed == "shards"
@@ -72,6 +75,7 @@ def read_solver_options(given: Mapping[str, Any], distributed: bool | str) -> di
     budget = parse_budget(given["memory_budget"], group.size if sharded else 1)
     return {
         **{name: given[name] for name in ("n_regions", "n_boundary_points", "optimizer")},
+        "kernel_units": given["kernel_units"],
         "n_inducing_points": check_count("n_inducing_points", given["n_inducing_points"], 1),
         "max_iter": check_count("max_iter", given["max_iter"], 1) or 200,
         "device": group.own_device(device),
@@ -130,7 +134,7 @@ class Options(SolverOptions):
             partition=read_partition(given["partition"]),
             kernels=kernels,
             standardize_outcome=not paper or bool(given["standardize_outcome"]),
-            seed=_seed(given["random_state"]),
+            seed=read_seed(given["random_state"]),
             recipe=given.get("recipe", Recipe()),
             **read_solver_options(given, given["distributed"]),
         )
@@ -160,7 +164,7 @@ def check_choice(name: str, value: object, allowed: Collection[object], more: st
         raise InputError(f"{name} is {value!r}. Use one of {', '.join(map(repr, allowed))}{more}.")
 
 
-def _seed(random_state: Any) -> int:
+def read_seed(random_state: Any) -> int:
     if isinstance(random_state, np.random.RandomState | np.random.Generator):
         return int.from_bytes(random_state.bytes(3))
     if random_state is None:
@@ -170,16 +174,46 @@ def _seed(random_state: Any) -> int:
     return int(random_state)
 
 
+def warn_of_idle_options(given: Mapping[str, Any]) -> None:
+    """Warn of each of a model's parameters that its others leave without effect."""
+    has_kernel = any(isinstance(value, Kernel) for value in given.values())
+    idle = {
+        "Without a GPyTorch kernel": ("kernel_units", "standardized", not has_kernel),
+        "Without optimizer='grid'": ("grid", "lengthscale", given["optimizer"] != "grid"),
+        "With preset='paper'": ("n_inducing_points", "auto", given.get("preset") == "paper"),
+        "Without optimizer='lbfgs'": ("max_iter", "auto", given["optimizer"] != "lbfgs"),
+    }
+    for reason, (name, default, is_idle) in idle.items():
+        if is_idle and given.get(name, default) != default:
+            warn_ignored(f"{reason}, the fit", [name])
+
+
 @dataclass(frozen=True)
 class RegressionOptions(SolverOptions):
     kernel: str | Kernel | None
     noise: float
+    family: Family
+    noise_by_region: bool | str
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> Self:
         kernel = read_kernel(given, "kernel")
         check_choice("optimizer", given["optimizer"], ("lbfgs", None))
-        noise = given["noise"]
+        check_choice("family", given["family"], FAMILIES)
+        check_choice("noise_by_region", given["noise_by_region"], ("auto", True, False))
+        noise, family, by_region = (
+            given["noise"],
+            FAMILIES[given["family"]],
+            given["noise_by_region"],
+        )
         if not isinstance(noise, Real) or not 0 <= float(noise) < np.inf:
             raise InputError(f"noise is {noise!r}. Use a share of the outcome's variance, from 0.")
-        return cls(kernel=kernel, noise=float(noise), **read_solver_options(given, False))
+        if by_region == "auto" and not (family.is_linear and given["optimizer"]):
+            by_region = False
+        if by_region and not family.is_linear:
+            raise InputError(
+                f"noise_by_region is True, but with family={family.name!r} the noise follows the "
+                "mean. Leave noise_by_region out."
+            )
+        own: dict[str, Any] = {"kernel": kernel, "noise": float(noise), "family": family}
+        return cls(**own, noise_by_region=by_region, **read_solver_options(given, False))

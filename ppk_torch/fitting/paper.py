@@ -17,6 +17,7 @@ from ppk_torch.families.link import Link
 from ppk_torch.fitted.fit import Mix, Origins, Tuned
 from ppk_torch.fitted.input_map import InputMap
 from ppk_torch.fitting.assignment import fit_assignment
+from ppk_torch.fitting.data_units import with_standardised_kernels
 from ppk_torch.fitting.hyperparameters import assign_table, read_hyperparameters, to_table
 from ppk_torch.fitting.kernels import named_kernel, own_kernel
 from ppk_torch.fitting.options import Options
@@ -48,6 +49,7 @@ _STARTS = (0.3, 0.9, 2.7)
 def tune_paper(sample: Sample, link: Link, options: Options) -> tuple[Tuned, Mix, bool]:
     """The tuned model, how its mixture is weighed, and whether the tuning settled."""
     _check_design(sample)
+    options = with_standardised_kernels(options, sample.encoder, Warp.identity(), link.unit)
     targets = (sample.y - link.centre) / link.unit
     assignment, propensities = fit_assignment(
         sample, sample.x, sample.sampling, options, _in_sample_logistic

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import torch
 from sklearn.exceptions import ConvergenceWarning
 
 from ppk_torch.data.wording import join
@@ -20,8 +19,10 @@ from ppk_torch.fitting.options import Options
 from ppk_torch.fitting.other_rows import for_all_rows
 from ppk_torch.fitting.paper import tune_paper
 from ppk_torch.optimisers.lbfgs import unsettled
+from ppk_torch.runtime.autograd import lasting
+from ppk_torch.runtime.guards import guarded
 from ppk_torch.runtime.memo import remember
-from ppk_torch.runtime.threads import thread_count
+from ppk_torch.runtime.threads import passes_within, thread_count
 from ppk_torch.runtime.warning import warn
 from ppk_torch.study.preparation import unnamed_kinds
 from ppk_torch.study.sample import Sample
@@ -41,7 +42,7 @@ def fit_sample(sample: Sample, options: Options, parameters: Mapping[str, Any]) 
     if options.standardize_outcome:
         scale = family.standardise(learning.outcomes.modelled, sample.shards)
     tune = tune_paper if options.preset == "paper" else tune_default
-    with torch.inference_mode(False), torch.no_grad():
+    with lasting(), guarded(), passes_within(options.resources.memory_budget):
         tuned, mix, settled = tune(learning, Link(family, *scale), options)
         tuned = for_all_rows(tuned, sample, options)
         conditioned = condition(tuned.model.eval(), options.resources, mix)

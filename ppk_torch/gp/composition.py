@@ -15,11 +15,12 @@ from torch import Tensor
 
 from ppk_torch.errors import InputError
 from ppk_torch.gp.columns import InputColumns
-from ppk_torch.gp.evaluation import General, dense, evaluator
+from ppk_torch.gp.evaluation import General, evaluator
 from ppk_torch.gp.replicas import holds, replicate
 from ppk_torch.runtime.warning import warn_ignored
-from ppk_torch.solver.combinations import TwoTasks
 from ppk_torch.solver.components import Component
+from ppk_torch.solver.correlations import Points
+from ppk_torch.solver.tasks import TwoTasks
 
 
 class Load(NamedTuple):
@@ -153,13 +154,15 @@ def _yes_or_no(name: str, rows: InputColumns) -> Tensor:
 def _has_linear_effect(kernel: Kernel, view: View) -> bool:
     """Try k = w w′ (k₁ − k₀) + k₀ on a few rows, where k₀ and k₁ have w fixed at 0 and at 1."""
     like = view.like
-    regional = replicate(kernel, regions=torch.arange(view.n_regions, device=like.device))
     steps = torch.arange(4 * len(view.columns), device=like.device).to(like)
     rows = (1.7 * steps).sin().view(4, -1).expand(view.n_regions, -1, -1)
     x, w = rows[..., :-1], like.new_tensor([[0.0], [1.0], [0.3], [0.8]]).expand_as(rows[..., -1:])
+    correlation = evaluator(kernel, like)[0].select(
+        torch.arange(view.n_regions, device=like.device)
+    )
     untreated, treated, found = (
-        dense(regional, inputs, inputs)
-        for inputs in (torch.cat([x, value], -1) for value in (0 * w, 0 * w + 1, w))
+        correlation.matrix(points, points)
+        for points in (Points(torch.cat([x, value], -1)) for value in (0 * w, 0 * w + 1, w))
     )
     gap = found - untreated - w * w.mT * (treated - untreated)
     return bool(gap.abs().max() <= torch.finfo(like.dtype).eps ** 0.4 * found.abs().max())

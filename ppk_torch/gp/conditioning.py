@@ -9,6 +9,7 @@ from torch import Tensor
 from ppk_torch.gp.description import Description
 from ppk_torch.gp.distribution import ExactNormal, distribution_of
 from ppk_torch.runtime.autograd import is_transformed
+from ppk_torch.runtime.guards import guarded
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.solver.mixture import Mixture
 from ppk_torch.solver.posterior import Posterior
@@ -26,6 +27,7 @@ class Conditioned:
     It keeps the gradients that are enabled while it is made.
     """
 
+    @guarded()
     def __init__(
         self,
         described: Description,

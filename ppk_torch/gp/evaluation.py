@@ -4,11 +4,13 @@ import functools
 import threading
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from gpytorch import settings
 from gpytorch.kernels import (
     AdditiveKernel,
+    IndexKernel,
     Kernel,
     MaternKernel,
     ProductKernel,
@@ -19,15 +21,25 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from ppk_torch.errors import InputError
+from ppk_torch.gp.data_units import DataUnitsKernel
 from ppk_torch.gp.replicas import replicate
 from ppk_torch.gp.sheared_kernel import ShearedKernel
 from ppk_torch.solver.combinations import Joined, Picked, Transformed, diagonal_of
 from ppk_torch.solver.correlations import Correlation, Points, Stationary
+from ppk_torch.solver.tasks import Tabled
 
 # GPyTorch flips process-wide switches while it evaluates a kernel.
 _GPYTORCH = threading.RLock()
-_JOINS = {AdditiveKernel: torch.add, ProductKernel: torch.mul}
-_READY = (*_JOINS, MaternKernel, RBFKernel, ScaleKernel, ShearedKernel)
+_JOINS: dict[type, Any] = {AdditiveKernel: torch.add, ProductKernel: torch.mul}
+_READY = (
+    *_JOINS,
+    IndexKernel,
+    MaternKernel,
+    RBFKernel,
+    ScaleKernel,
+    ShearedKernel,
+    DataUnitsKernel,
+)
 
 
 @dataclass(frozen=True)
@@ -91,13 +103,18 @@ def evaluator(kernel: Kernel, like: Tensor) -> tuple[Correlation, Tensor]:
     found: Correlation
     if type(base) in (RBFKernel, MaternKernel):
         found = Stationary(getattr(base, "nu", torch.inf), base.lengthscale)
+    elif type(base) is IndexKernel:
+        found = Tabled(base._eval_covar_matrix())
     elif type(kernel) in _JOINS:
         found = Joined(
             tuple(evaluator(part, like) for part in kernel.kernels), _JOINS[type(kernel)]
         )
     elif type(kernel) is ShearedKernel:
         inner, amplitude = evaluator(kernel.base_kernel, like)
-        found = Transformed(inner, kernel.matrix)
+        found = Transformed(inner, functools.partial(torch.matmul, other=kernel.matrix))
+    elif type(kernel) is DataUnitsKernel:
+        inner, amplitude = evaluator(kernel.base_kernel, like)
+        found, amplitude = Transformed(inner, kernel.own_units), amplitude / kernel.unit.square()
     else:
         return General(kernel), like.new_ones(())
     if kernel.active_dims is not None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ppk_torch.gp.distribution import ExactNormal
+from ppk_torch.runtime.guards import guarded
 from ppk_torch.solver.cholesky import whiten
 from ppk_torch.solver.deferred_operator import DeferredOperator
 from ppk_torch.solver.updated_operator import UpdatedOperator
@@ -32,6 +33,7 @@ class Fantasies(NamedTuple):
         )
         return Fantasies(joined(earlier.x, self.x), y, noise)
 
+    @guarded()
     def update(self, posterior: Callable[[Tensor], ExactNormal], x: Tensor) -> ExactNormal:
         """What the ``posterior`` at ``x`` (..., n, p) becomes with these observations."""
         n_rows, both = x.shape[-2], joined(x, self.x)

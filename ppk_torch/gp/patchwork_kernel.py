@@ -23,6 +23,7 @@ from ppk_torch.gp.replicas import holds, per_region, snapshot
 from ppk_torch.gp.strategy import PatchworkStrategy, SlicedLazily
 from ppk_torch.regions.partition import Partition
 from ppk_torch.regions.scores import score_of, score_state
+from ppk_torch.runtime.guards import guarded
 from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.solver.boundaries import BoundarySystem
 from ppk_torch.solver.exact_operator import exact
@@ -126,6 +127,7 @@ class PatchworkKernel(Kernel):
             return SlicedLazily(out.x1, out.x2, kernel=self, **out.params)
         return out
 
+    @guarded()
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
@@ -133,6 +135,7 @@ class PatchworkKernel(Kernel):
         found = _by_member(described.prior, described.outcomes, x1, x2, diag)
         return found if diag else exact(found)
 
+    @guarded()
     def of_effects(self, inputs: Tensor, train_inputs: Tensor) -> LinearOperator:
         """The prior covariance of the effects at ``inputs``, in a model of ``train_inputs``."""
         described = self.describe(inputs=train_inputs, shards=ALONE)
@@ -184,6 +187,7 @@ def _by_member(
         pairs = zip(left, left if x1 is x2 else right, strict=True)
         members = [_by_member(prior, read, *pair, diag).to_dense() for pair in pairs]
         return torch.stack(members).unflatten(0, shape)
+    found: Tensor | LinearOperator
     # Equal values can still be different variables, each with a gradient of its own.
     if x1 is x2 or (not (x1.requires_grad or x2.requires_grad) and torch.equal(x1, x2)):
         found = _square(prior, read(x1))

@@ -28,6 +28,14 @@ _TARGETS = {"ate": "all", "att": "treated", "atc": "control"}
 _PASSED_ALONG = ("fit_params", "ppk_torch_estimator")
 
 
+def _of_this_estimate(name: str) -> Any:
+    """An attribute that the estimator shares with its latest estimate's copy of it."""
+    return property(
+        lambda self: self._bootstraps.get(name),
+        lambda self, value: self._bootstraps.update({name: value}),
+    )
+
+
 class PatchworkEstimator(CausalEstimator):
     """DoWhy's `method_name="backdoor.ppk_torch.integrations.dowhy.PatchworkEstimator"`.
 
@@ -36,6 +44,10 @@ class PatchworkEstimator(CausalEstimator):
     :class:`PropensityPatchworkKriging`, and "fit_params" may name the columns that are the
     `sample_weight` and the `cluster`. After an estimate, `model` is the fitted estimator.
     """
+
+    # DoWhy bootstraps on the estimator, and is later asked for the result through the estimate.
+    _bootstrap_estimates = _of_this_estimate("estimates")
+    _bootstrap_null_estimates = _of_this_estimate("null estimates")
 
     def __init__(
         self, identified_estimand: Any, init_params: dict[str, Any] | None = None, **settings: Any
@@ -47,6 +59,7 @@ class PatchworkEstimator(CausalEstimator):
                 "options go under 'init_params', and the columns of weights and clusters under "
                 "'fit_params'."
             )
+        self._bootstraps: dict[str, Any] = {}
         super().__init__(identified_estimand, **settings)
         self.model: PropensityPatchworkKriging | None = None
         self._options = dict(init_params or {})
@@ -56,7 +69,7 @@ class PatchworkEstimator(CausalEstimator):
     def get_new_estimator_object(self, *args: Any, **kwargs: Any) -> Self:
         """A refuter's copy, without the fit and the data that it is about to replace."""
         bare = copy.copy(self)
-        bare.model = None
+        bare.model, bare._bootstraps = None, {}
         for name in ("_given", "_rows", "_average"):
             bare.__dict__.pop(name, None)
         return CausalEstimator.get_new_estimator_object(bare, *args, **kwargs)
@@ -123,6 +136,7 @@ class PatchworkEstimator(CausalEstimator):
         view = self._fitted(control_value).contrast(control_value, treatment_value)
         weights = None if chosen is None else chosen * (self._weights if X is None else 1)
         self._average = partial(view.average_effect, X, target, weights=weights)
+        self._bootstraps = {}
         self._by_level: dict[float, pd.Series] = {}
         rows = (self._rows if X is None else X).reset_index(drop=True)
         counts = self._weights if X is None else np.ones(len(rows))

@@ -4,7 +4,9 @@ Each kernel matrix K is reduced once, after which log |K + σ²I| + yᵀ(K + σ�
 any σ².
 """
 
+import itertools
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -29,13 +31,14 @@ def grid_lengthscales(kind: str, device: torch.device) -> Tensor:
     return values if kind == "lengthscale" else (2 * values).rsqrt()
 
 
-def spectral_losses(matrices: Iterable[Tensor], targets: Tensor) -> Losses:
-    """The matrices' losses by eigendecomposition, on any device."""
-    spectra = []
-    for matrix in matrices:
-        values, vectors = torch.linalg.eigh(matrix)
+def spectral_losses(matrices: Iterable[Tensor], targets: Tensor, batch_bytes: int = 0) -> Losses:
+    """The matrices' losses by eigendecomposition, on any device, ``batch_bytes`` at a time."""
+    waiting, spectra = iter(matrices), []
+    size = max(1, batch_bytes // (len(targets) * targets.nbytes))
+    while batch := list(itertools.islice(waiting, size)):
+        values, vectors = torch.linalg.eigh(torch.stack(batch))
         spectra.append(torch.stack([values.clamp_min(0), (targets @ vectors).square()]))
-    eigenvalues, energies = torch.stack(spectra, 1)[:, :, None]
+    eigenvalues, energies = torch.cat(spectra, 1)[:, :, None]
 
     def losses(noise: Tensor) -> Tensor:
         variances = eigenvalues + noise[..., None]
@@ -92,7 +95,8 @@ def search_grid(
     lengthscales = grid_lengthscales(kind, inputs.device)
     pairs = torch.cartesian_prod(lengthscales, lengthscales)
     low, high = (torch.full_like(pairs[:, :1], end) for end in log_noise_range)
-    reduce = tridiagonal_losses if inputs.device.type == "cpu" else spectral_losses
+    batched = partial(spectral_losses, batch_bytes=resources.chunk_bytes(inputs.device))
+    reduce = tridiagonal_losses if inputs.device.type == "cpu" else batched
     smoothness = [cast(Stationary, part.correlation).smoothness for part in prior.components]
 
     def search(rows: Tensor) -> Tensor:

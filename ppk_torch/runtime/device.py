@@ -1,4 +1,7 @@
-"""The user's choice of device and precision, checked."""
+"""The user's choice of device and precision, checked, and a seed for draws there."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 
@@ -22,6 +25,17 @@ def resolve_device(device: str | torch.device | None) -> torch.device:
             "Use device='cpu', or a CUDA build of torch on a machine with a GPU."
         )
     return chosen
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Draw on the ``device`` from this ``seed``, and leave torch's generators as they were."""
+    gpus = [device] if device.type == "cuda" and torch.cuda.is_available() else []
+    with torch.random.fork_rng(gpus):
+        torch.default_generator.manual_seed(seed)
+        for gpu in gpus:
+            torch.cuda.default_generators[gpu.index].manual_seed(seed)
+        yield
 
 
 def resolve_dtype(dtype: object) -> torch.dtype:

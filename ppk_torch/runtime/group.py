@@ -51,17 +51,21 @@ class Group:
                     "distributed is set, but this process has no peers. Start the program with "
                     "torchrun, or call torch.distributed.init_process_group first."
                 )
-            both = torch.cuda.is_available() and dist.is_nccl_available()
             limit = None if timeout is None else timedelta(seconds=timeout)
-            dist.init_process_group("cpu:gloo,cuda:nccl" if both else "gloo", timeout=limit)
+            dist.init_process_group("gloo", timeout=limit)
             atexit.register(_leave)
         return cls(dist.get_rank(), dist.get_world_size())
 
     def own_device(self, device: torch.device) -> torch.device:
-        """The device to work on. A plain ``"cuda"`` is the GPU that the launcher assigned."""
-        if self.size > 1 and device.type == "cuda" and device.index is None:
-            return torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
-        return device
+        """The device to work on. A plain ``"cuda"`` is this rank's own among the GPUs it sees.
+
+        That is the one which the program has made current, or else the one of its local rank.
+        """
+        if self.size == 1 or device.type != "cuda" or device.index is not None:
+            return device
+        current = torch.cuda.current_device() if torch.cuda.is_initialized() else 0
+        local_rank = int(os.environ.get("LOCAL_RANK", self.rank))
+        return torch.device("cuda", current or local_rank % max(1, torch.cuda.device_count()))
 
     def share(self, n_items: int, rank: int | None = None) -> range:
         """The run of ``n_items`` that this process works on, or that ``rank`` does."""
@@ -192,9 +196,10 @@ class Group:
                     "with save(), on every rank, and open that with ppk_torch.load."
                 )
             )
-        tensors = [part.contiguous() for part in (target, *more)]
-        if not target.is_cuda and "cpu" not in dist.get_backend_config():  # NCCL alone
-            tensors = [part.to(self.own_device(torch.device("cuda"))) for part in tensors]
+        # The way is the group's to choose, so ranks whose tensors lie on unlike devices still meet.
+        has_cpu = "cpu" in dist.get_backend_config()
+        device = torch.device("cpu") if has_cpu else self.own_device(torch.device("cuda"))
+        tensors = [part.contiguous().to(device) for part in (target, *more)]
         try:
             collective(*tensors)
         except RuntimeError as error:

@@ -9,15 +9,21 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 import torch
 
 from ppk_torch.runtime.autograd import is_transformed
+from ppk_torch.runtime.guards import guarded
+from ppk_torch.runtime.memory import DEFAULT_BUDGET
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_CHUNK_ROWS = 2048
+_CHUNK_ROWS, _FEWEST_ROWS = 2048, 256
+# What a pass holds for each row of a chunk: a few copies of some thousand features.
+_ROW_BYTES = 16_000
+_BUDGET = ContextVar("budget", default=DEFAULT_BUDGET)
 _COUNT = threading.RLock()
 
 
@@ -38,7 +44,7 @@ def _set_own_count(own: int, shared: int) -> None:
 
 
 class Workers:
-    """An ordered, lazy ``map`` that keeps the caller's gradient mode."""
+    """An ordered, lazy ``map`` that keeps the caller's gradient mode, and is `guarded`."""
 
     def __init__(self, pool: ThreadPoolExecutor | None = None, size: int = 1) -> None:
         self._pool = pool
@@ -53,6 +59,7 @@ class Workers:
             yield item
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        function = guarded()(function)
         if self._pool is None:
             yield from map(function, items)
             return
@@ -94,7 +101,18 @@ def workers(n_tasks: int, device: torch.device) -> Iterator[Workers]:
         torch.set_num_threads(n_threads)
 
 
+@contextmanager
+def passes_within(memory_budget: int) -> Iterator[None]:
+    """Hold `in_chunks` to the half of this budget that is for chunks in flight."""
+    token = _BUDGET.set(memory_budget)
+    try:
+        yield
+    finally:
+        _BUDGET.reset(token)
+
+
 def chunk_rows(device: torch.device) -> int:
+    """The most rows in a chunk. Under a small budget, a chunk has a whole fraction of them."""
     return _CHUNK_ROWS if device.type == "cpu" else 64 * _CHUNK_ROWS
 
 
@@ -103,6 +121,8 @@ def in_chunks(
 ) -> Iterator[Result]:
     """``work`` on runs of rows, in order. The runs do not depend on the number of threads."""
     size = chunk_rows(device)
+    while size > _FEWEST_ROWS and size * _ROW_BYTES > _BUDGET.get() // 2:
+        size //= 2
     chunks = [slice(start, start + size) for start in range(0, max(n_rows, 1), size)]
     with workers(len(chunks), device) as pool:
         yield from pool.map(work, chunks)

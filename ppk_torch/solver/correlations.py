@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.autograd import is_transformed
+from ppk_torch.runtime.guards import guarded
 from ppk_torch.solver.closed_form import ClosedForm
 
 Value = TypeVar("Value")
@@ -106,6 +107,7 @@ class _WeightedDistances(torch.autograd.Function):
         return (x @ (z * (-2 * gamma)).mT).add_(x2 @ gamma.mT).add_(gamma @ z2.mT)
 
     @staticmethod
+    @guarded()
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         x, x2, z, z2 = ctx.saved_tensors
         squares = gradient.sum(-1).unsqueeze(-2) @ x2 + gradient.sum(-2, keepdim=True) @ z2

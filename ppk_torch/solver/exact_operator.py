@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from linear_operator import to_linear_operator
 from linear_operator.operators import (
+    DenseLinearOperator,
     LinearOperator,
     RootLinearOperator,
     SumLinearOperator,
@@ -17,6 +18,7 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from ppk_torch.errors import InputError
+from ppk_torch.runtime.guards import guarded
 from ppk_torch.runtime.memory import require_memory
 from ppk_torch.solver.cholesky import cholesky, log_determinant, semidefinite_root, whiten
 
@@ -57,12 +59,14 @@ class ExactOperator(LinearOperator):
             "Ask for fewer rows at a time, or for variances, or for draws without base samples.",
         )
 
+    @guarded()
     def matmul(self, other: Tensor | LinearOperator) -> Tensor | LinearOperator:
         if isinstance(other, LinearOperator):
             return exact(super().matmul(other))
         self._require_operand(other)
         return self._matmul(other[:, None])[..., 0] if other.ndim == 1 else self._matmul(other)
 
+    @guarded()
     def _columns(self, columns: Tensor) -> Tensor:
         rows = torch.arange(self.shape[-1], device=self.device)
         return self._matmul((rows[:, None] == columns).to(self.dtype))
@@ -127,8 +131,9 @@ class ExactOperator(LinearOperator):
         return self.to(torch.device("cpu"))
 
     def cuda(self, device_id: int | None = None) -> LinearOperator:
-        return self.to(torch.device("cuda", device_id))
+        return self.to(torch.device("cuda" if device_id is None else f"cuda:{device_id}"))
 
+    @guarded()
     def _cholesky(self, upper: bool = False) -> TriangularLinearOperator:
         factor = cholesky(self.to_dense())
         return TriangularLinearOperator(factor.mT if upper else factor, upper=upper)
@@ -136,6 +141,7 @@ class ExactOperator(LinearOperator):
     def _choose_root_method(self) -> str:
         return "cholesky"
 
+    @guarded()
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         if method not in (None, "cholesky"):
             return super().root_decomposition(method)
@@ -144,6 +150,7 @@ class ExactOperator(LinearOperator):
     def diagonalization(self, method: str | None = None) -> tuple[Tensor, LinearOperator]:
         return super().diagonalization(method or "symeig")
 
+    @guarded()
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         root = semidefinite_root(self.to_dense())
         return (root @ root.new_empty(*root.shape[:-1], num_samples).normal_()).movedim(-1, 0)
@@ -151,6 +158,7 @@ class ExactOperator(LinearOperator):
     def _solve(self, rhs: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         return torch.cholesky_solve(rhs, cholesky(self.to_dense()))
 
+    @guarded()
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         self._require_operand(right_tensor)
         vector = right_tensor.ndim == 1
@@ -166,6 +174,7 @@ class ExactOperator(LinearOperator):
     def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
         return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
 
+    @guarded()
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Tensor, Tensor]:
@@ -201,6 +210,8 @@ class Direct(ExactOperator):
         return self._matrix.to_dense()
 
     def _getitem(self, row_index: Index, col_index: Index, *batch_indices: Index) -> LinearOperator:
+        if not isinstance(self._matrix, DenseLinearOperator):
+            return super()._getitem(row_index, col_index, *batch_indices)
         return exact(self._matrix._getitem(row_index, col_index, *batch_indices))
 
 

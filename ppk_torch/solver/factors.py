@@ -61,7 +61,7 @@ class FactorStore:
     """Keeps as many chunks as the budget allows, and factorises the others again on demand."""
 
     def __init__(self, prior: Prior, data: Observations, resources: Resources) -> None:
-        self._prior, self._data, self._layout = prior, data, prior.layout(data.rows)
+        self._prior, self.data, self._layout = prior, data, prior.layout(data.rows)
         self._resources, group = resources, resources.group
         by_rank = [
             plan_chunks(prior, self._layout, group.share(prior.n_regions, rank), resources)
@@ -74,8 +74,8 @@ class FactorStore:
     def factorise(self, regions: list[int]) -> Factors:
         batch = self._layout.batch(regions)
         prior = self._prior.select(batch.regions)
-        rows = prior.evaluate(self._data.rows, batch)
-        whitened = Whitened.of(*training_blocks(prior, rows, batch, self._data))
+        rows = prior.evaluate(self.data.rows, batch)
+        whitened = Whitened.of(*training_blocks(prior, rows, batch, self.data))
         for values in filter(None, rows.values):
             values.points.forget()
             values.seen.forget()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ppk_torch.regions.layout import Batch
 from ppk_torch.regions.stitches import Stitches
+from ppk_torch.runtime.guards import guarded
 from ppk_torch.solver.boundaries import BoundarySystem
 from ppk_torch.solver.cholesky import add_to_diagonal, cholesky
 from ppk_torch.solver.density import Density
@@ -101,6 +102,7 @@ class PatchworkLinearOperator(ExactOperator):
 
         return self._by_columns(multiply, rhs)
 
+    @guarded()
     def to_dense(self) -> Tensor:
         self._require_dense()
         batch, n_rows = self.batch, self.n_rows
@@ -158,6 +160,7 @@ class PatchworkLinearOperator(ExactOperator):
         below = torch.cat([cross.mT, self.boundary[self.batch.regions].double()], -1)
         return cholesky(torch.cat([torch.cat([local, cross], -1), below], -2), self.dtype)
 
+    @guarded()
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         """Draw (num_samples, N). Each region draws its rows and δ, then δ is conditioned away."""
         regions, size, system = self.batch.regions, self.local.shape[-1], self._jumps()

@@ -19,6 +19,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ppk_torch.regions.layout import Batch
+from ppk_torch.runtime.guards import guarded
 from ppk_torch.runtime.memory import require_memory
 from ppk_torch.runtime.progress import progress_bar
 from ppk_torch.runtime.resources import Resources
@@ -144,18 +145,39 @@ class Posterior:
             self._resources.group.sum(out)
         return out
 
+    def _weights(self, factors: Factors, regions: Tensor) -> tuple[Tensor, Tensor]:
+        """What the means weigh a query's covariances with δ by, and minus those with the rows."""
+        whitened, coefficients = factors.whitened, self._coefficients
+        jumps = whitened.cross.new_zeros(len(regions), self.prior.stitches.width, 1)
+        if self._stitched:
+            solved = self.prior.stitches.to_regions(self._system.solved, regions)
+            jumps = solved @ coefficients.double()[:, None]
+        left = whitened.shared @ coefficients[:, None] + (whitened.cross @ jumps).to(coefficients)
+        return jumps, torch.linalg.solve_triangular(whitened.factor.mT, left, upper=True)
+
+    def held_out(self) -> tuple[Tensor, Tensor]:
+        """Each training row's error and its variance, (n,) each, as its region predicts without it.
+
+        The trend and the jumps stay as all the rows have them.
+        """
+
+        def work(factors: Factors, batch: Batch) -> tuple[Batch, Tensor]:
+            precision = torch.cholesky_inverse(factors.whitened.factor).diagonal(dim1=1, dim2=2)
+            gradient = self._weights(factors, batch.regions)[1][..., 0]
+            return batch, torch.stack([-gradient / precision, 1 / precision], -1)
+
+        rows = self._store.data.rows
+        out = rows.covariates.new_zeros(len(rows), 2)
+        for batch, values in self._each_chunk(rows, work):
+            batch.add_to(out, values)
+        return out[:, 0], out[:, 1]
+
     def means(self, queries: Sequence[Rows]) -> Tensor:
         """The means (n, q) of q quantities at the same points."""
 
         def work(factors: Factors, batch: Batch) -> list[Tensor]:
-            prior, whitened, coefficients = factors.prior, factors.whitened, self._coefficients
-            jumps = whitened.cross.new_zeros(len(batch.regions), self.prior.stitches.width, 1)
-            if self._stitched:
-                solved = self.prior.stitches.to_regions(self._system.solved, batch.regions)
-                jumps = solved @ coefficients.double()[:, None]
-            stitched = (whitened.cross @ jumps).to(coefficients)
-            left = whitened.shared @ coefficients[:, None] + stitched
-            gradient = torch.linalg.solve_triangular(whitened.factor.mT, left, upper=True)
+            prior, coefficients = factors.prior, self._coefficients
+            jumps, gradient = self._weights(factors, batch.regions)
 
             def mean(rows: Evaluated) -> Tensor:
                 local = prior.covariance(rows, factors.rows) @ gradient
@@ -266,6 +288,7 @@ class Posterior:
             blocks.append(dense[own[:, :, None], own[:, None]])
         return torch.cat(blocks)
 
+    @guarded()
     def _operator(self, rows: Rows) -> PatchworkLinearOperator:
         all_rows = self.prior.layout(rows).occupied()
         n_regions, size = all_rows.rows.shape

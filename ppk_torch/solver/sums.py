@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ppk_torch.runtime.guards import guarded
 from ppk_torch.solver.cholesky import cholesky, log_determinant, whiten
 from ppk_torch.solver.closed_form import ClosedForm
 
@@ -81,6 +82,7 @@ class _RegionSums(ClosedForm):
         return tuple(whitened.sums(rough))
 
     @staticmethod
+    @guarded()
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         factor, local, cross, shared = ctx.saved_tensors
         if torch.is_grad_enabled():

@@ -12,6 +12,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from ppk_torch.runtime.guards import guarded
 from ppk_torch.solver.cholesky import add_to_diagonal, cholesky, whiten
 from ppk_torch.solver.exact_operator import ExactOperator
 
@@ -46,6 +47,7 @@ class UpdatedOperator(ExactOperator):
     def _diagonal(self) -> Tensor:
         return self._joint.diagonal()[..., : self._n_rows] - self.link.square().sum(-2)
 
+    @guarded()
     def to_dense(self) -> Tensor:
         return self._before().to_dense() - self.link.mT @ self.link
 
@@ -61,6 +63,7 @@ class UpdatedOperator(ExactOperator):
         padded = torch.nn.functional.pad(diag, (0, self._noise.shape[-1]))
         return UpdatedOperator(self._joint.add_diagonal(padded), *self._args[1:])
 
+    @guarded()
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         draws = self._joint.zero_mean_mvn_samples(num_samples)
         own, observed = draws[..., : self._n_rows], draws[..., self._n_rows :]

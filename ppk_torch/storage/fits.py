@@ -23,6 +23,7 @@ _LINK = (
     *("centre", "unit", "additive", "additive_error", "additive_pivot", "tilt", "tilt_error"),
     *("tilt_pivot", "power", "dispersion"),
 )
+_REGRESSION_LINK = ("centre", "unit", "power", "dispersion")
 _MIXTURE = {"weights": "weights", "scales": "scales", "doubt": "extra_root"}
 _ORIGINS = ("pool", "counts")
 
@@ -82,8 +83,8 @@ def pack_regression(fit: RegressionFit, arrays: Arrays) -> Node:
         **samples.pack_regression_sample(fit.sample, arrays),
         "warp": arrays.add_fields("warp", fit.warp, WARP),
         "tree": arrays.add_fields("tree", fit.tree, TREE),
-        "centre": fit.centre,
-        "unit": fit.unit,
+        **{key: getattr(fit.link, key) for key in _REGRESSION_LINK},
+        "family": fit.link.family.name,
         "n_steps": fit.n_steps,
     }
 
@@ -91,13 +92,13 @@ def pack_regression(fit: RegressionFit, arrays: Arrays) -> Node:
 def unpack_regression(
     node: Node, arrays: Arrays, model: PatchworkGP, resources: Resources
 ) -> RegressionFit:
+    link: Node = {key: float(node[key]) for key in _REGRESSION_LINK if node.get(key) is not None}
     return RegressionFit(
         samples.unpack_regression_sample(node, arrays),
         Warp(**arrays.fields(node["warp"], WARP)),
         Tree(**arrays.fields(node["tree"], TREE)),
         model,
-        float(node["centre"]),
-        float(node["unit"]),
+        Link(FAMILIES[node.get("family", "gaussian")], **link),
         int(node["n_steps"]),
         resources,
     )

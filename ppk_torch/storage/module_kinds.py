@@ -12,6 +12,7 @@ from torch import nn
 
 from ppk_torch.gp.basis import AdditiveBasis, RampFeatures
 from ppk_torch.gp.centred_kernel import CentredEffectKernel, ClusterEffects, DoseCurve
+from ppk_torch.gp.data_units import DataUnitsKernel
 from ppk_torch.gp.sheared_kernel import ShearedKernel
 from ppk_torch.gp.treatment_kernel import TreatmentEffectKernel
 from ppk_torch.gp.trend_kernel import BasisWeights, TrendKernel
@@ -58,6 +59,7 @@ MODULES = {
     "cluster_effects": Kind(ClusterEffects, ("large", "n_processes")),
     "trend": Kind(TrendKernel, ("base_kernel", "inducing_points"), attached=("basis",)),
     "sheared": Kind(ShearedKernel, ("base_kernel", "shear")),
+    "data_units": Kind(DataUnitsKernel, ("base_kernel", "coefficients", "unit")),
     "unshared": Kind(UnsharedKernel, ("base_kernel",)),
     "basis_weights": Kind(BasisWeights, ("features", "groups")),
     "additive_basis": Kind(AdditiveBasis, ("ramps", "terms")),

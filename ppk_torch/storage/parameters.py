@@ -19,12 +19,13 @@ OPTIONS = {
     *("preset", "n_regions", "n_boundary_points", "n_inducing_points", "effect_kernel"),
     *("baseline_kernel", "optimizer", "grid", "max_iter", "hyperparameters", "propensity"),
     *("standardize_outcome", "categorical", "treated", "device", "dtype", "memory_budget"),
-    *("distributed", "random_state", "verbose", "family", "partition"),
+    *("distributed", "random_state", "verbose", "family", "partition", "kernel_units"),
     *("treatment_kind", "control", "effect_modifiers", "lower_is_better"),
 }
 REGRESSOR_OPTIONS = {
     *("kernel", "n_regions", "n_boundary_points", "n_inducing_points", "optimizer", "max_iter"),
     *("noise", "categorical", "device", "dtype", "memory_budget", "verbose"),
+    *("family", "kernel_units", "noise_by_region"),
 }
 _CLASSIFIERS = {"logistic": LogisticRegression, "logistic_cv": LogisticRegressionCV}
 

@@ -11,7 +11,13 @@ from ppk_torch.data import wording
 from ppk_torch.data.frames import as_series, shared_index
 from ppk_torch.data.learning import LearnedColumn, with_calendar
 from ppk_torch.data.sampling import INDEPENDENT, Sampling
-from ppk_torch.data.vectors import finite_numbers, outcome_numbers, split_columns, subject
+from ppk_torch.data.vectors import (
+    finite_numbers,
+    outcome_numbers,
+    read_weights,
+    split_columns,
+    subject,
+)
 from ppk_torch.errors import DataWarning, InputError, OverlapWarning
 from ppk_torch.families.protocol import Family, Outcomes
 from ppk_torch.runtime.shards import ALONE, Shards
@@ -119,17 +125,24 @@ def prepare(
 
 
 @process_settings()
-def prepare_regression(X: Any, y: Any, *, categorical: Any = None) -> RegressionSample:
+def prepare_regression(
+    X: Any, y: Any, sample_weight: Any = None, *, categorical: Any = None
+) -> tuple[RegressionSample, np.ndarray]:
+    """The rows of positive weight, and how many rows each counts for: on average one or more."""
     frame, named = covariate_frame(X, ALONE)
     outcome = as_series(y, "outcome", len(frame))
-    frame.index = outcome.index = shared_index(len(frame), X=X, y=y)
+    frame.index = outcome.index = shared_index(len(frame), X=X, y=y, sample_weight=sample_weight)
+    weights = read_weights(sample_weight, len(frame), ALONE)
+    if not weights.all():
+        frame, outcome, weights = frame[weights > 0], outcome[weights > 0], weights[weights > 0]
     outcomes, who = finite_numbers(outcome, "outcome", ALONE), subject(outcome.name, "outcome")
     if np.ptp(outcomes):
         _check_scale(outcomes.min(), outcomes.max(), who)
     learned, table = learn_columns(frame, categorical, ALONE)
     learned, encoder, x = design_matrix(frame, learned, named, outcomes, None, INDEPENDENT)
     sample = RegressionSample(encoder, x, outcomes, str(outcome.name), notes=())
-    return replace(sample, notes=_tell(learned, wild_columns(sample, table, frame.index)))
+    sample = replace(sample, notes=_tell(learned, wild_columns(sample, table, frame.index)))
+    return sample, weights / min(1.0, weights.mean())
 
 
 def unnamed_kinds(parameters: Mapping[str, Any]) -> list[str]:

@@ -14,6 +14,8 @@ from benchmarks import (
     inference,
     kriging,
     likelihood,
+    optimisation,
+    parts,
     picture,
     placebo,
     shards,
@@ -42,6 +44,13 @@ def test_leaving_a_part_out_changes_the_fit_and_no_stitching_widens_the_jump(tmp
     }
     assert records["averaging"]["interval_length"] != records["nothing"]["interval_length"]
     assert records["stitching"]["jump"] > records["nothing"]["jump"]
+
+
+def test_the_parts_and_the_optimisation_report_their_tables(tmp_path, folders):
+    parts.main(["--quick", *folders])
+    assert "| PatchworkLeaveOneOut |" in (tmp_path / "parts.md").read_text(encoding="utf-8")
+    optimisation.main(["regret", "--quick", *folders])
+    assert "| difference | 1 |" in (tmp_path / "optimisation.md").read_text(encoding="utf-8")
 
 
 def test_inference_reports_the_coverage_of_both_methods(tmp_path, folders):

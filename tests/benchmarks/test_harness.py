@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -5,7 +6,7 @@ import pandas as pd
 import pytest
 
 import ppk_torch
-from benchmarks import harness
+from benchmarks import accuracy, harness
 from benchmarks.cache import Cache, engine_key, source_key
 from benchmarks.cases import CASES
 from benchmarks.scores import Estimate, score
@@ -37,6 +38,29 @@ def test_an_interrupted_run_resumes_and_a_new_source_key_starts_afresh(tmp_path)
     assert len(calls) == 5
     harness.run(jobs, Cache(tmp_path), "new", None)
     assert len(calls) == 9
+
+
+def test_a_method_of_ones_own_is_scored_and_its_results_follow_its_source(
+    tmp_path, folders, monkeypatch
+):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "my_method.py").write_text(
+        "import my_helper\n"
+        "def estimate(draw):\n"
+        "    guess = draw.effect_test + my_helper.ERROR\n"
+        "    return guess, guess - 1, guess + 1\n"
+    )
+    run = ["--cases", "A-40", "--methods", "paper", "--method", "my_method:estimate"]
+    for error in (2, 10):
+        (tmp_path / "my_helper.py").write_text(f"ERROR = {error}")
+        for name in ("my_method", "my_helper"):
+            sys.modules.pop(name, None)
+        accuracy.main([*run, "--replications=1", "--peer-replications=1", *folders])
+        errors = pd.read_csv(tmp_path / "accuracy.csv").set_index("method")["mse"]
+        assert errors["my_method:estimate"] == pytest.approx(error**2)
+    assert errors["paper"] < 1
+    with pytest.raises(SystemExit):
+        accuracy.main(["--method", "my_method:absent", *folders])
 
 
 def test_a_peers_results_follow_its_version_and_not_our_source():

@@ -5,6 +5,7 @@ from dataclasses import replace
 from ppk_torch.families.link import Link
 from ppk_torch.fitted.fit import Mix, Origins, Tuned
 from ppk_torch.fitting.agreement import follow_lead
+from ppk_torch.fitting.data_units import with_standardised_kernels
 from ppk_torch.fitting.default.alternatives import with_alternatives
 from ppk_torch.fitting.default.averaging import Averaging
 from ppk_torch.fitting.default.given import for_chain, given_table
@@ -33,6 +34,7 @@ def tune_default(sample: Sample, link: Link, options: Options) -> tuple[Tuned, M
     rows = TrainingRows.of(sample, link, options)
     options = replace(options, recipe=_safe_recipe(options.recipe, rows, sample))
     chosen = even_subsample(len(rows.working), TUNING_ROWS, sample.shards)
+    options = with_standardised_kernels(options, sample.encoder, rows.input_map.warp, link.unit)
     structure = Structure.of(rows, chosen(rows.working.covariates), sample.x.shape[1], options)
     tuner = Tuner(structure, rows.working[chosen], rows.n_regions)
     if (table := given_table(options, rows.names, structure.is_linear)) is not None:

@@ -22,6 +22,7 @@ from ppk_torch.gp.trend_kernel import TrendKernel, log_scale
 from ppk_torch.regions.assignment import untied
 from ppk_torch.regions.partition import Partition
 from ppk_torch.runtime.autograd import to_numpy
+from ppk_torch.runtime.guards import guarded
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.shards import ALONE
 
@@ -36,6 +37,7 @@ def tuning_rows(x: Tensor) -> Tensor:
     return torch.as_tensor(chosen.own, device=x.device)
 
 
+@guarded()
 def tuning_kernel(kernel: Kernel, x: Tensor, n_regions: int) -> PatchworkKernel:
     """The ``kernel`` itself, on unstitched patches of ``x`` unless there is to be one region."""
     metric = 1 / _spread(to_numpy(x))
@@ -45,6 +47,7 @@ def tuning_kernel(kernel: Kernel, x: Tensor, n_regions: int) -> PatchworkKernel:
 
 
 @torch.no_grad()
+@guarded()
 def stitched_model(
     kernel: Kernel,
     mean: Mean,

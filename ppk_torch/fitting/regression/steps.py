@@ -6,7 +6,7 @@ its short range. Stitching alone would shrink whatever reaches across many regio
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -15,16 +15,23 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor, nn
 
 from ppk_torch.data.ordering import row_keys
-from ppk_torch.data.sampling import INDEPENDENT
+from ppk_torch.data.sampling import Sampling
 from ppk_torch.data.warp import Warp, crushed
+from ppk_torch.errors import InputError
+from ppk_torch.families.link import Link
+from ppk_torch.families.protocol import Family
+from ppk_torch.fitted.queries import condition
 from ppk_torch.fitted.regression import RegressionFit, regression_posterior
 from ppk_torch.fitting import kernels
+from ppk_torch.fitting.data_units import standardised
 from ppk_torch.fitting.inducing import inducing_points
 from ppk_torch.fitting.kernels import own_kernel
 from ppk_torch.fitting.options import RegressionOptions
 from ppk_torch.fitting.partitions import tree_sizes
 from ppk_torch.fitting.patches import patches, reaches
 from ppk_torch.fitting.pooling import Pools, scatter_loss
+from ppk_torch.fitting.regression.regional_noise import regional_noise
+from ppk_torch.fitting.regression.working_rows import Rows, linearise
 from ppk_torch.fitting.shrinkage import stitching_shortfall
 from ppk_torch.gp.columns import covariates_of, with_columns
 from ppk_torch.gp.likelihood import PatchworkLikelihood
@@ -38,9 +45,13 @@ from ppk_torch.regions.assignment import untied
 from ppk_torch.regions.partition import Partition, tree_partition, unstitched_partition
 from ppk_torch.regions.seams import place_seams
 from ppk_torch.regions.tree import Tree
+from ppk_torch.runtime.autograd import lasting
+from ppk_torch.runtime.memo import remember
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.runtime.threads import thread_count, workers
 from ppk_torch.runtime.warning import warn
+from ppk_torch.solver.mixture import Mixture
+from ppk_torch.solver.posterior import Posterior
 from ppk_torch.study.sample import RegressionSample
 
 TUNING_INDUCING, MOST_INDUCING, _FIRST_STEPS = 128, 512, 15
@@ -49,31 +60,29 @@ _PARTS = ("matern12", "matern52")
 _ROWS_PER_SHEAR, _SHEAR_SPREAD = 100, 0.3
 _STARTS = (0.05, 0.3, 2.0)
 MOST_PATCHES, _LEAST_NOISE = 128, 2.0**-20
+# Below this the rows of a pool are copies, which say nothing of the noise.
+_NO_SCATTER = 1e-12
+# A region's noise changes how well its rows are predicted, so it is found a second time.
+_NOISE_ROUNDS = 2
 
 
-@dataclass(frozen=True)
-class _Rows:
-    """Distinct rows, standardised, in float64."""
-
-    x: np.ndarray
-    y: np.ndarray
-    counts: np.ndarray
-    scatter: np.ndarray
-
-    def __getitem__(self, index: np.ndarray) -> "_Rows":
-        return _Rows(*(part[index] for part in vars(self).values()))
-
-
-def fit_regression(sample: RegressionSample, options: RegressionOptions) -> RegressionFit:
+def fit_regression(
+    sample: RegressionSample, weights: np.ndarray, options: RegressionOptions
+) -> RegressionFit:
+    """Fit rows that each count as many as their ``weights``."""
     thread_count()  # before any tensor work, which could catch another fit changing its own
+    sample, link = _standardised(sample, weights, options.family)
     warp = Warp.fit(sample.x, crushed(sample.x, sample.encoder.continuous, ALONE), ALONE)
-    x, centre, unit = warp(sample.x), float(sample.y.mean()), float(sample.y.std()) or 1.0
-    y = (sample.y - centre) / unit
-    pools = Pools.of(x, 0 * y, row_keys(x), INDEPENDENT)
-    rows = _Rows(pools.first(x), pools.mean(y), pools.counts(), pools.scatter(y))
+    x, y = warp(sample.x), sample.y
+    y = (y - link.centre) / link.unit if link.family.is_linear else y
+    pools = Pools.of(x, 0 * y, row_keys(x), Sampling(weights, None, ALONE))
+    rows = Rows(pools.first(x), pools.mean(y), pools.counts(), pools.scatter(y))
     n_regions, n_points = tree_sizes(len(rows.y), options.n_regions, options.n_boundary_points)
-    with torch.inference_mode(False), torch.no_grad():
-        tuner = _Tuner(rows, options)
+    if options.kernel_units == "data":
+        kernel = standardised(options.kernel, sample.encoder, warp, link.unit)
+        options = replace(options, kernel=kernel)
+    with lasting():
+        tuner = _Tuner(rows, link, options)
         if options.optimizer:
             tuner.tune(min(_FIRST_STEPS, options.max_iter))
             tuner.allow_shear()
@@ -87,20 +96,58 @@ def fit_regression(sample: RegressionSample, options: RegressionOptions) -> Regr
         region = tree.of(keys)
         order = region.argsort(kind="stable")
         n_inducing = options.n_inducing_points or min(MOST_INDUCING, 32 + 2 * n_regions)
-        model = tuner.build(rows[order], region[order], partition, n_inducing)
+        model = tuner.build(rows[order], region[order], partition, n_inducing).eval()
         model.covar_module.base_kernel.raw_remainder_scale += stitching_shortfall(model, ALONE)
-        fit = RegressionFit(
-            sample, warp, tree, model.eval(), centre, unit, tuner.n_steps, options.resources
-        )
-        regression_posterior(fit)
-        return fit
+        conditioned = _conditioned(model, rows[order], options)
+    fit = RegressionFit(sample, warp, tree, model, tuner.link, tuner.n_steps, options.resources)
+    remember(regression_posterior, fit, conditioned)
+    return fit
+
+
+def _standardised(
+    sample: RegressionSample, weights: np.ndarray, family: Family
+) -> tuple[RegressionSample, Link]:
+    """The sample and the link on the scales that the rows would have if they were repeated."""
+    if objection := family.objection(sample.y, sample.outcome_name, ALONE):
+        raise InputError(f"family is {family.name!r}, but {objection.replace('auto', 'gaussian')}")
+    link = Link(family, *family.standardise(sample.y, ALONE))
+    if not np.ptp(weights):
+        return sample, link
+    table, encoder = np.column_stack([sample.x, sample.y]), sample.encoder
+    centre = np.average(table, 0, weights)
+    spread = np.sqrt(np.average(np.square(table - centre), 0, weights))
+    spread[spread == 0] = 1
+    encoder = replace(
+        encoder,
+        centre=tuple((encoder.centre + centre[:-1] * encoder.scale).tolist()),
+        scale=tuple((spread[:-1] * encoder.scale).tolist()),
+    )
+    sample = replace(sample, encoder=encoder, x=(sample.x - centre[:-1]) / spread[:-1])
+    return sample, Link(family, float(centre[-1]), float(spread[-1])) if family.is_linear else link
+
+
+def _conditioned(model: PatchworkGP, rows: Rows, options: RegressionOptions) -> Posterior:
+    """The model's posterior, after it has been given a noise for each region if that is wanted."""
+    posterior = condition(model, options.resources, Mixture.single)
+    if not options.noise_by_region or len(model.likelihood.noise) == 1:
+        return posterior
+    scatter = rows.scatter * (rows.scatter.sum() > _NO_SCATTER)
+    pools = [model.train_targets.new_tensor(v, dtype=torch.float64) for v in (rows.counts, scatter)]
+    for number in range(_NOISE_ROUNDS):
+        noise, varies = regional_noise(model, posterior, pools[0], pools[1], 2 * _LEAST_NOISE)
+        if not (number or varies or options.noise_by_region != "auto"):
+            break
+        model.likelihood.noise = noise
+        del posterior  # whose factors would otherwise be held beside the next one's
+        posterior = condition(model, options.resources, Mixture.single)
+    return posterior
 
 
 class _Tuner:
     """Holds the hyperparameters, in a small model on patches of the ``rows``."""
 
-    def __init__(self, rows: _Rows, options: RegressionOptions) -> None:
-        self._rows, self._options = rows, options
+    def __init__(self, rows: Rows, link: Link, options: RegressionOptions) -> None:
+        self._rows, self.link, self._options = rows, link, options
         self._like = like = self._tensor(rows.x[:: 1 + len(rows.x) // 1000])
         self._parts: list[Kernel] = []
         if isinstance(options.kernel, Kernel):
@@ -148,10 +195,13 @@ class _Tuner:
         self._objective = Objective(self._model, self._options.resources)
 
     def build(
-        self, rows: _Rows, region: np.ndarray, partition: Partition, n_inducing: int
+        self, rows: Rows, region: np.ndarray, partition: Partition, n_inducing: int
     ) -> PatchworkGP:
-        """A model at the present hyperparameters, for rows in the order of their regions."""
-        pooled = {"w": 0 * rows.y, "multiplicity": rows.counts} if rows.counts.max() > 1 else {}
+        """A model at the present hyperparameters, for rows in the order of their regions.
+
+        Through a link, it holds working rows, and ``link`` takes the variance that suits them.
+        """
+        pooled = {"w": 0 * rows.y, "multiplicity": rows.counts} if (rows.counts != 1).any() else {}
         width = rows.x.shape[1]
         inputs = partition.cuts.new_tensor(with_columns(rows.x, width, score=region, **pooled))
         x = covariates_of(inputs, width)
@@ -167,7 +217,11 @@ class _Tuner:
             likelihood.noise = self._model.likelihood.noise[0]
             trend.basis.log_deviation.copy_(self._lines)
         kernel = PatchworkKernel(trend, partition, shared=True)
-        return PatchworkGP(inputs, inputs.new_tensor(rows.y), likelihood, kernel)
+        model = PatchworkGP(inputs, inputs.new_tensor(rows.y), likelihood, kernel)
+        if not self.link.family.is_linear:
+            likelihood.noise = 1.0
+            self.link = linearise(model, rows, self.link, self._options.resources)
+        return model
 
     @property
     def _lines(self) -> nn.Parameter:
@@ -178,14 +232,15 @@ class _Tuner:
         value = kernels.penalty(self._parts) + registered_priors(model)
         value = value + (self._lines + 2).square().sum() / 8
         value = value + sum((shear / _SHEAR_SPREAD).square().sum() / 2 for shear in self._shears)
-        if rows.scatter.sum() <= 1e-12:  # copies of a row say nothing of the noise
+        if rows.scatter.sum() <= _NO_SCATTER or not self.link.family.is_linear:
             return value
         counts, scatter = (self._tensor(part) for part in (rows.counts, rows.scatter))
         return value + scatter_loss(counts, scatter, model.likelihood.noise[0])
 
     def tune(self, max_iter: int) -> bool:
         objective, n_rows = self._objective, int(self._patch_rows.counts.sum())
-        knobs = [kernels.noise_knob(objective.model.likelihood, n_rows), Knob(self._lines, 1.0)]
+        noise = kernels.noise_knob(objective.model.likelihood, n_rows)
+        knobs = [noise] * self.link.family.is_linear + [Knob(self._lines, 1.0)]
         knobs += kernels.knobs(self._parts, n_rows)
         knobs += [Knob(shear, min(0.2, 3 / math.sqrt(n_rows)), 4) for shear in self._shears]
         if not self._parts:

@@ -53,7 +53,7 @@ class EffectModel(Model, FantasizeMixin):
     def batch_shape(self) -> torch.Size:
         return self._fantasies.batch_shape if self._fantasies else torch.Size()
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from botorch.posteriors.gpytorch import GPyTorchPosterior
+from botorch.posteriors.posterior import Posterior
 from botorch.sampling.base import MCSampler
 from botorch.sampling.get_sampler import GetSampler
 from linear_operator.settings import max_cholesky_size
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from ppk_torch.errors import InputError
 from ppk_torch.gp.distribution import ExactNormal
+from ppk_torch.runtime.device import seeded
 
 
 class _ManyPoints(ExactNormal):
@@ -28,16 +30,11 @@ class _ManyPoints(ExactNormal):
 class _SeededSampler(MCSampler):
     """Repeats its draws by a seed. Base samples, one for each point, would need a dense root."""
 
-    def forward(self, posterior: GPyTorchPosterior) -> Tensor:
-        device = posterior.device
-        gpus = [device] if device.type == "cuda" and torch.cuda.is_available() else []
-        with torch.random.fork_rng(gpus):
-            torch.default_generator.manual_seed(self.seed)
-            for gpu in gpus:
-                torch.cuda.default_generators[gpu.index].manual_seed(self.seed)
+    def forward(self, posterior: Posterior) -> Tensor:
+        with seeded(self.seed, posterior.device):
             return posterior.rsample(self.sample_shape)
 
-    def _update_base_samples(self, posterior: GPyTorchPosterior, base_sampler: MCSampler) -> None:
+    def _update_base_samples(self, posterior: Posterior, base_sampler: MCSampler) -> None:
         raise InputError(
             f"The baseline has over {max_cholesky_size.value():,} points, too many to keep a dense "
             "root of. Leave prune_baseline=True, or pass cache_root=False, or fewer points."

@@ -89,7 +89,7 @@ class SingleTaskPatchworkGP(SingleTaskGP):
         self._patches: tuple[Tensor, PatchworkKernel, Tensor] | None = None
         self._chosen: tuple[Tensor, Tensor] | None = None
 
-    def _apply(self, fn: Callable[[Tensor], Tensor]) -> "SingleTaskPatchworkGP":
+    def _apply(self, fn: Callable[[Tensor], Tensor]) -> Any:  # type: ignore[override]
         predictor = self.prediction_strategy
         self._clear_cache()
         if predictor is not None and predictor.fantasies is not None:
@@ -150,7 +150,7 @@ class SingleTaskPatchworkGP(SingleTaskGP):
         x = x[:, None] if x.ndim == 1 else x
         return super().__call__(x) if self.training else self._predictor()(x)
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -180,8 +180,8 @@ class SingleTaskPatchworkGP(SingleTaskGP):
         warn_ignored("condition_on_observations", kwargs)
         require_observations(X, Y)
         self.eval()
-        if hasattr(self, "outcome_transform"):
-            Y, _ = self.outcome_transform(Y, X=X)
+        if (transform := getattr(self, "outcome_transform", None)) is not None:
+            Y, _ = transform(Y, X=X)
         known = {} if noise is None else {"noise": noise[..., 0]}
         model = self.get_fantasy_model(self.transform_inputs(X), Y[..., 0], **known)
         if self._original_train_inputs is not None and not model.batch_shape:
