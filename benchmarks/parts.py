@@ -46,8 +46,9 @@ def costs(shape: str, n_regions: int, rounds: int) -> Iterator[dict[str, object]
     model = ppk.PatchworkGP(inputs, y, ppk.PatchworkLikelihood(partition), kernel)
     chosen = kernel.columns(inputs).region % 20 == 0
     kinds = ExactMarginalLogLikelihood, ppk.PatchworkLeaveOneOut, LeaveOneOutPseudoLikelihood
-    steps = {kind.__name__: partial(step, model, kind, inputs, y) for kind in kinds}
-    steps["every twentieth region"] = partial(step, model, kinds[0], inputs[chosen], y[chosen])
+    whole, *others = ((kind.__name__, partial(step, model, kind, inputs, y)) for kind in kinds)
+    some = "every twentieth region", partial(step, model, kinds[0], inputs[chosen], y[chosen])
+    steps = dict([whole, some, *others])
     # They take turns, so that a slow spell of the machine falls on all of them.
     times = np.median([[seconds(work) for work in steps.values()] for _ in range(rounds)], 0)
     for name, own in zip(steps, times, strict=True):
