@@ -72,14 +72,20 @@ class Same:
 
 
 def centre_of(x: Tensor) -> Tensor:
-    """(..., n, p) → (..., 1, p): an origin among the rows, which no one far row can draw away.
+    """(..., n, p) → (..., 1, p): the first row, unless squares about it would lose many digits.
 
-    It is the point nearest to 0 between the quartiles of the first few rows.
+    For such a far row stands the point nearest to 0 between the quartiles of the first few.
     """
-    few = x.detach()[..., :_CENTRE_ROWS, :].sort(-2).values
-    lower = few.shape[-2] // 4
-    upper = few.shape[-2] - lower
-    return few[..., lower : lower + 1, :].clamp_min(0) + few[..., upper - 1 : upper, :].clamp_max(0)
+    few = x.detach()[..., :_CENTRE_ROWS, :]
+    if not few.numel():
+        return few[..., :1, :]
+    ordered, lower = few.sort(-2).values, few.shape[-2] // 4
+    low, high = (ordered.narrow(-2, place, 1) for place in (lower, few.shape[-2] - 1 - lower))
+    among = low.clamp_min(0) + high.clamp_max(0)
+    distances = (few - among).abs().amax(-1, keepdim=True)
+    usual = distances.sort(-2).values.narrow(-2, lower, 1)
+    is_far = distances[..., :1, :] * torch.finfo(x.dtype).eps ** (1 / 8) > usual
+    return among.where(is_far, few[..., :1, :])
 
 
 def squared_distances(left: Tensor, right: Tensor, centre: Tensor | None = None) -> Tensor:
