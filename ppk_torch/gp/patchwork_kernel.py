@@ -133,7 +133,11 @@ class PatchworkKernel(Kernel):
     ) -> Tensor | LinearOperator:
         described = self.describe(inputs=x1, learn=True, shards=ALONE)
         found = _by_member(described.prior, described.outcomes, x1, x2, diag)
-        return found if diag else exact(found)
+        if diag:
+            return found
+        operator = exact(found)
+        operator.x1 = x1  # for a likelihood, where kernels are not evaluated lazily
+        return operator
 
     @guarded()
     def of_effects(self, inputs: Tensor, train_inputs: Tensor) -> LinearOperator:

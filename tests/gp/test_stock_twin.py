@@ -28,6 +28,7 @@ SETTINGS = {
     "max_cholesky_size": (0,),
     "max_eager_kernel_size": (0,),
     "detach_test_caches": (False,),
+    "lazily_evaluate_kernels": (False,),
     "trace_mode": (),
     "ciq_samples": (),
     "prior_mode": (),

@@ -85,7 +85,19 @@ def test_inputs_may_be_built_in_forward():
     model = Builder(raw, Y, plain.likelihood, plain.covar_module).double().eval()
     found, expected = model(new), plain(BOXES.inputs(NEW))
     assert_close(model.likelihood(found, new).variance, plain.likelihood(expected).variance)
-    assert_close(likelihood_of(model), likelihood_of(plain))
+    for lazily in (True, False):
+        with settings.lazily_evaluate_kernels(lazily):
+            assert_close(likelihood_of(model), likelihood_of(plain))
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_stock_models_fantasy_has_seen_the_new_rows(batch):
+    model, queries = regression(kind=StockGP), BOXES.inputs(NEW)
+    model(queries)
+    found = model.get_fantasy_model(queries[:3], Y[:3].expand(*batch, 3))(queries)
+    expected = regression(x=torch.cat([X, NEW[:3]]), y=torch.cat([Y, Y[:3]]))(queries)
+    assert_close(found.mean, expected.mean.expand(*batch, -1))
+    assert_close(found.variance, expected.variance.expand(*batch, -1))
 
 
 @pytest.mark.parametrize("kind", [PatchworkGP, StockGP])
