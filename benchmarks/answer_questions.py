@@ -110,6 +110,7 @@ def _rows(sheet: Sheet, new: Rows) -> None:
         sheet.ask(method, new.X)
     sheet.ask("effect", new.X[:1])
     sheet.ask("effect_interval", new.X)
+    sheet.ask("const_marginal_effect_interval", new.X)
     sheet.ask("effect_interval", new.X, alpha=0.2)
     sheet.ask("effect_table")
     sheet.ask("effect_table", new.X, alpha=0.1)
