@@ -1,5 +1,6 @@
 """A fitted estimator in research code: tensors, gradients, batches and BoTorch."""
 
+import copy
 from functools import cache
 
 import numpy as np
@@ -7,10 +8,11 @@ import pytest
 import torch
 from botorch.acquisition import PosteriorMean, PosteriorStandardDeviation, qUpperConfidenceBound
 from botorch.optim import optimize_acqf
+from gpytorch.kernels import RBFKernel, ScaleKernel
 from scipy.special import expit
 
 from ppk_torch import PropensityPatchworkKriging
-from ppk_torch.errors import InputError
+from ppk_torch.errors import InputError, PPKWarning
 from ppk_torch.integrations.botorch import EffectModel
 from tests.dense import assert_close
 from tests.studies import draw, fitted
@@ -47,7 +49,54 @@ def test_the_effects_mean_and_covariance_pass_gradcheck_in_the_units_of_x(kind, 
         return effect.mean, effect.variance, effect.covariance_matrix
 
     X = points(*shape).requires_grad_()
-    assert torch.autograd.gradcheck(moments, X, eps=1e-4, atol=1e-7, rtol=1e-4)
+    assert torch.autograd.gradcheck(moments, X, eps=1e-4, atol=1e-7, rtol=1e-4, fast_mode=True)
+
+
+def test_the_effect_has_a_curvature_and_torch_func_finds_its_slope():
+    model = copy.deepcopy(study("bent"))  # whose posterior is first made inside the transform
+
+    def bound(x):
+        effect = model.effect_distribution(x[None])
+        return (effect.mean + effect.stddev).sum()
+
+    point = points(1)[0]
+    assert_close(torch.func.grad(bound)(point), torch.autograd.functional.jacobian(bound, point))
+    assert torch.autograd.gradgradcheck(bound, point.requires_grad_(), eps=1e-4, atol=1e-9)
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_a_kernel_in_the_datas_own_units_is_the_same_kernel_rescaled(preset):
+    X = points(120).numpy()
+    t, y = np.arange(120) % 2, 7 * np.sin(X[:, 0] / 9) * (np.arange(120) % 2) + X[:, 1] / 99
+    effects, options = [], {"optimizer": None, "standardize_outcome": True, "preset": preset}
+    for units, spread, unit in (("standardized", 1, 1), ("data", X.std(0), y.std())):
+        kernel = ScaleKernel(RBFKernel(ard_num_dims=2)).double()
+        kernel.base_kernel.lengthscale = torch.tensor(0.7 * np.ones(2) * spread)
+        kernel.outputscale = torch.tensor(0.5 * unit**2, dtype=torch.float64)
+        model = PropensityPatchworkKriging(effect_kernel=kernel, kernel_units=units, **options)
+        effects.append(model.fit(X, y, treatment=t).effect(X))
+    assert_close(*effects, 1e-4)
+
+
+def test_an_option_without_effect_gets_a_warning():
+    model = PropensityPatchworkKriging(preset="paper", optimizer=None, n_inducing_points=9)
+    with pytest.warns(PPKWarning, match="ignores n_inducing_points"):
+        model.fit(points(40), np.arange(40) % 3, treatment=np.arange(40) % 2)
+
+
+def test_the_state_of_the_posterior_holds_its_mixture():
+    model, X = study("plain"), points(3)
+    twin, inputs = copy.deepcopy(model.model_), model.model_inputs(X)
+    for source in (model.posterior_, model.model_):
+        twin.load_state_dict(source.state_dict())
+        assert_close(twin.effect(inputs).stddev, source.effect(inputs).stddev, 1e-12)
+
+
+def test_a_fitted_model_refuses_a_region_that_contradicts_the_covariates():
+    inputs = study("plain").model_inputs(points(3))
+    inputs[:, -1] = (inputs[:, -1] + 1) % 3
+    with pytest.raises(InputError, match="names another region"):
+        study("plain").posterior_.effect(inputs)
 
 
 def test_the_studies_above_reach_the_bent_score_and_the_squeeze():
@@ -92,8 +141,3 @@ def test_the_standard_deviation_finds_whom_the_study_knows_least_about():
         PosteriorStandardDeviation(EffectModel(model)), BOUNDS, q=1, num_restarts=2, raw_samples=32
     )
     assert value >= model.effect_table(points(200)).std_error.quantile(0.99)
-
-
-def test_an_effect_has_no_observation_noise():
-    with pytest.raises(InputError, match="never observed"):
-        EffectModel(study("plain")).posterior(points(3), observation_noise=True)

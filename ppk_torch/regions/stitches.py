@@ -11,6 +11,7 @@ from torch import Tensor
 from ppk_torch.regions.interface import Interface
 from ppk_torch.regions.layout import Layout
 from ppk_torch.regions.tree import depth, nodes_at
+from ppk_torch.runtime.autograd import lasting
 from ppk_torch.runtime.shards import Shards
 
 
@@ -77,10 +78,10 @@ class Stitches:
             return self
         return Stitches(self.slots.to(device), self.signs.to(device), self.n_points)
 
-    def to_points(self, by_region: Tensor) -> Tensor:
-        """(K, W, q) → (P, q), summing the two regions that meet at each point."""
+    def to_points(self, by_region: Tensor, regions: Tensor | slice = slice(None)) -> Tensor:
+        """(k, W, q) → (P, q), summing the two regions that meet at each point."""
         out = by_region.new_zeros(self.n_points + 1, by_region.shape[-1])
-        return out.index_add_(0, self.slots.flatten(), by_region.flatten(0, 1))[:-1]
+        return out.index_add_(0, self.slots[regions].flatten(), by_region.flatten(0, 1))[:-1]
 
     def to_regions(self, by_point: Tensor, regions: Tensor | slice = slice(None)) -> Tensor:
         """(P, q) → (k, W, q), with zeros at the padding."""
@@ -96,6 +97,7 @@ class Stitches:
         return torch.as_tensor(nodes, device=self.slots.device)
 
     @functools.cached_property
+    @lasting()
     def fronts(self) -> list[Fronts]:
         """Each level's fronts, from the leaves up. A point goes in its regions' first node."""
         if not self.n_points:

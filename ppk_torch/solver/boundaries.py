@@ -10,9 +10,12 @@ Where regions are spread over processes, each eliminates its own. What is left a
 summed into one dense system, of the points between processes.
 """
 
+import copy
+
 import torch
 from torch import Tensor
 
+from ppk_torch.regions.layout import Layout
 from ppk_torch.regions.stitches import Fronts, Stitches
 from ppk_torch.solver.cholesky import add_to_diagonal, cholesky, whiten
 
@@ -22,6 +25,7 @@ class BoundarySystem:
 
     def __init__(self, shares: Tensor, stitches: Stitches) -> None:
         self._shares, self.stitches = shares.double(), stitches
+        self._scale: Tensor | float = 1.0
         self._levels: list[tuple[Fronts, Tensor, Tensor]] = []
         self.log_determinant = self._shares.new_zeros(())
         passed = self._shares.new_zeros(1, 0, 0)
@@ -43,6 +47,13 @@ class BoundarySystem:
         if stitches.interface:
             self._top = cholesky(stitches.interface.matrix(passed[0])[None])[0]
 
+    def scaled(self, factor: Tensor) -> "BoundarySystem":
+        """The system of ``factor`` times the shares, on the same factors."""
+        other = copy.copy(self)
+        other._scale = self._scale * factor
+        other.log_determinant = self.log_determinant + self.stitches.n_points * factor.log()
+        return other
+
     def solve(self, by_point: Tensor) -> Tensor:
         """Solve for (P, q). Processes that share a point each give a part, and get the total."""
         values, whitened = torch.nn.functional.pad(by_point, (0, 0, 0, 1)), []
@@ -58,11 +69,32 @@ class BoundarySystem:
             rest = torch.baddbmm(whitened.pop(), cross, out[fronts.outer], alpha=-1)
             solved = torch.linalg.solve_triangular(factor, rest.mT, upper=False, left=False).mT
             out.index_add_(0, fronts.own.flatten(), solved.flatten(0, 1))
-        return out[:-1]
+        return out[:-1] / self._scale
 
-    def solve_regions(self, by_region: Tensor) -> Tensor:
-        """(K, W, q) → (K, W, q): sum over the regions, solve, and hand each its own points."""
-        return self.stitches.to_regions(self.solve(self.stitches.to_points(by_region)))
+    def solve_regions(self, by_region: Tensor, regions: Tensor | slice = slice(None)) -> Tensor:
+        """(k, W, q) → (k, W, q): sum over the ``regions``, solve, and hand each its own points."""
+        stitches = self.stitches
+        return stitches.to_regions(self.solve(stitches.to_points(by_region, regions)), regions)
+
+    def gram(self, rows: Tensor, region: Tensor) -> Tensor:
+        """G S⁻¹ Gᵀ (n, n), for ``rows`` (n, W) of G that each touch only their ``region``'s points.
+
+        Such a row stays within its region's ancestors as it is whitened, so the cost does not grow
+        with the whole system.
+        """
+        out = rows.new_zeros(len(rows), len(rows))
+        if not self._levels:
+            return out
+        node = self.stitches.leaves[region]
+        for fronts, factor, cross in self._levels:
+            size = fronts.own.shape[1]
+            front = rows.new_zeros(len(rows), size + fronts.outer.shape[1] + 1)
+            front, node = front.scatter_add(1, fronts.places[node], rows), node // 2
+            batch = Layout(node, len(factor)).occupied()
+            own = whiten(factor[batch.regions], batch.gather(front[:, :size]).mT).mT
+            rows = front[:, size:-1] - batch.scatter(own @ cross[batch.regions], len(rows))
+            out = out + batch.block_diagonal(own @ own.mT, len(rows))
+        return out / self._scale
 
     def inverse_shares(self) -> Tensor:
         """(K, W, W): the part of the inverse that each region touches, from the root down."""
@@ -77,7 +109,7 @@ class BoundarySystem:
             own = torch.cholesky_inverse(factor) - between @ gain.mT
             rows = torch.cat([own, between], 2), torch.cat([between.mT, outer], 2)
             outer = _hand_down(torch.cat(rows, 1), fronts)
-        return outer[self.stitches.leaves]
+        return outer[self.stitches.leaves] / self._scale
 
 
 def _assemble(children: Tensor, fronts: Fronts) -> Tensor:
