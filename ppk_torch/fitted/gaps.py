@@ -34,7 +34,7 @@ def gappy_confounders(fit: Fit) -> tuple[str, ...]:
     suspects = sorted(spans, key=lambda name: -_suspicion(sample, name, spans[name]))
     found = set()
     for name in suspects[:_MOST_COLUMNS]:
-        if (known := sample.table[name].notna().to_numpy()).any():
+        if (known := _has_value(sample, name)).any():
             bias = _largest_bias(some, sample.at(known), spans[name])
             if bias * (1 - known.mean()) * np.sqrt(n_rows / known.sum()) > _HARMLESS:
                 found.add(name)
@@ -49,7 +49,13 @@ def complete_weights(fit: Fit) -> np.ndarray | None:
 
 def complete_rows(fit: Fit) -> np.ndarray:
     """(n,), true at the training rows that have every one of the `gappy_confounders`."""
-    return fit.sample.table[list(gappy_confounders(fit))].notna().all(axis=1).to_numpy()
+    every = np.ones(len(fit.sample.y), dtype=bool)
+    return np.all([every, *(_has_value(fit.sample, name) for name in gappy_confounders(fit))], 0)
+
+
+def _has_value(sample: Sample, name: str) -> np.ndarray:
+    """(n,), by the design matrix's flag, since the table shows a date with no end as missing."""
+    return sample.x[:, sample.encoder.names.index(f"{name} is missing")] <= 0
 
 
 def _suspicion(sample: Sample, name: str, span: slice) -> float:
@@ -57,7 +63,7 @@ def _suspicion(sample: Sample, name: str, span: slice) -> float:
     had = sample.treatment.columns(sample.t)
     had = (had - had.mean(0)) / had.std(0).clip(1e-300)
     clearness = np.abs(sample.x[:, span].T @ had).max() / np.sqrt(len(had))
-    return sample.table[name].isna().mean() * max(clearness, _CLEAR)
+    return np.mean(~_has_value(sample, name)) * max(clearness, _CLEAR)
 
 
 def _largest_bias(fit: Fit, sample: Sample, span: slice) -> float:
