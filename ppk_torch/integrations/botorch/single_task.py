@@ -193,7 +193,7 @@ class SingleTaskPatchworkGP(SingleTaskGP):
     ) -> "SingleTaskPatchworkGP":
         """The same for transformed ``inputs`` (..., m, p) and ``targets`` (..., m)."""
         predictor = self.eval()._predictor()
-        likelihood = self.likelihood.get_fantasy_likelihood(**kwargs)
+        likelihood: Any = self.likelihood.get_fantasy_likelihood(**kwargs)
         noise = kwargs.get("noise")
         if noise is None:
             noise = likelihood._shaped_noise_covar(inputs.shape[:-1], inputs).diagonal().detach()
