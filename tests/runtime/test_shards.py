@@ -25,6 +25,8 @@ def write_folder(folder):
     data = designs.draw(set(), n_rows=300)[0]
     table = data["X"].assign(y=data["y"], t=np.where(data["treatment"], "x", None), id=range(300))
     table.loc[[5, 250], "y"], table.loc[7, "age"] = np.nan, -99
+    table["band"] = pd.cut(table.index % 7, 3, labels=["low", "mid", "high"])
+    table["ends"] = [f"2020-01-{1 + k % 9:02}" if k > 40 else "9999-12-31" for k in table.index]
     for (town, half), rows in table.groupby(["town", table.index // 150]):
         (folder / f"town={town}").mkdir(parents=True, exist_ok=True)
         rows.drop(columns="town").to_parquet(folder / f"town={town}/{half}.parquet", index=False)
@@ -151,7 +153,7 @@ def test_a_failed_save_leaves_the_earlier_model_whole_and_each_rank_gets_its_row
 
 @pytest.mark.parametrize("name", studies.RELOADED)
 def test_a_model_saved_on_three_ranks_loads_on_two(name, run):
-    assert_same(stacked(own[name] for own in run.two), alone(name)[1]["training"])
+    assert_same(pd.concat(own[name] for own in run.two), alone(name)[1]["training"])
 
 
 @pytest.mark.parametrize("name", ["everything", "dose", "map", "messy", "paper"])
@@ -181,8 +183,9 @@ def test_the_command_gives_the_same_from_a_folder_on_three_ranks_as_on_one(run, 
     assert [status, *(own["ppk fit"][0] for own in run.three)] == [0] * 4
     assert [bool(own["ppk fit"][1]) for own in run.three] == [True, False, False]
     one, three = json.loads(out), json.loads(run.three[0]["ppk fit"][1])
-    assert (three["n_rows"], len(three["left_out"]), three["control"]) == (298, 2, "(blank)")
-    for key in ("left_out", "n_treated", "columns"):
+    assert (three["n_rows"], len(three["left_out"]), three["control"]) == (300, 0, "(blank)")
+    assert sum(arm["n_missing"] for arm in three["missing_outcomes"]) == 2
+    for key in ("left_out", "missing_outcomes", "n_treated", "columns"):
         assert three[key] == one[key]
     assert three["average_effect"]["all"] == pytest.approx(one["average_effect"]["all"])
     assert_same(pd.DataFrame(three["groups"]), pd.DataFrame(one["groups"]))
