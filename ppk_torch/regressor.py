@@ -105,16 +105,17 @@ class PatchworkKriging(RegressorMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit on covariates and outcomes. A row counts as many rows as its ``sample_weight``.
-
-        Weights whose mean is below 1 are scaled up to that.
-        """
+        """Fit on covariates and outcomes. Only the ratios of ``sample_weight`` matter."""
         options = RegressionOptions.read(parameters := self.get_params(deep=False))
         warn_of_idle_options(parameters)
         check_matrix(X, least_rows=2)
         rows = prepare_regression(X, check_target(y), sample_weight, categorical=self.categorical)
         self.fit_ = fit_regression(*rows, options)
         return self
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², the share of the outcomes' variance that the predictions explain."""
+        return super().score(X, y, sample_weight)
 
     def _fitted(self) -> RegressionFit:
         check_is_fitted(self, "fit_")

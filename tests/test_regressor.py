@@ -241,3 +241,14 @@ def test_ridges_that_run_slantwise_are_followed(tmp_path):
     inputs = model.model_.train_inputs[0][::25]
     kernel = model.model_.covar_module
     assert_close(kernel(inputs).to_dense(), DenseModel(kernel).covariance(inputs, inputs))
+
+
+def test_neither_the_weights_unit_nor_one_repeated_place_changes_a_weighted_fit():
+    rng = np.random.default_rng(0)
+    x, weights = rng.uniform(0, 6, (150, 1)), rng.uniform(5, 15, 150)
+    x[1] = x[0]
+    y = np.sin(2 * x[:, 0]) + 0.3 * rng.normal(size=150)
+    for rows, unit in ((slice(None), 1), (slice(1, None), 50)):
+        model = PatchworkKriging(kernel="rbf").fit(x[rows], y[rows], unit * weights[rows])
+        assert np.std(model.predict(x) - np.sin(2 * x[:, 0])) < 0.1
+        assert model.noise_variance_ == pytest.approx(0.09, rel=0.3)

@@ -114,7 +114,7 @@ class RegressionFit:
         """The means and the covariance of new outcomes."""
         latent = self._latent(x)
         mean, spread, noise = self._spread(x, latent)
-        slopes = spread / to_numpy(latent.stddev)
+        slopes = spread / to_numpy(latent.stddev).clip(1e-300)
         covariance = slopes[:, None] * to_numpy(latent.covariance_matrix) * slopes
         return mean, covariance + np.diag(self._unknown(unseen) + noise)
 

@@ -152,11 +152,15 @@ def _yes_or_no(name: str, rows: InputColumns) -> Tensor:
 
 @torch.no_grad()
 def _has_linear_effect(kernel: Kernel, view: View) -> bool:
-    """Try k = w w′ (k₁ − k₀) + k₀ on a few rows, where k₀ and k₁ have w fixed at 0 and at 1."""
+    """Try k = w w′ (k₁ − k₀) + k₀ on a few rows, where k₀ and k₁ have w fixed at 0 and at 1.
+
+    Each x comes with two values of w, since rows with different x may be all but independent.
+    """
     like = view.like
     steps = torch.arange(4 * len(view.columns), device=like.device).to(like)
-    rows = (1.7 * steps).sin().view(4, -1).expand(view.n_regions, -1, -1)
-    x, w = rows[..., :-1], like.new_tensor([[0.0], [1.0], [0.3], [0.8]]).expand_as(rows[..., -1:])
+    rows = (1.7 * steps).sin().view(4, -1).repeat(view.n_regions, 2, 1)
+    x = rows[..., :-1]
+    w = like.new_tensor([0, 1, 0.3, 0.8, 1, 0.3, 0.8, 0])[:, None].expand_as(rows[..., -1:])
     correlation = evaluator(kernel, like)[0].select(
         torch.arange(view.n_regions, device=like.device)
     )

@@ -216,18 +216,23 @@ class PatchworkGP(ExactGP):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cached": {}, "prediction_strategy": None}
 
+    # torch writes this beside a state. One of version 1 could not hold a mixture.
+    _version = 2
+
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:
         super()._save_to_state_dict(destination, prefix, *args)
-        # No weights stand for no mixture, so that a state without the key is known to be older.
-        parts = vars(self._mixture) if self._mixture else {"weights": self.train_targets[:0]}
-        for name, value in parts.items():
+        for name, value in vars(self._mixture).items() if self._mixture else ():
             if value is not None:
                 destination[f"{prefix}mixture.{name}"] = value.detach().clone()
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
+    ) -> None:
         if parts := take_state(state_dict, f"{prefix}mixture."):
-            self._mixture = Mixture(**parts) if len(parts["weights"]) else None
-        super()._load_from_state_dict(state_dict, prefix, *args)
+            self._mixture = Mixture(**parts)
+        elif metadata.get("version") == self._version:
+            self._mixture = None
+        super()._load_from_state_dict(state_dict, prefix, metadata, *args)
 
 
 def _same(before: list[Tensor], now: list[Tensor]) -> bool:

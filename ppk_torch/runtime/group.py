@@ -66,7 +66,7 @@ class Group:
     def own_device(self, device: torch.device) -> torch.device:
         """The device to work on. A plain ``"cuda"`` is this rank's own among the GPUs it sees.
 
-        That is the one which the program has made current, or else the one of its local rank.
+        That is the current one, or that of its local rank if the first is still current.
         """
         if self.size == 1 or device.type != "cuda" or device.index is not None:
             return device

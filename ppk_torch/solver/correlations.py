@@ -149,9 +149,8 @@ class _Profile(ClosedForm):
             ctx.constant = -0.5
         else:
             distance = (squared * (2 * smoothness * gamma)).clamp_(0, _LOWEST_EXPONENT**2).sqrt_()
-            if (
-                smoothness == 0.5
-            ):  # whose kink turns a point's rounded distance to itself into noise
+            # This kernel's kink turns a point's rounded distance to itself into noise.
+            if smoothness == 0.5:
                 torch.threshold_(distance.diagonal(dim1=-2, dim2=-1), _COINCIDENT, 0)
             decay = distance.neg().exp_()
             if smoothness == 0.5:

@@ -128,7 +128,7 @@ def prepare(
 def prepare_regression(
     X: Any, y: Any, sample_weight: Any = None, *, categorical: Any = None
 ) -> tuple[RegressionSample, np.ndarray]:
-    """The rows of positive weight, and how many rows each counts for: on average one or more."""
+    """The rows of positive weight, and their weights, with mean 1."""
     frame, named = covariate_frame(X, ALONE)
     outcome = as_series(y, "outcome", len(frame))
     frame.index = outcome.index = shared_index(len(frame), X=X, y=y, sample_weight=sample_weight)
@@ -142,7 +142,7 @@ def prepare_regression(
     learned, encoder, x = design_matrix(frame, learned, named, outcomes, None, INDEPENDENT)
     sample = RegressionSample(encoder, x, outcomes, str(outcome.name), notes=())
     sample = replace(sample, notes=_tell(learned, wild_columns(sample, table, frame.index)))
-    return sample, weights / min(1.0, weights.mean())
+    return sample, weights / weights.mean()
 
 
 def unnamed_kinds(parameters: Mapping[str, Any]) -> list[str]:

@@ -186,3 +186,12 @@ def test_a_minibatch_of_regions_is_exact_and_has_blocks_for_those_regions_alone(
     torch.manual_seed(0)
     drawn = found.sample(torch.Size([4000])).T.cov()
     assert_close(drawn, expected, 5 * math.sqrt(2 / 4000) * expected.max().item())
+
+
+def test_a_kernel_on_many_covariates_and_the_treatment_still_has_an_effect():
+    generator = torch.Generator().manual_seed(0)
+    x, t = torch.randn(20, 30, generator=generator).double(), torch.arange(20).double() % 2
+    partition = Partition.tree(x, 1, 0)
+    kernel = PatchworkKernel(ScaleKernel(RBFKernel()), partition)
+    model = PatchworkGP(partition.inputs(x, t), 2 * t, PatchworkLikelihood(partition), kernel)
+    assert (model.eval().effect(partition.inputs(x)).mean[t == 1] > 0.3).all()

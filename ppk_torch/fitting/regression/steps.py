@@ -48,7 +48,7 @@ from ppk_torch.regions.tree import Tree
 from ppk_torch.runtime.autograd import lasting
 from ppk_torch.runtime.memo import remember
 from ppk_torch.runtime.shards import ALONE
-from ppk_torch.runtime.threads import thread_count, workers
+from ppk_torch.runtime.threads import passes_within, thread_count, workers
 from ppk_torch.runtime.warning import warn
 from ppk_torch.solver.mixture import Mixture
 from ppk_torch.solver.posterior import Posterior
@@ -69,7 +69,7 @@ _NOISE_ROUNDS = 2
 def fit_regression(
     sample: RegressionSample, weights: np.ndarray, options: RegressionOptions
 ) -> RegressionFit:
-    """Fit rows that each count as many as their ``weights``."""
+    """Fit rows with these ``weights``, whose mean is 1."""
     thread_count()  # before any tensor work, which could catch another fit changing its own
     sample, link = _standardised(sample, weights, options.family)
     warp = Warp.fit(sample.x, crushed(sample.x, sample.encoder.continuous, ALONE), ALONE)
@@ -77,11 +77,14 @@ def fit_regression(
     y = (y - link.centre) / link.unit if link.family.is_linear else y
     pools = Pools.of(x, 0 * y, row_keys(x), Sampling(weights, None, ALONE))
     rows = Rows(pools.first(x), pools.mean(y), pools.counts(), pools.scatter(y))
+    if link.family.is_linear and rows.scatter.sum() <= _NO_SCATTER:
+        # Copies of a row are a weight, and say nothing of the noise.
+        rows = replace(rows, counts=rows.counts / rows.counts.mean())
     n_regions, n_points = tree_sizes(len(rows.y), options.n_regions, options.n_boundary_points)
     if options.kernel_units == "data":
         kernel = standardised(options.kernel, sample.encoder, warp, link.unit)
         options = replace(options, kernel=kernel)
-    with lasting():
+    with lasting(), passes_within(options.resources.memory_budget):
         tuner = _Tuner(rows, link, options)
         if options.optimizer:
             tuner.tune(min(_FIRST_STEPS, options.max_iter))
@@ -238,7 +241,7 @@ class _Tuner:
         return value + scatter_loss(counts, scatter, model.likelihood.noise[0])
 
     def tune(self, max_iter: int) -> bool:
-        objective, n_rows = self._objective, int(self._patch_rows.counts.sum())
+        objective, n_rows = self._objective, max(1, round(self._patch_rows.counts.sum()))
         noise = kernels.noise_knob(objective.model.likelihood, n_rows)
         knobs = [noise] * self.link.family.is_linear + [Knob(self._lines, 1.0)]
         knobs += kernels.knobs(self._parts, n_rows)
