@@ -192,8 +192,9 @@ class SingleTaskPatchworkGP(SingleTaskGP):
         self, inputs: Tensor, targets: Tensor, **kwargs: Any
     ) -> "SingleTaskPatchworkGP":
         """The same for transformed ``inputs`` (..., m, p) and ``targets`` (..., m)."""
-        predictor = self.eval()._predictor()
-        likelihood: Any = self.likelihood.get_fantasy_likelihood(**kwargs)
+        self.eval()
+        predictor = self._predictor()
+        likelihood = self.likelihood.get_fantasy_likelihood(**kwargs)
         noise = kwargs.get("noise")
         if noise is None:
             noise = likelihood._shaped_noise_covar(inputs.shape[:-1], inputs).diagonal().detach()
