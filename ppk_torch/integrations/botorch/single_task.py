@@ -202,7 +202,7 @@ class SingleTaskPatchworkGP(SingleTaskGP):
         fantasies = Fantasies(inputs, targets, noise).after(predictor.fantasies)
         shared = predictor, *self.train_inputs, self.train_targets, self._original_train_inputs
         kept = {id(part): part for part in shared} | {id(self.likelihood): likelihood}
-        model = copy.deepcopy(self, kept)
+        model: Any = copy.deepcopy(self, kept)
         model._input_batch_shape = model._aug_batch_shape = fantasies.batch_shape
         if not model.batch_shape:  # so that the new rows count in a later fit
             everything = torch.cat([self.train_targets, targets.detach()])
