@@ -67,7 +67,7 @@ class Encoder:
         own = [name for covariate, _ in self.blocks() for name in covariate.columns]
         count = self.n_cluster_columns
         return *own, *(
-            "treatment in the cluster" + f", arm {1 + j}" * (count > 1) for j in range(count)
+            "the cluster's treatment" + f", arm {1 + j}" * (count > 1) for j in range(count)
         )
 
     @property

@@ -48,7 +48,7 @@ def test_new_rows_need_no_cluster_and_the_model_is_saved_whole(model, tmp_path):
     again = load(tmp_path / "model.ppk")
     pd.testing.assert_frame_equal(again.average_effect(), model.average_effect())
     assert list(again.covariate_importance().sort_index().index) == ["a", "b"]
-    assert list(again.balance().index) == ["a", "b", "treatment in the cluster"]
+    assert list(again.balance().index) == ["a", "b", "the cluster's treatment"]
 
 
 def test_too_many_large_clusters_are_cut_into_pieces_and_keep_their_errors(monkeypatch):
