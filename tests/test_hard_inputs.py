@@ -355,7 +355,7 @@ def test_the_rare_levels_of_a_large_category_are_pooled():
         ({"t": ORDER % 3, "treated": 1}, r"3 values \(0, 1, 2\)"),
         ({"t": np.r_[2.5, 2.5, t[2:]]}, "3 values, and 2.5 is in only 2 rows"),
         ({"t": np.where(t, "A", "B")}, "'A', 'B'.*treated="),
-        ({"y": y.mask(y.index.isin([3, 9]))}, r"2 rows \(rows 3, 9\)"),
+        ({"y": y * np.nan}, "missing in every row"),
         ({"y": y.mask(y.index == 3, np.inf)}, r"1 row \(row 3\)"),
         ({"t": t.astype(float).mask(t.index == 4)}, r"1 row \(row 4\)"),
         ({"t": t.astype(float).mask(t.index == 4, np.inf)}, r"1 row \(row 4\)"),

@@ -131,6 +131,7 @@ def build_parser() -> argparse.ArgumentParser:
     regress.add_argument("data", metavar="DATA", help=_DATA)
     columns = regress.add_argument_group("columns")
     columns.add_argument("--outcome", **_ONE_COLUMN, help="empty where unknown")
+    columns.add_argument("--weights", metavar="COL", help="how precise each row is")
     _add_covariates(columns)
     add = regress.add_argument_group("results").add_argument
     add("--predictions", dest="effects", type=values.output, metavar="OUT.csv", help=_EFFECTS)
@@ -139,6 +140,8 @@ def build_parser() -> argparse.ArgumentParser:
     model = regress.add_argument_group("model")
     kernels = ["rbf", "matern12", "matern32", "matern52"]
     model.add_argument("--kernel", choices=kernels, help="default: matern12 plus matern52")
+    families = ["gaussian", "binary", "nonnegative"]
+    model.add_argument("--family", choices=families, help="the kind of outcome; default: gaussian")
     _add_sizes(model)
     _add_reading(regress)
     _add_dtype(_add_running(regress))

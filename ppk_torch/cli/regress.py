@@ -31,9 +31,14 @@ def run(arguments: Namespace) -> None:
     from ppk_torch.regressor import PatchworkKriging
 
     options = columns.model_options(arguments)
-    options |= {"kernel": arguments.kernel, "verbose": arguments.verbose}
+    options |= {
+        "kernel": arguments.kernel,
+        "family": arguments.family,
+        "verbose": arguments.verbose,
+    }
     model = PatchworkKriging(**{k: v for k, v in options.items() if v is not None})
-    model.fit(X[complete], columns.numbers["outcome"][complete])
+    numbers = {role: column[complete] for role, column in columns.numbers.items()}
+    model.fit(X[complete], numbers["outcome"], numbers.get("weights"))
     if arguments.model:
         model.save(arguments.model)
     if arguments.effects:
@@ -52,8 +57,10 @@ def prediction_table(model: "PatchworkKriging", X: pd.DataFrame, alpha: float) -
 
     design = model.fit_.sample.encoder.transform(X)
     mean, deviation = model.fit_.forecasts(design.x, design.unseen)
-    reach = critical_value(alpha) * deviation
-    table = {"prediction": mean, "std": deviation, "lower": mean - reach, "upper": mean + reach}
+    critical_value(alpha)
+    family = model.fit_.link.family
+    lower, upper = (family.quantile(end, mean, deviation**2) for end in (alpha / 2, 1 - alpha / 2))
+    table = {"prediction": mean, "std": deviation, "lower": lower, "upper": upper}
     return pd.DataFrame(table).assign(region=model.fit_.region(design.x))
 
 

@@ -30,6 +30,9 @@ class Binary(Family):
     def reason(self, y: np.ndarray, shards: Shards) -> str | None:
         return "as every value is 0 or 1" if shards.all((y == 0) | (y == 1)) else None
 
+    def quantile(self, level: float, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return 1.0 * (level > 1 - mean)
+
     def draw(self, mean: np.ndarray, variance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.binomial(1, mean).astype(float)
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from scipy.special import gammaincinv
 from torch import Tensor
 
 from ppk_torch.data import wording
@@ -33,6 +34,9 @@ class Nonnegative(Family):
         """By the gamma distribution, whose mass near 0 also stands for zeros."""
         scaled = thresholds.clamp_min(0) * mean / variance
         return torch.special.gammainc(mean.square() / variance, scaled)
+
+    def quantile(self, level: float, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return gammaincinv(mean**2 / variance, level) * variance / mean
 
     def draw(self, mean: np.ndarray, variance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.gamma(mean**2 / variance, variance / mean)

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 
 from ppk_torch.data.sampling import Sampling
@@ -86,6 +87,10 @@ class Family(ABC):
     def chance_below(self, thresholds: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
         """P(y < threshold) for outcomes with these moments, by which families are compared."""
         return torch.special.ndtr((thresholds - mean) / variance.sqrt())
+
+    def quantile(self, level: float, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Of outcomes with these moments."""
+        return mean + ndtri(level) * np.sqrt(variance)
 
     def draw(self, mean: np.ndarray, variance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Outcomes with these moments."""

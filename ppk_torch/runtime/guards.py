@@ -132,5 +132,7 @@ def _as_array(value: Any) -> Any:
     if not isinstance(value, Tensor):
         return value
     value = value.detach().cpu()
+    if value.layout != torch.strided:  # whose size is checked before it is made dense
+        return value
     value = value.double() if value.is_floating_point() else value
     return value.numpy() if value.ndim else value.item()

@@ -1,11 +1,11 @@
 """Results that are worked out once for a value, and dropped with it."""
 
 import functools
+import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
-
-from ppk_torch.runtime.autograd import lasting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _RESULTS: WeakKeyDictionary[Any, dict[tuple[Any, ...], Any]] = WeakKeyDictionary()
@@ -22,11 +22,20 @@ def remembered(function: Function) -> Function:
     def wrapped(owner: Any, *arguments: Any) -> Any:
         results, key = _RESULTS.setdefault(owner, {}), (wrapped, *arguments)
         if key not in results:
-            with lasting():
+            with _lasting():
                 results[key] = function(owner, *arguments)
         return results[key]
 
     return cast(Function, wrapped)
+
+
+def _lasting() -> AbstractContextManager[None]:
+    """`lasting`, unless torch is not loaded, as while a file is read."""
+    if "torch" not in sys.modules:
+        return nullcontext()
+    from ppk_torch.runtime.autograd import lasting
+
+    return lasting()
 
 
 def remember(function: Callable[..., Any], owner: Any, result: Any) -> None:

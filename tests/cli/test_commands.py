@@ -247,3 +247,15 @@ def test_a_regression_fills_the_gaps_and_its_model_predicts_the_same(ppk):
     pd.testing.assert_frame_equal(pd.read_csv("b.csv"), filled)
     assert "plain regression" in ppk("predict m.ppk soil.csv --outcomes").err
     assert "--predictions or --model" in ppk("regress soil.csv --outcome zinc").err
+
+
+def test_a_regression_of_weighted_counts_keeps_its_bounds_above_zero(ppk):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-2, 2, 150)
+    table = pd.DataFrame({"x": x, "n": rng.poisson(np.exp(x)), "w": 1.0 * (np.arange(150) > 0)})
+    table.assign(n=table.n.mask(table.w == 0, 10_000)).to_csv("counts.csv", index=False)
+    ppk("regress counts.csv --outcome n --weights w --family nonnegative --predictions a.csv")
+    found = pd.read_csv("a.csv")
+    assert (found.lower >= 0).all()
+    assert np.allclose(found.prediction, np.exp(x), rtol=0.5)
+    assert (table.n <= found.upper).mean() > 0.93
