@@ -67,18 +67,23 @@ def with_summaries(
         category = learned[i].covariate
         assert isinstance(category, Category)
         order = shuffled_places(x, *t.T, y, shards=shards)
-        usual, own = _usual_outcomes(level, residual, order, sampling)
+        rare = _is_pooled(category, level)
+        given = level[rare] - len(category.labels), residual[rare], order[rare]
+        usual, own = _usual_outcomes(*given, sampling.take(rare))
+        usual = np.pad(usual, (len(category.labels), int(category.n_missing > 0)))
         groups = Grouping.of(shards, level)
         cheap = len(usual) < _CHEAP * shards.count(t)
         names = [SHARE] if t.shape[1] == 1 else [f"{SHARE} {1 + j}" for j in range(t.shape[1])]
         arms = zip(names, shares[i].T, t.T, strict=True)
         found = {name: share for name, share, had in arms if cheap or differ(groups, had, shards)}
-        if differ(groups, residual, shards) and np.ptp(shards.ends(own)) > 1e-9:
+        is_uneven = differ(Grouping.of(shards, level[rare]), residual[rare], shards)
+        if is_uneven and np.ptp(shards.ends(own)) > 1e-9:
             found[USUAL] = usual
         summaries = {name: values.tolist() for name, values in found.items() if np.ptp(values) > 0}
         learned[i] = replace(learned[i], covariate=replace(category, summaries=summaries))
         if USUAL in summaries:
-            held_out[f"{category.name}, {USUAL}"] = own
+            held_out[f"{category.name}, {USUAL}"] = by_row = np.zeros(len(rare))
+            by_row[rare] = own
     return learned, held_out
 
 
@@ -113,15 +118,26 @@ def knowing_only(sample: Sample, rows: np.ndarray) -> np.ndarray:
     others = x[rows][:, ~outcome_columns(sample)]
     residual = _residual(np.column_stack([others, t]), y, ALONE)
     order = shuffled_places(others, *t.T, y, shards=ALONE)
-    for j, _, level in summarised:
-        known, place = np.unique(level[rows], return_inverse=True)
-        usual, own = _usual_outcomes(place, residual, order, sample.sampling.take(rows))
-        x[:, j] = np.where(
-            np.isin(level, known), usual.take(known.searchsorted(level), mode="clip"), 0
-        )
-        x[rows, j] = own
-        x[:, j] /= own.std() or 1
+    for j, category, level in summarised:
+        x[:, j] = 0
+        if not (rare := _is_pooled(category, level[rows])).any():
+            continue
+        known, place = np.unique(level[rows[rare]], return_inverse=True)
+        sampling = sample.sampling.take(rows[rare])
+        usual, own = _usual_outcomes(place, residual[rare], order[rare], sampling)
+        is_known = np.isin(level, known)
+        x[is_known, j] = usual[known.searchsorted(level[is_known])]
+        x[rows[rare], j] = own
+        x[:, j] /= x[rows, j].std() or 1
     return x
+
+
+def _is_pooled(category: Category, level: np.ndarray) -> np.ndarray:
+    """(n,), true at the rows whose level has no indicator, and so has a usual outcome.
+
+    Beside an indicator, the mean of a level's other rows would give away each row's own outcome.
+    """
+    return (level >= len(category.labels)) & (level < len(category.labels) + len(category.pooled))
 
 
 def _summarised(sample: Sample) -> Iterator[tuple[int, Category, np.ndarray]]:

@@ -8,6 +8,7 @@ import pytest
 from ppk_torch import load
 from ppk_torch.cli import main
 from ppk_torch.diagnostics.validation import half_fit
+from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.report import render_report
 from ppk_torch.study.levels import knowing_only, outcome_columns
 from tests.real_studies.studies import assert_near, fit, flat, start
@@ -89,3 +90,13 @@ def test_the_units_of_an_amount_change_nothing():
         for unit in (1e-8, 1e5)
     )
     assert (abs(small.effect - large.effect) / large.std_error).max() < 1e-3
+
+
+def test_a_levels_indicator_and_its_summary_do_not_give_away_a_rows_outcome():
+    rng, X = start(500, "a")
+    shop = np.r_[np.arange(300) // 6, 50 + np.arange(200) // 4]
+    X["shop"] = np.char.add("shop ", shop.astype(str))
+    level, noise = 2 * rng.normal(size=100)[shop], rng.normal(size=500)
+    model, _ = fit(X, level + noise, rng.integers(2, size=500))
+    assert outcome_columns(model.fit_.sample).any()
+    assert leave_one_out(model.contrasts_[0]).residual[:300].std() > noise[:300].std()
