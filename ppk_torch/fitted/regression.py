@@ -84,8 +84,11 @@ class RegressionFit:
         """The variances of outcomes at ``x`` about these ``means`` (..., n)."""
         if not self.link.family.is_linear:
             return to_numpy(self.link.variance(means))
-        by_region = to_numpy(self.model.likelihood.noise) * self.link.unit**2
-        return np.broadcast_to(by_region[self.region(x)], means.shape)
+        return np.broadcast_to(self.regional_noise(x), means.shape)
+
+    def regional_noise(self, x: np.ndarray) -> np.ndarray:
+        """The variances of Gaussian outcomes at ``x``."""
+        return (to_numpy(self.model.likelihood.noise) * self.link.unit**2)[self.region(x)]
 
     def _spread(self, x: np.ndarray, latent: ExactNormal) -> tuple[np.ndarray, ...]:
         """The expected outcomes, their deviations, and the noise, from a deviation to each side."""
@@ -135,9 +138,10 @@ class RegressionFit:
 @remembered
 def noise_variance(fit: RegressionFit) -> float:
     """The mean over the training rows."""
-    x, is_linear = fit.sample.x, fit.link.family.is_linear
-    means = torch.from_numpy(fit.sample.y.copy() if is_linear else fit.means(x))
-    return float(fit.noise(x, means).mean())
+    x = fit.sample.x
+    if fit.link.family.is_linear:
+        return float(fit.regional_noise(x).mean())
+    return float(fit.noise(x, torch.from_numpy(fit.means(x))).mean())
 
 
 @remembered

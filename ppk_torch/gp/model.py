@@ -85,6 +85,7 @@ class PatchworkGP(ExactGP):
         self._n_draws, self._drawn, self._draw = 0, frozenset[str](), 0
         self._cached: dict[int, tuple[list[Tensor], Conditioned]] = {}
         self.to(train_inputs)
+        kernel.set_up_for(train_inputs)
 
     def _prior_mean(self, inputs: Tensor, effect: bool = False) -> Tensor:
         x = covariates_of(inputs, self.covar_module.n_covariates)

@@ -23,6 +23,7 @@ from ppk_torch.gp.replicas import holds, per_region, snapshot
 from ppk_torch.gp.strategy import PatchworkStrategy, SlicedLazily
 from ppk_torch.regions.partition import Partition
 from ppk_torch.regions.scores import score_of, score_state
+from ppk_torch.runtime.autograd import lasting
 from ppk_torch.runtime.guards import guarded
 from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.solver.boundaries import BoundarySystem
@@ -51,6 +52,7 @@ class PatchworkKernel(Kernel):
 
     patchwork_role = "patchwork"
     has_loaded_score = False
+    _is_set_up = True  # as one is that an earlier release pickled
 
     def __init__(
         self, base_kernel: Kernel, partition: Partition, *, shared: bool = False, **kwargs: Any
@@ -62,9 +64,15 @@ class PatchworkKernel(Kernel):
         self.register_buffer("sides", None if partition.sides is None else partition.sides.clone())
         self.placement = Placement(partition.score)
         self.to(partition.cuts)
-        # Only the inputs will tell whether a kernel of unknown form is given the treatment.
-        width = self.n_covariates + holds(self.base_kernel, "treatment")
-        set_up(self.base_kernel, self.cuts.new_zeros(partition.n_regions, 2, width))
+        self._is_set_up = False
+
+    @lasting()
+    def set_up_for(self, inputs: Tensor | None) -> None:
+        """Make the base kernel's first call. Only ``inputs`` tell whether it sees a treatment."""
+        if not self._is_set_up:
+            width = self.n_covariates + self.takes_treatment(inputs)
+            set_up(self.base_kernel, self.cuts.new_zeros(len(self.cuts) + 1, 2, width))
+            self._is_set_up = True
 
     @property
     def partition(self) -> Partition:
@@ -105,6 +113,7 @@ class PatchworkKernel(Kernel):
 
         ``inputs`` are the training rows, from which layers in training may ``learn`` statistics.
         """
+        self.set_up_for(inputs)
         kernel, treated = snapshot(self) if frozen else self, self.takes_treatment(inputs)
         rows = None
         if learn and inputs is not None:

@@ -9,6 +9,7 @@ from ppk_torch.regions.stitches import Stitches
 from ppk_torch.solver.boundaries import BoundarySystem
 from ppk_torch.solver.cholesky import add_to_diagonal
 from ppk_torch.solver.elimination import Elimination
+from ppk_torch.solver.few_regions import are_few, stitching_of_few
 from ppk_torch.solver.sums import Sums, region_sums
 
 
@@ -23,6 +24,9 @@ class Density(NamedTuple):
         cls, sums: Sums, boundary: Tensor, stitches: Stitches, regions: Tensor | None = None
     ) -> "Density":
         """The density of T given δ = 0, from the ``regions``' ``sums`` and every share of D."""
+        if regions is not None and are_few(regions, stitches):
+            gram, stitching = stitching_of_few(sums, boundary, stitches, regions)
+            return cls(sums.gram + gram, sums.log_determinant.sum() + stitching)
         eliminated = Elimination.of(sums, boundary, stitches, regions)
         prior = BoundarySystem(boundary, stitches)
         stitching = eliminated.schur.log_determinant - prior.log_determinant

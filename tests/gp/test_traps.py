@@ -153,6 +153,14 @@ def test_a_kernel_that_sets_itself_up_on_its_first_call_is_one_kernel(wrap):
     assert likelihood_of(model) == likelihood_of(copy.deepcopy(model))
 
 
+@pytest.mark.parametrize("kind", [PatchworkGP, StockGP])
+def test_such_a_kernel_may_be_given_the_treatment_too(kind):
+    inputs, kernel = BOXES.inputs(X, T), PatchworkKernel(RFFKernel(10), BOXES)
+    model = kind(inputs, Y, PatchworkLikelihood(BOXES), kernel).to(X)
+    assert likelihood_of(model) == likelihood_of(copy.deepcopy(model))
+    assert kernel.base_kernel.randn_weights.shape == (X.shape[1] + 1, 10)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_kernel_that_follows_the_rows_of_each_call_is_refused():
     with pytest.raises(InputError, match="GridInterpolationKernel changes itself"):

@@ -204,3 +204,11 @@ def test_what_the_model_cannot_hold_is_refused():
         fitted(imagined)
     with settings.max_cholesky_size(20), pytest.raises(InputError, match="prune_baseline"):
         qLogNoisyExpectedImprovement(surface(), X[:30], prune_baseline=False)(points(1, 1))
+
+
+def test_gradients_in_the_hyperparameters_are_refused_where_a_stock_model_gives_them():
+    model = surface().eval()
+    with settings.detach_test_caches(False):
+        assert_close(model.posterior(X[:3]).mean, truth(X[:3]), 0.2)
+        with pytest.raises(InputError, match="detach_test_caches is off"):
+            model(X[:3])

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ppk_torch.errors import InputError
 from ppk_torch.fitting.regression.given_kernel import stitched_model, tuning_kernel, tuning_rows
+from ppk_torch.gp.conditioning import follows_hyperparameters
 from ppk_torch.gp.distribution import ExactNormal
 from ppk_torch.gp.fantasies import Fantasies, joined
 from ppk_torch.gp.model import PatchworkGP
@@ -148,7 +149,14 @@ class SingleTaskPatchworkGP(SingleTaskGP):
     def __call__(self, x: Tensor, **kwargs: Any) -> ExactNormal:
         warn_ignored("A SingleTaskPatchworkGP", kwargs)
         x = x[:, None] if x.ndim == 1 else x
-        return super().__call__(x) if self.training else self._predictor()(x)
+        if self.training:
+            return super().__call__(x)
+        if settings.detach_test_caches.off() and follows_hyperparameters(self.parameters()):
+            raise InputError(
+                "detach_test_caches is off, but a SingleTaskPatchworkGP cuts its regions by its "
+                "hyperparameters, and so has no gradient in them. Use a PatchworkGP for that."
+            )
+        return self._predictor()(x)
 
     def posterior(  # type: ignore[override]
         self,
@@ -159,7 +167,8 @@ class SingleTaskPatchworkGP(SingleTaskGP):
     ) -> GPyTorchPosterior:
         """As for ``SingleTaskGP``. It is differentiable in ``X`` and in any fantasies."""
         X = self.eval().transform_inputs(X)
-        found = self._apply_noise(X=X, mvn=self(X), observation_noise=observation_noise)
+        with settings.detach_test_caches(True):  # as in the stock method
+            found = self._apply_noise(X=X, mvn=self(X), observation_noise=observation_noise)
         transform = getattr(self, "outcome_transform", None)
         if type(transform) is Standardize:  # whose own method would hide the structure
             found, transform = found.scaled(transform.stdvs[0, 0], transform.means[0, 0]), None
