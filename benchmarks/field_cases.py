@@ -5,6 +5,7 @@
 | campaign | 200,000 | 24 | yes/no, about 6% yes | randomised | on the odds, in two segments |
 | faint | 200,000 | 20 | continuous | confounded | steps of a tenth of the noise |
 | revenue | 50,000 | 10 | amounts, 90% zero | randomised | on the odds of buying |
+| corner | 200,000 | 15 | continuous, with one sharp interaction | confounded | a step |
 | visits | 3,000 | 8 | counts | confounded | multiplies the mean |
 | risk | 3,000 | 8 | yes/no | confounded | one odds ratio |
 | gentle | 20,000 | 10 | continuous | confounded | smooth and faint, not additive |
@@ -48,6 +49,14 @@ def revenue(n_rows: int, rng: np.random.Generator) -> Simulation:
     buys = _yes_no(x.T, 0.5, expit(logit), expit(logit + 0.15 + 0.45 * (x[2] > 0)), rng)
     y, effect = buys.y * np.exp(log_size + 0.8 * noise), buys.effect * np.exp(log_size + 0.32)
     return Simulation(x.T, y, buys.treatment, effect, buys.propensity)
+
+
+def corner(n_rows: int, rng: np.random.Generator) -> Simulation:
+    noise, x = rng.normal(size=n_rows), rng.normal(size=(n_rows, 15)).T
+    propensity, effect = expit(0.5 * x[0]), 0.2 + 0.2 * (x[4] > 0)
+    t = _flip(propensity, n_rows, rng)
+    y = x[0] + x[1] / 2 + 3 * ((x[2] > 0.3) & (x[3] < 0.5)) + t * effect + noise
+    return Simulation(x.T, y, t, effect, propensity)
 
 
 def visits(n_rows: int, rng: np.random.Generator) -> Simulation:
@@ -156,6 +165,7 @@ FIELD_CASES: dict[str, tuple[Generator, int]] = {
     "campaign": (campaign, 200_000),
     "faint": (faint, 200_000),
     "revenue": (revenue, 50_000),
+    "corner": (corner, 200_000),
     "visits": (visits, 3000),
     "risk": (risk, 3000),
     "gentle": (gentle, 20_000),

@@ -1,6 +1,6 @@
 """Features for the default model's trend: linear terms, ramps, and products of ramps."""
 
-import math
+import functools
 
 import torch
 from torch import Tensor, nn
@@ -26,7 +26,7 @@ def ramp_products(x: Tensor, terms: Tensor) -> Tensor:
         return chosen.sub_(low).div_(high - low).clamp_(0, 1).sub_(shift)
 
     first, *others = terms.to(x.dtype).unbind(1)
-    product = math.prod(map(ramp, others), start=ramp(first))
+    product = functools.reduce(Tensor.mul_, map(ramp, others), ramp(first))
     return product.mT.reshape(*x.shape[:-1], len(terms))
 
 
@@ -43,7 +43,7 @@ class RampFeatures(nn.Module):
         self.register_buffer("weight", weight)
 
     def forward(self, x: Tensor) -> Tensor:
-        return (ramp_products(x, self.terms) - self.centre) * self.weight
+        return ramp_products(x, self.terms).sub_(self.centre).mul_(self.weight)
 
     def reaching_beyond(self, x: Tensor) -> "RampFeatures":
         """Features that agree on the rows ``x``. A ramp that ends there goes as far again."""
@@ -64,4 +64,6 @@ class AdditiveBasis(nn.Module):
         self.ramps, self.terms = ramps, terms
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.cat([x, self.ramps(x), self.terms(x)], -1)
+        # Each feature stays contiguous, as `ramp_products` leaves it.
+        parts = x, self.ramps(x), self.terms(x)
+        return torch.cat([part.movedim(-1, 0) for part in parts]).movedim(0, -1)

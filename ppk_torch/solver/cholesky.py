@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ppk_torch.errors import NumericalError
 
+_PANEL = 64
 _JITTERS = {torch.float64: (1e-12, 1e-10, 1e-8, 1e-6), torch.float32: (1e-6, 1e-5, 1e-4, 1e-3)}
 
 
@@ -46,6 +47,15 @@ def whiten(factor: Tensor, right: Tensor) -> Tensor:
     """L⁻¹ ``right``, for the lower triangular ``factor`` L."""
     # Solving the transposed system keeps row-major operands in place.
     return torch.linalg.solve_triangular(factor.mT, right.mT, upper=True, left=False).mT
+
+
+def times_lower(left: Tensor, factor: Tensor) -> Tensor:
+    """``left`` (..., r) times the lower triangular ``factor``, without most of its zeros."""
+    if len(factor) < 2 * _PANEL:
+        return left @ factor
+    rows, starts = left.flatten(0, -2), range(0, len(factor), _PANEL)
+    panels = [rows[:, start:] @ factor[start:, start : start + _PANEL] for start in starts]
+    return torch.cat(panels, 1).view(left.shape)
 
 
 def log_determinant(factor: Tensor) -> Tensor:

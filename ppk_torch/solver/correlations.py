@@ -1,5 +1,6 @@
 """Correlations between batches of points, with closed-form gradients for RBF and Matérn."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
@@ -9,12 +10,16 @@ from torch import Tensor
 
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.autograd import is_transformed
+from ppk_torch.runtime.fast import product
 from ppk_torch.runtime.guards import guarded
 from ppk_torch.solver.closed_form import ClosedForm
 
 Value = TypeVar("Value")
 # Below this exponent a value is nothing beside the diagonal, and subnormal arithmetic is slow.
 _LOWEST_EXPONENT = -40.0
+# A power of 2 takes a CPU a third of the time of a power of e.
+_LOG2_E = math.log2(math.e)
+_LOWEST_POWER = _LOWEST_EXPONENT * _LOG2_E
 _COINCIDENT = 1e-6
 _CENTRE_ROWS = 8
 # A Matérn correlation's slope in r² at 0. At smoothness ½ there is none, and 0 stands in.
@@ -97,7 +102,8 @@ def squared_distances(left: Tensor, right: Tensor, centre: Tensor | None = None)
     left, right = left - centre, right - centre
     left_norm, right_norm = (x.square().sum(-1, keepdim=True) for x in (left, right))
     left = torch.cat([-2 * left, left_norm, torch.ones_like(left_norm)], -1)
-    return left @ torch.cat([right, torch.ones_like(right_norm), right_norm], -1).mT
+    right = torch.cat([right, torch.ones_like(right_norm), right_norm], -1).mT
+    return product(left, right) if right.ndim == 2 else left @ right
 
 
 class _WeightedDistances(torch.autograd.Function):
@@ -145,14 +151,14 @@ class _Profile(ClosedForm):
     @staticmethod
     def forward(ctx: Any, squared: Tensor, gamma: Tensor, smoothness: float) -> Tensor:
         if smoothness == torch.inf:
-            value = slope = (squared * (-0.5 * gamma)).clamp_(_LOWEST_EXPONENT, 0).exp_()
+            value = slope = (squared * (-0.5 * _LOG2_E * gamma)).clamp_(_LOWEST_POWER, 0).exp2_()
             ctx.constant = -0.5
         else:
             distance = (squared * (2 * smoothness * gamma)).clamp_(0, _LOWEST_EXPONENT**2).sqrt_()
             # This kernel's kink turns a point's rounded distance to itself into noise.
             if smoothness == 0.5:
                 torch.threshold_(distance.diagonal(dim1=-2, dim2=-1), _COINCIDENT, 0)
-            decay = distance.neg().exp_()
+            decay = (distance * -_LOG2_E).exp2_()
             if smoothness == 0.5:
                 # The slope is infinite at 0, where no length scale moves the distance.
                 value, slope, ctx.constant = decay, decay, -0.5
@@ -172,12 +178,12 @@ class _Profile(ClosedForm):
         slope, gamma, squared = ctx.saved_tensors
         if torch.is_grad_enabled():
             return _Profile.plain_gradients(ctx, (squared, gamma, ctx.smoothness), [gradient])
-        product, d_squared, d_gamma = gradient * slope, None, None
+        chained, d_squared, d_gamma = gradient * slope, None, None
         if ctx.needs_input_grad[1]:
-            weighted = product * squared if ctx.needs_input_grad[0] else product.mul_(squared)
+            weighted = chained * squared if ctx.needs_input_grad[0] else chained.mul_(squared)
             d_gamma = weighted.sum_to_size(gamma.shape) * ctx.constant
         if ctx.needs_input_grad[0]:
-            d_squared = product.mul_(ctx.constant * gamma).sum_to_size(squared.shape)
+            d_squared = chained.mul_(ctx.constant * gamma).sum_to_size(squared.shape)
         return d_squared, d_gamma, None
 
 

@@ -1,5 +1,6 @@
 """The training rows, factorised one chunk of regions at a time within the memory budget."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -12,11 +13,13 @@ from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.threads import workers
 from ppk_torch.solver.elimination import Elimination
 from ppk_torch.solver.prior import Evaluated, Prior, RegionalPrior
-from ppk_torch.solver.rows import Observations
+from ppk_torch.solver.rows import Observations, Rows
 from ppk_torch.solver.sums import Sums, Whitened
 
 # Matrices the size of a region that exist at once while its gradient is taken.
 _REGION_COPIES = 12
+# A smaller share of the factors would seldom serve a query, and is not worth its memory.
+_LEAST_KEPT = 0.25
 
 
 def plan_chunks(
@@ -50,6 +53,11 @@ class Factors:
     prior: RegionalPrior
     rows: Evaluated
     whitened: Whitened
+
+    def evaluate(self, batch: Batch, queries: Sequence[Rows]) -> list[Evaluated]:
+        """The prior of several quantities at the same points."""
+        first = self.prior.evaluate(queries[0], batch)
+        return [first, *(self.prior.evaluate(rows, batch, first.points) for rows in queries[1:])]
 
     @property
     def n_bytes(self) -> int:
@@ -91,6 +99,8 @@ class FactorStore:
         shares = zeros(prior.n_regions, stitches.width, stitches.width)
         coupling = zeros(stitches.n_points + 1, columns)  # the last row collects the padding
         gram, room = zeros(columns, columns), resources.memory_budget // 2
+        needed = sum(map(len, chunks)) * prior.region_bytes(max(self._layout.sizes))
+        room *= room >= _LEAST_KEPT * needed
 
         def work(chunk: list[int]) -> tuple[list[int], Factors, Sums, Tensor]:
             factors = self.factorise(chunk)

@@ -36,7 +36,7 @@ class Mixture:
         return Mixture(self.weights, pad(self.scales, (0, n_features), value=1), root)
 
     def moments(self, gram: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean (r,) of a and a root (r, r) of its covariance, given Tᵀ K⁻¹ T (r + 1, r + 1)."""
+        """The mean (r,) of a and a lower triangular root of its covariance, given Tᵀ K⁻¹ T."""
         n_features, weights, scales = len(gram) - 1, self.weights.to(gram), self.scales.to(gram)
         if not n_features:
             return gram[0, :0], gram[:0, :0]
@@ -60,7 +60,7 @@ class Mixture:
             extra_root = self.extra_root.to(gram)[order]
             covariance += extra_root @ extra_root.mT
         back = order.argsort()
-        return mean[back], _root(covariance)[back]
+        return mean[back], _root(covariance[back][:, back])
 
 
 def _family_moments(

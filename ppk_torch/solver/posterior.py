@@ -24,7 +24,8 @@ from ppk_torch.runtime.memory import require_memory
 from ppk_torch.runtime.progress import progress_bar
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.threads import workers
-from ppk_torch.solver.cholesky import whiten
+from ppk_torch.solver.cholesky import times_lower, whiten
+from ppk_torch.solver.crowds import TILE_ROWS, within_regions
 from ppk_torch.solver.deferred_operator import DeferredOperator
 from ppk_torch.solver.exact_operator import exact
 from ppk_torch.solver.factors import Factors, FactorStore
@@ -34,7 +35,7 @@ from ppk_torch.solver.prior import Evaluated, Prior
 from ppk_torch.solver.rows import Observations, Rows
 
 Result = TypeVar("Result")
-_TILE_ROWS, _DENSE_ROWS = 512, 256
+_DENSE_ROWS = 256
 
 
 class Projection(NamedTuple):
@@ -135,7 +136,7 @@ class Posterior:
         """The results (n, width) of ``work``, which is given tiles of bounded size."""
 
         def tiled(factors: Factors, batch: Batch) -> tuple[Batch, Tensor]:
-            tiles = batch.tiles(_TILE_ROWS)
+            tiles = batch.tiles(TILE_ROWS)
             return batch, torch.cat([torch.stack(work(factors, tile), -1) for tile in tiles], 1)
 
         out = rows.covariates.new_zeros(len(rows), width)
@@ -184,7 +185,7 @@ class Posterior:
                 remainder = (prior.cross(rows) @ jumps).to(gradient) - local
                 return prior.features(rows) @ coefficients[:-1] + remainder[..., 0]
 
-            return [mean(rows) for rows in _evaluate(factors, batch, queries)]
+            return [mean(rows) for rows in factors.evaluate(batch, queries)]
 
         return self._by_row(queries[0], len(queries), work, shared=False)
 
@@ -200,9 +201,9 @@ class Posterior:
         """(n, q + q²): each row's means, then its covariances."""
 
         def work(factors: Factors, batch: Batch) -> list[Tensor]:
-            evaluated = _evaluate(factors, batch, queries)
+            evaluated = factors.evaluate(batch, queries)
             found = [self._project(factors, batch, rows) for rows in evaluated]
-            roots = [projection.trend @ self._root for projection in found]
+            roots = [times_lower(projection.trend, self._root) for projection in found]
             solved = [projection.boundary @ self._inverse[batch.regions] for projection in found]
             covariances = {
                 (i, j): factors.prior.paired_covariance(evaluated[i], evaluated[j])
@@ -229,20 +230,15 @@ class Posterior:
         """
 
         def work(factors: Factors, batch: Batch) -> tuple[Batch, Tensor, Projection]:
-            prior, parts, projections = factors.prior, [], []
-            for tile in batch.tiles(_TILE_ROWS):
-                for own in zip(
-                    _evaluate(factors, tile, queries), tile.gather(weights).unbind(2), strict=True
-                ):
-                    parts.append(own)
-                    projections.append(self._project(factors, tile, *own))
+            projections = [
+                self._project(factors, tile, rows, own)
+                for tile in batch.tiles(TILE_ROWS)
+                for rows, own in zip(
+                    factors.evaluate(tile, queries), tile.gather(weights).unbind(2), strict=True
+                )
+            ]
             total = Projection(*(torch.stack(x).sum(0) for x in zip(*projections, strict=True)))
-            within = -total.local.mT @ total.local
-            for one, left in parts:
-                for other, right in parts:
-                    if any(a and b for a, b in zip(one.values, other.values, strict=True)):
-                        within += left.mT @ prior.covariance(one, other) @ right
-            return batch, within.double().sum(0), total
+            return batch, within_regions(factors, batch, queries, weights), total
 
         size, system = weights.shape[2], self._system
         zeros = system.gram.new_zeros
@@ -328,8 +324,3 @@ class Posterior:
         )
         found.system = self._system.schur
         return found
-
-
-def _evaluate(factors: Factors, batch: Batch, queries: Sequence[Rows]) -> list[Evaluated]:
-    first = factors.prior.evaluate(queries[0], batch)
-    return [first, *(factors.prior.evaluate(rows, batch, first.points) for rows in queries[1:])]

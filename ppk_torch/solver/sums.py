@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ppk_torch.runtime.fast import product
 from ppk_torch.runtime.guards import guarded
 from ppk_torch.solver.cholesky import cholesky, log_determinant, whiten
 from ppk_torch.solver.closed_form import ClosedForm
 
-_GRAM_PANEL = 96
+_GRAM_PANEL = 64
 
 
 class Sums(NamedTuple):
@@ -50,15 +51,18 @@ class Whitened(NamedTuple):
 
 
 def gram_matrix(columns: Tensor) -> Tensor:
-    """XᵀX from its lower panels alone, since torch has no symmetric product."""
+    """XᵀX from its lower panels alone, since torch has no symmetric product.
+
+    It is fastest if each column is contiguous.
+    """
     size = columns.shape[1]
     if size < 2 * _GRAM_PANEL:
-        return columns.mT @ columns
+        return product(columns.mT, columns)
     out = columns.new_empty(size, size)
     for start in range(0, size, _GRAM_PANEL):
         stop = start + _GRAM_PANEL
-        panel = columns[:, start:stop].mT @ columns[:, :stop]
-        out[start:stop, :stop], out[:start, start:stop] = panel, panel[:, :start].mT
+        panel = product(columns[:, start:].mT, columns[:, start:stop])
+        out[start:, start:stop], out[start:stop, stop:] = panel, panel[_GRAM_PANEL:].mT
     return out
 
 
@@ -90,7 +94,7 @@ class _RegionSums(ClosedForm):
         given, dtype = Sums(*gradients), factor.dtype
         inverse = torch.cholesky_inverse(factor).mT
         solved = inverse @ shared
-        d_shared = solved @ (given.gram + given.gram.mT).to(dtype)
+        d_shared = product(solved, (given.gram + given.gram.mT).to(dtype))
         d_cross, left, right = cross, d_shared, solved
         if cross.numel():
             solved_cross = torch.cholesky_solve(cross.double(), factor.double())

@@ -14,14 +14,14 @@ from ppk_torch.fitted.contrast import contrasts_of
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.fitted.modifiers import modifier_regression
 from ppk_torch.fitted.queries import inputs_at
-from ppk_torch.fitting.default import clusters, sketch
+from ppk_torch.fitting.default import clusters
 from ppk_torch.gp.features import trends_of
 from ppk_torch.policy.best_arm import best_of
-from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.solver.mixture import Mixture
 from tests.dense import DenseModel, DenseProcess, assert_close
 from tests.designs.studies import DESIGNS, NEW, draw, fit, fitted
+from tests.sketches import sketch_of
 
 
 class Twin:
@@ -180,7 +180,7 @@ def test_the_sketch_eliminates_clusters_that_span_its_chunks(design, monkeypatch
     monkeypatch.setattr("ppk_torch.runtime.threads._CHUNK_ROWS", 47)
     model = fitted(design).fit_.model
     with torch.no_grad():
-        fast = sketch.Sketch(model, Resources(), ALONE)
+        fast = sketch_of(model)
         columns, (density, precision) = fast.whitened(), fast.sums()
         loads = fast.cluster_loads * precision.sqrt()[:, None]
         loads = loads * model.covar_module.base_kernel.clusters.cluster_deviation

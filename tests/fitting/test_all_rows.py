@@ -17,10 +17,10 @@ from ppk_torch.fitting.default.review import review
 from ppk_torch.fitting.default.terms import Term
 from ppk_torch.gp.basis import HIGH, LOW, UNIT_FACTOR, ramp_products
 from ppk_torch.gp.features import trends_of
-from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.shards import ALONE
 from tests.dense import DenseModel, assert_close
 from tests.estimators import dense_effects, fit, largest_gap, thinned
+from tests.sketches import sketch_of
 
 RNG = np.random.default_rng(0)
 X = torch.tensor(RNG.integers(0, 30, (20_000, 3)) / 10)
@@ -74,7 +74,7 @@ def test_the_sketch_is_the_trend_with_the_remainder_as_noise(
     inputs, targets = model.train_inputs[0], model.train_targets
     monkeypatch.setattr(sketch, "_COARSE_FROM", coarse_from)
     with torch.no_grad():
-        dense, fast = DenseModel(model.covar_module), sketch.Sketch(model, Resources(budget), ALONE)
+        dense, fast = DenseModel(model.covar_module), sketch_of(model, budget)
         x, _, loads = dense.split(inputs, False)
         blocks = [process.features(x) for process in dense.processes]
         features = torch.cat([b * load[:, None] for b, load in zip(blocks, loads, strict=True)], 1)
@@ -121,7 +121,7 @@ def test_a_faint_corner_is_one_term_and_not_a_step_with_ramps():
 def test_terms_that_fall_in_a_review_no_longer_vouch_for_another(monkeypatch):
     data = make_setup("C", 300, random_state=0)
     model = fit(data, optimizer=None).fit_.model
-    fast = sketch.Sketch(model, Resources(), ALONE)
+    fast = sketch_of(model)
     last = range(fast.sizes[1] + fast.sizes[0] - 3, sum(fast.sizes))
     monkeypatch.setattr("ppk_torch.fitting.default.review.log_bayes_factor", torch.zeros_like)
     monkeypatch.setattr(

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from ppk_torch.errors import NumericalError
-from ppk_torch.solver.cholesky import cholesky
+from ppk_torch.solver.cholesky import cholesky, times_lower
 from ppk_torch.solver.sums import gram_matrix, region_sums
 from tests.dense import assert_close
 
@@ -27,6 +27,12 @@ def test_region_sums_pass_gradcheck(n_cross, n_shared):
 def test_gram_matrix_by_panels_is_the_plain_product(size):
     columns = torch.randn(20, size, dtype=torch.float64)
     assert_close(gram_matrix(columns), columns.T @ columns, 1e-12)
+
+
+@pytest.mark.parametrize("size", [5, 128, 301])
+def test_a_triangular_product_by_panels_is_the_plain_one(size):
+    left, factor = torch.randn(2, 3, size).double(), torch.randn(size, size).double().tril()
+    assert_close(times_lower(left, factor), left @ factor, 1e-12)
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1.0, 1e20])

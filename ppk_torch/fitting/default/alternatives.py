@@ -39,7 +39,9 @@ def with_alternatives(learner: Learner, learned: Learned) -> Learned:
     # A smooth shape can imitate a step well enough to hide it, so this search runs without them.
     sketch = learner.sketch(bare)
     [factors] = resized(trends_of(sketch.model), len(sketch.scales), SIZES[:1])
-    view = learner.view(bare, sketch, learner.bins(bare.rows), sketch.scales * factors)
+    scales = sketch.scales * factors
+    bare = replace(bare, leftover=sketch.leftover(scales))
+    view = learner.view(bare, sketch, learner.bins(bare.rows), scales)
     searched = structure.options.recipe.searched_terms
     found, pools = search.run(view, bare.terms, structure.effects) if searched else ([], [])
     lines = padded(search.dictionary.factors[search.dictionary.lines])
@@ -136,5 +138,5 @@ def _pruned(learner: Learner, learned: Learned) -> Learned:
     usual = held[weights.argmax()]
     terms = list(optional.values())
     likeliest = np.argsort(-(weights @ held + usual).round(9), kind="stable")[:_MOST_TERMS]
-    kept = [replace(terms[i], starts=bool(usual[i])) for i in likeliest]
+    kept = [replace(terms[i], starts=bool(usual[i])) for i in likeliest if held[:, i].any()]
     return replace(learned, terms=fixed + kept)

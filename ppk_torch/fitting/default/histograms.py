@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ppk_torch.fitting.default.cut_points import placed
 from ppk_torch.gp.basis import COLUMN, HIGH, ramp_products
+from ppk_torch.runtime.fast import large_empty, product
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.runtime.threads import in_chunks
 
@@ -24,7 +25,7 @@ class Bins:
 
     def __init__(self, x: Tensor, sample: Tensor, shards: Shards) -> None:
         # Covariate by covariate in memory, since a term reads few of them.
-        self.x = torch.empty(x.shape[::-1], dtype=torch.float32, device=x.device).mT.copy_(x)
+        self.x = large_empty(x[:0].float(), *x.shape[::-1]).mT.copy_(x)
         self._sample, self.shards, self.n_rows = sample, shards, shards.count(x)
         self._found: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
 
@@ -85,8 +86,8 @@ class AllRows:
             values = torch.cat([one, ramp_products(x, factors[:, None]).mT])
             own = torch.cat([one, ramp_products(x, parents).mT])
             chosen = [values[1 + index] for index in paired]
-            pairs = [(some * pull) @ some.mT for some, pull in zip(chosen, pulls, strict=False)]
-            return [(own * pulls[:, None]) @ values.mT, *pairs]
+            pairs = [product(c * pull, c.mT) for c, pull in zip(chosen, pulls, strict=False)]
+            return [product(own * pulls[:, None], values.mT), *pairs]
 
         chunks = in_chunks(len(self.residual), self.residual.device, work)
         totals = [part.double() for part in next(chunks)]

@@ -1,8 +1,7 @@
 """One loop that finds the trend's terms and, through a link, its mode. It serves any rows."""
 
-import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -20,6 +19,7 @@ from ppk_torch.fitting.default.terms import Term, TermSearch, View
 from ppk_torch.fitting.default.tuner import Tuner
 from ppk_torch.fitting.default.variances import tune_clusters, tune_variances
 from ppk_torch.fitting.default.working_rows import WorkingRows
+from ppk_torch.fitting.inducing import even_subsample
 from ppk_torch.gp.features import trends_of
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.regions.partition import Partition, unstitched_partition
@@ -31,6 +31,8 @@ from ppk_torch.runtime.shards import Picked
 _MOST_ROUNDS = 4
 # A sample may miss the few rows in which a term acts: about this many rows' information.
 _UNSEEN_ROWS = 4.0
+# The size of a thinned table, in samples. It is odd, so that the sample's rows are among them.
+_THINNED_SAMPLES = 13
 
 
 @dataclass(frozen=True)
@@ -44,59 +46,64 @@ class Learned:
     leftover: Leftover | None = None
 
     def model_on(
-        self,
-        partition: Partition,
-        regions: Tensor | slice | None,
-        ranks: Sequence[int],
-        route: Route | None = None,
+        self, partition: Partition, regions: slice | None, ranks: Sequence[int], route: Route
     ) -> PatchworkGP:
-        """Of the rows, in the partition's precision. They may first take a ``route`` to regions.
+        """Of the rows, in the partition's precision. They take the ``route`` to their regions.
 
         The other arguments are `Structure.rebuild`'s.
         """
         inputs, targets = (part.to(partition.cuts) for part in self.rows.data())
-        if route:
-            inputs = with_split_clusters(inputs, self.rows.n_covariates, self.rows.shards)
-        data = (route.forth(inputs), route.forth(targets)) if route else (inputs, targets)
+        inputs = with_split_clusters(inputs, self.rows.n_covariates, self.rows.shards)
+        data = route.forth(inputs), route.forth(targets)
         return self.structure.rebuild(
             self.model, regions, data, partition, ranks, self.terms, self.rows.shards
         )
 
 
 class Learner:
-    """``chosen`` picks from the ``table`` the sample that the ``tuner`` has."""
+    """The ``tuner`` has a sample of the ``table``, of evenly spaced rows."""
 
-    def __init__(
-        self, structure: Structure, tuner: Tuner, table: WorkingRows, chosen: Picked
-    ) -> None:
+    def __init__(self, structure: Structure, tuner: Tuner, table: WorkingRows) -> None:
         self._structure = structure
         self._options, self._recipe = structure.options, structure.options.recipe
-        self._ranks, self._table, self._chosen = tuner.ranks, table, chosen
+        self._ranks, self._table = tuner.ranks, table
+        self._thinned = table.thinned(_THINNED_SAMPLES * len(structure.sample))
+        self.thins = 2 * self._thinned.count_rows() < table.count_rows()  # by enough to save time
         allowed = torch.stack([*map(structure.allowed, range(structure.n_trends))])
         self.search = TermSearch(structure.sample, allowed)
         self._partition = unstitched_partition(len(tuner.block_of_region), structure.x)
 
-    def sketch(self, learned: Learned, regions: Tensor | slice = slice(None)) -> Sketch:
+    def _rebuilt(self, learned: Learned, regions: Tensor | slice | None) -> PatchworkGP:
+        """A model that only holds hyperparameters, and so shares the rows' tensors as they are."""
+        rows = learned.rows
+        return learned.structure.rebuild(
+            learned.model,
+            regions,
+            (rows.inputs, rows.outcome),
+            self._partition,
+            self._ranks,
+            learned.terms,
+            rows.shards,
+        )
+
+    def sketch(self, learned: Learned) -> Sketch:
         """The sums of the learned trend over its rows."""
-        model = learned.model_on(self._partition, regions, self._ranks)
-        return Sketch(model, self._options.resources, learned.rows.shards)
+        return Sketch(self._rebuilt(learned, slice(None)), self._options.resources, learned.rows)
 
     def start(self, tuner: Tuner) -> Learned:
         """On the sample, with no terms."""
-        sample = self._table[self._chosen]
+        sample = self._table[self._sample_of(self._table)]
         return self.tuned(Learned(self._structure, tuner.model, sample, []), tuner)
 
     def tuned(self, learned: Learned, tuner: Tuner) -> Learned:
         """With the tuner's hyperparameters."""
-        model = replace(learned, model=tuner.model).model_on(
-            self._partition, tuner.block_of_region, self._ranks
-        )
+        model = self._rebuilt(replace(learned, model=tuner.model), tuner.block_of_region)
         return replace(learned, model=model)
 
     def without_regions(self, learned: Learned) -> Learned:
         """With the mean of the regions' hyperparameters, as a tree's regions take them."""
         plain = replace(learned, structure=replace(learned.structure, maps=None))
-        return replace(learned, model=plain.model_on(self._partition, None, self._ranks))
+        return replace(learned, model=self._rebuilt(plain, None))
 
     def linearised(self, learned: Learned) -> Learned:
         """With the rows about the trend's mode."""
@@ -104,12 +111,14 @@ class Learner:
             return learned
         return replace(learned, rows=newton.settle(self.sketch(learned), learned.rows))
 
-    def on_table(self, sampled: Learned) -> Learned:
-        """With all the rows, about the guess that the sample gives."""
-        whole = replace(sampled, rows=replace(self._table, link=sampled.rows.link))
-        if whole.rows.link.family.is_linear:
+    def on_table(self, sampled: Learned, thinned: bool = False) -> Learned:
+        """With all the rows, or the ``thinned`` ones, about the guess that the sample gives."""
+        table = self._thinned if thinned else self._table
+        whole = replace(sampled, rows=replace(table, link=sampled.rows.link))
+        if table.link.family.is_linear:
             return whole
-        small, large = self.sketch(sampled), self.sketch(whole)
+        small = self.sketch(sampled)
+        large = small.of_rows(whole.rows)
         fitted = large.fitted(small.coefficients(small.scales)[0])
         return replace(whole, rows=whole.rows.about(large.processes(fitted), large.effect_loads))
 
@@ -122,7 +131,8 @@ class Learner:
                 sketch = self.sketch(learned)
                 rows = newton.settle(sketch, learned.rows)
                 kept, scales = review(sketch, learned.terms)
-                learned = replace(learned, rows=rows, terms=kept.terms)
+                left = sketch.leftover(scales)
+                learned = replace(learned, rows=rows, terms=kept.terms, leftover=left)
                 view = self.view(learned, sketch, bins, scales)
                 # A term is proposed by a sample's approximation, so none goes unreviewed.
                 searching = self._recipe.searched_terms and rounds_left
@@ -131,15 +141,14 @@ class Learner:
                 bar.update()
                 if not found:
                     break
-        return replace(learned, leftover=sketch.leftover(scales))
+        return learned
 
     def with_scale(self, learned: Learned, any_tilt: bool) -> Learned:
-        """With the scale on which a link's effect acts. See `newton.weigh_scales`."""
+        """With the scale on which a link's effect acts. The rows must be near their mode."""
         if learned.rows.link.family.is_linear or not self._recipe.additive_scale:
             return learned
-        sketch = self.sketch(learned)
-        rows = newton.weigh_scales(sketch, newton.settle(sketch, learned.rows), any_tilt)
-        return replace(learned, rows=newton.settle(sketch, rows))
+        rows = newton.weigh_scales(self.sketch(learned), learned.rows, any_tilt)
+        return replace(learned, rows=rows)
 
     def with_variances(self, learned: Learned) -> Learned:
         """With the variances and the effect's length scales that its rows make likeliest."""
@@ -150,7 +159,7 @@ class Learner:
         to_beat = tune_variances(best, structure) + math.log(structure.x.shape[1]) / 2
         learned = replace(learned, model=best.model, rows=rows)
         for lengthscale in proposed_lengthscales(best, structure) if self._recipe.focus else ():
-            model = copy.deepcopy(learned.model)
+            model = self._rebuilt(learned, slice(None))
             trends_of(model)[0].base_kernel.base_kernel.lengthscale = lengthscale
             other = self.sketch(replace(learned, model=model))
             if (evidence := tune_variances(other, structure)) > to_beat:
@@ -163,17 +172,17 @@ class Learner:
         return Bins(rows.covariates, self.search.sample, rows.shards)
 
     def view(self, learned: Learned, sketch: Sketch, bins: Bins, scales: Tensor) -> View:
-        """What a search needs of the ``sketch``, whose features have these prior ``scales``.
+        """What a search needs of the ``sketch``, and of its leftover under these prior ``scales``.
 
         How much of a term the trend already spans depends on the covariates alone, so the sample
         can tell. Its loads grow, so that it holds as much information as all the rows.
         """
         n_trends, shards = learned.structure.n_trends, learned.rows.shards
-        fitted = sketch.fitted(sketch.coefficients(scales)[0])
-        loads = sketch.whitened_loads()
-        whole = AllRows(bins, sketch.residual(fitted).float(), loads[:, :n_trends].float())
+        assert learned.leftover is not None
+        fitted, left, loads = learned.leftover
+        whole = AllRows(bins, left.float(), loads[:, :n_trends].float())
         pick = self._sample_of(learned.rows)
-        sample = sketch.of_rows(*map(pick, learned.rows.data()))
+        sample = sketch.of_rows(learned.rows[pick])
         own = sample.whitened_loads()
         growth = (shards.sum(loads.square().sum(0)) / own.square().sum(0)).sqrt()
         sizes = torch.tensor(sample.sizes, device=growth.device)
@@ -183,9 +192,8 @@ class Learner:
         shapes = pick(fitted) - shards.mean(fitted)
         return View((own * growth)[:, :n_trends], shapes[:, :n_trends], residual, whole)
 
-    def _sample_of(self, rows: WorkingRows) -> Callable[[Tensor], Tensor]:
-        is_sample = rows.shards.alone and len(rows) == len(self.search.sample)
-        return (lambda values: values) if is_sample else self._chosen
+    def _sample_of(self, rows: WorkingRows) -> Picked:
+        return even_subsample(len(rows), len(self.search.sample), rows.shards)
 
     def beneath_map(self, learned: Learned, columns: tuple[int, ...], terms: list[Term]) -> Learned:
         """With these terms alone, and kernels that leave the map's ``columns`` to its own."""
@@ -193,7 +201,7 @@ class Learner:
             learned, structure=replace(learned.structure, unseen=columns), terms=terms
         )
         if self._options.optimizer and not learned.structure.unseen:
-            sample = learned.rows[self._chosen]
+            sample = learned.rows[self._sample_of(learned.rows)]
             tuner = Tuner(beneath.structure, sample, self._partition.n_regions)
             tuner.rebuild(sample, terms)
             tuner.tune(self._options.max_iter)

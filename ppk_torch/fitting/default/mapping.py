@@ -88,7 +88,7 @@ class Mapper:
 
     def _unexplained(self, learned: Learned) -> Unexplained:
         assert learned.leftover is not None
-        (residual, loads), rows = learned.leftover, learned.rows
+        (_, residual, loads), rows = learned.leftover, learned.rows
         root, counts, scatter = loads[:, BASELINE], torch.ones_like(residual), 0 * residual
         if learned.structure.is_linear and (within := rows.within()) is not None:
             counts, scatter = rows.counts, within * root.square() / rows.counts
@@ -119,7 +119,7 @@ class Mapper:
 
     def _nugget(self, learned: Learned) -> float:
         """All that the trend leaves, over the noise. On a chain, remainders may hold most of it."""
-        noise = learned.model.likelihood.noise_at(learned.rows.data()[0])
+        noise = learned.rows.noise(learned.model)
         return 1 / float(self.sample.shards.mean(noise * self._unexplained(learned).precision))
 
     def _sighted(self, left: Unexplained) -> tuple[int, ...] | None:

@@ -11,8 +11,9 @@ from ppk_torch.fitting.default.working_rows import WorkingRows
 from ppk_torch.gp.features import Features, trends_of
 from ppk_torch.runtime.shards import Shards
 
-# The steps end when the rows move less than this, in root mean square on the link's scale.
-_SETTLED, _MOST_STEPS = 0.01, 15
+# The steps end when the rows move less than this, in root mean square on the link's scale. The
+# sums about such a guess err by about its square.
+_SETTLED, _MOST_STEPS = 0.1, 15
 # The prior of the scales. It leans to an effect that adds, since one that is wrongly taken to
 # multiply errs far more, in the rows with the largest outcomes.
 _MULTIPLIES, _ADDS, _TILTED = 0.25, 0.65, 0.1
@@ -33,12 +34,12 @@ def settle(sketch: Sketch, rows: WorkingRows) -> WorkingRows:
         before, rows = rows, rows.stepped(sketch.processes(fitted), sketch.effect_loads)
         if rows.shards.mean((rows.latent - before.latent).square()) < _SETTLED**2:
             break
-        sketch.observe(*rows.data())
+        sketch.observe(rows)
     return rows
 
 
 def weigh_scales(sketch: Sketch, rows: WorkingRows, any_tilt: bool = True) -> WorkingRows:
-    """With the link's ``additive`` and ``tilt`` at their posterior means, and their errors.
+    """With the link's ``additive`` and ``tilt`` at their posterior means, and the guess too.
 
     All the scales get the same working response. The effect's variation is averaged over sizes
     down to almost none, since with enough of it any scale can imitate the others.
@@ -51,15 +52,16 @@ def weigh_scales(sketch: Sketch, rows: WorkingRows, any_tilt: bool = True) -> Wo
     tilts = tilts if sketch.effect_loads.shape[1] == 1 else []
     options = scales.new_tensor([(0, 0), (1, 0), *((0, tilt) for tilt in tilts)])
     prior = [_MULTIPLIES, _ADDS, *[_TILTED / len(_TILTS)] * len(tilts)]
-    evidence, residuals = [], []
+    evidence, residuals, guesses = [], [], []
     for additive, tilt in options.tolist():
-        sketch.observe(*_under(rows, additive, tilt).data())
+        under = _under(rows, additive, tilt)
+        sketch.observe(under)
         values = sketch.sums()[0].absorb(sizes).log_value(0)
         # The tilt divides the response, and a density changes with its variable.
         evidence.append(values.logsumexp(0) - tilt * shards.sum(rows.load.sum()))
-        residuals.append(
-            sketch.residual(sketch.fitted(sketch.coefficients(sizes[values.argmax()])[0]))
-        )
+        left = sketch.leftover(sizes[values.argmax()])
+        residuals.append(left.residual)
+        guesses.append(under.stepped(sketch.processes(left.fitted), sketch.effect_loads).guess)
     excess = torch.stack([_excess(residuals[0], other, shards) for other in residuals])
     gains = (torch.stack(evidence) - evidence[0]) / excess
     weights = (gains + scales.new_tensor(prior).log()).softmax(0)
@@ -68,8 +70,9 @@ def weigh_scales(sketch: Sketch, rows: WorkingRows, any_tilt: bool = True) -> Wo
     variances[1] += weights[2:].sum() * _TILT_GAP**2
     # Rounding leaves a scale that is all but certain exactly as it is.
     (additive, tilt), errors = torch.stack([means, variances.sqrt()]).round(decimals=2).tolist()
-    rows = _under(rows, additive + 0.0, tilt + 0.0)
-    sketch.observe(*rows.data())
+    guess = torch.stack(guesses, -1) @ weights
+    rows = _under(replace(rows, guess=guess), additive + 0.0, tilt + 0.0).with_noise_judged()
+    sketch.observe(rows)
     baseline, share = rows.guess[:, 0], sketch.loads[:, 0].square() / sketch.noise
     share /= shards.sum(share.sum())
     link = replace(

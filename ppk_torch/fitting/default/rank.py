@@ -35,13 +35,10 @@ def with_earned_ramps(learned: Learned) -> Learned:
 
 def _information(learned: Learned) -> Tensor:
     """For each trend, the sum of load² / noise over the rows."""
-    inputs = learned.rows.data()[0]
-    columns = learned.model.covar_module.columns(inputs)
+    columns = learned.rows.columns
     assert columns.w is not None
     loads = torch.column_stack([columns.w, torch.ones_like(columns.w), columns.further])
-    return learned.rows.shards.sum(
-        learned.model.likelihood.noise_at(inputs).reciprocal() @ loads.square()
-    )
+    return learned.rows.shards.sum(learned.rows.noise(learned.model).reciprocal() @ loads.square())
 
 
 def earned_ranks(learned: Learned) -> list[int]:

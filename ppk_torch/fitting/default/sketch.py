@@ -1,5 +1,6 @@
 """The trend alone, with the remainder taken for more noise. It needs only sums over rows."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
@@ -16,12 +17,14 @@ from ppk_torch.fitting.default.clusters import (
 )
 from ppk_torch.fitting.default.terms import BASELINE
 from ppk_torch.fitting.default.working_rows import WorkingRows
+from ppk_torch.gp.columns import covariates_of
 from ppk_torch.gp.description import Description
 from ppk_torch.gp.features import trends_of
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.gp.replicas import replicate
+from ppk_torch.runtime.fast import large_empty, product
 from ppk_torch.runtime.resources import Resources
-from ppk_torch.runtime.shards import ALONE, Shards
+from ppk_torch.runtime.shards import ALONE
 from ppk_torch.runtime.threads import in_chunks
 from ppk_torch.solver.components import Component
 from ppk_torch.solver.correlations import Points
@@ -35,32 +38,29 @@ Result = TypeVar("Result")
 _COARSE_FROM = 20_000
 # Random probes of the trend's posterior. Their error averages out over the clusters.
 _DRAWS = 4
+# Up to three sketches are compared at a time, in the half of the budget that keeps results.
+_BUDGET_SHARES = 6
 
 
 class Leftover(NamedTuple):
-    """What a sketch leaves of n rows, each over the row's deviation."""
+    """What a sketch fits at n rows, and what it leaves."""
 
-    residual: Tensor  # (n,)
-    loads: Tensor  # (n, C), of each block
+    fitted: Tensor  # (n, C), each block
+    residual: Tensor  # (n,), over the row's deviation
+    loads: Tensor  # (n, C), likewise
 
 
 class Sketch:
-    """Of ``model``'s features at its training covariates. There is a block for each trend, then for
+    """Of ``model``'s features at the ``rows``. There is a block for each trend, then for
     each constant of a dose's curve, then for each map. Clusters are eliminated, however large.
 
     The features are computed once where the budget holds them, and the rows' targets, loads and
     noise may change between calls.
     """
 
-    def __init__(
-        self,
-        model: PatchworkGP,
-        resources: Resources,
-        shards: Shards,
-        data: tuple[Tensor, Tensor] | None = None,
-    ) -> None:
-        inputs, targets = data or (model.train_inputs[0], model.train_targets)
-        self.model, self._resources, kernel = model, resources, model.covar_module
+    def __init__(self, model: PatchworkGP, resources: Resources, rows: WorkingRows) -> None:
+        inputs, shards, kernel = rows.inputs, rows.shards, model.covar_module
+        self.model, self._resources = model, resources
         self.shards, self.n_rows = shards, shards.count(inputs)
         effects, self.clusters = kernel.base_kernel.clusters, None
         if effects is not None:
@@ -73,29 +73,40 @@ class Sketch:
         base = replicate(kernel.base_kernel, lambda value: value.detach().to(self._dtype))
         no_points = kernel.pseudo_inputs[:, :0].to(self._dtype)
         self._components = _blocks(Description(base, kernel.cuts, no_points, shards=ALONE))
-        self._x = kernel.columns(inputs).covariates
+        self._x = covariates_of(inputs, kernel.n_covariates)
         self.sizes = [len(part.trend.scales) for part in self._components if part.trend]
-        self._n_kept = resources.memory_budget // (2 * sum(self.sizes) * self._dtype.itemsize)
-        self._kept: dict[int, tuple[list[Tensor], Tensor]] = {}
-        self.observe(inputs, targets)
+        n_values = len(inputs) * sum(self.sizes)
+        keeps = n_values * self._dtype.itemsize <= resources.memory_budget // _BUDGET_SHARES
+        self._store = large_empty(no_points, n_values) if keeps else None
+        self._kept: dict[int, tuple[Tensor, Tensor]] = {}
+        self.observe(rows)
 
-    def of_rows(self, inputs: Tensor, targets: Tensor) -> "Sketch":
-        """The same features at other rows, which every process has."""
-        return Sketch(self.model, self._resources, ALONE, (inputs, targets))
+    def of_rows(self, rows: WorkingRows) -> "Sketch":
+        """The same features at other rows."""
+        return Sketch(self.model, self._resources, rows)
 
-    def observe(self, inputs: Tensor, targets: Tensor) -> None:
+    def observe(self, rows: WorkingRows) -> None:
         """Take other targets, weights and loads for the same rows."""
         described = self.model.covar_module.describe(stitched=False, shards=ALONE)
-        rows, self.targets = described.outcomes(inputs), targets
         parts = _blocks(described)
-        self.effect_loads = described.effect_loads(inputs)
-        shared = [load for load in rows.loads[1 + described.n_effects :] if load is not None]
-        self.cluster_loads = torch.column_stack([inputs[:, :0], *shared])
-        self.loads = torch.stack([rows.loads[part.load] for part in parts], 1)  # type: ignore[misc]
-        variances = [part.variance.expand(described.prior.n_regions)[rows.region] for part in parts]
-        self._baseline_variance = parts[BASELINE].variance.mean()
-        self._remainders = torch.stack(variances, 1) * self.loads.square()
-        self.noise = self.model.likelihood.noise_at(inputs)
+
+        def read(inputs: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
+            own = described.outcomes(inputs)
+            shared = [load for load in own.loads[1 + described.n_effects :] if load is not None]
+            loads = torch.stack([own.loads[part.load] for part in parts], 1)  # type: ignore[misc]
+            variances = [part.variance.expand(described.prior.n_regions) for part in parts]
+            return (
+                targets,
+                self.model.likelihood.noise_at(inputs),
+                loads,
+                described.effect_loads(inputs),
+                torch.column_stack([inputs[:, :0], *shared]),
+                torch.stack(variances, 1)[own.region] * loads.square(),
+            )
+
+        found = map(torch.cat, zip(*itertools.starmap(read, rows.pieces()), strict=True))
+        self.targets, self.noise, self.loads, self.effect_loads, self.cluster_loads, rest = found
+        self._remainders, self._baseline_variance = rest, parts[BASELINE].variance.mean()
         self._sums: tuple[Density, Tensor] | None = None
 
     @property
@@ -120,36 +131,38 @@ class Sketch:
             self.clusters, self._deviating(slice(None), self.sums()[1]), columns, self.shards
         )
 
-    def _features(self, rows: slice) -> tuple[list[Tensor], Tensor]:
-        """Each block, and the share (m, C) of each kernel's variance that it leaves out."""
+    def _features(self, rows: slice) -> tuple[Tensor, Tensor]:
+        """Φᵀ (r, m), and the share (m, C) of each kernel's variance that it leaves out."""
         if rows.start in self._kept:
             return self._kept[rows.start]
-        covariates, blocks, left = Points(self._x[rows].to(self._dtype)), [], []
+        covariates, columns, left = Points(self._x[rows].to(self._dtype)), [], []
         for part in self._components:
-            assert part.trend is not None
-            points = covariates.pick(part.columns)
-            nystrom = part.trend.nystrom(points)
-            blocks.append(torch.cat(part.trend.columns(points, nystrom), 1))
-            left.append(
-                part.correlation.diagonal(part.trend.seen(points)) - nystrom.square().sum(1)
-            )
-        found = blocks, torch.stack(left, 1).clamp_min(0)
-        if rows.stop <= self._n_kept:
-            self._kept[rows.start] = found
-        return found
+            trend, points = part.trend, covariates.pick(part.columns)
+            assert trend is not None
+            seen = trend.seen(points)
+            matrix = trend.correlation.matrix(seen, trend.inducing)
+            nystrom = product(trend.projection.mT.contiguous(), matrix.mT)
+            columns += [each.mT for each in trend.columns(points, nystrom.mT)]
+            left.append(part.correlation.diagonal(seen) - nystrom.square().sum(0))
+        unexplained, size = torch.stack(left, 1).clamp_min(0), sum(self.sizes)
+        if self._store is None:
+            return torch.cat(columns), unexplained
+        place = self._store[rows.start * size : rows.stop * size].view(size, len(unexplained))
+        self._kept[rows.start] = torch.cat(columns, out=place), unexplained
+        return self._kept[rows.start]
 
     def _whitened(self, rows: slice) -> tuple[Tensor, Tensor]:
         """[Φ y] without the prior's scales and over the rows' deviations, and their precisions."""
-        blocks, left = self._features(rows)
+        features, left = self._features(rows)
         precision = 1 / (self.noise[rows] + (self._remainders[rows] * left).sum(1))
-        loads = (self.loads[rows] * precision.sqrt()[:, None]).to(self._dtype)
-        out = loads.new_empty(len(loads), sum(self.sizes) + 1)
-        for load, (block, place) in enumerate(
-            zip(blocks, out.split([*self.sizes, 1], 1), strict=False)
-        ):
-            torch.mul(block, loads[:, load, None], out=place)
-        out[:, -1] = self.targets[rows] * precision.sqrt()
-        return out, precision
+        root = precision.sqrt()
+        loads = (self.loads[rows].mT * root).to(self._dtype).contiguous()
+        out = loads.new_empty(len(features) + 1, len(root))
+        blocks, places = features.split(self.sizes), out[:-1].split(self.sizes)
+        for block, load, place in zip(blocks, loads, places, strict=True):
+            torch.mul(block, load, out=place)
+        out[-1] = self.targets[rows] * root
+        return out.mT, precision
 
     def _each(self, work: Callable[[slice], Result]) -> Iterator[Result]:
         return in_chunks(len(self._x), self._x.device, work)
@@ -216,8 +229,8 @@ class Sketch:
         pieces = coefficients.to(self._dtype).split(self.sizes, -1)
 
         def work(rows: slice) -> Tensor:
-            blocks = self._features(rows)[0]
-            return torch.stack([b @ a.mT for a, b in zip(blocks, pieces, strict=True)], -1)
+            blocks = self._features(rows)[0].split(self.sizes)
+            return torch.stack([a @ b for a, b in zip(pieces, blocks, strict=True)], -1)
 
         return torch.cat(list(self._each(work)), -2).double()
 
@@ -275,7 +288,7 @@ class Sketch:
     def leftover(self, scales: Tensor) -> Leftover:
         """What the fit leaves, under a prior with these ``scales``."""
         fitted = self.fitted(self.coefficients(scales)[0])
-        return Leftover(self.residual(fitted), self.whitened_loads())
+        return Leftover(fitted, self.residual(fitted), self.whitened_loads())
 
 
 def _blocks(described: Description) -> list[Component]:

@@ -39,7 +39,7 @@ def tune_default(sample: Sample, link: Link, options: Options) -> tuple[Tuned, M
     tuner = Tuner(structure, rows.working[chosen], rows.n_regions)
     if (table := given_table(options, rows.names, structure.is_linear)) is not None:
         tuner.start_from(table_by_region(for_chain(table, rows.names, options), rows.n_regions))
-    learner = Learner(structure, tuner, rows.working, chosen)
+    learner = Learner(structure, tuner, rows.working)
 
     learned = learner.start(tuner)
     settled = True
@@ -71,7 +71,10 @@ def tune_default(sample: Sample, link: Link, options: Options) -> tuple[Tuned, M
 
 
 def _tune(learner: Learner, tuner: Tuner, start: Learned) -> tuple[Learned, bool]:
-    """The hyperparameters: the kernels' on the sample, then the variances on all the rows."""
+    """The hyperparameters: the kernels' on the sample, then the variances on the thinned table.
+
+    More rows would hardly move those, and the average still sizes them by all the rows.
+    """
     max_iter = start.structure.options.max_iter
     learned = learner.linearised(start)
     if start.structure.n_cluster_processes:
@@ -81,18 +84,20 @@ def _tune(learner: Learner, tuner: Tuner, start: Learned) -> tuple[Learned, bool
     tuner.rebuild(learned.rows, rough=True)
     tuner.tune(min(_FIRST_STEPS, max_iter))
     learned = learner.tuned(learned, tuner)
-    learned = learner.settle(learner.with_scale(learned, any_tilt=True))
+    learned = learner.settle(learner.with_scale(learner.linearised(learned), any_tilt=True))
     tuner.rebuild(learned.rows, learned.terms)
     settled = tuner.tune(max_iter)
-    learned = learner.on_table(learner.tuned(learned, tuner))
+    learned = learner.on_table(learner.tuned(learned, tuner), thinned=True)
     learned = learner.with_variances(with_earned_ramps(learned))
     return replace(start, model=learned.model), settled
 
 
 def _find_terms(learner: Learner, start: Learned) -> Learned:
     """On all the rows, and from no terms, so that the hyperparameters alone fix the result."""
-    learned = learner.on_table(learner.with_scale(learner.linearised(start), any_tilt=True))
-    learned = learner.settle(with_earned_ramps(learned))
+    learned = learner.with_scale(learner.linearised(start), any_tilt=True)
+    if learner.thins:  # the first steps and the plain terms need only some
+        learned = learner.settle(learner.on_table(learned, thinned=True))
+    learned = learner.settle(with_earned_ramps(learner.on_table(learned)))
     return learner.with_scale(learned, any_tilt=False)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from ppk_torch.fitting.pooling import Pools
 from ppk_torch.gp.columns import InputColumns, with_columns
 from ppk_torch.regions.assignment import Regions, tie_break_direction
 from ppk_torch.regions.cuts import REGION_ROWS, choose_sizes, equal_count_cuts
+from ppk_torch.runtime.pieces import by_pieces
 from ppk_torch.runtime.routes import Route, look_up
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.runtime.threads import chunk_rows
@@ -28,7 +30,7 @@ from ppk_torch.treatments.scores.models import row_dot
 from ppk_torch.treatments.scores.weighting import effective_sampling
 
 # The trend carries most of the effect across a boundary, and the system's memory grows with B.
-_BOUNDARY_POINTS = 5
+_BOUNDARY_POINTS, _MOST_POINTS = 5, 20_000
 _FEWEST_REGION_ROWS, _THIN_FROM = 50, 5000
 _UNEXPLAINED = 0.01
 
@@ -78,7 +80,7 @@ class TrainingRows:
             sampling = replace(sampling, clusters=clusters)
         assignment, local, scores = fit_propensity(sample, warped, sampling, options)
         score = assignment.score
-        logit = score(warped)
+        logit = by_pieces(score, warped)
         key = logit + nudge
         had = sample.t if sample.further is None else np.column_stack([sample.t, sample.further])
         pools = Pools.of(warped, had, key, sampling)
@@ -86,7 +88,8 @@ class TrainingRows:
         if options.n_regions == "auto":
             n_regions = max(1, round(n_pools / _region_rows(n_pools)))
         if options.n_boundary_points == "auto":
-            n_points = min(sample.n_rows // (20 * n_regions), _BOUNDARY_POINTS)
+            affordable = max(1, _MOST_POINTS // n_regions)
+            n_points = min(sample.n_rows // (20 * n_regions), _BOUNDARY_POINTS, affordable)
         if sampling.clusters is None:
             cuts, homes = equal_count_cuts(pools.first(key), n_regions, shards), None
         else:
@@ -105,14 +108,16 @@ class TrainingRows:
             directions.pop(PROGNOSTIC, None)
         along = tuple(directions.values())
         input_map = InputMap(warp, assignment, regions, scale, centred, along, local)
-        distinct = pools.first(warped)
-        points = regions.boundary_points(distinct, continuous, n_points, spread=True, shards=shards)
-        inputs = input_map.of_warped(
-            distinct, pools.first(logit), pools.first(sample.t), pools.mean(scores)
+        know_more = (
+            regions.known and _unexplained(scores, assignment, warped, shards) > _UNEXPLAINED
         )
+        loads = assignment.observed_loads(partial(warp, sample.x), sample.t, sample.further)
+        warped = pools.first(warped)
+        points = regions.boundary_points(warped, continuous, n_points, spread=True, shards=shards)
+        pooled = warped, pools.first(logit), pools.first(sample.t), pools.mean(scores)
+        inputs = by_pieces(input_map.of_warped, *pooled)
         pseudo_inputs = input_map.lift(points)
         width = pseudo_inputs.shape[-1]
-        loads = assignment.observed_loads(lambda: warped, sample.t, sample.further)
         if sample.further is not None:
             inputs = _with_step(inputs, width, pools.first(loads - assignment.loads(sample.t)))
         if homes is not None:
@@ -141,7 +146,7 @@ class TrainingRows:
             working.with_noise_judged(),
             pseudo_inputs,
             _with_derived(sample.encoder.names, [*directions, *SCORE_INPUTS])[:width],
-            regions.known and _unexplained(scores, assignment, warped, shards) > _UNEXPLAINED,
+            know_more,
             np.r_[sample.modifying, derived][:width],
             None if plain else pools.of_working(sample.outcomes).weights,
             _count_cluster_processes(sample.sampling, loads[:, 0]),

@@ -57,4 +57,4 @@ def tune_clusters(sketch: Sketch, rows: WorkingRows) -> None:
     """Set the deviations of the clusters' own effects, if there are clusters."""
     for _ in range(0 if sketch.clusters is None else _CLUSTER_STEPS):
         sketch.judge_clusters(rows)
-        sketch.observe(*rows.data())
+        sketch.observe(rows)

@@ -1,6 +1,6 @@
 """The training rows as the Gaussian solver takes them, about a present guess at the fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,8 +9,13 @@ import torch
 from torch import Tensor
 
 from ppk_torch.families.link import Link, merged
+from ppk_torch.fitting.inducing import even_places
 from ppk_torch.gp.columns import InputColumns, with_columns
+from ppk_torch.gp.model import PatchworkGP
+from ppk_torch.runtime.pieces import pieces
+from ppk_torch.runtime.routes import Route
 from ppk_torch.runtime.shards import ALONE, Picked, Shards
+from ppk_torch.runtime.threads import chunk_rows
 
 # The farthest that one Newton step may move a row on the link's standardised scale.
 _LONGEST_STEP = 1.5
@@ -46,9 +51,20 @@ class WorkingRows:
         }
         return replace(self, shards=shards, **tensors)
 
-    def __getitem__(self, index: Tensor | Picked) -> "WorkingRows":
+    def __getitem__(self, index: Tensor | slice | Picked) -> "WorkingRows":
         """A sample, which every process then has."""
         return self.taking(index if isinstance(index, Picked) else lambda part: part[index], ALONE)
+
+    def thinned(self, most: int) -> "WorkingRows":
+        """At most so many rows, evenly spaced, and still on the shards. Clusters keep them all."""
+        start, total = self.shards.span(len(self))
+        if total <= most or self.clustered:
+            return self
+        places = even_places(total, most) - start
+        own = places[(places >= 0) & (places < len(self))]
+        # In whole chunks, so that sums in float32 round as they do in one process.
+        even = Route.evenly(self.shards, len(own), chunk_rows(self.inputs.device))
+        return self.taking(lambda part: even.forth(part[own]), self.shards)
 
     @property
     def columns(self) -> InputColumns:
@@ -102,6 +118,14 @@ class WorkingRows:
         if not self.link.plain:
             columns["stretch"] = working.stretch
         return with_columns(self.inputs, self.n_covariates, **columns), working.response
+
+    def pieces(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """`data` for runs of the rows, so that the covariates are never all copied."""
+        return (self[rows].data() for rows in pieces(len(self)))
+
+    def noise(self, model: PatchworkGP) -> Tensor:
+        """(n,), as the ``model`` has it."""
+        return torch.cat([model.likelihood.noise_at(inputs) for inputs, _ in self.pieces()])
 
     def about(self, processes: Tensor, loads: Tensor) -> "WorkingRows":
         """About f and the effects (n, 1 + L), under the kernel's ``loads`` (n, L)."""

@@ -83,8 +83,7 @@ def fit_curved(
     if bend := bend and len(unshrunk) > 0:
         columns, scales = _curvature_prior(x, target, counts, straight, unshrunk)
     i, j = np.triu_indices(len(columns))
-    clipped = x[:, columns].clip(-REACH, REACH)
-    features = np.hstack([x * deviation, clipped[:, i] * clipped[:, j] * scales])
+    features = np.hstack([x * deviation, _products(x, columns, scales)])
     model = fit_logistic(features, target, 1.0, counts) if len(columns) else model
     model, margins = with_margins(features, target, model, counts) if bend else (model, np.zeros(2))
     width, curvature = x.shape[1], np.zeros((len(columns), len(columns)))
@@ -95,6 +94,15 @@ def fit_curved(
     index = held_out_logits(features, target, model(features), Sampling(counts, None, ALONE))
     score = curved if curved.bent or len(tails.columns) else straight
     return score, np.subtract(*log_probabilities(index, margins))
+
+
+def _products(x: np.ndarray, columns: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Of each pair of the clipped ``columns``, in the order of ``np.triu_indices``."""
+    clipped, (i, j) = x.T[columns].clip(-REACH, REACH), np.triu_indices(len(columns))
+    products = clipped[i]
+    products *= clipped[j]
+    products *= scales[:, None]
+    return products.T
 
 
 def _curvature_prior(
@@ -112,7 +120,8 @@ def _curvature_prior(
     probability = expit(straight(x))
     residual, weight = counts * (target - probability), counts * probability * (1 - probability)
     clipped = x.clip(-REACH, REACH)
-    squares = np.square(clipped) - np.square(clipped).mean(0)
+    squares = np.square(clipped, out=clipped)
+    squares -= squares.mean(0)
     relevance = 1 + np.square(straight.coefficients) * weight.sum()
     relevance += np.square(residual @ squares) / (weight @ np.square(squares) + 1)
     order = np.argsort(-relevance[candidates], kind="stable")
@@ -120,7 +129,7 @@ def _curvature_prior(
     size = np.sqrt(relevance[columns] / relevance.max())
     i, j = np.triu_indices(len(columns))
     scales = size[i] * size[j]
-    products = clipped[:, columns[i]] * clipped[:, columns[j]] * scales
+    products = _products(x, columns, scales)
     evidence = _log_evidence(np.column_stack([np.ones(len(x)), x]), products, residual, weight)
     if evidence.max() < _LEAST_EVIDENCE:
         return columns[:0], scales[:0]

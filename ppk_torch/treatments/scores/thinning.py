@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ppk_torch.runtime.pieces import by_pieces
 from ppk_torch.runtime.routes import places
 from ppk_torch.runtime.shards import Picked, Shards
 from ppk_torch.treatments.protocol import Score
@@ -31,6 +32,6 @@ class Thinned(NamedTuple):
         start, total = self.some.shards.span(len(self.x))
         used = self.some(start + np.arange(len(self.x))) - start
         own = (used >= 0) & (used < len(self.x))
-        logits = score(self.x) if total > len(used) else np.empty(len(self.x))
+        logits = by_pieces(score, self.x) if total > len(used) else np.empty(len(self.x))
         logits[used[own]] = held_out[own]
         return logits
