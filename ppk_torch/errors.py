@@ -88,3 +88,7 @@ class DataWarning(PPKWarning):
 
 class OverlapWarning(PPKWarning):
     """Some rows have almost no counterpart in the other arm."""
+
+
+class DriftWarning(DataWarning):
+    """A column of a new table is unlike that of the training rows."""

@@ -17,14 +17,15 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ppk_torch.data.encoder import Design
+from ppk_torch.diagnostics import r_loss
 from ppk_torch.diagnostics.calibration import calibration, calibration_curve
 from ppk_torch.diagnostics.confounding import confounding_bounds
+from ppk_torch.diagnostics.drift import drift
 from ppk_torch.diagnostics.heterogeneity import heterogeneity_of_all
 from ppk_torch.diagnostics.overlap import balance, balance_by_region, overlap
-from ppk_torch.diagnostics.r_loss import r_loss
 from ppk_torch.diagnostics.targeting import targeting_area, targeting_curve
-from ppk_torch.diagnostics.validation import HeldOut, validate
-from ppk_torch.errors import InputError
+from ppk_torch.diagnostics.validation import HeldOut, for_each, validate_each
+from ppk_torch.errors import DriftWarning, InputError
 from ppk_torch.fitted import parts
 from ppk_torch.fitted.contrast import (
     Contrasts,
@@ -34,14 +35,17 @@ from ppk_torch.fitted.contrast import (
     read_contrast,
 )
 from ppk_torch.fitted.effects import effect_distribution
-from ppk_torch.fitted.fit import Fit, require_one_process
-from ppk_torch.fitted.outcomes import outcome_interval, outcomes
+from ppk_torch.fitted.fit import Fit, require_one_process, require_rows
+from ppk_torch.fitted.new_rows import read_rows
+from ppk_torch.fitted.outcomes import outcome_interval, outcomes, require_outcomes
 from ppk_torch.fitted.regression import RegressionFit
 from ppk_torch.fitted.subsample import subsample, subsampled_arguments
 from ppk_torch.fitting.agreement import require_same_options
+from ppk_torch.fitting.export import exported
 from ppk_torch.fitting.hyperparameters import for_every_region
 from ppk_torch.fitting.options import Options, Recipe, check_choice, warn_of_idle_options
 from ppk_torch.fitting.procedure import fit_sample
+from ppk_torch.fitting.update import require_updatable, updated
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.inference import averages, by_row, curves
 from ppk_torch.inference.curves import covariate_importance
@@ -52,6 +56,7 @@ from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import warn_if_extrapolated
 from ppk_torch.inference.threats import warn_of_threats
 from ppk_torch.policy.best_arm import best_arm, table_of_arms
+from ppk_torch.policy.other_rules import value_of_rule
 from ppk_torch.policy.tree import PolicyTree, policy_tree
 from ppk_torch.policy.value import benefit_probability, policy_value
 from ppk_torch.regressor import PatchworkKriging
@@ -59,8 +64,10 @@ from ppk_torch.runtime.device import resolve_device
 from ppk_torch.runtime.group import Group
 from ppk_torch.runtime.guards import on_any_device
 from ppk_torch.runtime.progress import Verbosity
+from ppk_torch.runtime.warning import silenced
 from ppk_torch.storage.files import Saved, read_model, write_model
 from ppk_torch.storage.samples import require_named_kinds
+from ppk_torch.study.batches import read_batch
 from ppk_torch.study.preparation import prepare
 from ppk_torch.text.summary import summarise
 from ppk_torch.treatments.influence import CLIP
@@ -71,7 +78,12 @@ if TYPE_CHECKING:
 
 _READING = ("categorical", "treated", "control", "treatment_kind", "family", "effect_modifiers")
 # The methods' arguments that may hold a value for each row.
-_BY_ROW = (*HeldOut._fields, "cost", "covariate")
+_BY_ROW = (*HeldOut._fields, "cost", "covariate", "rule")
+# The methods that an export cannot answer, whatever they are given.
+_OF_TRAINING_ROWS = (
+    *("summary", "doubly_robust_scores", "overlap", "balance", "heterogeneity_test"),
+    *("confounding_bounds", "policy_tree"),
+)
 _FOLDS = (
     " cross_val_predict passes none to predict. In its place, call cross_validate(model, X, y, "
     "params={'treatment': t}, return_estimator=True, return_indices=True), and then each "
@@ -85,6 +97,8 @@ def _on_every_rank(method: Method) -> Method:
 
     @functools.wraps(method)
     def wrapped(model: Any, *args: Any, **kwargs: Any) -> Any:
+        if method.__name__ in _OF_TRAINING_ROWS:
+            require_rows(model.fit_, method.__name__)
         with model.fit_.resources.shards.together(method.__name__):
             return method(model, *args, **kwargs)
 
@@ -183,13 +197,18 @@ class PropensityPatchworkKriging(BaseEstimator):
     hyperparameters_ : a DataFrame with a row for each region
     model_ : the fitted :class:`PatchworkGP`; in a mixture, its heaviest component
     posterior_ : a :class:`PatchworkGP` that answers with the full mixture, as the estimator does
+    policy_ : the rule that was saved with the model, or None
     """
 
     __metadata_request__fit: ClassVar = dict.fromkeys(
         ("treatment", "propensity_score", "sample_weight", "cluster"), True
     )
     __metadata_request__predict: ClassVar = {"treatment": True}
-    __metadata_request__score: ClassVar = {"treatment": True, "sample_weight": True}
+    __metadata_request__partial_fit: ClassVar = __metadata_request__fit
+    __metadata_request__score: ClassVar = {
+        **__metadata_request__fit,
+        **dict.fromkeys(("effects", "alpha"), False),
+    }
     # The shape of one outcome, which EconML's policy interpreter reads.
     _d_y: ClassVar = ()
     _recipe = Recipe()
@@ -262,7 +281,38 @@ class PropensityPatchworkKriging(BaseEstimator):
             sample = prepare(X, y, treatment, **beside, **reading, shards=options.resources.shards)
             self._contrasts = contrasts_of(fit_sample(sample, options, parameters))
             self.__dict__.pop("feature_names_in_", None)
+            self.__dict__.pop("_policy", None)
             warn_of_threats(self._contrasts)
+        return self
+
+    def partial_fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        treatment: Any = None,
+        propensity_score: Any = None,
+        sample_weight: Any = None,
+        cluster: Any = None,
+    ) -> Self:
+        """Take in a further batch, under the structure that :meth:`fit` learned. At first, fit.
+
+        The arguments are those of `fit`. Known scores may differ from batch to batch, and a
+        batch's clusters count as new ones. After an error, the model is as it was.
+        """
+        given = {
+            "treatment": treatment,
+            "propensity_score": propensity_score,
+            "sample_weight": sample_weight,
+            "cluster": cluster,
+        }
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X, y, **given)
+        require_updatable(self.fit_)
+        _require_treatment(treatment, "partial_fit(X, y, treatment=t)")
+        batch = read_batch(self.fit_.sample, read_rows(self.fit_, X)[0], X, y, **given)
+        fit = updated(self.fit_, batch)
+        self._contrasts = tuple(replace(own, fit=fit) for own in self._contrasts)
         return self
 
     @_on_every_rank
@@ -288,8 +338,9 @@ class PropensityPatchworkKriging(BaseEstimator):
     def const_marginal_ate_inference(self, X: Any) -> MarginalSummary:
         """The mean of :meth:`const_marginal_effect` and its interval, for EconML's interpreters."""
         per_unit = by_row.per_unit(self.contrasts_, np.ones(1))[0]
-        average = functools.partial(self.average_effect, X)
-        return MarginalSummary(self.const_marginal_effect(X), average, per_unit)
+        quietly = silenced(DriftWarning)  # an interpreter asks about each of its leaves
+        average = quietly(functools.partial(self.average_effect, X))
+        return MarginalSummary(quietly(self.const_marginal_effect)(X), average, per_unit)
 
     @_on_every_rank
     def effect_interval(
@@ -567,6 +618,18 @@ class PropensityPatchworkKriging(BaseEstimator):
         return heterogeneity_of_all(self.contrasts_)
 
     @_on_subsample
+    def drift(self, X: Any) -> pd.DataFrame:
+        """How a new table differs from the training rows, with a row for each covariate.
+
+        `flagged` is whether it differs by more than chance allows, and by enough to matter.
+        `effect_shift` is how far the average effect is from what it would be, were that column
+        distributed as in the training rows. `where` names the values that differ most clearly, with
+        their `training_share` and `new_share`, and that difference's `p_value`.
+        """
+        with silenced(DriftWarning):
+            return drift(self.contrasts_, Subjects.read(self.contrasts_[0], X))
+
+    @_on_subsample
     def calibration(
         self,
         X: Any = None,
@@ -577,6 +640,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         sample_weight: Any = None,
         cluster: Any = None,
         alpha: float = 0.05,
+        effects: Any = None,
     ) -> pd.DataFrame:
         """Regress observed on predicted effects, on rows that the prediction did not use.
 
@@ -587,9 +651,14 @@ class PropensityPatchworkKriging(BaseEstimator):
             random half of the training rows and judged on the other half, each at most 20,000
             rows. That fit is made once, and shared by all the methods that need it.
         propensity_score, sample_weight, cluster : optional
-            As in `fit`, of the held-out rows.
+            As in `fit`, of the held-out rows. Without scores, the model's are checked against
+            those rows, and where they do not fit the chances are estimated there.
         alpha : float
             Intervals have level 1 − alpha.
+        effects : array, optional
+            Another model's effects at the held-out rows, in the shape of `effect(X)`. The table
+            is then of those, and gains `ours` and the paired `difference`, theirs less ours,
+            with `difference_std_error`, `difference_lower` and `difference_upper`.
 
         Returns
         -------
@@ -597,7 +666,7 @@ class PropensityPatchworkKriging(BaseEstimator):
             `estimate`, `std_error`, `lower` and `upper` of the slopes on the "average" prediction
             and on the "variation" around it. Both are 1 when predictions are the right size.
         """
-        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster)
+        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster, effects)
         return self._judge(held_out, calibration, alpha)
 
     @_on_subsample
@@ -613,13 +682,14 @@ class PropensityPatchworkKriging(BaseEstimator):
         n_groups: int = 5,
         alpha: float = 0.05,
         clip: float = CLIP,
+        effects: Any = None,
     ) -> pd.DataFrame:
         """Doubly robust average effects in groups of rising predicted effect.
 
         Rows are held out as in `calibration`. Returns `estimate`, `std_error`, `lower`, `upper`,
         the mean `predicted` effect and `n_rows` for each group.
         """
-        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster)
+        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster, effects)
         return self._judge(held_out, calibration_curve, n_groups, alpha, clip)
 
     @_on_subsample
@@ -635,6 +705,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         shares: Any = None,
         alpha: float = 0.05,
         clip: float = CLIP,
+        effects: Any = None,
     ) -> pd.DataFrame:
         """How far the effect among the rows ranked highest exceeds the average effect (TOC).
 
@@ -642,7 +713,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         100%. Returns `estimate`, `std_error`, `lower` and `upper` for each, and the simultaneous
         `band_lower` and `band_upper`.
         """
-        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster)
+        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster, effects)
         return self._judge(held_out, targeting_curve, shares, alpha, clip)
 
     @_on_subsample
@@ -657,6 +728,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         cluster: Any = None,
         alpha: float = 0.05,
         clip: float = CLIP,
+        effects: Any = None,
     ) -> pd.DataFrame:
         """The area under the targeting curve: the rank-weighted average treatment effect (RATE).
 
@@ -664,18 +736,34 @@ class PropensityPatchworkKriging(BaseEstimator):
         by its size. Returns `estimate`, `std_error`, `lower`, `upper`, and the one-sided `p_value`
         against a ranking that is no better than chance.
         """
-        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster)
+        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster, effects)
         return self._judge(held_out, targeting_area, alpha, clip)
 
     @_on_subsample
-    def score(self, X: Any, y: Any, treatment: Any = None, sample_weight: Any = None) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        treatment: Any = None,
+        sample_weight: Any = None,
+        *,
+        propensity_score: Any = None,
+        cluster: Any = None,
+        effects: Any = None,
+        alpha: float = 0.05,
+    ) -> Any:
         """Minus the R-loss of the estimated effects on these rows, so that higher is better.
 
         The loss is the mean of (y − m(x) − (t − e(x)) × effect(x))². m and e are fixed learners
         fitted to the training rows, and are the same whatever the model's options, so scores
         can be compared across a search. Most of the loss is noise: compare differences.
+
+        Rows that were assigned in another way get an m and an e of their own, and a known
+        `propensity_score` is taken for e. Returns a number, or with another model's `effects` a
+        table of one row, as in `calibration`.
         """
-        return -r_loss(Subjects.read(self.contrasts_[0], X), y, treatment, sample_weight)
+        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster, effects)
+        return r_loss.score(self.contrasts_, held_out, alpha)
 
     @_on_every_rank
     def confounding_bounds(
@@ -749,6 +837,8 @@ class PropensityPatchworkKriging(BaseEstimator):
         min_probability: float = 0.5,
         alpha: float = 0.05,
         clip: float = CLIP,
+        rule: Any = None,
+        effects: Any = None,
     ) -> pd.DataFrame:
         """The gain per row, net of cost, from treating where `benefit_probability` is high.
 
@@ -757,9 +847,18 @@ class PropensityPatchworkKriging(BaseEstimator):
 
         Returns `estimate`, `std_error`, `lower`, `upper` and `share_treated` for "rule vs nobody",
         "everybody vs nobody" and "rule vs everybody".
+
+        `rule` is each held-out row's arm under another rule, or a `PolicyTree`. Another model's
+        `effects` make the rule that treats where they exceed the cost. The table is then of that
+        rule, beside ours as in `calibration`. With several arms, `rule` gives one table for all.
         """
-        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster)
-        return self._for_rows(X, policy_value, held_out, cost, min_probability, alpha, clip)
+        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster, effects)
+        if rule is not None:
+            asked = Request(alpha=alpha, clip=clip)
+            return value_of_rule(self.contrasts_, held_out, rule, cost, min_probability, asked)
+        own = dict(zip(self.contrasts_, for_each(self.contrasts_, held_out), strict=True))
+        settings = cost, min_probability, alpha, clip
+        return self._for_rows(X, lambda rows: policy_value(rows, own[rows.contrast], *settings))
 
     @_on_subsample
     def policy_tree(
@@ -809,14 +908,26 @@ class PropensityPatchworkKriging(BaseEstimator):
             self._contrasts = tuple(replace(own, fit=fit) for own in self._contrasts)
         return self.set_params(device=device)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, policy: PolicyTree | None = None) -> None:
         """Write the model to one file, which holds the training rows too.
 
-        The rows of a sharded model go in a folder beside it, and every rank must make the call.
+        A ``policy`` from `policy_tree` goes with it, and comes back as ``policy_``. The rows of a
+        sharded model go in a folder beside it, and every rank must make the call.
         """
-        require_named_kinds(self.fit_.parameters)
-        pair = self.contrasts_[0].pair if self.contrasts_[0].named else None
-        write_model(Saved(self.fit_, self.get_params(deep=False), pair), path)
+        write_model(self._saved(policy), path)
+
+    @_on_every_rank
+    def export(self, path: str | os.PathLike[str], *, policy: PolicyTree | None = None) -> None:
+        """Write a small file without the training rows, which `load` opens. ``policy`` is `save`'s.
+
+        It answers about new tables, and refuses by name what needs the training rows. A model
+        whose effects rest on a rough part cannot be exported. The file is no promise of privacy:
+        it reveals each column's name, labels, range and quantiles, means of small groups of rows,
+        and the fitted functions.
+        """
+        saved = self._saved(policy)._replace(fit=exported(self.contrasts_))
+        if not self.fit_.resources.shards.rank:
+            write_model(saved, path)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -838,6 +949,11 @@ class PropensityPatchworkKriging(BaseEstimator):
         return self.contrasts_[0].fit
 
     @property
+    def policy_(self) -> PolicyTree | None:
+        check_is_fitted(self)
+        return self.__dict__.get("_policy")
+
+    @property
     def family_(self) -> str:
         return self.fit_.link.family.name
 
@@ -847,6 +963,7 @@ class PropensityPatchworkKriging(BaseEstimator):
 
     @property
     def regions_(self) -> np.ndarray:
+        require_rows(self.fit_, "regions_")
         return parts.training_regions(self.fit_).copy()
 
     @property
@@ -863,6 +980,7 @@ class PropensityPatchworkKriging(BaseEstimator):
 
     @property
     def hyperparameters_(self) -> pd.DataFrame:
+        require_rows(self.fit_, "hyperparameters_")
         return for_every_region(self.fit_.hyperparameters, self.fit_.n_regions)
 
     @property
@@ -888,13 +1006,20 @@ class PropensityPatchworkKriging(BaseEstimator):
     def n_features_in_(self) -> int:
         return len(self.fit_.sample.encoder.covariates)
 
+    def _saved(self, policy: PolicyTree | None) -> Saved:
+        require_named_kinds(self.fit_.parameters)
+        pair = self.contrasts_[0].pair if self.contrasts_[0].named else None
+        policy = self.policy_ if policy is None else policy
+        return Saved(self.fit_, self.get_params(deep=False), pair, policy)
+
     def _between(self, T0: Any, T1: Any) -> Self:
         return self if T0 is None and T1 is None else self.contrast(T0, T1)
 
     def _rows_under(
         self, X: Any, treatment: Any, call: str, more: str = ""
     ) -> tuple[Design, np.ndarray]:
-        design = self.fit_.sample.encoder.transform(X)
+        require_outcomes(self.fit_, call.partition("(")[0])
+        design = read_rows(self.fit_, X)[0]
         _require_treatment(treatment, call, more)
         t = self.fit_.sample.treatment.encode(treatment, len(design.x))
         warn_if_extrapolated(self.fit_, design.x, [t])
@@ -907,7 +1032,8 @@ class PropensityPatchworkKriging(BaseEstimator):
         return self._for_each_arm(lambda contrast: answer(Subjects.read(contrast, X), *arguments))
 
     def _judge(self, held_out: HeldOut, check: Callable[..., Any], *arguments: Any) -> Any:
-        return self._for_each_arm(lambda contrast: check(validate(contrast, held_out), *arguments))
+        judged = validate_each(self.contrasts_, held_out)
+        return by_row.stacked({own.contrast.treated: check(own, *arguments) for own in judged})
 
 
 Model = TypeVar("Model", bound=PropensityPatchworkKriging)
@@ -931,7 +1057,7 @@ def load(
     *,
     distributed: bool | str = False,
 ) -> Any:
-    """Read a model that ``save`` wrote, onto the CPU or ``device``. No code in the file is run.
+    """Read a model that ``save`` or ``export`` wrote, onto the CPU or ``device``. It runs no code.
 
     Returns a :class:`PropensityPatchworkKriging` or a :class:`PatchworkKriging`, as was saved.
     With ``distributed="shards"`` every rank makes the call, and a model that was saved in parts is
@@ -948,6 +1074,7 @@ def load(
     model = PropensityPatchworkKriging(**{**parameters, "distributed": fit.is_sharded and "shards"})
     # An older file lacks the newer options, which a refit takes at their defaults.
     fit = replace(fit, parameters=model.get_params(deep=False))
+    model.__dict__["_policy"] = saved.policy
     return with_contrasts(model, contrasts_of(fit, saved.pair))
 
 

@@ -95,7 +95,8 @@ def _distinct(setting: tuple[int, int]) -> tuple[int, int]:
 def _refit(contrast: Contrast, n_regions: int, n_boundary_points: int) -> Contrast:
     fit, sizes = contrast.fit, {"n_regions": n_regions, "n_boundary_points": n_boundary_points}
     cut_on = fit.tree_columns or "propensity"
-    return replace(contrast, fit=refit(fit, fit.sample, **sizes, partition=cut_on, verbose=False))
+    sample = replace(fit.sample, offsets=None)
+    return replace(contrast, fit=refit(fit, sample, **sizes, partition=cut_on, verbose=False))
 
 
 def _answers(contrast: Contrast, reference: Contrast, alpha: float) -> dict[str, float]:

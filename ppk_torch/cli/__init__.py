@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = build_parser().parse_args(argv)
         with console.plain_warnings(), console.stop_cleanly():
-            importlib.import_module(f"ppk_torch.cli.{arguments.command}").run(arguments)
+            status = importlib.import_module(f"ppk_torch.cli.{arguments.command}").run(arguments)
         with file_errors("write", "standard output"):
             sys.stdout.flush()
     except PPKError as error:
@@ -38,4 +38,4 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         console.tell("interrupted")
         return 130
-    return 0
+    return status or 0

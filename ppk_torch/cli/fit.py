@@ -11,7 +11,8 @@ import pandas as pd
 from ppk_torch.cli import console, outputs
 from ppk_torch.cli.inputs import Study, read_study
 from ppk_torch.cli.launch import Launch, launch
-from ppk_torch.errors import InputError
+from ppk_torch.errors import DriftWarning, InputError
+from ppk_torch.runtime.warning import silenced
 
 if TYPE_CHECKING:
     from ppk_torch.estimator import PropensityPatchworkKriging
@@ -24,7 +25,10 @@ def run(arguments: Namespace) -> None:
         raise InputError("--outcomes adds columns to the effects file. Name one with --effects.")
     if arguments.times <= 0 or (arguments.times != 1 and not arguments.benchmark):
         raise InputError("--times takes a number above 0, by which to multiply a --benchmark.")
-    written = {f"--{name}": getattr(arguments, name) for name in ("effects", "model", "report")}
+    if arguments.export and arguments.paper:
+        raise InputError("--paper predicts from the training rows, so use --model, not --export.")
+    names = ("effects", "model", "report", "export")
+    written = {f"--{name}": getattr(arguments, name) for name in names}
     with launch(arguments, arguments.distributed or console.launched()) as ranks:
         ranks.check_paths(written)
         study = read_study(arguments, ranks.shards)
@@ -33,21 +37,26 @@ def run(arguments: Namespace) -> None:
         if arguments.model and ranks.answers:
             # The fit is what took the time, so it is saved before anything else can fail.
             _by_position(model, study).save(arguments.model)
-        model = model.contrast(*arguments.contrast) if arguments.contrast else model
-        fitted = model.effect_table(alpha=arguments.alpha) if arguments.effects else None
+        view = model.contrast(*arguments.contrast) if arguments.contrast else model
+        fitted = view.effect_table(alpha=arguments.alpha) if arguments.effects else None
         if not ranks.shards.alone:
-            _answer(model, fitted, study, ranks)
+            _answer(model, view, fitted, study, ranks)
     # One process can do the rest, and the others need not wait for it.
     if ranks.shards.alone and console.leads():
-        _answer(model, fitted, study, ranks)
+        _answer(model, view, fitted, study, ranks)
     for path in written.values():
         if path not in (None, "-") and console.leads():
             console.tell(f"wrote {path}")
 
 
 def _answer(
-    model: "PropensityPatchworkKriging", fitted: pd.DataFrame | None, study: Study, ranks: Launch
+    whole: "PropensityPatchworkKriging",
+    model: "PropensityPatchworkKriging",
+    fitted: pd.DataFrame | None,
+    study: Study,
+    ranks: Launch,
 ) -> None:
+    """``model`` is the ``whole`` one, or its contrast that was asked for."""
     arguments = ranks.arguments
     if fitted is not None:
         effects = _for_every_row(model, fitted, study, arguments.alpha)
@@ -55,6 +64,8 @@ def _answer(
             effects = outputs.with_outcomes(effects, model, study.X, arguments.alpha)
         ranks.write_effects(effects, study.ids)
     decisions: dict[str, Any] = {"policy": _policy(model, arguments, arguments.alpha)}
+    if arguments.model and decisions["policy"]:
+        _by_position(whole, study).save(arguments.model, policy=decisions["policy"])
     if study.benchmark:
         decisions["bounds"] = model.confounding_bounds(
             benchmark=study.benchmark, alpha=arguments.alpha, times=arguments.times
@@ -83,6 +94,8 @@ def _answer(
         summary = as_text(model, study, arguments.alpha, times=arguments.times, **decisions)
     if console.leads():
         print(summary, file=sys.stderr if arguments.effects == "-" else sys.stdout)
+    if arguments.export:  # last, since a model may turn out to need its rows
+        model.export(arguments.export, policy=decisions["policy"])
 
 
 def _policy(model: "PropensityPatchworkKriging", arguments: Namespace, alpha: float) -> Any:
@@ -135,6 +148,7 @@ def _for_every_row(
     """A row that was left out of the fit still has covariates, and so an effect."""
     if not study.n_left_out:
         return fitted
-    others = model.effect_table(study.X[~study.complete], alpha=alpha)
+    with silenced(DriftWarning):
+        others = model.effect_table(study.X[~study.complete], alpha=alpha)
     positions = np.concatenate([np.flatnonzero(study.complete), np.flatnonzero(~study.complete)])
     return pd.concat([fitted, others]).iloc[np.argsort(positions)]

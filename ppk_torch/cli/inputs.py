@@ -105,7 +105,7 @@ def read_columns(arguments: Namespace, wanted: tuple[str, ...], shards: Shards) 
     roles = _roles(arguments, table.names)
     if not shards.count(table.cells):
         raise InputError("The file has a header, but no rows below it.")
-    categorical = _listed(arguments.categorical, table.names)
+    categorical = listed(arguments.categorical, table.names)
     read = {
         name: table.covariate(name, "category" if name in categorical else None)
         for name in _covariates(arguments, table.names, roles)
@@ -134,7 +134,7 @@ def read_study(arguments: Namespace, shards: Shards) -> Study:
     if not shards.any(complete & ~np.isnan(y)):
         raise InputError("No row has both an outcome and a treatment. Check those two columns.")
     by, numbers = arguments.by, columns.numbers
-    if (chance := _one_chance(arguments, table.names)) is not None:
+    if (chance := one_chance(arguments, table.names)) is not None:
         numbers["propensity_score"] = pd.Series(chance, X.index, float)
     beside = {
         "propensity_score": numbers.get("propensity_score"),
@@ -146,7 +146,7 @@ def read_study(arguments: Namespace, shards: Shards) -> Study:
         "treated": treated,
         "control": control,
         "treatment_kind": arguments.treatment_kind,
-        "effect_modifiers": _listed(arguments.effect_modifiers, list(X)) or None,
+        "effect_modifiers": listed(arguments.effect_modifiers, list(X)) or None,
         "partition": _partition(arguments.partition, list(X)),
     }
     return Study(
@@ -157,7 +157,7 @@ def read_study(arguments: Namespace, shards: Shards) -> Study:
         options=options,
         ids=columns.ids,
         groups=None if by is None else _groups(table, by, categorical, complete),
-        benchmark=_listed(arguments.benchmark, list(X)),
+        benchmark=listed(arguments.benchmark, list(X)),
         complete=complete,
         n_left_out=int(shards.sum(np.sum(~complete))),
         notes=tuple(columns.notes),
@@ -168,7 +168,7 @@ def _flag(role: str) -> str:
     return "--" + role.replace("_", "-")
 
 
-def _one_chance(arguments: Namespace, names: list[str]) -> float | None:
+def one_chance(arguments: Namespace, names: list[str]) -> float | None:
     """The value of --propensity-score, if it is a number and no column's name."""
     given = getattr(arguments, "propensity_score", None)
     if given is None or find_column(given, names) is not None:
@@ -187,7 +187,7 @@ def _one_chance(arguments: Namespace, names: list[str]) -> float | None:
 def _roles(arguments: Namespace, names: list[str]) -> dict[str, str]:
     roles: dict[str, str] = {}
     for role in ("outcome", "treatment", "propensity_score", "weights", "cluster", "id"):
-        if role == "propensity_score" and _one_chance(arguments, names) is not None:
+        if role == "propensity_score" and one_chance(arguments, names) is not None:
             continue
         if (given := getattr(arguments, role, None)) is not None:
             name = require_column(given, names)
@@ -212,7 +212,7 @@ def _split(values: list[str], names: list[str]) -> list[str]:
     return [part.strip() for some in parts for part in some if part.strip()]
 
 
-def _listed(values: list[str], names: list[str]) -> list[str]:
+def listed(values: list[str], names: list[str]) -> list[str]:
     return [require_column(entry, names) for entry in _split(values, names)]
 
 
@@ -223,10 +223,10 @@ def _partition(values: list[str], covariates: list[str]) -> str | list[str]:
 
 
 def _covariates(arguments: Namespace, names: list[str], roles: dict[str, str]) -> list[str]:
-    chosen = _listed(arguments.covariates, names)
+    chosen = listed(arguments.covariates, names)
     for name in chosen:
         _refuse_second_role(name, "covariates", roles)
-    unwanted = {*roles.values(), *_listed(arguments.exclude, names)}
+    unwanted = {*roles.values(), *listed(arguments.exclude, names)}
     covariates = [name for name in dict.fromkeys(chosen or names) if name not in unwanted]
     if not covariates:
         raise InputError(

@@ -35,7 +35,7 @@ _UNWRITTEN = {
 _RESULTS = re.compile(
     r"(?:(?:effect(\[[^\0]*\]|)\0std_error\1\0lower\1\0upper\1\0)+|prediction\0std\0lower\0upper\0)"
     r"(?:(?:propensity|region|best_arm|probability)\0)*"
-    r"(?:(control|treated|outcome\[[^\0]*\])\0\2_lower\0\2_upper\0)*"
+    r"(?:(control|treated|outcome\[[^\0]*\])\0\2_lower\0\2_upper\0)*(?:rule\0)?"
 )
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
 _NEGATIVE = re.compile(r"-\d+(\.\d+)?")

@@ -14,6 +14,7 @@ _EXAMPLES = """examples:
   ppk demo
   ppk fit trial.csv --outcome spend --treatment coupon --effects effects.csv --model trial.ppk
   ppk predict trial.ppk customers.csv --effects effects.csv
+  ppk check trial.ppk later.csv --report check.html
 
 Run "ppk COMMAND --help" for a command's options."""
 
@@ -31,12 +32,18 @@ _PREDICT_EXAMPLES = """examples:
   ppk predict trial.ppk customers.csv --id customer --effects effects.csv
   cat customers.csv | ppk predict trial.ppk - | head"""
 
+_CHECK_EXAMPLES = """examples:
+  ppk check trial.ppk customers.csv --fail-on drift
+  ppk check trial.ppk later.csv --against forest --rule mailed --report check.html"""
+
 _DATA = (
     "CSV, TSV or JSON Lines (also compressed), xlsx, xls, ods, Stata, SPSS, SAS, Feather, ORC, "
     "Parquet or a folder of Parquet files; - for standard input"
 )
 _EFFECTS = "a line for each data row: .csv, .tsv, .csv.gz, .xlsx or .parquet; - for standard output"
+_SAVED = "a file that --model or --export wrote"
 _MODEL = "save the model, training rows included"
+_COST = "treat where the effect exceeds C; default: the rule that was saved with the model"
 # An option that takes a list with commas, and may be repeated.
 _LIST: dict[str, Any] = {"action": "append", "default": [], "metavar": "A,B"}
 
@@ -110,6 +117,9 @@ def build_parser() -> argparse.ArgumentParser:
     results = fit.add_argument_group("results")
     _add_effects(results, default=None)
     results.add_argument("--model", metavar="OUT.ppk", help=_MODEL)
+    results.add_argument(
+        "--export", metavar="OUT.ppk", help="save a small model that has no training rows"
+    )
     results.add_argument("--report", metavar="OUT.html", help="a self-contained page of findings")
     results.add_argument("--by", metavar="COL", help="also average the effect in each group of COL")
     results.add_argument("--json", action="store_true", help="print the summary as JSON")
@@ -153,12 +163,46 @@ def build_parser() -> argparse.ArgumentParser:
         usage=usage,
         epilog=_PREDICT_EXAMPLES,
     )
-    predict.add_argument("model", metavar="MODEL", help="a file that --model wrote")
+    predict.add_argument("model", metavar="MODEL", help=_SAVED)
     predict.add_argument("data", metavar="DATA", help=_DATA)
-    _add_effects(predict.add_argument_group("results"), "-", "--predictions")
+    results = predict.add_argument_group("results")
+    _add_effects(results, "-", "--predictions")
+    results.add_argument("--cost", type=values.finite, metavar="C", help=_COST)
     _add_reading(predict)
     _add_timeout(_add_running(predict))
+
+    usage = "ppk check MODEL DATA [options]"
+    purpose = "judge a saved model on a new table: its drift, and what any outcomes show"
+    _add_check(command("check", purpose, usage=usage, epilog=_CHECK_EXAMPLES))
     return parser
+
+
+def _add_check(check: argparse.ArgumentParser) -> None:
+    check.add_argument("model", metavar="MODEL", help=_SAVED)
+    check.add_argument("data", metavar="DATA", help=_DATA)
+    check.set_defaults(id=None)
+    add = check.add_argument_group("columns").add_argument
+    for role in ("outcome", "treatment"):
+        add(f"--{role}", metavar="COL", help="default: its name in the fit")
+    add(
+        "--propensity-score", metavar="COL|P", help="default: the model's if they fit, or estimated"
+    )
+    add("--weights", metavar="COL", help="sampling weights")
+    add("--cluster", metavar="COL", help="what was sampled or assigned together")
+    add("--against", **_LIST, help="another model's effects: a column for each arm but the control")
+    add("--rule", metavar="COL", help="each row's arm under another rule")
+    add = check.add_argument_group("results").add_argument
+    add("--contrast", nargs=2, metavar=("FROM", "TO"), help="the two arms or doses to compare")
+    add("--cost", type=values.finite, metavar="C", help=_COST)
+    add("--json", action="store_true", help="print the results as JSON")
+    add("--report", metavar="OUT.html", help="a self-contained page of the results")
+    add(
+        "--fail-on",
+        choices=["drift", "checks", "any"],
+        help="exit with status 3 if a column has drifted, a check has failed, or either",
+    )
+    _add_reading(check)
+    _add_running(check)
 
 
 def _add_columns(group: Any) -> None:

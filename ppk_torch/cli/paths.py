@@ -15,7 +15,7 @@ from ppk_torch.errors import InputError
 from ppk_torch.io.listing import list_folder
 from ppk_torch.storage.container import parts_folder
 
-_TABLES = ("--effects", "--predictions")
+_TABLES, _MODELS = ("--effects", "--predictions"), ("--model", "--export")
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def check_paths(
     folders = {"--effects"} if in_parts else set()
     for option, given in named.items():
         _check_name(option, given, option in folders)
-        paths = _model_paths(given) if option == "--model" else [Path(given).expanduser()]
+        paths = _model_paths(given) if option in _MODELS else [Path(given).expanduser()]
         claim = _Claim.of_paths(
             f"the {'folder' if option in folders else 'file'} of {option}", paths
         )

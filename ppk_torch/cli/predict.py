@@ -1,7 +1,6 @@
 """``ppk predict``"""
 
 from argparse import Namespace
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -11,13 +10,10 @@ from ppk_torch.cli.inputs import read_data
 from ppk_torch.cli.launch import Launch, launch
 from ppk_torch.cli.paths import is_folder
 from ppk_torch.cli.regress import prediction_table
-from ppk_torch.data import wording
-from ppk_torch.data.covariates import Category, Quantity
-from ppk_torch.data.encoder import Encoder
-from ppk_torch.data.frames import find_column, require_column
-from ppk_torch.data.text import key
-from ppk_torch.errors import InputError
-from ppk_torch.io.table import Table
+from ppk_torch.cli.saved import open_model, read_covariates
+from ppk_torch.data.frames import require_column
+from ppk_torch.errors import DataWarning, InputError
+from ppk_torch.runtime.warning import silenced
 
 
 def run(arguments: Namespace) -> None:
@@ -27,23 +23,12 @@ def run(arguments: Namespace) -> None:
 
 def _predict(arguments: Namespace, ranks: Launch) -> None:
     ranks.check_paths({"--effects": arguments.effects}, arguments.model)
-    from ppk_torch.estimator import load, with_contrasts
-    from ppk_torch.runtime.memory import parse_budget
-
-    model = load(arguments.model, device=arguments.device, distributed=ranks.distributed)
+    model = open_model(arguments, ranks.distributed, ranks.leads)
     regression = not hasattr(model, "effect")
-    if regression and (arguments.outcomes or arguments.contrast):
-        flag = "--outcomes" if arguments.outcomes else "--contrast"
+    of_arms = {"--outcomes": arguments.outcomes, "--contrast": arguments.contrast}
+    of_arms["--cost"] = arguments.cost is not None
+    if regression and (flag := next(filter(of_arms.get, of_arms), None)):
         raise InputError(f"This model is a plain regression, and has no arms. Leave out {flag}.")
-    resources = model.fit_.resources
-    if arguments.memory_budget is not None:
-        resources = replace(resources, memory_budget=parse_budget(arguments.memory_budget))
-    verbose: Any = ranks.leads and ("auto" if arguments.verbose is None else arguments.verbose)
-    fit = replace(model.fit_, resources=replace(resources, verbose=verbose))
-    if regression:
-        model.fit_ = fit
-    else:
-        model = with_contrasts(model, tuple(replace(own, fit=fit) for own in model.contrasts_))
     encoder = model.fit_.sample.encoder
 
     model = model.contrast(*arguments.contrast) if arguments.contrast else model
@@ -56,47 +41,30 @@ def _predict(arguments: Namespace, ranks: Launch) -> None:
     for note in table.notes if ranks.leads else ():
         console.tell(f"note: {note}")
 
-    X = _covariates(table, encoder, needed)
+    X = read_covariates(table, encoder, needed)
     if regression:
         effects = prediction_table(model, X, arguments.alpha)
     else:
         effects = model.effect_table(X, alpha=arguments.alpha)
     if arguments.outcomes:
         effects = outputs.with_outcomes(effects, model, X, arguments.alpha)
+    if not regression and (arguments.cost is not None or model.policy_):
+        effects["rule"] = _arms(model, X, effects, arguments.cost)
     ranks.write_effects(effects, ids)
     if arguments.effects != "-" and ranks.leads:
         console.tell(f"wrote {arguments.effects}")
 
 
-def _covariates(table: Table, encoder: Encoder, needed: tuple[str, ...]) -> pd.DataFrame:
-    """The model's columns, each read as the kind that it was in the training rows."""
-    columns = {}
-    for covariate, _ in encoder.blocks():
-        name = find_column(covariate.name, table.names)
-        if name is None and covariate.name not in needed:
-            continue
-        if name is None:
-            absent = wording.no_such_column(covariate.name, table.names)
-            raise InputError(f"The data lack one of the model's covariates. {absent}")
-        columns[covariate.name], remark = _as_trained(table, name, covariate)
-        if remark and console.leads():
-            console.tell(f"note: Column {name!r} was read as: {remark}.")
-    for name in encoder.constants:
-        if found := find_column(name, table.names):
-            columns[name] = table.covariate(found, "category")[0]
-    return pd.DataFrame(columns, copy=False)
+def _arms(model: Any, X: pd.DataFrame, effects: pd.DataFrame, cost: float | None) -> Any:
+    """Each row's arm: the one whose effect most exceeds the ``cost``, or that of the saved rule."""
+    from ppk_torch.policy.other_rules import arms_for_cost
 
-
-def _as_trained(table: Table, name: str, covariate: Quantity | Category) -> tuple[pd.Series, str]:
-    """One column. With value labels, it is read in the terms that the training rows were in."""
-    coding = table.codings.get(name)
-    if coding and isinstance(covariate, Category):
-        # "Yes" stands for a level 1, but the code 1 need not stand for a level "Yes".
-        by_label = covariate.places(covariate.read(pd.Series(list(coding.labels.values())))) >= 0
-        levels = set(map(key, (*covariate.labels, *covariate.pooled)))
-        if len(levels.intersection(map(key, coding.labels))) > by_label.sum():
-            return coding.codes, "its codes, as in the training rows"
-    flag = isinstance(covariate, Quantity) and (covariate.low, covariate.high) == (0, 1)
-    if coding and flag:
-        return table.column(name, "number")
-    return table.covariate(name, covariate.kind)
+    if cost is None:
+        with silenced(DataWarning):  # the effects have said whatever is odd about these rows
+            return model.policy_.predict(X)
+    if not model.contrasts_[0].named and not model.fit_.sample.treatment.allows("policy_tree"):
+        raise InputError(
+            "A rule chooses among arms, and the treatment is a dose. Name two doses to choose "
+            "between with --contrast FROM TO."
+        )
+    return arms_for_cost(model.contrasts_, effects.filter(regex="^effect").to_numpy(), cost)

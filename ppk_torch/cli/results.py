@@ -88,20 +88,20 @@ def as_json(
         "n_boundary_points": fit.n_boundary_points,
         "alpha": alpha,
         **({"arms": effects} if len(found) > 1 else effects[0]),
-        "columns": _records(sample.encoder.describe().reset_index()),
+        "columns": records(sample.encoder.describe().reset_index()),
         "notes": [*study.notes, *dict.fromkeys(note for own in found for note in own.cautions)],
     }
     if sample.treatment.allows("dose_response"):
         with silenced(OverlapWarning):
             curve = model.dose_response(alpha=alpha)
-        content["dose_response"] = _records(curve.reset_index(names="dose"))
+        content["dose_response"] = records(curve.reset_index(names="dose"))
     if bounds is not None:
         names = [name or "target" for name in bounds.index.names]
-        content["confounding_bounds"] = _records(bounds.reset_index(names=names))
+        content["confounding_bounds"] = records(bounds.reset_index(names=names))
     if policy is not None:
         content["policy"] = {
-            "rules": _records(policy.leaves.reset_index()),
-            "value": _records(policy.value.reset_index()),
+            "rules": records(policy.leaves.reset_index()),
+            "value": records(policy.value.reset_index()),
             "best_single_arm": _value(policy.best_single_arm),
         }
     return json.dumps(content, indent=2, allow_nan=False)
@@ -126,17 +126,17 @@ def _comparison(
             ratios = model.average_effect(method=findings.method, alpha=alpha, scale="ratio")
         if groups is not None and len(groups) > 1:
             compared = model.compare_groups(study.groups, **asked)
-            differences = _records(compared.reset_index(names="group"))
+            differences = records(compared.reset_index(names="group"))
     return {
         "treated": findings.contrast.treated,
         "n_treated": counts.n_treated,
         "method": findings.method,
         "supported_target": None if findings.no_answer else findings.target,
         "no_answer": findings.no_answer,
-        "average_effect": dict(zip(averages.index, _records(averages), strict=True)),
-        "complete_rows": None if complete is None else _records(complete.to_frame().T)[0],
-        "ratio": None if ratios is None else _records(ratios)[0],
-        "groups": None if groups is None else _records(groups.reset_index(names="group")),
+        "average_effect": dict(zip(averages.index, records(averages), strict=True)),
+        "complete_rows": None if complete is None else records(complete.to_frame().T)[0],
+        "ratio": None if ratios is None else records(ratios)[0],
+        "groups": None if groups is None else records(groups.reset_index(names="group")),
         "group_differences": differences,
         "base_rate": counts.base_rate,
         "raw_difference": counts.raw_difference,
@@ -144,7 +144,7 @@ def _comparison(
     }
 
 
-def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+def records(table: pd.DataFrame) -> list[dict[str, Any]]:
     return [{key: _value(cell) for key, cell in row.items()} for row in table.to_dict("records")]
 
 

@@ -5,15 +5,18 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
+from ppk_torch.diagnostics.comparison import Checked, judging_anyone
 from ppk_torch.diagnostics.validation import Validation
 from ppk_torch.errors import InputError
 from ppk_torch.inference.estimates import Estimates
 from ppk_torch.inference.groups import Groups, weight_below
 from ppk_torch.inference.projection import robust_regression
 from ppk_torch.runtime.shards import ALONE
+from ppk_torch.treatments.influence import CLIP
 
 
-def calibration(validation: Validation, alpha: float) -> pd.DataFrame:
+@judging_anyone
+def calibration(validation: Validation, alpha: float) -> Checked:
     """Regress y − E[y | x] on (t − e) × the mean prediction and (t − e) × the deviation from it."""
     effect, observed = validation.effect, validation.observed
     w, weights = observed.centred_treatment(), observed.weights
@@ -27,15 +30,17 @@ def calibration(validation: Validation, alpha: float) -> pd.DataFrame:
     equation = weights * w * observed.centred_outcome(), weights * w**2
     slopes = weights * w * observed.standing_for
     found = Estimates(index[usable], *robust_regression(z, *equation, slopes, observed))
+    solved = z @ np.linalg.inv(z.T @ (z * equation[1][:, None]))
     if usable.any():
-        weighted = z * equation[1][:, None]
-        found = found.widened(validation.unreached(weighted @ np.linalg.inv(z.T @ weighted)))
-    return found.mapped(np.diag(1 / scale[usable])).table(alpha).reindex(index)
+        found = found.widened(validation.unreached(solved * equation[1][:, None]))
+    table = found.mapped(np.diag(1 / scale[usable])).table(alpha).reindex(index)
+    solved = solved / scale[usable] @ np.eye(2)[usable]
+    residual = equation[0] - equation[1] * (z @ found.mean)
+    return Checked(table, solved * residual[:, None], solved * equation[1][:, None], alpha, CLIP)
 
 
-def calibration_curve(
-    validation: Validation, n_groups: int, alpha: float, clip: float
-) -> pd.DataFrame:
+@judging_anyone
+def calibration_curve(validation: Validation, n_groups: int, alpha: float, clip: float) -> Checked:
     """The doubly robust average effect in groups of rising predicted effect."""
     effect = validation.effect
     if not isinstance(n_groups, Integral) or not 1 <= n_groups <= len(effect) // 2:
@@ -48,4 +53,7 @@ def calibration_curve(
     used, codes = np.unique(bins.clip(max=n_groups - 1), return_inverse=True)
     groups = Groups(codes, pd.RangeIndex(1, len(used) + 1, name="group"), ALONE)
     table = validation.group_effects(groups, clip).table(alpha)
-    return table.assign(predicted=effect @ groups.shares(weights), n_rows=groups.totals())
+    shares = groups.shares(weights).toarray()
+    table = table.assign(predicted=effect @ shares, n_rows=groups.totals())
+    residual = validation.observed.signal(clip) - table["estimate"].fillna(0).to_numpy()[codes]
+    return Checked(table, shares * residual[:, None], shares, alpha, clip)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ppk_torch.diagnostics.comparison import Checked, judging_anyone
 from ppk_torch.diagnostics.validation import Validation
 from ppk_torch.errors import InputError
 from ppk_torch.inference.estimates import Estimates, sandwich
@@ -18,29 +19,34 @@ from ppk_torch.inference.groups import weight_below
 SHARES = np.arange(1, 21) / 20
 
 
-def targeting_curve(validation: Validation, shares: Any, alpha: float, clip: float) -> pd.DataFrame:
+@judging_anyone
+def targeting_curve(validation: Validation, shares: Any, alpha: float, clip: float) -> Checked:
     shares = SHARES if shares is None else np.atleast_1d(np.asarray(shares, dtype=float))
     if shares.ndim != 1 or not len(shares) or not ((shares > 0) & (shares <= 1)).all():
         raise InputError("shares must be numbers above 0 and at most 1, such as [0.1, 0.5].")
     n = len(validation.effect)
     chosen = np.clip(n * shares - np.arange(n)[:, None], 0, 1)
     index = pd.Index(shares, name="share_treated")
-    return _estimates(validation, chosen / shares - 1, index, clip).band(alpha)
+    found, influence, weights = _estimates(validation, chosen / shares - 1, index, clip)
+    return Checked(found.band(alpha), influence, weights, alpha, clip)
 
 
-def targeting_area(validation: Validation, alpha: float, clip: float) -> pd.DataFrame:
+@judging_anyone
+def targeting_area(validation: Validation, alpha: float, clip: float) -> Checked:
     """The mean of the curve over every number of rows treated, plain and weighted by the share."""
     treated = np.arange(len(validation.effect), 0, -1)
     # The row in place k is part of the curve at k, k + 1, ..., n rows treated.
     by_place = np.column_stack([np.cumsum(1 / treated)[::-1], treated / len(treated)])
     index = pd.Index(["autoc", "qini"], name="area")
-    found = _estimates(validation, by_place - by_place.mean(axis=0), index, clip)
-    return found.tested(alpha, one_sided=True)
+    found, influence, weights = _estimates(
+        validation, by_place - by_place.mean(axis=0), index, clip
+    )
+    return Checked(found.tested(alpha, one_sided=True), influence, weights, alpha, clip)
 
 
 def _estimates(
     validation: Validation, by_place: np.ndarray, index: pd.Index, clip: float
-) -> Estimates:
+) -> tuple[Estimates, np.ndarray, np.ndarray]:
     """The mean of the signals under (n, q) weights that follow a row's place, and average zero.
 
     A study with more rows of high priority moves the others down, which offsets much of the
@@ -48,7 +54,8 @@ def _estimates(
 
         weight(k) × (signal − m(k)) + Σ_{j ≤ k} weight(j) × (m(j) − m(j − 1))
 
-    m is taken as a line in the priority. What that misses only adds to the variance.
+    m is taken as a line in the priority. What that misses only adds to the variance. The rows'
+    influences and weights, (n, q) each, follow the estimates.
     """
     observed, n = validation.observed, len(by_place)
     priority, counts = validation.contrast.fit.sign * validation.effect, observed.weights
@@ -68,4 +75,5 @@ def _estimates(
     shares = counts[:, None] / n
     influence = shares * (influence - counts @ influence / n)
     found = Estimates(index, signal @ (shares * weights), *sandwich(influence, observed.sampling))
-    return found.widened(validation.extra_covariance(shares * weights, clip))
+    found = found.widened(validation.extra_covariance(shares * weights, clip))
+    return found, influence, shares * weights

@@ -5,7 +5,7 @@ was left out, so ranking by them puts the rows with the lowest outcomes first.
 """
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,15 +14,17 @@ import pandas as pd
 from ppk_torch.data.ordering import shuffled_rows
 from ppk_torch.data.sampling import Sampling, turns_by_treatment
 from ppk_torch.data.vectors import read_outcome, split_columns
-from ppk_torch.errors import InputError, PPKWarning
-from ppk_torch.fitted.contrast import Contrast, chances
+from ppk_torch.data.wording import listing
+from ppk_torch.errors import DataWarning, InputError, PPKWarning
+from ppk_torch.fitted.contrast import Contrast, Contrasts, chances
 from ppk_torch.fitted.effects import effects, weighted_effects
-from ppk_torch.fitted.fit import Fit
+from ppk_torch.fitted.fit import Fit, require_rows
 from ppk_torch.fitted.gaps import complete_rows
 from ppk_torch.fitted.held_out import cross_fitted, leave_one_out
 from ppk_torch.fitted.loss import outcome_chances
 from ppk_torch.fitted.outcomes import outcomes_under
 from ppk_torch.fitted.subsample import regions_for_share
+from ppk_torch.fitting.later_assignment import MISFIT, baseline_shift, own_assignment, scores_fit
 from ppk_torch.fitting.procedure import refit
 from ppk_torch.inference.averages import group_means
 from ppk_torch.inference.estimates import Estimates
@@ -32,11 +34,11 @@ from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import arms_fall_short
 from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.shards import ALONE
-from ppk_torch.runtime.warning import silenced
+from ppk_torch.runtime.warning import silenced, warn
 from ppk_torch.study.cluster_levels import in_their_clusters
 from ppk_torch.study.levels import knowing_only
 from ppk_torch.study.sample import Sample
-from ppk_torch.treatments.influence import CrossFitted
+from ppk_torch.treatments.influence import CLIP, CrossFitted
 from ppk_torch.treatments.protocol import Assigned
 
 MOST_ROWS = 20_000
@@ -52,6 +54,7 @@ class HeldOut(NamedTuple):
     propensity_score: Any = None
     sample_weight: Any = None
     cluster: Any = None
+    effects: Any = None  # another model's
 
     @property
     def is_given(self) -> bool:
@@ -65,13 +68,19 @@ class Judged:
     contrast: Contrast
     x: np.ndarray
     observed: CrossFitted
+    # Whether the training rows' chances, and so their overlap, are these rows' too.
+    as_in_training: bool = field(default=True, kw_only=True)
 
     def unreached(self, weights: np.ndarray) -> np.ndarray:
         """The covariance of sums of effects with ``weights`` (m, q), beyond what outcomes show.
 
         That is the posterior's where overlap is too poor for influence values, and otherwise 0.
         """
-        if not arms_fall_short(self.contrast):
+        if self.as_in_training:
+            falls_short = arms_fall_short(self.contrast)
+        else:
+            falls_short = _sides_fall_short(self.contrast, self.observed)
+        if not falls_short:
             return np.zeros((weights.shape[1],) * 2)
         return np.nan_to_num(weighted_effects(self.contrast, self.x, weights)[1])
 
@@ -94,6 +103,10 @@ class Validation(Judged):
     effect: np.ndarray
     variance: np.ndarray
     rows: np.ndarray
+    other: np.ndarray | None = None  # the effects that another model predicts
+
+    def without_other(self) -> "Validation":
+        return replace(self, other=None)
 
 
 class HalfFit(NamedTuple):
@@ -109,9 +122,36 @@ def validate(contrast: Contrast, held_out: HeldOut) -> Validation:
     """Predictions beside outcomes, on the user's held-out rows or half of the training rows."""
     if held_out.is_given:
         return _on_held_out_rows(contrast, held_out)
+    require_rows(contrast.fit, "A check without held-out X, y and treatment")
     rows = half_fit(contrast.fit).judging
     observed = leave_one_out(contrast).take(rows)
     return Validation(contrast, contrast.sample.x[rows], observed, *_half_effects(contrast), rows)
+
+
+def validate_each(contrasts: Contrasts, held_out: HeldOut) -> list[Validation]:
+    return [validate(*pair) for pair in zip(contrasts, for_each(contrasts, held_out), strict=True)]
+
+
+def for_each(contrasts: Contrasts, held_out: HeldOut) -> list[HeldOut]:
+    """The held-out rows for each contrast, with its own column of any other model's effects."""
+    effects, labels = held_out.effects, [contrast.treated for contrast in contrasts]
+    if effects is None or len(contrasts) == 1:
+        return [held_out] * len(contrasts)
+    if isinstance(effects, list | tuple) and all(isinstance(name, str) for name in effects):
+        columns = list(effects)
+    elif np.ndim(effects) == 2:
+        table = effects if isinstance(effects, pd.DataFrame) else pd.DataFrame(np.asarray(effects))
+        table = table[labels] if set(labels) == set(table.columns) else table
+        columns = [column for _, column in table.items()]
+        columns = columns if table is effects else [column.to_numpy() for column in columns]
+    else:
+        columns = []
+    if len(columns) != len(labels):
+        raise InputError(
+            f"effects needs a column for each of the arms {listing(labels)}, against the control. "
+            "Pass those, or judge one on model.contrast(T1=...)."
+        )
+    return [held_out._replace(effects=column) for column in columns]
 
 
 @remembered
@@ -122,7 +162,9 @@ def half_fit(fit: Fit) -> HalfFit:
     x = knowing_only(fit.sample, learning)
     # The full fit has already warned about these rows.
     with silenced(PPKWarning):
-        half = refit(fit, replace(fit.sample, x=x).take(learning), n_regions=n_regions)
+        half = refit(
+            fit, replace(fit.sample, x=x, offsets=None).take(learning), n_regions=n_regions
+        )
     return HalfFit(half, learning, judging[complete_rows(fit)[judging]], x)
 
 
@@ -138,31 +180,70 @@ def _on_held_out_rows(contrast: Contrast, given: HeldOut) -> Validation:
             "Held-out rows need X, y and treatment together. "
             "Pass all three, or none to judge a refit on half of the training rows."
         )
-    rows = Subjects.read(contrast, given.X)
-    for name in ("propensity_score", "sample_weight", "cluster"):
-        rows.check_index(getattr(given, name), name)
-    index, known = pd.RangeIndex(len(rows)), given.propensity_score
-    sampling = Sampling.read(given.sample_weight, given.cluster, index, ALONE)
-    observed = read_observed(rows, given.y, given.treatment, sampling)
+    fit, rows = contrast.fit, Subjects.read(contrast, given.X)
+    observed = read_held_out(rows, given)
     side = rows.sample.treatment.sides(observed.t, contrast.pair)
     if min(sizes := [np.sum(side[~np.isnan(observed.y)] == arm) for arm in (1, 0)]) < 2:
         raise InputError(
             f"The held-out rows hold {sizes[0]} treated and {sizes[1]} control rows, "
             "but a comparison needs at least 2 of each. Hold out more rows."
         )
+    other = None if given.effects is None else rows.numbers(given.effects, "effects")
+    x = in_their_clusters(rows.sample, rows.x, observed.t, observed.sampling)
+    observed = observed._replace(x=x)
+    predicted = outcomes_under(contrast, x, (*contrast.pair, observed.t)).T
+    # A later season's level is no effect, and would only add noise.
+    predicted += baseline_shift(fit, observed.y - predicted[2], observed.sampling)
+    assigned, scores, is_usual = contrast, observed.known_scores, scores_fit(fit, observed)
+    if scores is None and not is_usual:
+        warn_of_misfit(rows)
+        model, scores = own_assignment(fit, observed)
+        assigned = replace(
+            contrast, fit=replace(fit, input_map=replace(fit.input_map, local=model))
+        )
+    of_an_outcome = outcome_chances(rows.sample, observed)
+    judged = cross_fitted(
+        assigned, observed, chances(assigned, x, scores), predicted, of_an_outcome
+    )
+    found = contrast, rows.x, judged, *rows.effects(), np.arange(len(rows)), other
+    return Validation(*found, as_in_training=is_usual and not fit.digest)
+
+
+def warn_of_misfit(rows: Subjects) -> None:
+    can_give = rows.sample.treatment.allows("propensity_score")
+    remedy = " If they are known, pass them as propensity_score." * can_give
+    warn(f"{MISFIT}. Their chances were estimated on the rows themselves.{remedy}", DataWarning)
+
+
+def _sides_fall_short(contrast: Contrast, observed: CrossFitted) -> bool:
+    """As `arms_fall_short`, of rows with chances of their own."""
+    treatment = contrast.sample.treatment
+    if treatment.poor_overlap(observed.propensity, contrast.pair, ALONE) is None:
+        return False
+    weights = np.abs(observed.slopes("all", CLIP)[0])
+    reach = min(observed.mean(weights * (observed.side == side)) for side in (0, 1))
+    return reach < treatment.least_reach
+
+
+def read_held_out(rows: Subjects, given: HeldOut) -> Assigned:
+    """New rows with their outcomes, treatments and design, coded as in the fit."""
+    for name in ("propensity_score", "sample_weight", "cluster"):
+        rows.check_index(getattr(given, name), name)
+    index, known = pd.RangeIndex(len(rows)), given.propensity_score
+    sampling = Sampling.read(given.sample_weight, given.cluster, index, ALONE)
+    observed, treatment = (
+        _read_observed(rows, given.y, given.treatment, sampling),
+        rows.sample.treatment,
+    )
     if known is not None:
         known = rows.column(known, "propensity_score") if isinstance(known, str) else known
-        known = rows.sample.treatment.read_known_scores(known, index)
-    x = in_their_clusters(rows.sample, rows.x, observed.t, sampling)
-    predicted = outcomes_under(contrast, x, (*contrast.pair, observed.t)).T
-    observed = observed._replace(x=x, known_scores=known)
-    of_an_outcome = outcome_chances(rows.sample, observed)
-    judged = cross_fitted(contrast, observed, chances(contrast, x, known), predicted, of_an_outcome)
-    return Validation(contrast, rows.x, judged, *rows.effects(), np.arange(len(rows)))
+        observed = observed._replace(known_scores=treatment.read_known_scores(known, index))
+    if problem := treatment.unlikely_scores(observed):
+        warn(problem, DataWarning)
+    return observed
 
 
-def read_observed(rows: Subjects, y: Any, treatment: Any, sampling: Sampling) -> Assigned:
-    """New rows with their outcomes and treatments, coded as in the fit."""
+def _read_observed(rows: Subjects, y: Any, treatment: Any, sampling: Sampling) -> Assigned:
     rows.require_every_covariate("Judging a model on outcomes")
     rows.check_index(y, "y")
     rows.check_index(treatment, "treatment")

@@ -47,6 +47,10 @@ def contrasts_of(fit: Fit, pair: Pair | None = None) -> Contrasts:
     return (Contrast(fit, pair, named=True),)
 
 
+def arm_labels(contrasts: Contrasts) -> tuple[Any, ...]:
+    return contrasts[0].control, *(contrast.treated for contrast in contrasts)
+
+
 def only(contrasts: Contrasts) -> Contrast:
     """The one contrast, for a question about one effect. Several are refused."""
     if len(contrasts) > 1:
@@ -79,6 +83,8 @@ def read_contrast(contrasts: Contrasts, T0: Any, T1: Any) -> Contrast:
     contrast = Contrast(contrasts[0].fit, (before, after), named=True)
     if before == after:
         raise InputError(f"T0 and T1 are both {contrast.control!r}. Name two treatments.")
+    if contrast.fit.digest:
+        return contrast
     if not 0 < contrast.sample.shards.mean(training_sides(contrast) == 1) < 1:
         noun = contrast.sample.treatment.nouns.value
         raise InputError(

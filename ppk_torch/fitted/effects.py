@@ -3,9 +3,6 @@
 A ``pair`` takes the place of the contrast's own. Each of its codes may be one for each row.
 """
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -21,7 +18,7 @@ from ppk_torch.runtime.memo import is_remembered, remember, remembered
 from ppk_torch.runtime.routes import places
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.study.levels import as_queried
-from ppk_torch.treatments.protocol import RowPair
+from ppk_torch.treatments.protocol import Pair, RowPair
 
 _SPREAD_ROWS, _MOST_CONTRASTS = 200, 50
 
@@ -143,18 +140,17 @@ def jumps(contrast: Contrast, n_points: int = 20, stitched: bool = True) -> np.n
     return lower - upper
 
 
-def unseen_variance(
-    fit: Fit, unseen: np.ndarray | None, moments: Callable[[np.ndarray], tuple[Tensor, Tensor]]
-) -> np.ndarray | float:
-    """The variance that a new level adds: it could move a quantity as far as any row does."""
-    if unseen is None or not fit.sample.shards.any(unseen):
-        return 0.0
-    mean, variance = map(to_numpy, moments(_rows_along_the_score(fit)))
-    return unseen * (mean.var() + variance.mean())
+def effect_spread(fit: Fit, pair: Pair) -> float:
+    """The variance that a new level adds: it could move an effect as far as any row does."""
+    if fit.digest:
+        weights = fit.digest.combination(*pair)
+        return float(weights @ fit.digest.effect_spread @ weights)
+    mean, variance = map(to_numpy, _moments(fit, pair, rows_along_the_score(fit)))
+    return mean.var() + variance.mean()
 
 
 @remembered
-def _rows_along_the_score(fit: Fit) -> np.ndarray:
+def rows_along_the_score(fit: Fit) -> np.ndarray:
     shards, total = fit.sample.shards, fit.sample.n_rows
     order = places(shards, training_chances(contrasts_of(fit)[0]).after)
     return shards.placed(order, np.arange(0, total, max(1, total // _SPREAD_ROWS)))(fit.sample.x)
@@ -170,7 +166,7 @@ def _unseen_effect_variance(
     variance = np.zeros(len(unseen))
     for own in np.unique(fit.sample.shards.joined(np.unique(by_row[unseen], axis=0)), axis=0):
         rows = unseen & (by_row == own).all(1)
-        variance += unseen_variance(fit, rows, partial(_moments, fit, tuple(own.tolist())))
+        variance += rows * effect_spread(fit, tuple(own.tolist()))
     return variance
 
 

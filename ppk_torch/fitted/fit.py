@@ -14,6 +14,7 @@ from torch import Tensor
 from ppk_torch.errors import InputError
 from ppk_torch.families.link import Link
 from ppk_torch.fitted.cuts import SCORES, cuts_of
+from ppk_torch.fitted.digest import Digest
 from ppk_torch.fitted.input_map import InputMap
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.runtime.resources import Resources
@@ -62,6 +63,12 @@ class Fit(Tuned):
     family_reason: str
     lower_is_better: bool
     resources: Resources
+    n_learned: int | None = None  # the first rows, which gave the structure, if more have come
+    digest: Digest | None = None  # of an export, whose sample and model have no rows
+
+    @property
+    def n_rows_learned(self) -> int:
+        return self.n_learned or (self.digest or self.sample).n_rows
 
     @property
     def sign(self) -> float:
@@ -109,7 +116,17 @@ class Fit(Tuned):
         return replace(self, model=model, mixture=self.mixture.to(device))
 
 
+def require_rows(fit: Fit, what: str) -> None:
+    if fit.digest:
+        raise InputError(
+            f"{what} needs the training rows, and this model is an export, which has none. Open "
+            "the file that model.save or ppk fit --model wrote."
+        )
+
+
 def require_one_process(fit: Fit, what: str) -> None:
+    """Refuse a fit unless this process has all of its rows."""
+    require_rows(fit, what)
     if fit.is_sharded:
         raise InputError(
             f"{what} needs the whole model in one process, and this one is sharded. Save it, "

@@ -14,6 +14,9 @@ from torch import Tensor
 
 from ppk_torch.data.ordering import spread
 from ppk_torch.data.sampling import effective_counts
+from ppk_torch.data.wording import listing
+from ppk_torch.errors import InputError
+from ppk_torch.fitted.digest import Digest
 from ppk_torch.fitted.fit import Fit
 from ppk_torch.fitted.predictor import Predictor
 from ppk_torch.fitted.queries import inputs_at, predictor, steps_between, to_tensor
@@ -179,5 +182,31 @@ def modifier_regression(fit: Fit) -> tuple[np.ndarray, Smoother]:
 @remembered
 def modified_effects(fit: Fit, before: float, *after: float) -> ModifiedEffects:
     """The effects of going from one coded treatment to each of the others."""
+    if fit.digest:
+        return _from_digest(fit, fit.digest, before, after)
     x, smoother = modifier_regression(fit)
     return smoother.over(inputs_at(fit, x, before), steps_between(fit, before, after))
+
+
+def _from_digest(
+    fit: Fit, digest: Digest, before: float, after: tuple[float, ...]
+) -> ModifiedEffects:
+    if not np.isin([before, *after], digest.treatments).all():
+        held = list(map(fit.sample.treatment.label, digest.treatments))
+        raise InputError(
+            f"With effect_modifiers, this export compares only {listing(held)}. For others, "
+            "export model.contrast(T0, T1), or open the saved model."
+        )
+    assert digest.smoothed is not None
+    device = fit.model.train_targets.device
+    kept, typical, directions, mean, covariance = (
+        torch.tensor(part, device=device) for part in digest.smoothed
+    )
+    features, none = _Features(predictor(fit), kept, typical.to(fit.model.train_targets)), mean[:0]
+    sums = mean.new_tensor(np.array([digest.combination(before, own) for own in after]))
+    return ModifiedEffects(
+        Smoother(features, directions, none, none, none),
+        steps_between(fit, before, after).double(),
+        sums @ mean,
+        torch.einsum("as,sktl,bt->akbl", sums, covariance, sums),
+    )

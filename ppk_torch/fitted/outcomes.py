@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from ppk_torch.errors import InputError
 from ppk_torch.fitted.contrast import Contrast
-from ppk_torch.fitted.effects import unseen_variance
+from ppk_torch.fitted.digest import LARGEST_GAP
+from ppk_torch.fitted.effects import rows_along_the_score
 from ppk_torch.fitted.fit import Fit, Moments
 from ppk_torch.fitted.queries import inputs_at, predictor, steps_between, to_numpy, to_tensor
 
@@ -27,17 +28,36 @@ def outcomes_under(contrast: Contrast, x: np.ndarray, treatments: Iterable[Any])
     return to_numpy(torch.stack([own.outcome(means, inputs, step).value for step in steps], 1))
 
 
+def latents(fit: Fit, x: np.ndarray, t: Any) -> Moments:
+    """The outcomes' means and variances on the link's standardised scale."""
+    mean, variance = predictor(fit).latents(inputs_at(fit, x, t))
+    return to_numpy(mean), to_numpy(variance)
+
+
+def latent_spread(fit: Fit) -> float:
+    """The variance that a new level adds there: it could move an outcome as far as any row does."""
+    if fit.digest:
+        return fit.digest.latent_spread
+    mean, variance = latents(fit, rows_along_the_score(fit), fit.sample.treatment.pairs[0][0])
+    return float(mean.var() + variance.mean())
+
+
+def require_outcomes(fit: Fit, what: str) -> None:
+    if fit.digest and not fit.digest.outcome_gap <= LARGEST_GAP:
+        raise InputError(
+            f"{what} needs expected outcomes, which this export cannot give: they have a rough "
+            "part that only the training rows hold. Ask for effects, or open the saved model."
+        )
+
+
 def outcome_interval(
     fit: Fit, x: np.ndarray, t: np.ndarray, unseen: np.ndarray, quantile: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ends of the expected outcome's interval, taken on the link's scale so both can occur."""
-    control = fit.sample.treatment.pairs[0][0]
-
-    def latents(x: np.ndarray, t: Any = control) -> tuple[Tensor, Tensor]:
-        return predictor(fit).latents(inputs_at(fit, x, t))
-
-    mean, variance = map(to_numpy, latents(x, t))
-    reach = quantile * np.sqrt(variance + unseen_variance(fit, unseen, latents))
+    mean, variance = latents(fit, x, t)
+    if fit.sample.shards.any(unseen):
+        variance = variance + unseen * latent_spread(fit)
+    reach = quantile * np.sqrt(variance)
     ends = fit.link.mean(torch.from_numpy(np.stack([mean - reach, mean + reach])))
     lower, upper = fit.link.family.expected(ends)[0].numpy()
     return lower, upper
@@ -48,6 +68,7 @@ def weighted_outcomes(
 ) -> Moments:
     """The means and covariance of q sums with ``weights`` (n, q), under each of the treatments."""
     fit, before = contrast.fit, contrast.pair[0]
+    require_outcomes(fit, "A ratio or a dose response")
     inputs, steps = inputs_at(fit, x, before), steps_between(fit, before, treatments)
     mean, covariance = predictor(fit).weighted_sums(inputs, steps, to_tensor(fit, weights), False)
     return to_numpy(mean), to_numpy(covariance)

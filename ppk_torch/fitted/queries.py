@@ -16,6 +16,7 @@ from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.solver.posterior import Posterior
 from ppk_torch.solver.sharded import ShardedPosterior
+from ppk_torch.solver.trend_posterior import TrendPosterior
 
 
 @torch.no_grad()
@@ -31,6 +32,10 @@ def condition(model: PatchworkGP, resources: Resources, mix: Mix) -> Posterior:
 
 @remembered
 def posterior(fit: Fit) -> Posterior:
+    if fit.digest:
+        prior = fit.model.covar_module.describe(stitched=False, frozen=True, shards=ALONE).prior
+        parts = fit.digest.coefficients, fit.digest.root
+        return TrendPosterior(prior, *(to_tensor(fit, part) for part in parts))
     mixture = fit.mixture
     return condition(fit.model, fit.resources.after_fit(), lambda gram: mixture)
 

@@ -10,6 +10,7 @@ from ppk_torch.fitted.contrast import Contrasts, read_pair
 from ppk_torch.fitted.effects import effect_means, effects, share_training_effects
 from ppk_torch.fitted.fit import Fit, Moments
 from ppk_torch.fitted.held_out import leave_one_out
+from ppk_torch.fitted.new_rows import read_rows
 from ppk_torch.fitted.parts import training_regions
 from ppk_torch.inference.subjects import Subjects
 from ppk_torch.inference.support import warn_if_extrapolated
@@ -93,7 +94,7 @@ def side_by_side(parts: list[Any]) -> np.ndarray:
 
 def _read_question(contrasts: Contrasts, X: Any, T0: Any, T1: Any) -> tuple[Design, list[RowPair]]:
     fit, sample = contrasts[0].fit, contrasts[0].sample
-    design = sample.encoder.transform(X, sample.modifiers)
+    design = read_rows(fit, X, sample.modifiers)[0]
     if len(contrasts) > 1 and T0 is None and T1 is None:
         return design, [contrast.pair for contrast in contrasts]
     pair = read_pair(contrasts, T0, T1, len(design.x))

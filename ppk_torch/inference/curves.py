@@ -12,11 +12,13 @@ from scipy.stats import rankdata
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import InputError
 from ppk_torch.fitted.effects import effect_means, weighted_effects
+from ppk_torch.fitted.fit import require_rows
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.fitted.outcomes import outcomes_under, weighted_outcomes
 from ppk_torch.inference.estimates import Estimates, sandwich
 from ppk_torch.inference.events import unseen_events
 from ppk_torch.inference.groups import as_numbers, is_continuous, level_groups
+from ppk_torch.inference.shared_errors import shared_covariance, summed_effects
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import warn_if_extrapolated
 from ppk_torch.inference.unseen import method_for
@@ -47,7 +49,7 @@ def effect_curves(
         weights /= weights.sum(0)
     index = pd.RangeIndex(weights.shape[1])
     if method_for(rows, asked.method, columns) == "posterior":
-        found = Estimates(index, *weighted_effects(rows.contrast, rows.x, weights))
+        found = Estimates(index, *summed_effects(rows, weights))
     else:
         observed = leave_one_out(rows.contrast)
         signal = observed.signal(asked.clip)
@@ -90,7 +92,9 @@ def partial_dependence(
     x = np.where(own, encoded[:, None, :], background).reshape(-1, len(own))
     x = encoder.redated(x, [name], len(values))
     shares = block_diag(*[np.full((len(background), 1), 1 / len(background))] * len(values))
-    return Estimates(values, *weighted_effects(rows.contrast, x, shares)).band(asked.alpha)
+    found = Estimates(values, *weighted_effects(rows.contrast, x, shares))
+    everybody = np.full((len(rows), 1), 1 / len(rows))
+    return found.widened(shared_covariance(rows, everybody)).band(asked.alpha)
 
 
 def _windows(rows: Subjects, column: pd.Series, n_points: int) -> tuple[pd.Index, np.ndarray]:
@@ -127,6 +131,7 @@ def dose_response(rows: Subjects, doses: Any = None) -> Estimates:
     sample.treatment.require("dose_response")
     rows.require_every_covariate("A dose response")
     if doses is None:
+        require_rows(contrast.fit, "dose_response without doses")
         low, high = (shards.quantile(sample.t, level) for level in _USUAL_RANGE)
         doses = np.unique(np.linspace(low, high, _USUAL_POINTS))
     if not 1 <= np.size(doses) <= _MOST_DOSES:
@@ -145,7 +150,7 @@ def dose_response(rows: Subjects, doses: Any = None) -> Estimates:
     covariance = weighted_outcomes(contrast, x, own, doses)[1]
     index = pd.Index(doses, name=sample.treatment.name)
     if not rows.is_training:
-        return Estimates(index, mean, covariance)
+        return Estimates(index, mean, covariance + shared_covariance(rows, shares))
     influence = shares * (outcomes - mean)
     return Estimates(index, mean, *sandwich(influence, sample.sampling)).widened(covariance)
 

@@ -11,6 +11,7 @@ from ppk_torch.fitted.outcomes import weighted_outcomes
 from ppk_torch.inference.estimates import Estimates
 from ppk_torch.inference.groups import Groups
 from ppk_torch.inference.ratios import log_ratios
+from ppk_torch.inference.shared_errors import shared_covariance
 from ppk_torch.inference.subjects import Subjects
 from ppk_torch.runtime.resources import WORKING_COPIES
 from ppk_torch.runtime.warning import warn
@@ -33,16 +34,19 @@ def posterior_means(
         )
     contrast, shares, n_groups = rows.contrast, groups.shares(weights), len(groups.labels)
     mean, covariance = np.empty(n_groups), np.full((n_groups, n_groups), np.nan)
+    shared_by_groups = shared_covariance(rows, shares)
     most_cells = contrast.fit.resources.memory_budget // (8 * WORKING_COPIES)
     for block in _blocks(groups.totals(), reference, most_cells):
         members, labels = np.flatnonzero(np.isin(groups.codes, block)), groups.labels[block]
         x = rows.x if len(members) == len(rows) else rows.x[members]
         own = shares[members][:, block].toarray()
+        shared = shared_by_groups[np.ix_(block, block)]
         if ratio:
             means, spread = weighted_outcomes(contrast, x, own, contrast.pair)
+            spread[len(block) :, len(block) :] += shared
             found = log_ratios(labels, np.where(np.tile(empty[block], 2), np.nan, means), spread)
         else:
-            found = Estimates(labels, *weighted_effects(contrast, x, own))
+            found = Estimates(labels, *weighted_effects(contrast, x, own)).widened(shared)
         mean[block], covariance[np.ix_(block, block)] = found.mean, found.covariance
     return Estimates(groups.labels, mean, covariance).blanked(empty)
 

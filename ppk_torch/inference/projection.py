@@ -7,11 +7,11 @@ import pandas as pd
 
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import DataWarning, InputError
-from ppk_torch.fitted.effects import weighted_effects
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.inference.estimates import Estimates, sandwich
 from ppk_torch.inference.events import unseen_events
 from ppk_torch.inference.groups import regression_terms
+from ppk_torch.inference.shared_errors import summed_effects
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import arms_fall_short
 from ppk_torch.inference.unseen import method_for
@@ -40,7 +40,7 @@ def best_linear_projection(rows: Subjects, asked: Request, covariates: Any) -> p
     def posterior() -> Estimates:
         weighted = z * tilted[:, None]
         solve = weighted @ np.linalg.inv(shards.sum(z.T @ weighted))
-        return Estimates(index, *weighted_effects(rows.contrast, rows.x, solve))
+        return Estimates(index, *summed_effects(rows, solve))
 
     if method == "posterior":
         return posterior().mapped(to_units).tested(asked.alpha)

@@ -1,6 +1,6 @@
 """The rows that a question is about: the training rows, or a new table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -15,7 +15,9 @@ from ppk_torch.data.wording import no_such_column
 from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.fitted.contrast import Contrast, chances, training_chances, training_sides
 from ppk_torch.fitted.effects import effects, training_effects
+from ppk_torch.fitted.fit import require_rows
 from ppk_torch.fitted.gaps import complete_rows
+from ppk_torch.fitted.new_rows import Crowding, read_rows
 from ppk_torch.fitted.subsample import evenly_spaced, subsample
 from ppk_torch.inference.groups import Groups, as_numbers, cross, make_groups
 from ppk_torch.runtime.shards import Shards
@@ -48,16 +50,18 @@ class Subjects:
     unseen: np.ndarray | None = None
     source: Any = None
     complete: bool = True  # whether there is more than the effect modifiers
+    crowding: Crowding = field(default_factory=dict)
 
     @classmethod
     def read(cls, contrast: Contrast, X: Any = None, allow_empty: bool = False) -> "Subjects":
         sample = contrast.sample
         if X is None:
+            require_rows(contrast.fit, "An answer without X")
             return cls(contrast, as_queried(sample), sample.table)
-        design = sample.encoder.transform(X, sample.modifiers)
+        design, crowding = read_rows(contrast.fit, X, sample.modifiers)
         if not (allow_empty or sample.shards.count(design.x)):
             raise InputError("X has no rows. Pass at least one, or None for the training rows.")
-        return cls(contrast, design.x, design.table, design.unseen, X, design.complete)
+        return cls(contrast, design.x, design.table, design.unseen, X, design.complete, crowding)
 
     def __len__(self) -> int:
         return len(self.x)

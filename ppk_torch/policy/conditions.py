@@ -10,6 +10,7 @@ import pandas as pd
 from ppk_torch.data import dates
 from ppk_torch.inference.groups import is_quantity, level_groups
 from ppk_torch.runtime.shards import ALONE
+from ppk_torch.study.profile import amounts
 
 BINS = 64
 _EVERY_SUBSET = 7
@@ -68,12 +69,6 @@ class Candidates:
         else:
             codes, members, conditions = _by_amount(column)
         return cls(codes.astype(np.uint8), members.astype(float), conditions)
-
-
-def amounts(column: pd.Series) -> np.ndarray:
-    if column.dtype.kind == "M":
-        return dates.to_days(column.to_numpy())
-    return column.to_numpy(dtype=float, na_value=np.nan)
 
 
 def roundest(above: float, most: float, is_date: bool = False) -> float:

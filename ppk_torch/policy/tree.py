@@ -15,7 +15,7 @@ from ppk_torch.data.sampling import turns_by_treatment
 from ppk_torch.data.wording import listing
 from ppk_torch.diagnostics.validation import MOST_ROWS, HeldOut, Judged, half_fit, validate
 from ppk_torch.errors import InputError
-from ppk_torch.fitted.contrast import Contrasts
+from ppk_torch.fitted.contrast import Contrasts, arm_labels
 from ppk_torch.fitted.effects import effect_means
 from ppk_torch.fitted.fit import Fit
 from ppk_torch.fitted.held_out import leave_one_out
@@ -53,6 +53,21 @@ class PolicyTree:
     _labels: tuple[Any, ...]
     _encoder: Encoder
     _modifiers: tuple[str, ...] | None
+    _costs: tuple[float, ...]  # of each arm beyond the control's
+
+    @property
+    def arms(self) -> tuple[Any, ...]:
+        """The treatments that it chooses among, the control first."""
+        return self._labels
+
+    def is_of(self, contrasts: Contrasts) -> bool:
+        """Whether those are the treatments that these contrasts compare."""
+        return self._labels == arm_labels(contrasts)
+
+    @property
+    def cost(self) -> dict[Any, float]:
+        """What each treatment was taken to cost, beyond the control."""
+        return dict(zip(self._labels[1:], self._costs, strict=True))
 
     def predict(self, X: Any) -> np.ndarray:
         """Each row's arm, by its label. A table with names needs only the columns in the rules."""
@@ -90,8 +105,8 @@ def policy_tree(
     fit, sample = contrasts[0].fit, contrasts[0].sample
     if not contrasts[0].named:
         sample.treatment.require("policy_tree")
-    labels = contrasts[0].control, *(contrast.treated for contrast in contrasts)
-    costs = _costs(cost, labels)
+    labels = arm_labels(contrasts)
+    costs = read_costs(cost, labels)
     _check(max_depth, budget)
     critical_value(alpha)
     choosers, judges = divide(contrasts, held_out, clip)
@@ -121,7 +136,7 @@ def policy_tree(
     single = 1 + int(np.argmax(gains @ weights))
     value = rule_value(judges.judged, np.array(arms)[judged.codes], single, costs, alpha, clip)
     reading = sample.treatment.name, labels, sample.encoder, sample.modifiers
-    return PolicyTree(leaves, value, labels[single], root, *reading)
+    return PolicyTree(leaves, value, labels[single], root, *reading, tuple(costs.tolist()))
 
 
 def _leaf_of(paths: tuple[Path, ...], table: pd.DataFrame) -> np.ndarray:
@@ -146,7 +161,7 @@ def _words(path: Path, table: pd.DataFrame) -> str:
     return " and ".join(needed) or "everybody"
 
 
-def _costs(cost: Any, labels: tuple[Any, ...]) -> np.ndarray:
+def read_costs(cost: Any, labels: tuple[Any, ...]) -> np.ndarray:
     """The cost (J,) of each treatment beyond that of the control."""
     given = dict(cost) if isinstance(cost, Mapping) else dict.fromkeys(labels[1:], cost)
     if unknown := [arm for arm in given if arm not in labels]:

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from ppk_torch.diagnostics.comparison import beside_ours
 from ppk_torch.diagnostics.validation import HeldOut, Judged, validate
 from ppk_torch.errors import InputError
-from ppk_torch.fitted.effects import weighted_effects
 from ppk_torch.inference.estimates import Estimates, sandwich
+from ppk_torch.inference.shared_errors import summed_effects
 from ppk_torch.inference.subjects import Subjects
 
 COMPARISONS = pd.Index(
@@ -28,43 +29,78 @@ def benefit_probability(rows: Subjects, cost: Any) -> np.ndarray:
     return probability_above(rows.contrast.fit.sign * effect, variance, rows.numbers(cost, "cost"))
 
 
-def policy_value(
-    rows: Subjects, held_out: HeldOut, cost: Any, min_probability: float, alpha: float, clip: float
-) -> pd.DataFrame:
-    """The rule's value as outcomes show it, or as the model expects it for rows that have none."""
-    costs, sign = rows.numbers(cost, "cost"), rows.contrast.fit.sign
+def check_probability(min_probability: float) -> None:
     if not isinstance(min_probability, Real) or not 0 < min_probability < 1:
         raise InputError(
             f"min_probability is {min_probability!r}, but it must lie between 0 and 1. "
             "0.5 treats each row whose expected effect exceeds the cost."
         )
-    if rows.is_training or held_out.y is not None or held_out.treatment is not None:
+
+
+def best_arms(gains: np.ndarray, variances: np.ndarray, min_probability: float) -> np.ndarray:
+    """(n,), of J arms with net ``gains`` (J, n) the best that is likely enough to gain, or 0."""
+    likely = probability_above(gains, variances, 0 * gains) > min_probability
+    return likely.any(0) * (1 + np.where(likely, gains, -np.inf).argmax(0))
+
+
+def policy_value(
+    rows: Subjects, held_out: HeldOut, cost: Any, min_probability: float, alpha: float, clip: float
+) -> pd.DataFrame:
+    """The rule's value as outcomes show it, or as the model expects it for rows that have none."""
+    costs, sign = rows.numbers(cost, "cost"), rows.contrast.fit.sign
+    check_probability(min_probability)
+    given = held_out.y, held_out.treatment, held_out.effects
+    if rows.is_training or any(own is not None for own in given):
         judged = validate(rows.contrast, held_out)
         costs = costs[judged.rows]
         arms = probability_above(sign * judged.effect, judged.variance, costs) > min_probability
-        return rule_value([judged], arms, 1, [costs], alpha, clip)
+        if judged.other is None:
+            return rule_value([judged], arms, 1, [costs], alpha, clip)
+        return rule_value([judged], sign * judged.other > costs, 1, [costs], alpha, clip, arms)
     changes = _changes(benefit_probability(rows, costs) > min_probability, True)
-    mean, covariance = weighted_effects(rows.contrast, rows.x, changes / len(rows))
+    mean, covariance = summed_effects(rows, changes / len(rows))
     estimates = Estimates(COMPARISONS, sign * mean - costs @ changes / len(rows), covariance)
     return _table(estimates, changes[:, 0].mean(), alpha)
 
 
 def rule_value(
-    judged: Sequence[Judged], arms: np.ndarray, single: int, costs: Any, alpha: float, clip: float
+    judged: Sequence[Judged],
+    arms: np.ndarray,
+    single: int,
+    costs: Any,
+    alpha: float,
+    clip: float,
+    ours: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """The net gain per row from giving rows their ``arms``, and from giving all the ``single`` one.
 
-    ``judged`` and ``costs`` have an entry for each arm but the control, which is arm 0.
+    ``judged`` and ``costs`` have an entry for each arm but the control, which is arm 0. If the rule
+    is another's, it is set beside the arms that are ``ours``.
     """
-    observed, sign, n = judged[0].observed, judged[0].contrast.fit.sign, len(arms)
+
+    def changes(given: np.ndarray) -> np.ndarray:
+        return np.array(
+            [_changes(given == arm, single == arm) for arm in 1 + np.arange(len(judged))]
+        )
+
+    found = _worth(judged, changes(arms), costs, clip)
+    table = _table(found, judged[0].observed.mean(arms > 0), alpha)
+    if ours is None:
+        return table
+    difference = _worth(judged, changes(arms) - changes(ours), costs, clip)
+    return beside_ours(table, found.mean - difference.mean, difference.table(alpha))
+
+
+def _worth(judged: Sequence[Judged], by_arm: np.ndarray, costs: Any, clip: float) -> Estimates:
+    """Of three changes (J, n, 3) in whether each row gets each arm."""
+    observed, sign, n = judged[0].observed, judged[0].contrast.fit.sign, by_arm.shape[1]
     shares, gains, extra = observed.weights / n, np.zeros((n, 3)), np.zeros((3, 3))
-    for arm, (own, cost) in enumerate(zip(judged, costs, strict=True), 1):
-        changes = _changes(arms == arm, single == arm)
+    for own, changes, cost in zip(judged, by_arm, costs, strict=True):
         gains += changes * (sign * own.observed.signal(clip) - cost)[:, None]
         extra += own.extra_covariance(changes * shares[:, None], clip)
     influence = shares[:, None] * (gains - shares @ gains) * np.sqrt(n / (n - 1))
     found = Estimates(COMPARISONS, shares @ gains, *sandwich(influence, observed.sampling))
-    return _table(found.widened(extra), shares @ (arms > 0), alpha)
+    return found.widened(extra)
 
 
 def _changes(by_rule: np.ndarray, for_everybody: bool) -> np.ndarray:

@@ -84,12 +84,14 @@ def plot_calibration(
     model: PropensityPatchworkKriging, *, ax: Axes | None = None, **options: Any
 ) -> Axes:
     """Observed against predicted effects in groups. `options` go to `calibration_curve`."""
-    table, ax = model.calibration_curve(**options), drawing.axes(ax)
-    predicted = table["predicted"]
+    return draw_calibration(model.calibration_curve(**options), Unit.of(model.contrasts_[0]), ax)
+
+
+def draw_calibration(table: pd.DataFrame, unit: Unit, ax: Axes | None) -> Axes:
+    ax, predicted = drawing.axes(ax), table["predicted"]
     ax.plot(predicted, predicted, "--", color=GREY, linewidth=1, label="perfect prediction")
     ax.vlines(predicted, table["lower"], table["upper"], color=BLUE, linewidth=2)
     ax.plot(predicted, table["estimate"], "o", color=BLUE, markeredgecolor="white", markersize=8)
-    unit = Unit.of(model.contrasts_[0])
     drawing.label_axis(ax.xaxis, "Predicted effect", unit)
     drawing.label_axis(ax.yaxis, "Effect seen in held-out rows", unit)
     drawing.few_ticks(ax.xaxis)

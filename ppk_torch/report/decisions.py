@@ -41,6 +41,8 @@ def confounding(
 def rule(
     model: PropensityPatchworkKriging, found: list[Findings], policy: PolicyTree | None
 ) -> Section | None:
+    if policy is None and model.policy_ and model.policy_.is_of(model.contrasts_):
+        policy = model.policy_
     contrast, unit, given = model.contrasts_[0], found[0].unit, policy is not None
     if given and not isinstance(policy, PolicyTree):
         raise InputError(

@@ -18,6 +18,7 @@ from ppk_torch.data.wording import label
 from ppk_torch.errors import InputError
 from ppk_torch.estimator import each_contrast
 from ppk_torch.fitted.contrast import Contrast
+from ppk_torch.fitted.fit import require_rows
 from ppk_torch.text.units import Unit
 
 # Blue and orange stay distinct under the common kinds of colour blindness.
@@ -62,6 +63,7 @@ def panel_for_each_arm(plot: Plot) -> Plot:
 
     @functools.wraps(plot)
     def wrapped(model: Any, *args: Any, ax: Any = None, **options: Any) -> Any:
+        require_rows(model.fit_, plot.__name__)
         if len(views := each_contrast(model)) == 1:
             return plot(model, *args, ax=ax, **options)
         if ax is None:

@@ -11,6 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from ppk_torch import __version__
 from ppk_torch.data.wording import label
 from ppk_torch.estimator import PropensityPatchworkKriging, each_contrast
+from ppk_torch.fitted.fit import require_rows
 from ppk_torch.policy.tree import PolicyTree
 from ppk_torch.report import comparisons, decisions, headline, sections
 from ppk_torch.report.blocks import PageTable, Section, typeset
@@ -88,6 +89,7 @@ def render_report(
         The result of `policy_tree`, at its default `alpha`. Without it, a default tree is shown
         where there are arms and evidence that the effect varies.
     """
+    require_rows(model.fit_, "The report of a fit")
     with model.fit_.resources.shards.together("render_report"):
         notes = [notes] if isinstance(notes, str) else notes
         contrast, models = model.contrasts_[0], each_contrast(model)
@@ -115,7 +117,8 @@ def render_report(
         else:
             opening = headline.of_one_effect(found[0], effects[0]["importance"])
         cautions, nouns = cautions_of(found), contrast.sample.treatment.nouns
-        return _render(
+        return render(
+            "page.html",
             sample=contrast.sample,
             introduction=caveats.phrase(nouns.introduction, contrast, counts=counts),
             rows=rows,
@@ -177,7 +180,7 @@ def _doubts(effects: list[Section]) -> dict[str, list[int]]:
     return found
 
 
-def _render(**content: Any) -> str:
+def render(template: str, **content: Any) -> str:
     environment = Environment(
         loader=PackageLoader("ppk_torch.report", "."),
         autoescape=True,
@@ -186,4 +189,4 @@ def _render(**content: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters.update(label=label, typeset=typeset)
-    return environment.get_template("page.html").render(**content)
+    return environment.get_template(template).render(**content)

@@ -27,6 +27,7 @@ class Arrays:
     """A file's arrays. The manifest refers to each by its name."""
 
     named: dict[str, np.ndarray] = field(default_factory=dict)
+    takes_rows: bool = True  # whether a model of the treatment may add its own training rows
 
     def add(self, name: str, values: Any) -> str:
         if name in self.named:

@@ -9,6 +9,7 @@ from ppk_torch import __version__
 from ppk_torch.errors import ModelFileError, ResourceError
 from ppk_torch.fitted.fit import Fit
 from ppk_torch.fitted.regression import RegressionFit
+from ppk_torch.policy.tree import PolicyTree
 from ppk_torch.runtime.device import resolve_device
 from ppk_torch.runtime.group import Group
 from ppk_torch.runtime.memory import parse_budget
@@ -20,6 +21,7 @@ from ppk_torch.storage.fits import pack_fit, pack_regression, unpack_fit, unpack
 from ppk_torch.storage.migration import migrate_manifest
 from ppk_torch.storage.model import pack_model, unpack_model
 from ppk_torch.storage.parameters import OPTIONS, REGRESSOR_OPTIONS, pack, unpack
+from ppk_torch.storage.rules import pack_rule, unpack_rule
 from ppk_torch.treatments.protocol import Pair
 
 
@@ -29,12 +31,14 @@ class Saved(NamedTuple):
     fit: Fit | RegressionFit
     parameters: dict[str, Any]
     pair: Pair | None = None
+    policy: PolicyTree | None = None
 
 
 def write_model(saved: Saved, path: str | os.PathLike[str]) -> None:
     """A failure leaves ``path`` as it was. Every rank of a sharded fit must make the call."""
-    fit, parameters, pair = saved
-    arrays, shards = Arrays(), fit.resources.shards
+    fit, parameters, pair, policy = saved
+    arrays = Arrays(takes_rows=isinstance(fit, RegressionFit) or not fit.digest)
+    shards = fit.resources.shards
     with shards.together("save"):
         manifest: Node = {
             "written_by": f"ppk-torch {__version__}",
@@ -46,6 +50,8 @@ def write_model(saved: Saved, path: str | os.PathLike[str]) -> None:
             manifest["regression"] = pack_regression(fit, arrays)
         else:
             manifest |= {**pack_fit(fit, arrays), "pair": pair}
+            if policy is not None:
+                manifest["rule"] = pack_rule(policy, fit.sample, arrays)
         if shards.alone:
             container.write(path, manifest, arrays)
             parts.remove_earlier(path)
@@ -91,4 +97,5 @@ def _unpack(path: str | os.PathLike[str], manifest: Node, arrays: Arrays, group:
         regression = unpack_regression(manifest["regression"], arrays, model, resources)
         return Saved(regression, parameters)
     fit, pair = unpack_fit(manifest, arrays, model, parameters, resources), manifest.get("pair")
-    return Saved(fit, parameters, pair and (float(pair[0]), float(pair[1])))
+    policy = unpack_rule(manifest["rule"], fit.sample, arrays) if "rule" in manifest else None
+    return Saved(fit, parameters, pair and (float(pair[0]), float(pair[1])), policy)

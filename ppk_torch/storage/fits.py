@@ -15,6 +15,7 @@ from ppk_torch.runtime.resources import Resources
 from ppk_torch.solver.mixture import Mixture
 from ppk_torch.storage import samples
 from ppk_torch.storage.container import Arrays, Node
+from ppk_torch.storage.exports import pack_digest, unpack_digest
 from ppk_torch.storage.modules import pack_tensor, unpack_tensor
 from ppk_torch.storage.tables import pack_table, unpack_table
 from ppk_torch.storage.treatment_kinds import TREE, WARP, pack_assignment, unpack_assignment
@@ -48,6 +49,8 @@ def pack_fit(fit: Fit, arrays: Arrays) -> Node:
         "notes": fit.notes,
         "origins": fit.origins and arrays.add_fields("origins", fit.origins, _ORIGINS),
         "lower_is_better": fit.lower_is_better,
+        "n_learned": fit.n_learned,
+        "export": fit.digest and pack_digest(fit.digest, arrays),
     }
 
 
@@ -58,9 +61,10 @@ def unpack_fit(
     given = dict(node["link"])
     family = FAMILIES[given.pop("family")]
     link: Node = {key: None if value is None else float(value) for key, value in given.items()}
-    origins = node.get("origins")
+    origins, digest = node.get("origins"), node.get("export")
+    sample = samples.unpack_sample(node["sample"], arrays, resources.shards)
     return Fit(
-        sample=samples.unpack_sample(node["sample"], arrays, resources.shards),
+        sample=sample,
         parameters=parameters,
         preset=node["preset"],
         propensities=arrays[node["scores"]],
@@ -75,6 +79,8 @@ def unpack_fit(
         notes=tuple(node["notes"]),
         lower_is_better=bool(node.get("lower_is_better")),
         resources=resources,
+        n_learned=node.get("n_learned"),
+        digest=digest and unpack_digest(digest, arrays, sample.encoder),
     )
 
 

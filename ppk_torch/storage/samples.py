@@ -66,6 +66,8 @@ def pack_sample(sample: Sample, arrays: Arrays) -> Node:
         "table": pack_table(sample.table, "sample.table", arrays),
         "sampling": arrays.add_fields("sample", sample.sampling, ("weights", "clusters")),
         "modifiers": sample.modifiers,
+        "weight_unit": sample.weight_unit,
+        **arrays.add_fields("sample", sample, ("offsets",)),
         "index": None if sample.index is None else pack_index(sample.index, "sample.index", arrays),
     }
 
@@ -86,6 +88,8 @@ def unpack_sample(node: Node, arrays: Arrays, shards: Shards) -> Sample:
         n_rows=shards.count(t),
         modifiers=tuple(node.get("modifiers") or ()) or None,
         index=unpack_index(node["index"], arrays) if node.get("index") else None,
+        offsets=arrays[node["offsets"]] if "offsets" in node else None,
+        weight_unit=node.get("weight_unit"),
     )
 
 

@@ -78,6 +78,8 @@ def unpack_assignment(node: Node, arrays: Arrays) -> Assignment:
 
 
 def pack_score(score: Any, arrays: Arrays, name: str) -> Node:
+    if isinstance(score, LocalScore) and not arrays.takes_rows:
+        return pack_score(score.smooth, arrays, name)
     if isinstance(score, LocalScore):
         return {
             "kind": "local",
@@ -99,7 +101,7 @@ def pack_score(score: Any, arrays: Arrays, name: str) -> Node:
     fitted = score.classifier
     classifier_kind(fitted)
     linear = LogisticScore(np.ravel(fitted.intercept_)[0], fitted.coef_[0])
-    rows = arrays.add_fields(name, score, _TRAINING_ROWS)
+    rows = arrays.add_fields(name, score, _TRAINING_ROWS if arrays.takes_rows else ())
     return {**pack_score(linear, arrays, name), "kind": "classifier", **rows}
 
 

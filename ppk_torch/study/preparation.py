@@ -120,7 +120,8 @@ def prepare(
     for message in separated:
         warn(message, OverlapWarning)
     labels = None if index.equals(pd.RangeIndex(n_rows)) and index.name is None else index
-    sample = replace(sample, notes=notes, modifiers=modifiers, index=labels)
+    unit = float(shards.mean(read_weights(sample_weight, n_rows, shards)))
+    sample = replace(sample, notes=notes, modifiers=modifiers, index=labels, weight_unit=unit)
     return with_cluster_levels(sample) if derived_columns else sample
 
 

@@ -46,6 +46,8 @@ class Sample(RegressionSample):
         index: the caller's labels of the rows, unless those only count from 0.
         further: (n, k), the treatment's further columns, if it has any.
         working: (n, m), the values that the model is fitted to, if not y. See `Outcomes`.
+        offsets: (n,), what the model leaves out of each outcome as its batch's own level.
+        weight_unit: the mean of the weights as they were given, if that is known.
     """
 
     treatment: Treatment
@@ -58,10 +60,12 @@ class Sample(RegressionSample):
     index: pd.Index | None = None
     further: np.ndarray | None = None
     working: np.ndarray | None = None
+    offsets: np.ndarray | None = None
+    weight_unit: float | None = None
 
     @property
     def outcomes(self) -> Outcomes:
-        return Outcomes(self.y, self.working)
+        return Outcomes(self.y if self.offsets is None else self.y - self.offsets, self.working)
 
     @property
     def assigned(self) -> Assigned:
@@ -128,4 +132,5 @@ class Sample(RegressionSample):
             index=None,
             further=picked(self.further),
             working=picked(self.working),
+            offsets=picked(self.offsets),
         )

@@ -1,0 +1,76 @@
+"""The prior covariance wᵀ K w of weighted sums of remainders, in time linear in the rows.
+
+It is exact in a region of few rows. In a crowded one, with P the Nyström approximation of K on
+some landmarks, only the pairs of rows within a tile keep their part of K − P:
+
+    wᵀ K w ≈ wᵀ P w + Σ_tiles w_tᵀ (K − P) w_t
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ppk_torch.regions.layout import Batch
+from ppk_torch.solver.cholesky import add_to_diagonal, semidefinite_root, whiten
+from ppk_torch.solver.components import Component, Values
+from ppk_torch.solver.correlations import Points
+from ppk_torch.solver.prior import Prior
+from ppk_torch.solver.rows import Rows
+
+# Up to this many tiles in a region, the exact sum costs no more than the approximation.
+TILE_ROWS, _EXACT_TILES = 512, 4
+
+
+def remainder_sums(
+    prior: Prior, queries: Sequence[Rows], weights: Tensor, batch: Batch, anchors: Tensor | None
+) -> Tensor:
+    """(q, q) in float64, of the batch's P ``queries`` with ``weights`` (n, P, q).
+
+    ``anchors`` (k, M, p) join the landmarks. A posterior passes its training rows, so that what
+    they explain is never more than the approximation holds.
+    """
+    x, own = queries[0].covariates[batch.rows], batch.gather(weights)
+    total = x.new_zeros(weights.shape[2], weights.shape[2], dtype=torch.float64)
+    for component in prior.components:
+        terms = [
+            own[:, :, place] * load[batch.rows, None]
+            for place, rows in enumerate(queries)
+            if (load := rows.loads[component.load]) is not None
+        ]
+        if terms and component.columns:
+            regional = component.select(batch.regions + prior.first)
+            total += _of_component(regional, x, torch.stack(terms).sum(0), anchors).sum(0)
+    return total
+
+
+def _of_component(part: Component, x: Tensor, weights: Tensor, anchors: Tensor | None) -> Tensor:
+    def at(points: Tensor) -> Values:
+        return part.at(Points(points), points.new_ones(()))
+
+    def between(one: Values, other: Values) -> Tensor:
+        matrix = part.correlation.matrix(one.seen, other.seen)
+        if one.nystrom is not None and other.nystrom is not None:
+            matrix = torch.baddbmm(matrix, one.nystrom, other.nystrom.mT, alpha=-1)
+        return matrix
+
+    weights = weights * part.variance.sqrt()[..., None, None]
+    tiles = list(zip(map(at, x.split(TILE_ROWS, 1)), weights.split(TILE_ROWS, 1), strict=True))
+    total = x.new_zeros(len(x), weights.shape[2], weights.shape[2], dtype=torch.float64)
+    if len(tiles) <= _EXACT_TILES:
+        for one, left in tiles:
+            for other, right in tiles:
+                total += left.mT @ between(one, other) @ right
+        return total
+    points = x[:, :: len(tiles)]
+    if anchors is not None:
+        points = torch.cat([points, anchors[..., : x.shape[-1]]], 1)
+    landmarks = at(points)
+    jitter = torch.finfo(x.dtype).eps ** 0.6 * part.correlation.diagonal(landmarks.seen)
+    factor = semidefinite_root(add_to_diagonal(between(landmarks, landmarks), jitter).double())
+    projected = total.new_zeros(len(x), points.shape[1], weights.shape[2])
+    for one, own in tiles:
+        explained = whiten(factor, (between(landmarks, one) @ own).double())
+        total += own.mT @ between(one, one) @ own - explained.mT @ explained
+        projected += explained
+    return total + projected.mT @ projected
