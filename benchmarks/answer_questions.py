@@ -5,6 +5,7 @@ All studies with a treatment get the same questions, so a refusal is an answer l
 
 import pickle
 from contextlib import chdir
+from copy import copy as shallow_copy
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -64,6 +65,7 @@ def _estimator(sheet: Sheet, study: Study, train: Rows, new: Rows) -> None:
     _mistakes(sheet, new)
     for copy in _copies(sheet):
         _main_answers(copy, new)
+    _in_use(sheet, new)
 
     before, after = study.levels
     view = sheet.about(sheet.ask("contrast", before, after), "contrast")
@@ -94,6 +96,21 @@ def _copies(sheet: Sheet) -> list[Sheet]:
         sheet.note("file", answer_files.model_file, path)
         copies.append(sheet.about(sheet.note("load", load, path), "loaded"))
     return copies
+
+
+def _in_use(sheet: Sheet, new: Rows) -> None:
+    sheet.ask("drift", new.X)
+    sheet.read("policy_")
+    other = sheet.subject.effect(new.X)[::-1]
+    for check in ("calibration", "targeting_area", "score", "policy_value"):
+        sheet.ask(check, new.X, new.y, **new.design, effects=other)
+    sheet.ask("policy_value", new.X, new.y, **new.design, rule=new.design["treatment"])
+    sheet.ask("export", "small.ppk")
+    if Path("small.ppk").exists():
+        _main_answers(sheet.about(load("small.ppk"), "exported"), new)
+    updated = sheet.about(shallow_copy(sheet.subject), "updated")
+    updated.ask("partial_fit", new.X, new.y, **new.design)
+    _main_answers(updated, new)
 
 
 def _main_answers(sheet: Sheet, new: Rows) -> None:

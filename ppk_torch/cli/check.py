@@ -67,10 +67,10 @@ def _check_up(model: Any, arguments: Namespace) -> "Checkup":
     from ppk_torch.policy.checkup import check_up
 
     sample, policy = model.fit_.sample, model.policy_ if arguments.cost is None else None
-    if arguments.contrast or (
-        policy and len(policy.arms) == 2 and not policy.is_of(model.contrasts_)
-    ):
-        model = model.contrast(*(arguments.contrast or policy.arms))
+    if arguments.contrast:
+        model = model.contrast(*arguments.contrast)
+    elif policy and not policy.is_of(model.contrasts_) and len(policy.arms) == 2:
+        model = model.contrast(*policy.arms)
     policy = policy if policy and policy.is_of(model.contrasts_) else None
     table = read_data(arguments, sample.modifiers or sample.encoder.used, ALONE)
     for note in table.notes:

@@ -178,16 +178,14 @@ class Encoder:
         n_rows = len(next(iter(columns.values())))
         x = np.zeros((n_rows, len(self.centre)))
         unseen = np.zeros(n_rows, dtype=bool)
-        table = {
-            name: _as_array(columns[name]) if name in columns else np.full(n_rows, np.nan)
-            for name in self.covariates
-        }
+        table: dict[str, Any] = {name: np.full(n_rows, np.nan) for name in self.covariates}
+        table |= {name: _as_array(columns[name]) for name in columns.keys() - set(self.used)}
         for covariate, span in self.blocks():
             if (column := columns.get(covariate.name)) is None:
                 continue
             encoded = covariate.encode(column, covariate.read(column))  # type: ignore[arg-type]
             scaled = (encoded.block - self.centre[span]) / self.scale[span]
-            x[:, span] = np.nan_to_num(scaled).clip(-_FARTHEST, _FARTHEST)
+            x[:, span] = scaled
             if enough is None or covariate.name in enough:
                 unseen |= encoded.unseen
             table[covariate.name] = encoded.values
@@ -196,6 +194,7 @@ class Encoder:
         for name, constant in self.constants.items():
             if name in columns and (departure := constant.departure(columns[name])):
                 warn(departure, DataWarning)
+        np.nan_to_num(x, copy=False).clip(-_FARTHEST, _FARTHEST, out=x)
         return Design(x, unseen, pd.DataFrame(table), set(self.used) <= set(columns))
 
     def decode(self, x: np.ndarray) -> pd.DataFrame:
@@ -223,12 +222,12 @@ class Encoder:
         needed = enough or self.used
         if named:
             exact = set(frame.columns)
-            spare = [name for name in frame.columns if name not in set(self.covariates)]
+            spare = exact.difference(self.covariates)
             found = {n: n if n in exact else find_column(n, spare) for n in self.covariates}
             absent = [name for name in needed if found[name] is None]
             if not absent:
                 return {
-                    name: frame[own].rename(name) for name, own in found.items() if own is not None
+                    name: _named(frame[own], name) for name, own in found.items() if own is not None
                 }
             if self.named:
                 raise InputError(
@@ -237,14 +236,23 @@ class Encoder:
                     f"{wording.listing(frame.columns, 8)}."
                 )
         if enough and frame.shape[1] == len(enough):
-            return {name: frame.iloc[:, j].rename(name) for j, name in enumerate(enough)}
+            return _by_position(frame, enough)
         if frame.shape[1] != len(self.inputs):
             hint = " For a single row, pass X[[i]] or X.iloc[[i]]." if frame.shape[1] == 1 else ""
             raise InputError(
                 f"X has {wording.count(frame.shape[1], 'column')}, but the model was fitted on "
                 f"{len(self.inputs):,} ({wording.listing(self.covariates)}).{hint}"
             )
-        return {name: frame.iloc[:, j].rename(name) for j, name in enumerate(self.covariates)}
+        return _by_position(frame, self.covariates)
+
+
+def _by_position(frame: pd.DataFrame, names: tuple[str, ...]) -> dict[str, pd.Series]:
+    return {name: _named(own, name) for name, (_, own) in zip(names, frame.items(), strict=True)}
+
+
+def _named(column: pd.Series, name: str) -> pd.Series:
+    """Renaming makes a copy, which on a single row costs more than its encoding."""
+    return column if column.name == name else column.rename(name)
 
 
 def _as_array(column: pd.Series) -> np.ndarray:

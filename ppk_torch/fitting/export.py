@@ -91,8 +91,8 @@ def _with_no_row_as_a_point(fit: Fit, x: np.ndarray) -> Fit:
             continue
         points = part.trend.inducing.x
         columns = list(part.columns[: points.shape[1]])
-        keys = (row_keys(to_numpy(own.float())) for own in (points, rows[:, columns]))
-        for place in np.flatnonzero(shards.sum(1 * np.isin(*keys))).tolist():
+        keys, known = (row_keys(to_numpy(own.float())) for own in (points, rows[:, columns]))
+        for place in np.flatnonzero(shards.sum(1 * np.isin(keys, known))).tolist():
             alike = part.trend.correlation.matrix(Points(points[[place]]), Points(near[:, columns]))
             mean = near[alike[0].topk(min(_NEIGHBOURS, len(near))).indices][:, columns].mean(0)
             n_moved += not torch.allclose(mean, points[place])
@@ -135,7 +135,7 @@ def _trend(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     loads = np.concatenate([np.full(len(trend.scales), load) for load, trend in trends])
     used = (loads <= described.n_effects) & root.any(1) & (to_numpy(described.prior.scales) != 0)
     triangle = np.zeros((len(mean), used.sum()), dtype=np.float32)
-    triangle[used] = np.linalg.qr(root[used].T, mode="r").T
+    triangle[used] = np.transpose(np.linalg.qr(root[used].T, mode="r"))
     return mean * used, triangle
 
 

@@ -50,10 +50,11 @@ def effect_table(rows: Subjects, quantile: float) -> pd.DataFrame:
 
 def with_regions(rows: Subjects, columns: dict[str, np.ndarray]) -> pd.DataFrame:
     """The ``columns`` as a table, with each row's region if its covariates tell that."""
-    fit, table = rows.contrast.fit, pd.DataFrame(columns, index=rows.index)
+    fit = rows.contrast.fit
     if rows.complete:
-        table["region"] = training_regions(fit) if rows.is_training else fit.region(rows.x)
-    return table
+        regions = training_regions(fit) if rows.is_training else fit.region(rows.x)
+        columns = {**columns, "region": regions}
+    return pd.DataFrame(columns, index=rows.index)
 
 
 def interval_columns(fit: Fit, moments: Moments, quantile: float) -> dict[str, np.ndarray]:

@@ -11,6 +11,7 @@ from benchmarks import (
     accuracy,
     contest,
     designs,
+    in_use,
     inference,
     kriging,
     large_clusters,
@@ -199,3 +200,9 @@ def test_two_shards_are_set_beside_one_process(tmp_path, folders):
     rows = (tmp_path / "shards.md").read_text(encoding="utf-8").splitlines()[-2:]
     one, two = (row.strip("| ").split(" | ") for row in rows)
     assert (one[0], two[0], one[-1]) == ("1", "2", two[-1])
+
+
+def test_a_model_in_use_is_judged_on_later_trials(tmp_path, folders):
+    in_use.main(["--quick", "--parts", "trials", *folders])
+    page = (tmp_path / "in_use.md").read_text(encoding="utf-8")
+    assert all(f"| {chance} |" in page for chance in ("given", "estimated"))

@@ -39,6 +39,7 @@ LOWERED_CAPS = {
     "fitted.subsample.SUBSAMPLE_ROWS": FEW_ROWS,
     "inference.unseen._JUDGED_ROWS": FEW_ROWS,
     "regions.seams._SLOPE_ROWS": FEW_ROWS,
+    "study.profile._MOST_ROWS": FEW_ROWS,
     "treatments.dose._MOST_ROWS": FEW_ROWS,
     "treatments.scores.thinning.MOST_ROWS": FEW_ROWS,
     "treatments.scores.weighting._WEIGHED_ROWS": FEW_ROWS,

@@ -1,12 +1,14 @@
 """Fits that shards must reproduce, and how their rows are dealt out."""
 
 import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
 from sklearn.linear_model import LogisticRegression
 
-from ppk_torch import PropensityPatchworkKriging
+from ppk_torch import PropensityPatchworkKriging, load
 from ppk_torch.errors import PPKWarning
 from tests.designs import studies as designs
 
@@ -149,6 +151,16 @@ def answers(model, own):
     return by_row, common
 
 
+def exported(model):
+    shards = model.fit_.resources.shards
+    with TemporaryDirectory() as own:
+        path = Path(shards.gather(own)[0]) / "small.ppk"
+        model.export(path)
+        found = load(path)
+        shards.gather(None)  # every rank has read it before it is removed
+        return found
+
+
 def checks(model, own):
     """The answers that come from a sample, which here is every row."""
     observed = {"X": own["X"], "y": own["y"], "treatment": own["treatment"]}
@@ -160,4 +172,8 @@ def checks(model, own):
         "policy": model.policy_value(cost=np.abs(own["X"].age.to_numpy())),
         "bounds": model.confounding_bounds(benchmark="wealth"),
         "rule": model.policy_tree().value,
+        "drift": model.drift(own["X"].assign(age=own["X"].age + 1)),
+        "gaps": model.average_effect(own["X"].assign(age=np.nan, wealth=own["X"].wealth + 5)),
+        "other": model.policy_value(**observed, rule=1 * (own["X"].age > 0)),
+        "export": exported(model).effect_table(designs.NEW),
     }

@@ -3,6 +3,7 @@
 import json
 import re
 from collections import Counter
+from copy import copy
 from functools import cache
 
 import numpy as np
@@ -350,6 +351,19 @@ def test_a_model_passes_between_devices_by_its_file_and_by_to(study, tmp_path):
         with gpus():
             model.to(device)
         assert_is_on(device, model)
+
+
+@pytest.mark.parametrize("study", ["two arms", "binary arms"])
+def test_a_model_in_use_on_the_gpu_is_the_cpus(study, tmp_path):
+    def answers(model, device):
+        fresh, gaps = HELD_OUT[study], NEW.assign(age=np.nan)
+        model.export(tmp_path / "small.ppk")
+        small, updated = load(tmp_path / "small.ppk", device), copy(model).partial_fit(**fresh)
+        asked = small.effect_table(NEW), small.average_effect(gaps), small.drift(NEW)
+        return *asked, small.calibration(**fresh), updated.effect_table(NEW)
+
+    expected, model = fits(study)
+    assert_same(on_the_gpu(lambda: answers(model, GPU)), answers(expected, None))
 
 
 def test_the_command_gives_the_same_with_device_cuda(tmp_path, monkeypatch, capsys):
