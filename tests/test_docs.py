@@ -4,6 +4,8 @@ import inspect
 import re
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot as plt
 
@@ -25,10 +27,26 @@ def name(page):
     return page.relative_to(ROOT).as_posix()
 
 
+def like_hillstroms(n_rows=1200):
+    """A simulated table with the columns of that trial."""
+    rng = np.random.default_rng(0)
+    levels = {
+        "recency": range(1, 13),
+        **dict.fromkeys(("mens", "womens", "newbie"), (0, 1)),
+        "zip_code": ("Rural", "Surburban", "Urban"),
+        "channel": ("Phone", "Web", "Multichannel"),
+        "segment": ("No E-Mail", "Mens E-Mail", "Womens E-Mail"),
+    }
+    table = pd.DataFrame({name: rng.choice(own, n_rows) for name, own in levels.items()})
+    chance = 0.1 + 0.2 * table.womens * (table.segment == "Womens E-Mail")
+    return table.assign(history=rng.lognormal(5, 1, n_rows), visit=rng.binomial(1, chance))
+
+
 @pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=name)
 @pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
 def test_the_code_on_a_page_runs_from_top_to_bottom_and_prints(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    like_hillstroms().to_csv("hillstrom.csv", index=False)
     exec(compile("\n".join(code(page)), str(page), "exec"), {"__name__": "page"})
     plt.close("all")
     assert capsys.readouterr().out
