@@ -26,13 +26,21 @@ from benchmarks import command
 from benchmarks.field_cases import campaign
 from benchmarks.tables import markdown
 from ppk_torch import PropensityPatchworkKriging, load
+from ppk_torch.diagnostics.drift import differences
 from ppk_torch.errors import DataWarning, DriftWarning
 from ppk_torch.fitted.queries import condition, predictor
+from ppk_torch.inference.subjects import Subjects
 
-# Run in a process of its own, so that it can time another release's package too.
+# These run in a process of their own, so that they can use another release's package too.
+_FIT = """
+import sys, numpy as np, ppk_torch
+rows = np.load(sys.argv[2])
+model = ppk_torch.PropensityPatchworkKriging().fit(rows["X"], rows["y"], treatment=rows["t"])
+model.save(sys.argv[1])
+"""
 _ONE_ROW = """
 import sys, time, numpy as np, ppk_torch
-model, X = ppk_torch.load(sys.argv[1]), np.load(sys.argv[2])
+model, X = ppk_torch.load(sys.argv[1]), np.load(sys.argv[2])["X"]
 def seconds(row):
     start = time.process_time()
     model.effect_table(X[[row]])
@@ -55,13 +63,13 @@ def trials(args: Namespace) -> pd.DataFrame:
     for seed in range(args.seed, args.seed + args.fits):
         rng = np.random.default_rng(seed)
         model = PropensityPatchworkKriging().fit(**records(args.rows, rng))
-        people = records(100 * args.rows, rng)["X"]
+        people = records(10 * args.rows, rng)["X"]
         treats = model.effect(people) > 1
         # The best rule's value is known, which leaves only the small regret to be simulated.
         value = norm.pdf(0) - np.mean((treats != (people.b > 0)) * np.abs(people.b))
         for _ in range(args.tables):
             chance = rng.uniform(0.1, 0.9)
-            later = records(2 * args.rows, rng, chance, rng.uniform(-3, 3))
+            later = records(args.rows, rng, chance, rng.uniform(-3, 3))
             for given in (chance, None):
                 table = model.policy_value(**later, propensity_score=given, cost=1)
                 row = table.loc["rule vs nobody"]
@@ -105,19 +113,21 @@ def drift(args: Namespace) -> pd.DataFrame:
         for number in range(args.tables):
             X = population(int(args.rows * 10 ** rng.uniform(-1, 0.7)), rng)
             tables = {"fresh": X}
-            if number % 4 == 0:
+            if number % 5 == 0:
                 tables["moved by 0.3 deviations"] = X.assign(c0=X.c0 + 0.3)
                 tables["in other units"] = X.assign(c1=X.c1 / 100)
+                tables["stuck in a tenth"] = X.assign(c0=X.c0.mask(X.index % 10 == 0, 0))
             for name, table in tables.items():
                 with warnings.catch_warnings(record=True, action="always") as caught:
                     model.effect(table)
+                    rows = Subjects.read(model.contrasts_[0], table)
                 kinds = [own.category for own in caught]
                 found.append(
                     {
                         "table": name,
                         "drift warning": DriftWarning in kinds,
                         "any warning": any(issubclass(kind, DataWarning) for kind in kinds),
-                        "flagged": model.drift(table)["flagged"].any(),
+                        "flagged": differences(rows)["flagged"].any(),
                     }
                 )
     by_table = pd.DataFrame(found).groupby("table")
@@ -172,15 +182,32 @@ def _one_batch(given: dict[str, Any], n_rows: int) -> dict[str, Any]:
     }
 
 
+def _run(program: str, package: Path, model: Path, **arrays: np.ndarray) -> str:
+    """What the ``program`` prints, with the ppk_torch that is in the folder ``package``."""
+    with TemporaryDirectory() as folder:
+        np.savez(rows := Path(folder) / "rows.npz", allow_pickle=False, **arrays)
+        line = [sys.executable, "-c", program, str(model.resolve()), str(rows)]
+        return subprocess.check_output(line, cwd=package, text=True)
+
+
+def saved_campaign(args: Namespace, package: Path, key: str) -> Path:
+    """The file of that package's fit, which is kept for later runs."""
+    path = args.output / f"campaign-{args.export_rows}-{args.seed}-{key}.ppk"
+    if not path.exists():
+        data = campaign(args.export_rows, np.random.default_rng(args.seed))
+        _run(_FIT, package, path, X=data.X, y=data.y, t=data.treatment)
+    return path
+
+
 def export(args: Namespace) -> pd.DataFrame:
     """An export of `campaign`, against the saved model on new rows."""
-    data = campaign(args.export_rows, np.random.default_rng(args.seed))
+    ours = command.HERE.parent
+    full, small = saved_campaign(args, ours, args.key), args.output / "campaign-export.ppk"
     new = campaign(args.rows, np.random.default_rng(args.seed + 1)).X
-    full, small, rows = (args.output / name for name in ("full.ppk", "small.ppk", "rows.npy"))
-    model = PropensityPatchworkKriging().fit(data.X, data.y, treatment=data.treatment)
-    model.save(full)
+    model = load(full)
     model.export(small)
     whole, part = model.effect_table(new), load(small).effect_table(new)
+    del model
     gaps = ((part["effect"] - whole["effect"]) / whole["std_error"]).abs()
     errors = (part["std_error"] / whole["std_error"] - 1).abs()
     found = {
@@ -191,16 +218,12 @@ def export(args: Namespace) -> pd.DataFrame:
         "seconds to load, saved": seconds(lambda: load(full), 3),
         "seconds to load, export": seconds(lambda: load(small), 3),
     }
-    np.save(rows, new[:50])
-    timed = {"export": (small, Path.cwd())}
+    timed = {"export": (ours, small)}
     if args.release:
-        timed["release"] = args.release_model, args.release
-    for name, (path, package) in timed.items():
-        line = [sys.executable, "-c", _ONE_ROW, path.resolve(), rows.resolve()]
-        run = subprocess.run(line, cwd=package, capture_output=True, text=True, check=True)
-        found[f"milliseconds for one row, {name}"] = 1000 * float(run.stdout)
-    for path in (full, small, rows):
-        path.unlink()
+        timed["release"] = args.release, saved_campaign(args, args.release, args.release.name)
+    for name, (package, path) in timed.items():
+        printed = _run(_ONE_ROW, package, path, X=new[:50])
+        found[f"milliseconds for one row, {name}"] = 1000 * float(printed)
     return pd.DataFrame({"value": found}).rename_axis("measure")
 
 
@@ -213,9 +236,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     add("--seed", type=int, default=0, help="the first; develop from 10000")
     add("--release", type=Path, metavar="DIR", help="a folder with another release's ppk_torch")
-    add("--release-model", type=Path, metavar="FILE", help="its saved fit of the same rows")
     args = command.parse(options, argv)
-    sizes = (200, 1, 1, 300) if args.quick else (2000, 10, 20, 10**6)
+    sizes = (200, 1, 1, 300) if args.quick else (2000, 4, 50, 10**6)
     args.rows, args.fits, args.tables, args.export_rows = sizes
     blocks = []
     with warnings.catch_warnings(action="ignore"):

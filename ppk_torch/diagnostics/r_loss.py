@@ -40,7 +40,10 @@ def score(contrasts: Contrasts, held_out: HeldOut, alpha: float) -> float | pd.D
         )
     observed = read_held_out(rows, held_out)
     known = (observed.sampling.row_weights(len(rows)) > 0) & ~np.isnan(observed.y)
-    observed, sample = observed.at(known), rows.sample.at(rows.sample.in_fit)
+    observed = observed.at(known)
+    # The model's scores are those of the first rows, and later batches may have had others.
+    is_first = np.arange(len(rows.sample.y)) < fit.n_rows_learned
+    sample = rows.sample.at(rows.sample.in_fit & is_first)
     if not (is_usual := scores_fit(fit, observed)) and observed.known_scores is None:
         warn_of_misfit(rows)
     levels = treatment.levels(observed.t if fit.digest else sample.t)

@@ -7,7 +7,7 @@ from ppk_torch.data.encoder import Design
 from ppk_torch.errors import DriftWarning
 from ppk_torch.fitted.fit import Fit
 from ppk_torch.runtime.warning import warn
-from ppk_torch.study.profile import CROWDED_ROWS, Distribution, Profile, cell_counts, profile_of
+from ppk_torch.study.profile import CROWDED_ROWS, Distribution, Profile, profile_of
 
 # By covariate, the cell that holds far too many of a table's rows.
 Crowding = dict[str, int]
@@ -25,8 +25,7 @@ def read_rows(fit: Fit, X: Any, enough: tuple[str, ...] | None = None) -> tuple[
         return design, crowding
     compared = [own for own in profile(fit) if enough is None or own.name in enough]
     for own in compared:
-        counts = cell_counts(own, own.cells.of(design.table), shards)
-        if (found := own.crowded_cell(counts, len(compared))) is None:
+        if (found := own.crowded_cell(design.table, len(compared), shards)) is None:
             continue
         crowding[own.name], difference = found
         if advice := _advice(own, crowding[own.name]):

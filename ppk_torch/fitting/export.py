@@ -30,7 +30,8 @@ from ppk_torch.solver.mixture import Mixture
 from ppk_torch.solver.trend_posterior import trend_moments
 from ppk_torch.study.levels import as_queried
 
-_COMPARED_ROWS, _NEIGHBOURS = 2000, 5
+_COMPARED_ROWS = 2000
+_NEIGHBOURS = 5
 
 
 @torch.no_grad()

@@ -3,17 +3,20 @@
 from dataclasses import replace
 
 import numpy as np
+import torch
 from scipy.stats import t as student
 
 from ppk_torch.data.sampling import Sampling
 from ppk_torch.fitted.fit import Fit
 from ppk_torch.fitting.default.propensity import fit_propensity
 from ppk_torch.fitting.options import Options
+from ppk_torch.runtime.autograd import lasting
 from ppk_torch.treatments.protocol import Assigned, Assignment
 from ppk_torch.treatments.scores.weighting import effective_sampling
 
 # The share of the tables from the training population that are said to depart from it.
 _FALSE_ALARMS = 0.001
+# Covariates are cut off at this many standard deviations, so that no one row decides the test.
 _REACH = 3.0
 MISFIT = "The model's propensity scores do not fit these rows, which were assigned in another way"
 
@@ -31,6 +34,8 @@ def scores_fit(fit: Fit, rows: Assigned) -> bool:
     return not _departs(residuals, features, rows.sampling, n_learned)
 
 
+@lasting()
+@torch.no_grad()
 def own_assignment(fit: Fit, rows: Assigned) -> tuple[Assignment, np.ndarray]:
     """The fit's kind of model on these rows, and their propensities, each without its own row."""
     sample = replace(
@@ -42,9 +47,12 @@ def own_assignment(fit: Fit, rows: Assigned) -> tuple[Assignment, np.ndarray]:
         sampling=rows.sampling,
         n_rows=len(rows.t),
         further=rows.further,
+        working=None,
+        offsets=None,
     )
     alone = {"distributed": False, "device": "cpu", "verbose": False}
-    options, x = Options.read({**fit.parameters, **alone}), fit.input_map.warp(rows.x)
+    options = Options.read({**fit.parameters, **alone})
+    x = fit.input_map.warp(rows.x)
     smooth, local, scores = fit_propensity(sample, x, effective_sampling(rows.sampling, x), options)
     return local or smooth, scores
 

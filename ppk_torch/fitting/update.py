@@ -36,7 +36,8 @@ from ppk_torch.study.sample import Sample
 _OUTGROWN = 2
 _OUTGROWN_NOTE = "The rows have outgrown the model's structure"
 # The Newton step after one of this size, on the link's scale, would be about its square.
-_SETTLED, _MOST_STEPS = 0.2, 5
+_SETTLED = 0.2
+_MOST_STEPS = 5
 # Known scores that lie further from the model of them depend on more than the covariates.
 _UNEXPLAINED = 0.01
 
@@ -57,13 +58,12 @@ def updated(fit: Fit, batch: Sample) -> Fit:
     if fit.preset == "paper" and (_weights(fit, batch)[rows] != 1).any():
         raise InputError("preset='paper' cannot be combined with sample_weight. Leave it out.")
     is_usual = scores_fit(fit, batch.assigned)
-    scores, by_batch = _propensities(fit, batch, is_usual), _scores_know_more(fit)
-    own, origins = batch.at(rows), fit.origins or _origins(fit)
-    counts = (
-        _weights(fit, batch)[rows]
-        * origins.counts.sum()
-        / fit.sample.weights[fit.sample.in_fit].sum()
-    )
+    scores = _propensities(fit, batch, is_usual)
+    by_batch = _scores_know_more(fit)
+    own = batch.at(rows)
+    origins = fit.origins or _origins(fit)
+    count_per_weight = origins.counts.sum() / fit.sample.weights[fit.sample.in_fit].sum()
+    counts = _weights(fit, batch)[rows] * count_per_weight
     clusters = None if fit.sample.sampling.clusters is None else cluster_numbers(own)
     pools = Pools.of(own.x, own.t, row_keys(own.x), Sampling(counts, clusters, ALONE))
     # f is the mean outcome under the first rows' chances, so those go on centring the treatment.

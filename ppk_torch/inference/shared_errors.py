@@ -43,11 +43,9 @@ def _errors(rows: Subjects) -> Iterator[np.ndarray]:
     for own, (covariate, span) in zip(profile(fit), fit.sample.encoder.blocks(), strict=True):
         if own.name not in rows.covariates:
             continue
-        codes, crowded, gap = (
-            own.cells.of(rows.table),
-            rows.crowding.get(own.name),
-            len(own.cells) - 1,
-        )
+        codes = own.cells.of(rows.table)
+        crowded = rows.crowding.get(own.name)
+        gap = len(own.cells) - 1
         if (crowded == gap or not own.counts[gap]) and shards.any(lacking := codes == gap):
             x = _some(rows, rows.x[lacking])
             x, filled = np.tile(x, (2, N_TYPICAL // shards.count(x), 1))

@@ -31,6 +31,7 @@ def pack_digest(digest: Digest, arrays: Arrays) -> Node:
         **{key: arrays.add(f"export.{key}", np.concatenate(own)) for key, own in columns.items()},
         "n_edges": [len(own.cells.edges) for own in digest.profile],
         "design_effects": [own.design_effect for own in digest.profile],
+        "most_ties": [own.most_ties for own in digest.profile],
     }
 
 
@@ -40,10 +41,12 @@ def unpack_digest(node: Node, arrays: Arrays, encoder: Encoder) -> Digest:
     rows, columns = np.tril_indices(root.shape[1])
     root[np.flatnonzero(used)[rows], columns] = arrays[node["root"]]
     edges, counts, typical = (arrays[node[key]] for key in ("edges", "counts", "typical"))
-    described = zip(encoder.blocks(), node["n_edges"], node["design_effects"], strict=True)
-    for (covariate, span), n_edges, inflation in described:
+    for place, (covariate, span) in enumerate(encoder.blocks()):
+        n_edges = node["n_edges"][place]
         cells = Cells(covariate, edges[:n_edges])
-        profile.append(Distribution(cells, counts[: len(cells)], typical[span].T, float(inflation)))
+        inflation = float(node["design_effects"][place])
+        ties = float(node["most_ties"][place])
+        profile.append(Distribution(cells, counts[: len(cells)], typical[span].T, inflation, ties))
         edges, counts = edges[n_edges:], counts[len(cells) :]
     return Digest(
         n_rows=int(node["n_rows"]),

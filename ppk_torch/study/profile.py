@@ -4,7 +4,7 @@ A covariate's values fall into a few cells, whose counts are compared by Fisher'
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,19 @@ from ppk_torch.data.covariates import Category, Quantity
 from ppk_torch.data.ordering import spread
 from ppk_torch.data.sampling import Sampling
 from ppk_torch.runtime.memo import remembered
-from ppk_torch.runtime.shards import Shards
+from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.study.levels import as_queried
 from ppk_torch.study.sample import Sample
 
 # At most this share of the fresh samples of one population are said to differ, in any column.
 FALSE_ALARMS = 0.01
-N_TYPICAL, _MOST_ROWS, _BETWEEN_QUANTILES = 200, 100_000, np.arange(1, 20) / 20
+N_TYPICAL = 200
+_MOST_ROWS = 100_000
+_EDGE_QUANTILES = np.arange(1, 20) / 20
 # A cell is crowded if it has this share of a table, so many rows, and its odds this many times.
-_CROWDED_SHARE, CROWDED_ROWS, _CROWDED_ODDS = 0.05, 5, 10
+_CROWDED_SHARE = 0.05
+CROWDED_ROWS = 5
+_CROWDED_ODDS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +61,16 @@ class Cells:
         """Whether the cell is outside a quantity's range."""
         return isinstance(self.covariate, Quantity) and cell in (0, len(self) - 2)
 
+    def is_between(self, cell: Any) -> Any:
+        """Whether the cell, or each of an array, lies between two of a quantity's edges."""
+        return (cell % 2 == 0) & (cell > 0) & (cell < 2 * len(self.edges))
+
+    def values_between(self, table: pd.DataFrame, codes: np.ndarray) -> np.ndarray:
+        """The values of the rows that are in such cells."""
+        if isinstance(self.covariate, Category):
+            return np.empty(0)
+        return amounts(table[self.covariate.name])[self.is_between(codes)]
+
     def words(self, cell: int) -> str:
         """What the column is in this cell."""
         own = self.covariate
@@ -72,9 +86,12 @@ class Cells:
         return f"between {self.edge(cell // 2 - 1)} and {self.edge(cell // 2)}"
 
     def edge(self, place: int) -> str:
+        return self.shown(self.edges[place])
+
+    def shown(self, value: float) -> str:
         if self.covariate.kind == "date":
-            return str(dates.from_days(self.edges[[place]]).astype("datetime64[D]")[0])
-        return f"{self.edges[place]:.5g}"
+            return str(dates.from_days(np.array([value])).astype("datetime64[D]")[0])
+        return f"{value:.5g}"
 
 
 class Difference(NamedTuple):
@@ -84,6 +101,7 @@ class Difference(NamedTuple):
     before: float
     after: float
     p_value: float  # allowing for the column's other values that were compared
+    is_bound: bool = False  # whether ``before`` is only the most that it can have been
 
     @property
     def size(self) -> float:
@@ -93,8 +111,8 @@ class Difference(NamedTuple):
     def __str__(self) -> str:
         before = rounding.share(self.before) if self.before else "none"
         return (
-            f"{self.words} in {rounding.share(self.after)} of the rows, against {before} of the "
-            "training rows"
+            f"{self.words} in {rounding.share(self.after)} of the rows, against "
+            f"{'at most ' * self.is_bound}{before} of the training rows"
         )
 
 
@@ -106,26 +124,47 @@ class Distribution:
     counts: np.ndarray  # of the rows in each cell
     typical: np.ndarray  # (N_TYPICAL, width), its design columns at even quantiles
     design_effect: float  # the rows that tell as much as one independent row, given the clusters
+    most_ties: float  # the most rows that shared one value between two edges
 
     @property
     def name(self) -> str:
         return self.cells.covariate.name
 
-    def crowded_cell(self, counts: np.ndarray, n_columns: int) -> tuple[int, Difference] | None:
-        """The fullest cell that holds far more of a table's rows than chance allows."""
-        n_new, n_old = counts.sum(), self.counts.sum()
-        is_full = counts >= max(CROWDED_ROWS, _CROWDED_SHARE * n_new)
-        is_full &= counts * (n_old - self.counts) >= _CROWDED_ODDS * self.counts * (n_new - counts)
-        for cell in sorted(np.flatnonzero(is_full).tolist(), key=lambda own: -counts[own]):
-            p_value = self._p_values(self.counts[cell], counts[cell], n_new) * len(counts)
-            if p_value < FALSE_ALARMS / n_columns:
-                shares = self.counts[cell] / n_old, counts[cell] / n_new
-                return cell, Difference(self.cells.words(cell), *shares, float(p_value))
-        return None
+    def crowded_cell(
+        self, table: pd.DataFrame, n_columns: int, shards: Shards
+    ) -> tuple[int, Difference] | None:
+        """The fullest cell, or one value in a cell, with far more rows than chance allows."""
+        codes = self.cells.of(table)
+        counts = shards.bincount(codes, size=len(self.cells)).astype(float)
+        n_new, found = counts.sum(), []
+        for cell in np.flatnonzero(counts >= CROWDED_ROWS).tolist():
+            if shares := self._excess(self.counts[cell], counts[cell], n_new, len(counts)):
+                found.append((counts[cell], cell, Difference(self.cells.words(cell), *shares)))
+        if commonest := _commonest(self.cells.values_between(table, codes), shards):
+            value, count = commonest
+            n_values = self.counts.sum() / self.most_ties
+            if shares := self._excess(self.most_ties, count, n_new, n_values):
+                cell = 2 * int(self.cells.edges.searchsorted(value))
+                stuck = Difference(self.cells.shown(value), *shares, is_bound=True)
+                found.append((2 * count, cell, stuck))  # it is named if it has half of its cell
+        found = [own for own in found if own[2].p_value < FALSE_ALARMS / n_columns]
+        return max(found)[1:] if found else None
 
-    def clearest_difference(self, counts: np.ndarray) -> Difference:
-        """Of each cell, and of all the values up to each of a quantity's edges."""
+    def _excess(
+        self, old: float, new: float, n_new: float, n_tests: float
+    ) -> tuple[float, float, float] | None:
+        """Both shares and the p-value of values with these counts, if the new one is crowded."""
+        n_old = self.counts.sum()
+        if new < max(CROWDED_ROWS, _CROWDED_SHARE * n_new):
+            return None
+        if new * (n_old - old) < _CROWDED_ODDS * old * (n_new - new):
+            return None
+        return old / n_old, new / n_new, float(self._p_values(old, new, n_new) * n_tests)
+
+    def clearest_difference(self, table: pd.DataFrame) -> Difference:
+        """Of each cell, and of all the values up to each of a quantity's edges, in one process."""
         cells, n_edges = self.cells, len(self.cells.edges)
+        counts = np.bincount(cells.of(table), minlength=len(cells)).astype(float)
         words = [cells.words(cell) for cell in range(len(cells))]
         words += [f"at most {cells.edge(place)}" for place in range(n_edges)]
         old, new = (np.r_[own, own.cumsum()[1 : 2 * n_edges : 2]] for own in (self.counts, counts))
@@ -134,7 +173,7 @@ class Distribution:
         found = map(Difference, words, before, after, p_values)
         return min(found, key=lambda own: (own.p_value, -own.size))
 
-    def _p_values(self, old: np.ndarray, new: np.ndarray, n_new: float) -> np.ndarray:
+    def _p_values(self, old: Any, new: Any, n_new: float) -> np.ndarray:
         """Two-sided, for sets of values with these counts."""
         old, new, n_old, n_new = (
             np.round(count / self.design_effect) for count in (old, new, self.counts.sum(), n_new)
@@ -163,12 +202,11 @@ def profile_of(sample: Sample) -> Profile:
         inflation = 1.0
         if sample.sampling.clusters is not None:
             inflation = _design_effect(cells.of(sample.table), len(cells), sample.sampling)
-        found.append(Distribution(cells, counts, typical, inflation))
+        commonest = _commonest(cells.values_between(table, codes), ALONE)
+        found.append(
+            Distribution(cells, counts, typical, inflation, commonest[1] if commonest else 1)
+        )
     return tuple(found)
-
-
-def cell_counts(own: Distribution, codes: np.ndarray, shards: Shards) -> np.ndarray:
-    return shards.bincount(codes, size=len(own.cells)).astype(float)
 
 
 def amounts(column: pd.Series) -> np.ndarray:
@@ -182,8 +220,18 @@ def _edges(covariate: Quantity | Category, column: pd.Series) -> np.ndarray:
     if isinstance(covariate, Category):
         return np.empty(0)
     values = np.r_[covariate.low, covariate.high, amounts(column.dropna())]
-    inner = np.quantile(values, _BETWEEN_QUANTILES, method="lower")
+    inner = np.quantile(values, _EDGE_QUANTILES, method="lower")
     return np.unique(np.r_[values.min(), inner, values.max()])
+
+
+def _commonest(values: np.ndarray, shards: Shards) -> tuple[float, float] | None:
+    """The commonest of each process's commonest value, and its count. None without values."""
+    distinct, counts = np.unique(values, return_counts=True)
+    candidates = shards.joined(distinct[counts.argsort(kind="stable")[-1:]])
+    if not len(candidates):
+        return None
+    totals = shards.sum((values[:, None] == candidates).sum(0))
+    return float(candidates[totals.argmax()]), float(totals.max())
 
 
 def _design_effect(codes: np.ndarray, n_cells: int, sampling: Sampling) -> float:

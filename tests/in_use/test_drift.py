@@ -13,7 +13,8 @@ SLIPS = {
     "'a' is above": X.assign(a=X.a + 6),
     "'spend' is between": X.assign(spend=1 + X.spend / 100),
     "'member' is 0 in 100%": X.assign(member=0),
-    "'b' is between": X.assign(b=X.b.mask(X.a > 0, 0.01)),
+    "'b' is 0.01 in 5": X.assign(b=X.b.mask(X.index < 330, 0.01)),
+    "'a' is 0.02 in 10": X.assign(a=X.a.mask(X.index < 60, 0.02)),
     "'town' is 'Graz'": X.assign(town="Graz"),
     "'b' is missing": X.assign(b=np.nan),
 }

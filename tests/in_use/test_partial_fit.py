@@ -127,3 +127,14 @@ def test_the_first_batch_is_a_fit_whose_design_and_family_later_ones_must_keep()
         model.partial_fit(**data)
     with pytest.raises(InputError, match="other than 0 and 1"):
         model.partial_fit(**data | {"y": 2 * data["y"]}, propensity_score=0.5)
+
+
+def test_after_a_batch_with_other_chances_rows_of_either_kind_are_still_judged_and_added():
+    model = copy.copy(fitted()).partial_fit(**draw(1000, 6, chance=0.9, season=3))
+    usual, other = draw(500, 7), draw(500, 8, chance=0.2, season=-2)
+    same = {"effects": 1 + usual["X"].b}
+    pd.testing.assert_series_equal(
+        *(own.score(**usual, **same)["estimate"] for own in (model, fitted()))
+    )
+    assert covers(model.policy_value(**other, cost=1).loc["rule vs nobody"], 0.399)
+    assert covers(model.partial_fit(**other).average_effect().iloc[0], 1)
