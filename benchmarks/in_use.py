@@ -172,12 +172,17 @@ def _one_batch(given: dict[str, Any], n_rows: int) -> dict[str, Any]:
         twin = model.posterior_.get_fantasy_model(inputs, working.response)
         ours, theirs = (own.effect(asked) for own in (updated.posterior_, twin))
         gap = max((ours.mean - theirs.mean).abs().max(), (ours.stddev - theirs.stddev).abs().max())
-    cost = seconds(lambda: copy(model).partial_fit(**batch), 5)
-    once = seconds(lambda: condition(twin, fit.resources, lambda _: fit.mixture), 5)
+    works = (
+        lambda: copy(model).partial_fit(**batch),
+        lambda: condition(twin, fit.resources, lambda _: fit.mixture),
+        lambda: model.model_inputs(given["X"], given["treatment"]),
+    )
+    cost, solving, reading = np.median([list(map(seconds, works)) for _ in range(5)], 0)
     return {
         "largest gap": f"{gap:.0e}",
         "seconds": cost,
-        "over one conditioning": cost / once,
+        "over one conditioning": cost / solving,
+        "over that and reading the rows": cost / (solving + reading),
         "over a refit": cost / seconds(lambda: PropensityPatchworkKriging().fit(**given)),
     }
 

@@ -3,6 +3,9 @@
 from collections.abc import Iterable
 from functools import partial
 
+import pandas as pd
+from matplotlib.axes import Axes
+
 from ppk_torch import __version__
 from ppk_torch.data.wording import count
 from ppk_torch.policy.checkup import Checkup
@@ -10,6 +13,7 @@ from ppk_torch.report.blocks import PageTable, estimates_table, picture, typeset
 from ppk_torch.report.check_plots import draw_calibration
 from ppk_torch.report.page import render
 from ppk_torch.text import checkup as words
+from ppk_torch.text.units import Unit
 
 _CAPTION = "Rows in groups of rising predicted effect, with 95% intervals."
 
@@ -19,7 +23,7 @@ def render_check(checkup: Checkup, notes: Iterable[str]) -> str:
     for result, own in words.wordings(checkup):
         drawn = None
         if result.curve is not None:
-            draw = partial(draw_calibration, result.curve, words.effect_unit(checkup))
+            draw = partial(_draw, result.curve, words.effect_unit(checkup))
             drawn = picture(draw, "Observed against predicted effects", _CAPTION)
         table = estimates_table(own.table, "", own.unit.heading("Estimate"), own.unit)
         checks.append({"words": own, "failed": result.failed, "table": table, "picture": drawn})
@@ -38,7 +42,16 @@ def render_check(checkup: Checkup, notes: Iterable[str]) -> str:
     )
 
 
+def _draw(curve: pd.DataFrame, unit: Unit, ax: Axes | None) -> Axes:
+    """The calibration plot, whose axes name no base rate, since an export has none."""
+    ax = draw_calibration(curve, unit, ax)
+    ax.set(xlabel=unit.heading("Predicted effect"), ylabel=unit.heading("Observed effect"))
+    return ax
+
+
 def _drift_table(checkup: Checkup, flagged: bool) -> PageTable:
     header, *rows = words.drift_cells(checkup, flagged)
-    header = [name[0].upper() + name[1:] for name in header]
-    return PageTable(header, [[*row[:2], *map(typeset, row[2:])] for row in rows])
+    header = ["Share of rows where", *(name[0].upper() + name[1:] for name in header[2:])]
+    # Only a table's first column wraps on a narrow screen, so all the words go there.
+    cells = [[f"{name} is {where}", *map(typeset, rest)] for name, where, *rest in rows]
+    return PageTable(header, cells)

@@ -33,7 +33,7 @@ _WORDS = {
     ),
     "score": (
         "Which model's effects fit better?",
-        "A difference in the score, minus the R-loss, above 0 favours the other model.",
+        "The score is minus the R-loss, so a difference above 0 favours the other model.",
     ),
     "rule": (
         "Does the rule pay?",
