@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.constants import golden_ratio
 
 from ppk_torch.data.ordering import shuffled_places, spread_rows
 from ppk_torch.errors import InputError
@@ -47,7 +48,8 @@ def _each_as_in_training(rows: Subjects, names: list[str]) -> np.ndarray:
     A row keeps its rank in that column, and takes the training rows' value at that rank.
     """
     some = spread_rows(rows.x, int(np.clip(_PREDICTIONS // len(names), *_ROWS)))
-    ties = shuffled_places(rows.x, shards=ALONE)
+    # The chosen rows come first in the shuffled order, and must not come first among their ties.
+    ties = shuffled_places(rows.x, shards=ALONE) * golden_ratio % 1
     versions = np.tile(rows.x[some], (1 + len(names), 1, 1))
     blocks = rows.sample.encoder.blocks()
     for own, (_, span) in zip(profile(rows.contrast.fit), blocks, strict=True):

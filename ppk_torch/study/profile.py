@@ -110,9 +110,11 @@ class Difference(NamedTuple):
 
     def __str__(self) -> str:
         before = rounding.share(self.before) if self.before else "none"
+        if self.is_bound and before[0].isdigit():
+            before = f"at most {before}"
         return (
-            f"{self.words} in {rounding.share(self.after)} of the rows, against "
-            f"{'at most ' * self.is_bound}{before} of the training rows"
+            f"{self.words} in {rounding.share(self.after)} of the rows, against {before} of the "
+            "training rows"
         )
 
 

@@ -100,3 +100,8 @@ def test_dates_are_named_as_dates_and_several_arms_get_a_shift_each():
 def test_drift_needs_a_table():
     with pytest.raises(InputError, match="Pass one as X"):
         fitted().drift(None)
+
+
+def test_a_stuck_modifiers_shift_is_found_from_a_part_of_a_large_table(monkeypatch):
+    monkeypatch.setattr("ppk_torch.diagnostics.drift._ROWS", (100, 100))
+    assert fitted().drift(X.assign(b=1.0))["effect_shift"]["b"] == pytest.approx(1, abs=0.2)
