@@ -3,7 +3,7 @@
     python -m benchmarks.gpu
 
 It needs no data and no peer. A time is the wall time of a fit and 2,000 rows' intervals. The exit
-status is 1 if an effect is further from the CPU's than `AGREEMENT` of its standard error.
+status is 1 if an effect or its standard error is off the CPU's by over `AGREEMENT` of the latter.
 """
 
 import sys
@@ -21,14 +21,14 @@ from torch.overrides import TorchFunctionMode
 from benchmarks import command, field_cases
 from benchmarks.likelihood import step
 from benchmarks.tables import markdown
-from ppk_torch import PropensityPatchworkKriging
+from ppk_torch import PatchworkKriging, PropensityPatchworkKriging
 from ppk_torch.datasets import Simulation, make_setup
 
 # A search can take another path after a difference in rounding, so tuned fits differ a little.
 AGREEMENT = 0.25
 TEST_ROWS, QUICK_ROWS = 2000, 200
 # The calls that bring a value to the CPU, or whose result's shape depends on one.
-WAITS = {"item", "tolist", "cpu", "__bool__", "__float__", "__int__", "nonzero", "unique"}
+WAITS = {"item", "tolist", "cpu", "equal", "__bool__", "__float__", "__int__", "nonzero", "unique"}
 Study = dict[str, Any]
 Rows = Iterator[dict[str, object]]
 
@@ -64,6 +64,15 @@ def _clustered(n_rows: int) -> Study:
     return study | {"y": study["y"] + shift, "cluster": cluster}
 
 
+def _weighted(n_rows: int) -> Study:
+    return _setup(n_rows) | {"sample_weight": np.random.default_rng(0).uniform(1, 4, n_rows)}
+
+
+def _regression(n_rows: int) -> Study:
+    found = _field("map")(n_rows)
+    return {"X": found["X"], "y": found["y"]}
+
+
 KINDS = {
     "two arms, small": Kind(1000, _setup, {}),
     "two arms": Kind(20_000, _setup, {}),
@@ -75,6 +84,8 @@ KINDS = {
     "dose": Kind(20_000, lambda n: _graded(n, None), {}),
     "clusters": Kind(20_000, _clustered, {}),
     "map": Kind(20_000, _field("map"), {}),
+    "weights": Kind(20_000, _weighted, {}),
+    "regressor": Kind(20_000, _regression, {}),
     "paper, L-BFGS": Kind(10_000, _setup, {"preset": "paper", "n_regions": 30}),
 }
 
@@ -85,9 +96,12 @@ class CountedWaits(TorchFunctionMode):
         self.device, self.calls = device, Counter[str]()
 
     def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if function.__name__ in WAITS and args[0].device.type == self.device.type:
-            self.calls[function.__name__] += 1
-        return function(*args, **(kwargs or {}))
+        name, result = function.__name__, function(*args, **(kwargs or {}))
+        moves = name == "to" and result.device.type == "cpu"
+        masks = name == "__getitem__" and getattr(args[1], "dtype", None) == torch.bool
+        if (name in WAITS or moves or masks) and args[0].device.type == self.device.type:
+            self.calls[name] += 1
+        return result
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -128,10 +142,21 @@ def _fit(study: Study, device: str | torch.device, **options: Any) -> Propensity
         return PropensityPatchworkKriging(device=device, verbose=False, **options).fit(**study)
 
 
+def _answers(study: Study, device: str | torch.device, options: dict[str, Any]) -> pd.DataFrame:
+    """Effects and their standard errors. A regression's means stand for effects."""
+    rows = study["X"][:TEST_ROWS]
+    if "treatment" in study:
+        return _fit(study, device, **options).effect_table(rows)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        model = PatchworkKriging(device=device, verbose=False, **options).fit(**study)
+    mean, deviation = model.predict(rows, return_std=True)
+    return pd.DataFrame({"effect": mean, "std_error": deviation})
+
+
 def _timed(kind: Kind, device: str | torch.device) -> tuple[pd.DataFrame, float]:
     study = kind.draw(kind.n_rows)
     start = time.perf_counter()
-    table = _fit(study, device, **kind.options).effect_table(study["X"][:TEST_ROWS])
+    table = _answers(study, device, kind.options)
     seconds = time.perf_counter() - start
     print(f"{kind.n_rows:,} rows on {device}: {seconds:.1f} s", file=sys.stderr)
     return table, seconds
@@ -139,8 +164,12 @@ def _timed(kind: Kind, device: str | torch.device) -> tuple[pd.DataFrame, float]
 
 def _compared(kind: Kind, device: torch.device) -> dict[str, object]:
     (expected, cpu_seconds), (found, seconds) = _timed(kind, "cpu"), _timed(kind, device)
-    gaps = (found.filter(regex="^effect") - expected.filter(regex="^effect")).abs().to_numpy()
-    gap = float(np.max(gaps / expected.filter(regex="^std_error").to_numpy()))
+    errors = expected.filter(regex="^std_error").to_numpy()
+    gaps = [
+        (found.filter(regex=name) - expected.filter(regex=name)).abs().to_numpy() / errors
+        for name in ("^effect", "^std_error")
+    ]
+    gap = float(np.max(gaps))
     return {
         "rows": f"{kind.n_rows:,}",
         "CPU, seconds": cpu_seconds,

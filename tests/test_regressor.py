@@ -252,3 +252,16 @@ def test_neither_the_weights_unit_nor_one_repeated_place_changes_a_weighted_fit(
         model = PatchworkKriging(kernel="rbf").fit(x[rows], y[rows], unit * weights[rows])
         assert np.std(model.predict(x) - np.sin(2 * x[:, 0])) < 0.1
         assert model.noise_variance_ == pytest.approx(0.09, rel=0.3)
+
+
+def test_weights_are_precisions_whether_or_not_a_place_is_repeated():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 6, (600, 1))
+    weights = np.where(x[:, 0] < 3, 1.0, 9.0)
+    y = np.sin(2 * x[:, 0]) + 0.9 * rng.normal(size=600) / np.sqrt(weights)
+    repeated = np.r_[x[:1], x[:1], x[2:]]
+    y[1], weights[1] = y[0] + 0.1, weights[0]
+    for places in (np.r_[x[:1], x[:1] + 1e-3, x[2:]], repeated):
+        model = PatchworkKriging(kernel="rbf", n_regions=4).fit(places, y, weights)
+        deviations = model.predict([[1.0], [5.0]], return_std=True)[1]
+        assert deviations == pytest.approx(0.9 / np.sqrt(weights.mean()), rel=0.15)

@@ -135,12 +135,14 @@ class PatchworkGP(ExactGP):
         described = kernel.describe(frozen=True, inputs=self.train_inputs[0], shards=ALONE)
         described.outcomes(inputs)
         described.require_placed(inputs)
-        parts = self.train_inputs[0], inputs.detach()
+        if not follows_hyperparameters([inputs, targets]):
+            inputs, targets = inputs.detach(), targets.detach()
+        parts = self.train_inputs[0], inputs
         width = max(part.shape[1] for part in parts)
         alike = [padded(part, kernel.n_covariates, width) for part in parts]
         model = copy.deepcopy(self)
         model.likelihood = model.likelihood.get_fantasy_likelihood(**kwargs)
-        everything = torch.cat([self.train_targets, targets.detach()])
+        everything = torch.cat([self.train_targets, targets])
         model.set_train_data(torch.cat(alike), everything, strict=False)
         return model
 

@@ -26,7 +26,8 @@ class Density(NamedTuple):
         """The density of T given δ = 0, from the ``regions``' ``sums`` and every share of D."""
         if regions is not None and are_few(regions, stitches):
             gram, stitching = stitching_of_few(sums, boundary, stitches, regions)
-            return cls(sums.gram + gram, sums.log_determinant.sum() + stitching)
+            if stitching.isfinite():
+                return cls(sums.gram + gram, sums.log_determinant.sum() + stitching)
         eliminated = Elimination.of(sums, boundary, stitches, regions)
         prior = BoundarySystem(boundary, stitches)
         stitching = eliminated.schur.log_determinant - prior.log_determinant

@@ -100,7 +100,8 @@ class FactorStore:
         coupling = zeros(stitches.n_points + 1, columns)  # the last row collects the padding
         gram, room = zeros(columns, columns), resources.memory_budget // 2
         needed = sum(map(len, chunks)) * prior.region_bytes(max(self._layout.sizes))
-        room *= room >= _LEAST_KEPT * needed
+        if room < _LEAST_KEPT * needed:
+            room = 0
 
         def work(chunk: list[int]) -> tuple[list[int], Factors, Sums, Tensor]:
             factors = self.factorise(chunk)

@@ -26,13 +26,16 @@ def are_few(regions: Tensor, stitches: Stitches) -> bool:
 def stitching_of_few(
     sums: Sums, boundary: Tensor, stitches: Stitches, regions: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """EᵀS⁻¹E (s, s) and log |S| − log |D|, from the ``regions``' sums and every share of D."""
+    """EᵀS⁻¹E (s, s) and log |S| − log |D|, from the ``regions``' sums and every share of D.
+
+    The latter is NaN where rounding has left S with a negative determinant.
+    """
     inverse = _InverseBlock.of(boundary.double(), stitches, regions)
     coupling = sums.coupling.flatten(0, 1)
     identity = torch.eye(len(inverse), dtype=inverse.dtype, device=inverse.device)
     left = identity - inverse @ torch.block_diag(*sums.cross_gram)
     gram = coupling.mT @ torch.linalg.solve(left, inverse @ coupling)
-    return (gram + gram.mT) / 2, torch.linalg.slogdet(left)[1]
+    return (gram + gram.mT) / 2, torch.logdet(left)
 
 
 def _columns(boundary: Tensor, stitches: Stitches, regions: Tensor) -> Tensor:

@@ -25,13 +25,13 @@ from ppk_torch.runtime.progress import progress_bar
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.threads import workers
 from ppk_torch.solver.cholesky import times_lower, whiten
-from ppk_torch.solver.crowds import TILE_ROWS, within_regions
 from ppk_torch.solver.deferred_operator import DeferredOperator
 from ppk_torch.solver.exact_operator import exact
 from ppk_torch.solver.factors import Factors, FactorStore
 from ppk_torch.solver.mixture import Mixture
 from ppk_torch.solver.patchwork_operator import PatchworkLinearOperator
 from ppk_torch.solver.prior import Evaluated, Prior
+from ppk_torch.solver.remainder_sums import TILE_ROWS, remainder_sums
 from ppk_torch.solver.rows import Observations, Rows
 
 Result = TypeVar("Result")
@@ -238,7 +238,10 @@ class Posterior:
                 )
             ]
             total = Projection(*(torch.stack(x).sum(0) for x in zip(*projections, strict=True)))
-            return batch, within_regions(factors, batch, queries, weights), total
+            anchors = factors.prior.with_boundary_points(factors.rows.points.x)
+            within = remainder_sums(self.prior, queries, weights, batch, anchors)
+            explained = total.local.flatten(0, 1).double()
+            return batch, within - explained.mT @ explained, total
 
         size, system = weights.shape[2], self._system
         zeros = system.gram.new_zeros

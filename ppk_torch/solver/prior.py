@@ -122,8 +122,17 @@ class RegionalPrior:
             # Padding repeats one of the region's own points, since far ones cost precision.
             slots, sign = stitches.slots[regions], stitches.signs[regions].double()
             slots = slots.where(sign != 0, slots.amin(1, keepdim=True))
-            points = Points(prior.points[slots.clamp_max(stitches.n_points - 1)])  # (k, W, p)
-            self._edges = [component.at(points, sign) for component in self._precise]
+            self._points = Points(prior.points[slots.clamp_max(stitches.n_points - 1)])  # (k, W, p)
+            self._edges = [component.at(self._points, sign) for component in self._precise]
+
+    def with_boundary_points(self, x: Tensor) -> Tensor:
+        """(k, m + W, p): the covariates ``x`` (k, m, p), then the regions' pseudo-inputs."""
+        if not self._edges:
+            return x
+        points = torch.nn.functional.pad(
+            self._points.x, (0, x.shape[-1] - self._points.x.shape[-1])
+        )
+        return torch.cat([x, points.to(x)], 1)
 
     def evaluate(self, rows: Rows, batch: Batch, points: Points | None = None) -> Evaluated:
         """Each component at the batch's rows. ``points`` reuses those of an earlier call there."""

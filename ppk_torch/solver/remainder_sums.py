@@ -62,7 +62,7 @@ def _of_component(part: Component, x: Tensor, weights: Tensor, anchors: Tensor |
             for other, right in tiles:
                 total += left.mT @ between(one, other) @ right
         return total
-    points = x[:, :: len(tiles)]
+    points = x[:, :: len(tiles) // 2]
     if anchors is not None:
         points = torch.cat([points, anchors[..., : x.shape[-1]]], 1)
     landmarks = at(points)

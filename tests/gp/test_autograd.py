@@ -154,3 +154,14 @@ def test_a_first_call_in_inference_mode_leaves_later_gradients_whole():
         return torch.autograd.grad(effect.mean.sum() + effect.covariance_matrix.sum(), x)[0]
 
     assert_close(slope(first), slope(second), 1e-12)
+
+
+def test_a_fantasy_has_gradients_in_its_rows_when_they_are_asked_for():
+    problem = make_problem(n_regions=3)
+    model, inputs = problem.model.eval(), problem.model.train_inputs[0][:2]
+
+    def means(targets):
+        return model.get_fantasy_model(inputs, targets)(problem.queries[:3]).mean
+
+    with gpytorch.settings.detach_test_caches(False):
+        assert gradcheck(means, torch.ones(2, dtype=torch.float64, requires_grad=True))

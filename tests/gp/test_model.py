@@ -104,7 +104,7 @@ def test_unstitched_posterior_is_that_without_boundary_points(name):
 @pytest.mark.parametrize("tree", [False, True], ids=["chain", "tree"])
 def test_streamed_answers_match_dense_at_any_budget(budget, tree, monkeypatch):
     monkeypatch.setattr("ppk_torch.solver.posterior.TILE_ROWS", 2)
-    monkeypatch.setattr("ppk_torch.solver.crowds.TILE_ROWS", 2)
+    monkeypatch.setattr("ppk_torch.solver.remainder_sums.TILE_ROWS", 2)
     problem = make_problem(n_regions=6, kernel=trend_kernel, tree=tree)
     kernel, queries = problem.model.covar_module, problem.queries
     posterior, rows = conditioned(problem, Resources(budget))

@@ -2,12 +2,18 @@ import numpy as np
 import pytest
 import torch
 
-from ppk_torch.runtime import pieces
+from ppk_torch.runtime import fast, pieces
 from ppk_torch.runtime.fast import large_empty, product
 from ppk_torch.solver.sums import gram_matrix
 from tests.dense import assert_close
 
-TALL, WIDE = (torch.randn(*shape) for shape in [(3, 400, 150), (150, 140)])
+SEEDED = torch.Generator().manual_seed(0)
+TALL, WIDE = (torch.randn(*shape, generator=SEEDED) for shape in [(3, 400, 150), (150, 140)])
+
+
+@pytest.fixture(autouse=True)
+def _fast_on_any_processor(monkeypatch):
+    monkeypatch.setattr(fast, "_HAS_WIDE_UNITS", hasattr(torch.ops.mkldnn, "_linear_pointwise"))
 
 
 @pytest.mark.parametrize("right", [WIDE, WIDE.T.contiguous().T, WIDE[:, ::2]])

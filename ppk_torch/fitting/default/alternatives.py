@@ -41,7 +41,7 @@ def with_alternatives(learner: Learner, learned: Learned) -> Learned:
     [factors] = resized(trends_of(sketch.model), len(sketch.scales), SIZES[:1])
     scales = sketch.scales * factors
     bare = replace(bare, leftover=sketch.leftover(scales))
-    view = learner.view(bare, sketch, learner.bins(bare.rows), scales)
+    view = learner.view(bare, sketch, learner.bins(bare.rows))
     searched = structure.options.recipe.searched_terms
     found, pools = search.run(view, bare.terms, structure.effects) if searched else ([], [])
     lines = padded(search.dictionary.factors[search.dictionary.lines])

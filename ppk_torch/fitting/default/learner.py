@@ -31,8 +31,8 @@ from ppk_torch.runtime.shards import Picked
 _MOST_ROUNDS = 4
 # A sample may miss the few rows in which a term acts: about this many rows' information.
 _UNSEEN_ROWS = 4.0
-# The size of a thinned table, in samples. It is odd, so that the sample's rows are among them.
-_THINNED_SAMPLES = 13
+# The effective size of a thinned table, in samples.
+_THINNED_SAMPLES = 6
 
 
 @dataclass(frozen=True)
@@ -61,14 +61,16 @@ class Learned:
 
 
 class Learner:
-    """The ``tuner`` has a sample of the ``table``, of evenly spaced rows."""
+    """The steps that learn a trend from a ``table``, or from the ``tuner``'s even sample of it."""
 
     def __init__(self, structure: Structure, tuner: Tuner, table: WorkingRows) -> None:
         self._structure = structure
         self._options, self._recipe = structure.options, structure.options.recipe
         self._ranks, self._table = tuner.ranks, table
-        self._thinned = table.thinned(_THINNED_SAMPLES * len(structure.sample))
-        self.thins = 2 * self._thinned.count_rows() < table.count_rows()  # by enough to save time
+        # An odd number of samples has the sample's rows among its own.
+        n_samples = math.ceil(_THINNED_SAMPLES / min(1, table.effective_share())) | 1
+        self._thinned = table.thinned(n_samples * len(structure.sample))
+        self.thins = self._thinned is not table
         allowed = torch.stack([*map(structure.allowed, range(structure.n_trends))])
         self.search = TermSearch(structure.sample, allowed)
         self._partition = unstitched_partition(len(tuner.block_of_region), structure.x)
@@ -133,7 +135,7 @@ class Learner:
                 kept, scales = review(sketch, learned.terms)
                 left = sketch.leftover(scales)
                 learned = replace(learned, rows=rows, terms=kept.terms, leftover=left)
-                view = self.view(learned, sketch, bins, scales)
+                view = self.view(learned, sketch, bins)
                 # A term is proposed by a sample's approximation, so none goes unreviewed.
                 searching = self._recipe.searched_terms and rounds_left
                 found = self.search.run(view, kept.terms)[0] if searching else []
@@ -171,15 +173,15 @@ class Learner:
     def bins(self, rows: WorkingRows) -> Bins:
         return Bins(rows.covariates, self.search.sample, rows.shards)
 
-    def view(self, learned: Learned, sketch: Sketch, bins: Bins, scales: Tensor) -> View:
-        """What a search needs of the ``sketch``, and of its leftover under these prior ``scales``.
+    def view(self, learned: Learned, sketch: Sketch, bins: Bins) -> View:
+        """What a search needs of the ``sketch``, and of what that leaves.
 
         How much of a term the trend already spans depends on the covariates alone, so the sample
         can tell. Its loads grow, so that it holds as much information as all the rows.
         """
         n_trends, shards = learned.structure.n_trends, learned.rows.shards
         assert learned.leftover is not None
-        fitted, left, loads = learned.leftover
+        scales, fitted, left, loads = learned.leftover
         whole = AllRows(bins, left.float(), loads[:, :n_trends].float())
         pick = self._sample_of(learned.rows)
         sample = sketch.of_rows(learned.rows[pick])

@@ -88,7 +88,7 @@ class Mapper:
 
     def _unexplained(self, learned: Learned) -> Unexplained:
         assert learned.leftover is not None
-        (_, residual, loads), rows = learned.leftover, learned.rows
+        rows, residual, loads = learned.rows, learned.leftover.residual, learned.leftover.loads
         root, counts, scatter = loads[:, BASELINE], torch.ones_like(residual), 0 * residual
         if learned.structure.is_linear and (within := rows.within()) is not None:
             counts, scatter = rows.counts, within * root.square() / rows.counts

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from ppk_torch.fitting.default.averaging import is_smooth_shape
 from ppk_torch.fitting.default.sketch import Sketch
-from ppk_torch.fitting.default.working_rows import WorkingRows
+from ppk_torch.fitting.default.working_rows import LONGEST_STEP, WorkingRows
 from ppk_torch.gp.features import Features, trends_of
 from ppk_torch.runtime.shards import Shards
 
-# The steps end when the rows move less than this, in root mean square on the link's scale. The
-# sums about such a guess err by about its square.
+# The steps end when the rows move less than this, in root mean square on the link's scale, and no
+# row's step was cut short. The sums about such a guess err by about its square.
 _SETTLED, _MOST_STEPS = 0.1, 15
 # The prior of the scales. It leans to an effect that adds, since one that is wrongly taken to
 # multiply errs far more, in the rows with the largest outcomes.
@@ -32,7 +32,9 @@ def settle(sketch: Sketch, rows: WorkingRows) -> WorkingRows:
     for _ in range(_MOST_STEPS):
         fitted = sketch.fitted(sketch.coefficients(sketch.scales)[0])
         before, rows = rows, rows.stepped(sketch.processes(fitted), sketch.effect_loads)
-        if rows.shards.mean((rows.latent - before.latent).square()) < _SETTLED**2:
+        moves = (rows.latent - before.latent).abs()
+        cut_short = rows.shards.sum(moves.isclose(moves.new_tensor(LONGEST_STEP)).sum())
+        if rows.shards.mean(moves.square()) < _SETTLED**2 and not cut_short:
             break
         sketch.observe(rows)
     return rows

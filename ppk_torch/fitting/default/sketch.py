@@ -45,6 +45,7 @@ _BUDGET_SHARES = 6
 class Leftover(NamedTuple):
     """What a sketch fits at n rows, and what it leaves."""
 
+    scales: Tensor  # (r,), the prior's deviations
     fitted: Tensor  # (n, C), each block
     residual: Tensor  # (n,), over the row's deviation
     loads: Tensor  # (n, C), likewise
@@ -288,7 +289,7 @@ class Sketch:
     def leftover(self, scales: Tensor) -> Leftover:
         """What the fit leaves, under a prior with these ``scales``."""
         fitted = self.fitted(self.coefficients(scales)[0])
-        return Leftover(fitted, self.residual(fitted), self.whitened_loads())
+        return Leftover(scales, fitted, self.residual(fitted), self.whitened_loads())
 
 
 def _blocks(described: Description) -> list[Component]:

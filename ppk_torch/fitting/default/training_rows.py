@@ -30,7 +30,8 @@ from ppk_torch.treatments.scores.models import row_dot
 from ppk_torch.treatments.scores.weighting import effective_sampling
 
 # The trend carries most of the effect across a boundary, and the system's memory grows with B.
-_BOUNDARY_POINTS, _MOST_POINTS = 5, 20_000
+_BOUNDARY_POINTS = 5
+_MOST_POINTS_IN_ALL = 20_000
 _FEWEST_REGION_ROWS, _THIN_FROM = 50, 5000
 _UNEXPLAINED = 0.01
 
@@ -88,7 +89,7 @@ class TrainingRows:
         if options.n_regions == "auto":
             n_regions = max(1, round(n_pools / _region_rows(n_pools)))
         if options.n_boundary_points == "auto":
-            affordable = max(1, _MOST_POINTS // n_regions)
+            affordable = max(1, _MOST_POINTS_IN_ALL // n_regions)
             n_points = min(sample.n_rows // (20 * n_regions), _BOUNDARY_POINTS, affordable)
         if sampling.clusters is None:
             cuts, homes = equal_count_cuts(pools.first(key), n_regions, shards), None

@@ -18,7 +18,7 @@ from ppk_torch.runtime.shards import ALONE, Picked, Shards
 from ppk_torch.runtime.threads import chunk_rows
 
 # The farthest that one Newton step may move a row on the link's standardised scale.
-_LONGEST_STEP = 1.5
+LONGEST_STEP = 1.5
 
 
 @dataclass(frozen=True)
@@ -55,10 +55,24 @@ class WorkingRows:
         """A sample, which every process then has."""
         return self.taking(index if isinstance(index, Picked) else lambda part: part[index], ALONE)
 
+    def effective_share(self) -> float:
+        """Kish's effective number of rows as a share of them all, for the rarest of the loads.
+
+        A row weighs its count times its squared load, so a rare arm or uneven weights lower it.
+        """
+        columns = self.columns
+        assert columns.w is not None
+        weights = self.counts[:, None] * torch.column_stack([columns.w, columns.further]).square()
+        first, second = (self.shards.sum(part.sum(0)) for part in (weights, weights.square()))
+        return float((first.square() / second).nan_to_num(torch.inf).min()) / self.count_rows()
+
     def thinned(self, most: int) -> "WorkingRows":
-        """At most so many rows, evenly spaced, and still on the shards. Clusters keep them all."""
+        """So many rows, evenly spaced and still on the shards, or all where that saves little.
+
+        Clusters keep them all.
+        """
         start, total = self.shards.span(len(self))
-        if total <= most or self.clustered:
+        if total <= 2 * most or self.clustered:
             return self
         places = even_places(total, most) - start
         own = places[(places >= 0) & (places < len(self))]
@@ -138,7 +152,7 @@ class WorkingRows:
         if self.link.family.is_linear:
             return self
         moved = self.about(processes, loads)
-        share = (_LONGEST_STEP / (moved.latent - self.latent).abs()).clamp_max(1)
+        share = (LONGEST_STEP / (moved.latent - self.latent).abs()).clamp_max(1)
         guess = torch.lerp(self.guess, moved.guess, share[:, None])
         return replace(moved, guess=guess).with_noise_judged()
 

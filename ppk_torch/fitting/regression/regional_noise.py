@@ -18,12 +18,13 @@ _EM_STEPS = 50
 
 
 def regional_noise(
-    model: PatchworkGP, posterior: Posterior, counts: Tensor, scatter: Tensor, least: float
+    model: PatchworkGP, posterior: Posterior, pools: Tensor, least: float
 ) -> tuple[Tensor, bool]:
     """Each region's σ² (K,), and whether by Schwarz's criterion they beat one σ² for all.
 
-    ``counts`` and ``scatter`` are those of the model's pooled rows, and ``least`` the lowest σ².
+    ``pools`` (3, n) has the pooled rows' weights, scatter and numbers. ``least`` is the lowest σ².
     """
+    counts, scatter, repeats = pools
     inputs = model.train_inputs[0]
     region, n_regions = model.covar_module.columns(inputs).region, len(model.likelihood.noise)
     errors, variances = (part.double() for part in posterior.held_out())
@@ -37,7 +38,7 @@ def regional_noise(
         losses[:, number].index_add_(0, region, by_row)
     if scatter.any():
         sums = levels.new_zeros(n_regions, 2)
-        spare, squares = sums.index_add_(0, region, torch.stack([counts - 1, scatter], 1)).mT
+        spare, squares = sums.index_add_(0, region, torch.stack([repeats - 1, scatter], 1)).mT
         losses += (spare[:, None] * levels + squares[:, None] / levels.exp()) / 2
 
     centre, spread = levels[losses.sum(0).argmin()], levels.new_ones(())

@@ -76,7 +76,8 @@ def fit_regression(
     x, y = warp(sample.x), sample.y
     y = (y - link.centre) / link.unit if link.family.is_linear else y
     pools = Pools.of(x, 0 * y, row_keys(x), Sampling(weights, None, ALONE))
-    rows = Rows(pools.first(x), pools.mean(y), pools.counts(), pools.scatter(y))
+    repeats = pools.groups.reduce(np.ones(len(y)))
+    rows = Rows(pools.first(x), pools.mean(y), pools.counts(), pools.scatter(y), repeats)
     if link.family.is_linear and rows.scatter.sum() <= _NO_SCATTER:
         # Copies of a row are a weight, and say nothing of the noise.
         rows = replace(rows, counts=rows.counts / rows.counts.mean())
@@ -135,9 +136,10 @@ def _conditioned(model: PatchworkGP, rows: Rows, options: RegressionOptions) -> 
     if not options.noise_by_region or len(model.likelihood.noise) == 1:
         return posterior
     scatter = rows.scatter * (rows.scatter.sum() > _NO_SCATTER)
-    pools = [model.train_targets.new_tensor(v, dtype=torch.float64) for v in (rows.counts, scatter)]
+    parts = np.stack([rows.counts, scatter, rows.repeats])
+    pools = model.train_targets.new_tensor(parts, dtype=torch.float64)
     for number in range(_NOISE_ROUNDS):
-        noise, varies = regional_noise(model, posterior, pools[0], pools[1], 2 * _LEAST_NOISE)
+        noise, varies = regional_noise(model, posterior, pools, 2 * _LEAST_NOISE)
         if not (number or varies or options.noise_by_region != "auto"):
             break
         model.likelihood.noise = noise
@@ -237,8 +239,8 @@ class _Tuner:
         value = value + sum((shear / _SHEAR_SPREAD).square().sum() / 2 for shear in self._shears)
         if rows.scatter.sum() <= _NO_SCATTER or not self.link.family.is_linear:
             return value
-        counts, scatter = (self._tensor(part) for part in (rows.counts, rows.scatter))
-        return value + scatter_loss(counts, scatter, model.likelihood.noise[0])
+        repeats, scatter = (self._tensor(part) for part in (rows.repeats, rows.scatter))
+        return value + scatter_loss(repeats, scatter, model.likelihood.noise[0])
 
     def tune(self, max_iter: int) -> bool:
         objective, n_rows = self._objective, max(1, round(self._patch_rows.counts.sum()))

@@ -25,8 +25,9 @@ class Rows:
 
     x: np.ndarray
     y: np.ndarray
-    counts: np.ndarray
+    counts: np.ndarray  # the sum of each one's weights, which are precisions
     scatter: np.ndarray
+    repeats: np.ndarray  # how many rows each stands for: its scatter has one degree of freedom less
 
     def __getitem__(self, index: np.ndarray) -> "Rows":
         return Rows(*(part[index] for part in vars(self).values()))

@@ -200,7 +200,7 @@ class SingleTaskPatchworkGP(SingleTaskGP):
     def get_fantasy_model(
         self, inputs: Tensor, targets: Tensor, **kwargs: Any
     ) -> "SingleTaskPatchworkGP":
-        """The same for transformed ``inputs`` (..., m, p) and ``targets`` (..., m)."""
+        """A model that has also seen transformed ``targets`` (..., m) at ``inputs`` (..., m, p)."""
         self.eval()
         predictor = self._predictor()
         likelihood = self.likelihood.get_fantasy_likelihood(**kwargs)

@@ -6,7 +6,7 @@ import torch
 from ppk_torch.fitted.queries import condition
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.shards import ALONE
-from ppk_torch.solver import crowds
+from ppk_torch.solver import remainder_sums
 from ppk_torch.solver.mixture import Mixture
 from tests.dense import assert_close
 from tests.problems import draw, make_problem
@@ -15,13 +15,13 @@ N_ROWS = 6000
 X = draw(N_ROWS, seed=3)[0]
 GROUPS = {
     "all": torch.zeros(N_ROWS),
-    "in turns": torch.arange(N_ROWS) % 4,
+    "in turns": torch.arange(N_ROWS) % 8,
     "by a covariate, one of them small": (X[:, 0] > 0).long() + (X[:, 0] > 2.7),
 }
 
 
 @pytest.mark.parametrize("groups", GROUPS.values(), ids=GROUPS)
-@pytest.mark.parametrize("lengthscale", [0.02, 1.0], ids=["rough", "smooth"])
+@pytest.mark.parametrize("lengthscale", [0.02, 0.2, 1.0])
 def test_a_crowded_region_keeps_the_means_and_nearly_the_errors(groups, lengthscale, monkeypatch):
     problem = make_problem(n_regions=2)
     kernel = problem.model.covar_module
@@ -32,12 +32,13 @@ def test_a_crowded_region_keeps_the_means_and_nearly_the_errors(groups, lengthsc
     rows = kernel.describe(frozen=True, shards=ALONE).effects(problem.partition.inputs(X))
     members = torch.nn.functional.one_hot(groups.long()).double()
     weights = (members / members.sum(0))[:, None]
-    assert rows.region.bincount().min() > crowds._KEPT
+    assert rows.region.bincount().min() > remainder_sums._EXACT_TILES * remainder_sums.TILE_ROWS
 
     mean, covariance = posterior.weighted_sums([rows], weights)
-    monkeypatch.setattr(crowds, "_KEPT", N_ROWS)
+    monkeypatch.setattr(remainder_sums, "_EXACT_TILES", N_ROWS)
     exact_mean, exact = posterior.weighted_sums([rows], weights)
     assert_close(mean, exact_mean)
     assert not torch.equal(covariance, exact)
-    errors = exact.diagonal().sqrt()
-    assert ((covariance - exact).abs() / errors / errors[:, None]).max() < 0.1
+    # These are the least and the greatest ratio of variances, over all contrasts of the groups.
+    ratios = torch.linalg.eigvals(torch.linalg.solve(exact, covariance)).real
+    assert 0.9 < ratios.min() <= ratios.max() < 1.1
