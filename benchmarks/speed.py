@@ -28,17 +28,19 @@ from benchmarks.tables import markdown
 from benchmarks.timing import Job, measure
 
 # case: {peer: how many times faster than it this package aims to be}
-RACES: dict[str, dict[str, int | None]] = {
+RACES: dict[str, dict[str, float | None]] = {
     "B-1000": {"forest": 2, "bcf": None},
-    "B-10000": {"forest": 10, "bcf": 6},
-    "B-100000": {"forest": 10},
-    "acic": {"forest": 3},
+    "B-10000": {"forest": 15, "bcf": 6},
+    "acic": {"forest": 6},
     "nmes-observed": {"forest": 2},
-    **{
-        f"{name}{size}": {"boosted": 1}
-        for size in ("", "-1000000")
-        for name in ("campaign", "faint")
-    },
+    "campaign-20000": {"boosted": 1},
+    "faint-20000": {"boosted": 2.5},
+    "revenue-20000": {"boosted": 0.7},
+    "campaign": {"boosted": 3},
+    "faint": {"boosted": 6},
+    "corner": {"boosted": 2},
+    "campaign-1000000": {"boosted": 4},
+    "faint-1000000": {"boosted": 7},
 }
 MILLION = 1_000_000
 Rows = Iterator[dict[str, object]]

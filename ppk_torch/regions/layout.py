@@ -43,6 +43,13 @@ class Batch:
         rows = kept.new_full((n_rows,), -1).index_copy(0, kept, numbers)[self.rows]
         return Batch(self.regions, rows.clamp_min(0), self.mask & (rows >= 0))
 
+    def by_region(self) -> list["Batch"]:
+        """A batch for each region, without the padding at its end."""
+        return [
+            Batch(self.regions[[i]], self.rows[[i], : max(1, size)], self.mask[[i], : max(1, size)])
+            for i, size in enumerate(self.mask.sum(1).tolist())
+        ]
+
     def tiles(self, width: int) -> list["Batch"]:
         """The batch cut along M into pieces of at most ``width``."""
         pieces = zip(self.rows.split(width, 1), self.mask.split(width, 1), strict=True)

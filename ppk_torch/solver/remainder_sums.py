@@ -30,6 +30,13 @@ def remainder_sums(
     ``anchors`` (k, M, p) join the landmarks. A posterior passes its training rows, so that what
     they explain is never more than the approximation holds.
     """
+    if len(batch.regions) > 1 and batch.rows.shape[1] > TILE_ROWS:
+        # One region at a time has little padding, and matrices that stay in the cache.
+        parts = [
+            remainder_sums(prior, queries, weights, own, None if anchors is None else anchors[[i]])
+            for i, own in enumerate(batch.by_region())
+        ]
+        return torch.stack(parts).sum(0)
     x, own = queries[0].covariates[batch.rows], batch.gather(weights)
     total = x.new_zeros(weights.shape[2], weights.shape[2], dtype=torch.float64)
     for component in prior.components:

@@ -51,11 +51,10 @@ class Whitened(NamedTuple):
 
 
 def gram_matrix(columns: Tensor) -> Tensor:
-    """XᵀX from its lower panels alone, since torch has no symmetric product.
-
-    It is fastest if each column is contiguous.
-    """
+    """XᵀX from its lower panels alone, since torch has no symmetric product."""
     size = columns.shape[1]
+    if columns.dtype == torch.float32:  # for which `product` has its faster way
+        columns = columns.mT.contiguous().mT
     if size < 2 * _GRAM_PANEL:
         return product(columns.mT, columns)
     out = columns.new_empty(size, size)

@@ -11,6 +11,8 @@ from benchmarks import (
     accuracy,
     contest,
     designs,
+    floors,
+    growth,
     in_use,
     inference,
     kriging,
@@ -86,6 +88,18 @@ def test_the_likelihood_is_timed_beside_its_floor_and_the_grid(tmp_path, folders
     likelihood.main(["--quick", "--threads", "1", *folders])
     page = (tmp_path / "likelihood.md").read_text(encoding="utf-8")
     assert all(f"| {row}" in page for row in ("stock GPyTorch", "Cholesky", "lbfgs", "grid"))
+
+
+def test_each_hot_step_stands_beside_its_floor(tmp_path, folders):
+    floors.main(["--quick", *folders])
+    total = (tmp_path / "floors.md").read_text(encoding="utf-8").splitlines()[-1].split("|")
+    assert total[1].strip() == "the fit"
+    assert int(total[4].strip(" %")) > 0
+
+
+def test_answers_are_asked_of_ten_times_the_groups(tmp_path, folders):
+    growth.main(["--quick", "--sizes", "groups", *folders])
+    assert "| groups | compare_groups |" in (tmp_path / "growth.md").read_text(encoding="utf-8")
 
 
 def test_speed_measures_a_fit_in_its_own_process(tmp_path, folders):

@@ -35,7 +35,7 @@ from ppk_torch.solver.sums import gram_matrix
 Result = TypeVar("Result")
 # From here on features are in float32. Rounding then averages out over the chunks, whose sums
 # are added in float64, and it only moves the choice of a prior.
-_COARSE_FROM = 20_000
+_COARSE_FROM = 8000
 # Random probes of the trend's posterior. Their error averages out over the clusters.
 _DRAWS = 4
 # Up to three sketches are compared at a time, in the half of the budget that keeps results.
