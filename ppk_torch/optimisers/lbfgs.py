@@ -16,6 +16,8 @@ from ppk_torch.runtime.threads import Workers
 # A gain in log likelihood too small to matter: the search ends when several steps add less.
 TOLERANCE = 0.05
 _PATIENCE = 4
+# A posterior draw of k parameters lies k / 2 below the mode. This share of that is immaterial.
+_DRAW_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,11 @@ class Knob:
     def offset(self, variable: Tensor) -> Tensor:
         tied = variable if self.ties is None else variable[self.ties]
         return self.reach * torch.tanh(self.step * tied / self.reach)
+
+
+def immaterial_gain(knobs: Sequence[Knob]) -> float:
+    """A gain in log posterior that is lost in the doubt about so many parameters."""
+    return _DRAW_SHARE * sum(knob.variable().numel() for knob in knobs) / 2
 
 
 def registered_priors(model: Module) -> Tensor | float:

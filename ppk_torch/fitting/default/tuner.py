@@ -23,7 +23,7 @@ from ppk_torch.fitting.inducing import evenly_spaced
 from ppk_torch.fitting.pooling import scatter_loss
 from ppk_torch.gp.features import Features, trends_of
 from ppk_torch.gp.model import PatchworkGP
-from ppk_torch.optimisers.lbfgs import minimise
+from ppk_torch.optimisers.lbfgs import immaterial_gain, minimise
 from ppk_torch.optimisers.objective import Objective
 from ppk_torch.regions.partition import Partition, unstitched_partition
 from ppk_torch.runtime.shards import ALONE
@@ -135,6 +135,6 @@ class Tuner:
         objective = Objective(self.model, resources.alone() if resources.sharded else resources)
         n_rows, verbose = int(self._rows.counts.sum()), options.resources.verbose
         turned = knobs(self.model, self._structure, self._bands, n_rows)
-        tolerance = 0.2 + len(self._rows) / 8000
+        tolerance = max(0.2 + len(self._rows) / 8000, immaterial_gain(turned))
         with workers(len(objective.batches), options.device) as pool:
             return minimise(objective, turned, self._penalty, pool, max_iter, verbose, tolerance)

@@ -12,7 +12,7 @@ from ppk_torch.fitting.default.structure import Structure
 from ppk_torch.fitting.default.terms import BASELINE
 from ppk_torch.fitting.default.working_rows import WorkingRows
 from ppk_torch.gp.features import Features, trends_of
-from ppk_torch.optimisers.lbfgs import minimise
+from ppk_torch.optimisers.lbfgs import immaterial_gain, minimise
 from ppk_torch.optimisers.objective import flat_gradient
 from ppk_torch.runtime.threads import Workers
 
@@ -32,13 +32,14 @@ def tune_variances(sketch: Sketch, structure: Structure) -> float:
         return loss.detach(), flat_gradient([loss], parameters)
 
     before = _baseline_size(sketch)
+    knobs = variance_knobs(model, structure)
     minimise(
         objective,
-        variance_knobs(model, structure),
+        knobs,
         lambda: variance_penalty(model, structure, sketch.n_rows),
         Workers(),
         structure.options.max_iter,
-        tolerance=_TOLERANCE,
+        tolerance=max(_TOLERANCE, immaterial_gain(knobs)),
     )
     # The sums took the baseline's remainder as given, so they say nothing for a larger one.
     growth = (_baseline_size(sketch) / before).clamp_min(1)
