@@ -195,6 +195,9 @@ def _checks(sheet: Sheet, new: Rows) -> None:
     sheet.ask("overlap")
     sheet.ask("balance")
     sheet.ask("balance", by_region=True)
+    sheet.ask("balance", target="overlap")
+    sheet.ask("arm_means")
+    sheet.ask("targeting_curve", cost=0.2)
     options = {
         "calibration": {"alpha": 0.1},
         "calibration_curve": {"n_groups": 3, "clip": 0.1},

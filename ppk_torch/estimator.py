@@ -17,6 +17,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ppk_torch.data.encoder import Design
+from ppk_torch.data.frames import blank_frame
 from ppk_torch.diagnostics import r_loss
 from ppk_torch.diagnostics.calibration import calibration, calibration_curve
 from ppk_torch.diagnostics.confounding import confounding_bounds
@@ -47,7 +48,7 @@ from ppk_torch.fitting.options import Options, Recipe, check_choice, warn_of_idl
 from ppk_torch.fitting.procedure import fit_sample
 from ppk_torch.fitting.update import require_updatable, updated
 from ppk_torch.gp.model import PatchworkGP
-from ppk_torch.inference import averages, by_row, curves
+from ppk_torch.inference import averages, by_outcome, by_row, curves
 from ppk_torch.inference.curves import covariate_importance
 from ppk_torch.inference.estimates import critical_value
 from ppk_torch.inference.marginal import MarginalSummary
@@ -56,18 +57,22 @@ from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import warn_if_extrapolated
 from ppk_torch.inference.threats import warn_of_threats
 from ppk_torch.policy.best_arm import best_arm, table_of_arms
+from ppk_torch.policy.costs import cost_of
 from ppk_torch.policy.other_rules import value_of_rule
-from ppk_torch.policy.tree import PolicyTree, policy_tree
+from ppk_torch.policy.tree import Limits, PolicyTree, policy_tree
 from ppk_torch.policy.value import benefit_probability, policy_value
 from ppk_torch.regressor import PatchworkKriging
 from ppk_torch.runtime.device import resolve_device
 from ppk_torch.runtime.group import Group
 from ppk_torch.runtime.guards import on_any_device
 from ppk_torch.runtime.progress import Verbosity
+from ppk_torch.runtime.reuse import reusing
+from ppk_torch.runtime.shards import Shards
 from ppk_torch.runtime.warning import silenced
 from ppk_torch.storage.files import Saved, read_model, write_model
 from ppk_torch.storage.samples import require_named_kinds
 from ppk_torch.study.batches import read_batch
+from ppk_torch.study.outcomes import columns_for, find_outcome, own_parameters, split_outcomes
 from ppk_torch.study.preparation import prepare
 from ppk_torch.text.summary import summarise
 from ppk_torch.treatments.influence import CLIP
@@ -76,13 +81,21 @@ if TYPE_CHECKING:
     from gpytorch.distributions import MultivariateNormal
     from gpytorch.kernels import Kernel
 
-_READING = ("categorical", "treated", "control", "treatment_kind", "family", "effect_modifiers")
+_READING = (
+    *("categorical", "treated", "control", "treatment_kind", "family", "effect_modifiers"),
+    "randomized",
+)
 # The methods' arguments that may hold a value for each row.
 _BY_ROW = (*HeldOut._fields, "cost", "covariate", "rule")
 # The methods that an export cannot answer, whatever they are given.
 _OF_TRAINING_ROWS = (
     *("summary", "doubly_robust_scores", "overlap", "balance", "heterogeneity_test"),
-    *("confounding_bounds", "policy_tree"),
+    *("confounding_bounds", "policy_tree", "arm_means"),
+)
+# The methods that a fit without covariates cannot answer.
+_OF_COVARIATES = (
+    *("balance", "heterogeneity_test", "covariate_importance", "drift", "policy_tree", "score"),
+    *("calibration", "calibration_curve", "targeting_curve", "targeting_area", "policy_value"),
 )
 _FOLDS = (
     " cross_val_predict passes none to predict. In its place, call cross_validate(model, X, y, "
@@ -97,12 +110,46 @@ def _on_every_rank(method: Method) -> Method:
 
     @functools.wraps(method)
     def wrapped(model: Any, *args: Any, **kwargs: Any) -> Any:
+        fit = first_fit(model)
         if method.__name__ in _OF_TRAINING_ROWS:
-            require_rows(model.fit_, method.__name__)
-        with model.fit_.resources.shards.together(method.__name__):
+            require_rows(fit, method.__name__)
+        if method.__name__ in _OF_COVARIATES:
+            fit.sample.require_covariates(method.__name__)
+        with fit.resources.shards.together(method.__name__):
             return method(model, *args, **kwargs)
 
     return cast(Method, wrapped)
+
+
+def _for_each_outcome(join: Callable[..., Any] | None) -> Callable[[Method], Method]:
+    """Put a question to each of several outcomes, with its own column of ``y``, and ``join`` the
+    answers. With None, the answer is about the treatment alone, and the first outcome gives it.
+    """
+
+    def decorate(method: Method) -> Method:
+        @functools.wraps(method)
+        def wrapped(self: Any, *args: Any, **kwargs: Any) -> Any:
+            if len(names := self.outcomes_) == 1 or join is None:
+                return method(each_outcome(self)[0], *args, **kwargs)
+            given = inspect.signature(method).bind(self, *args, **kwargs).arguments
+            if any(given.get(name) is not None for name in ("effects", "cost")):
+                raise _several_outcomes(names)
+            changes = [{"self": view} for view in each_outcome(self)]
+            if given.get("y") is not None:
+                columns = zip(changes, columns_for(given["y"], names), strict=True)
+                changes = [own | {"y": y} for own, y in columns]
+            asked = (given | own for own in changes)
+            answers = (method(own.pop("self"), **own) for own in asked)
+            return join(dict(zip(names, answers, strict=True)))
+
+        return cast(Method, wrapped)
+
+    return decorate
+
+
+_stacked = _for_each_outcome(by_outcome.stacked)
+_side_by_side = _for_each_outcome(by_outcome.side_by_side)
+_of_treatment = _for_each_outcome(None)
 
 
 def _on_subsample(method: Method) -> Method:
@@ -127,14 +174,17 @@ class PropensityPatchworkKriging(BaseEstimator):
 
     Cuts the rows into regions by propensity score, fits a Gaussian process in each, and stitches
     the effect together at the boundaries. ``X`` is a DataFrame, matched by column name, or an
-    array, matched by position. Where a method allows ``X=None``, that means the training rows.
+    array, matched by position. Where a question allows ``X=None``, that means the training rows.
+
+    With several outcomes, tables of estimates gain a first level of the index, "outcome", arrays
+    gain a second axis, and `outcome` gives the view of one.
 
     Parameters
     ----------
     preset : "default" or "paper"
         The default adds a trend that all regions share, among other things. "paper" is the model
         of Ogawa and Sugasawa as published.
-    family : "auto", "gaussian", "binary" or "nonnegative"
+    family : "auto", "gaussian", "binary" or "nonnegative", or a dict of them by outcome
         The kind of outcome: any number, yes/no, or counts and amounts. Effects
         are in the outcome's own units whichever it is.
     treatment_kind : "auto", "arms" or "dose"
@@ -143,7 +193,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         What the other arms or doses are compared with, where that is not plain.
     effect_modifiers : list of columns or None
         The covariates on which the effect may depend. All of them are adjusted for.
-    lower_is_better : bool
+    lower_is_better : bool, or a list of outcomes' names or of flags
         Whether a fall in the outcome is the benefit, for targeting, policies and the best arm.
         Effects keep their sign.
     partition : "auto", "propensity", "tree" or list of columns
@@ -185,10 +235,14 @@ class PropensityPatchworkKriging(BaseEstimator):
         Seeds a ``propensity`` classifier and its folds. All else is deterministic.
     verbose : bool or "auto"
         Progress bars. "auto" shows them in a terminal, on long work.
+    randomized : bool
+        Whether the treatment was assigned at random: with the same chances for all rows, or with
+        those of ``propensity_score``. The arms' shares and balance are then checked.
 
     Attributes
     ----------
-    family_ : the family that was fitted
+    outcomes_ : the outcomes' names
+    family_ : the family that was fitted, or a dict of them by outcome
     arms_ : the treatment's labels, the control first, or None for a dose
     regions_ : each training row's region, from 0; in a chain, rising with the score
     partition_ : a table of the K − 1 cuts
@@ -214,11 +268,11 @@ class PropensityPatchworkKriging(BaseEstimator):
     _recipe = Recipe()
 
     preset: str = "default"
-    family: str = "auto"
+    family: Any = "auto"
     treatment_kind: str = "auto"
     control: Any = None
     effect_modifiers: Any = None
-    lower_is_better: bool = False
+    lower_is_better: Any = False
     partition: Any = "auto"
     n_regions: int | str = "auto"
     n_boundary_points: int | str = "auto"
@@ -240,6 +294,7 @@ class PropensityPatchworkKriging(BaseEstimator):
     distributed: bool | str = False
     random_state: Any = 0
     verbose: Verbosity = "auto"
+    randomized: bool = False
 
     @classmethod
     def from_paper(
@@ -263,26 +318,37 @@ class PropensityPatchworkKriging(BaseEstimator):
 
         Give ``propensity_score`` if it is known, ``sample_weight`` if rows stand for unequal
         numbers of units, and each row's ``cluster`` if rows were sampled or assigned together.
-        A row whose outcome is NaN stays in the population.
+        A row whose outcome is NaN stays in the population. ``y`` may have a column for each of
+        several outcomes, and ``X`` may be None.
         """
         beside = {
             "propensity_score": propensity_score,
             "sample_weight": sample_weight,
             "cluster": cluster,
         }
-        reading = {name: getattr(self, name) for name in _READING}
-        with (Group.join() if self.distributed in (True, "shards") else Group()).together("fit"):
+        group = Group.join() if self.distributed in (True, "shards") else Group()
+        with group.together("fit"):
             parameters = {**self.get_params(deep=False), "recipe": self._recipe}
-            options = Options.read(parameters)
+            columns = split_outcomes(y, self.family, Shards.among(group))
+            each = own_parameters(parameters, list(columns))
+            options = list(map(Options.read, each))
             warn_of_idle_options(parameters)
             _require_treatment(treatment, "fit(X, y, treatment=t)")
-            require_same_options(options, reading | {k: v is None for k, v in beside.items()})
-            reading["derived_columns"] = options.takes_derived_columns
-            sample = prepare(X, y, treatment, **beside, **reading, shards=options.resources.shards)
-            self._contrasts = contrasts_of(fit_sample(sample, options, parameters))
+            absent = {name: own is None for name, own in {"X": X, **beside}.items()}
+            with reusing(len(columns) > 1):
+                samples = []
+                for column, own, chosen in zip(columns.values(), each, options, strict=True):
+                    reading = {name: own[name] for name in _READING}
+                    require_same_options(chosen, reading | absent)
+                    reading["derived_columns"] = chosen.takes_derived_columns
+                    reading["shards"] = chosen.resources.shards
+                    samples.append(prepare(X, column, treatment, **beside, **reading))
+                fits = list(map(fit_sample, samples, options, each))
+            self._outcomes = tuple(map(contrasts_of, fits))
             self.__dict__.pop("feature_names_in_", None)
             self.__dict__.pop("_policy", None)
-            warn_of_threats(self._contrasts)
+            for contrasts in self._outcomes:
+                warn_of_threats(contrasts)
         return self
 
     def partial_fit(
@@ -308,13 +374,23 @@ class PropensityPatchworkKriging(BaseEstimator):
         }
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, **given)
-        require_updatable(self.fit_)
+        fits = [contrasts[0].fit for contrasts in self._outcomes]
+        require_updatable(fits[0])
         _require_treatment(treatment, "partial_fit(X, y, treatment=t)")
-        batch = read_batch(self.fit_.sample, read_rows(self.fit_, X)[0], X, y, **given)
-        fit = updated(self.fit_, batch)
-        self._contrasts = tuple(replace(own, fit=fit) for own in self._contrasts)
+        table = blank_frame(y) if X is None and not fits[0].sample.has_covariates else X
+        found = {}
+        for fit, own in zip(fits, columns_for(y, self.outcomes_), strict=True):
+            batch = read_batch(fit.sample, read_rows(fit, table)[0], X, own, **given)
+            found[fit] = updated(fit, batch)
+        self._outcomes = with_fits(self, found.__getitem__)._outcomes
         return self
 
+    def outcome(self, name: Any) -> Self:
+        """This fit as that of one outcome, for every method, plot and report. It is shared."""
+        names = self.outcomes_
+        return each_outcome(self)[names.index(find_outcome(name, names, "model.outcome"))]
+
+    @_side_by_side
     @_on_every_rank
     def effect(self, X: Any, *, T0: Any = None, T1: Any = None) -> np.ndarray:
         """The expected effect of treatment for each row, (n,).
@@ -342,6 +418,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         average = quietly(functools.partial(self.average_effect, X))
         return MarginalSummary(quietly(self.const_marginal_effect)(X), average, per_unit)
 
+    @_side_by_side
     @_on_every_rank
     def effect_interval(
         self, X: Any, alpha: float = 0.05, *, T0: Any = None, T1: Any = None
@@ -356,6 +433,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         lower = by_row.side_by_side([own["lower"] for own in tables])
         return lower, by_row.side_by_side([own["upper"] for own in tables])
 
+    @_side_by_side
     @_on_every_rank
     def effect_table(
         self, X: Any = None, alpha: float = 0.05, *, T0: Any = None, T1: Any = None
@@ -392,6 +470,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         t = None if treatment is None else sample.treatment.encode(treatment, len(x))
         return parts.model_inputs(self.fit_, x, t, source)
 
+    @_side_by_side
     @_on_every_rank
     def predict(self, X: Any, *, treatment: ArrayLike | None = None) -> np.ndarray:
         """The expected outcome under ``treatment``: one value for all rows, or one for each."""
@@ -399,6 +478,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         design, t = self._rows_under(X, treatment, call, _FOLDS)
         return outcomes(self.fit_, design.x, t)
 
+    @_side_by_side
     @_on_every_rank
     def predict_interval(
         self, X: Any, *, treatment: ArrayLike | None = None, alpha: float = 0.05
@@ -408,6 +488,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         design, t = self._rows_under(X, treatment, "predict_interval(X, treatment=t)")
         return outcome_interval(self.fit_, design.x, t, design.unseen, quantile)
 
+    @_of_treatment
     def propensity_score(self, X: Any) -> np.ndarray:
         """The modelled probability of treatment, (n,), or of each of several ``arms_``.
 
@@ -425,14 +506,14 @@ class PropensityPatchworkKriging(BaseEstimator):
 
         `T0` counts as the control and `T1` as the treatment. The fit is shared, not repeated.
         """
-        contrast = read_contrast(self.contrasts_, T0, T1)
-        warn_if_extrapolated(contrast.fit, contrast.sample.x, contrast.pair)
-        return with_contrasts(self, (contrast,))
+        found = [read_contrast(contrasts, T0, T1) for contrasts in self._outcomes]
+        warn_if_extrapolated(found[0].fit, found[0].sample.x, found[0].pair)
+        return with_contrasts(self, *((contrast,) for contrast in found))
 
     @_on_every_rank
     def summary(self) -> str:
         """The average effects, the evidence of variation, and any warnings, as short text."""
-        return summarise(self.contrasts_)
+        return summarise(*self._outcomes)
 
     @_on_every_rank
     def average_effect(
@@ -480,15 +561,31 @@ class PropensityPatchworkKriging(BaseEstimator):
         Returns
         -------
         DataFrame
-            A row for each group: `estimate`, `std_error`, `lower`, `upper`, `n_rows`, and
-            `n_clipped`, the number of its rows whose score was clipped. With several arms and no
-            `T1`, those rows for each arm against the control.
+            A row for each group: `estimate`, `std_error`, `lower`, `upper`, `n_rows`, `n_clipped`,
+            the number of its rows whose score was clipped, and the `p_value` against no effect.
+            With several outcomes, or several arms and no `T1`, those rows for each. A table of
+            several rows has `p_adjusted`, which allows for them all. A risk ratio has its
+            `e_value`, and the `e_value_limit` of its interval.
         """
-        model = self._between(T0, T1)
+        outcomes = self._between(T0, T1)._outcomes
         asked = Request(target, weights, method, alpha, clip)
-        table = model._for_rows(X, averages.average_effect, asked, by, scale)
-        return table.droplevel(1) if by is None and len(model.contrasts_) > 1 else table
+        rows = [Subjects.read(contrast, X) for contrasts in outcomes for contrast in contrasts]
+        tables = iter(averages.adjusted_averages(rows, asked, by, scale))
+        by_arm = (by_row.stacked({own.treated: next(tables) for own in each}) for each in outcomes)
+        table = by_outcome.stacked(dict(zip(self.outcomes_, by_arm, strict=True)))
+        return table.droplevel(-1) if by is None and len(rows) > 1 else table
 
+    @_stacked
+    @_on_every_rank
+    def arm_means(self, *, alpha: float = 0.05, clip: float = CLIP) -> pd.DataFrame:
+        """The mean outcome if every row had each arm, the control first, or each of two doses.
+
+        Returns `estimate`, `std_error`, `lower` and `upper`. The means are doubly robust, and
+        their differences are the average effects.
+        """
+        return averages.arm_means(self.contrasts_, Request(alpha=alpha, clip=clip))
+
+    @_stacked
     @_on_every_rank
     def dose_response(
         self, doses: Any = None, X: Any = None, *, alpha: float = 0.05
@@ -500,6 +597,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         """
         return curves.dose_response(Subjects.read(self.contrasts_[0], X), doses).table(alpha)
 
+    @_stacked
     @_on_every_rank
     def compare_groups(
         self,
@@ -512,15 +610,18 @@ class PropensityPatchworkKriging(BaseEstimator):
         method: str = "auto",
         alpha: float = 0.05,
         clip: float = CLIP,
+        scale: str = "difference",
     ) -> pd.DataFrame:
         """Each group's average effect minus that of `reference`, by default the first group.
 
+        With `scale="ratio"`, it is the group's ratio of mean outcomes over the reference's.
         The other arguments are those of `average_effect`. Returns `estimate`, `std_error`,
         `lower`, `upper`, `p_value` and `reference`, not adjusted for multiple comparisons.
         """
         asked = Request(target, weights, method, alpha, clip)
-        return self._for_rows(X, averages.compare_groups, asked, by, reference)
+        return self._for_rows(X, averages.compare_groups, asked, by, reference, scale)
 
+    @_stacked
     @_on_every_rank
     def best_linear_projection(
         self,
@@ -543,6 +644,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         asked = Request(target, weights, method, alpha, clip)
         return self._for_rows(X, best_linear_projection, asked, covariates)
 
+    @_stacked
     @_on_subsample
     def effect_curve(
         self,
@@ -569,6 +671,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         curve = curves.partial_dependence if hold_others else curves.effect_curve
         return self._for_rows(X, curve, asked, covariate, n_points)
 
+    @_stacked
     @_on_subsample
     def covariate_importance(self, X: Any = None) -> pd.DataFrame:
         """How much the estimated effect depends on each covariate, largest first.
@@ -579,6 +682,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         """
         return self._for_rows(X, covariate_importance)
 
+    @_side_by_side
     @_on_every_rank
     def doubly_robust_scores(self, *, clip: float = CLIP) -> np.ndarray | pd.Series | pd.DataFrame:
         """Each training row's AIPW score, of shape (n,). Their mean is the average effect.
@@ -588,6 +692,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         """
         return by_row.doubly_robust_scores(self.contrasts_, clip)
 
+    @_of_treatment
     @_on_every_rank
     def overlap(self) -> pd.DataFrame:
         """The propensity scores of each arm.
@@ -597,16 +702,23 @@ class PropensityPatchworkKriging(BaseEstimator):
         """
         return self._for_each_arm(overlap)
 
+    @_of_treatment
     @_on_subsample
-    def balance(self, *, by_region: bool = False) -> pd.DataFrame:
+    def balance(self, *, by_region: bool = False, target: str = "all") -> pd.DataFrame:
         """Treated minus control means of each encoded covariate, in pooled standard deviations.
 
         Returns the difference `unadjusted`, `weighted` by inverse propensity, and averaged
         `within_regions`. Below 0.1 in size is usually called balanced. `by_region=True` returns
         a row for each region and a column for each covariate, with NaN where an arm is absent.
-        """
-        return self._for_each_arm(balance_by_region if by_region else balance)
 
+        Then come, in the covariates' own units, `control_mean`, `control_sd`, `treated_mean`,
+        `treated_sd`, `weighted_control_mean` and `weighted_treated_mean`. The weights are those
+        of `target`, as in `average_effect`.
+        """
+        weighted = functools.partial(balance, target=target)
+        return self._for_each_arm(balance_by_region if by_region else weighted)
+
+    @_stacked
     @_on_subsample
     def heterogeneity_test(self) -> pd.DataFrame:
         """Test the hypothesis that the effect is the same at all values of the covariates.
@@ -617,6 +729,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         """
         return heterogeneity_of_all(self.contrasts_)
 
+    @_stacked
     @_on_subsample
     def drift(self, X: Any) -> pd.DataFrame:
         """How a new table differs from the training rows, with a row for each covariate.
@@ -629,6 +742,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         with silenced(DriftWarning):
             return drift(self.contrasts_, Subjects.read(self.contrasts_[0], X))
 
+    @_stacked
     @_on_subsample
     def calibration(
         self,
@@ -669,6 +783,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster, effects)
         return self._judge(held_out, calibration, alpha)
 
+    @_stacked
     @_on_subsample
     def calibration_curve(
         self,
@@ -692,6 +807,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster, effects)
         return self._judge(held_out, calibration_curve, n_groups, alpha, clip)
 
+    @_stacked
     @_on_subsample
     def targeting_curve(
         self,
@@ -706,16 +822,28 @@ class PropensityPatchworkKriging(BaseEstimator):
         alpha: float = 0.05,
         clip: float = CLIP,
         effects: Any = None,
+        cost: Any = None,
     ) -> pd.DataFrame:
         """How far the effect among the rows ranked highest exceeds the average effect (TOC).
 
         Rows are held out as in `calibration`. `shares` of rows treated default to 5%, 10%, ...,
         100%. Returns `estimate`, `std_error`, `lower` and `upper` for each, and the simultaneous
         `band_lower` and `band_upper`.
+
+        With a `cost`, as in `policy_tree`, effects are net of it. The table then gains `profit`,
+        the gain per row of the whole table from treating that share, with `profit_std_error`,
+        `profit_lower` and `profit_upper`.
         """
         held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster, effects)
-        return self._judge(held_out, targeting_curve, shares, alpha, clip)
+        tables = {}
+        for own in validate_each(self.contrasts_, held_out):
+            costs = (
+                None if cost is None else cost_of(Subjects.read(own.contrast, X), cost)[own.rows]
+            )
+            tables[own.contrast.treated] = targeting_curve(own, shares, alpha, clip, costs)
+        return by_row.stacked(tables)
 
+    @_stacked
     @_on_subsample
     def targeting_area(
         self,
@@ -765,6 +893,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster, effects)
         return r_loss.score(self.contrasts_, held_out, alpha)
 
+    @_stacked
     @_on_every_rank
     def confounding_bounds(
         self,
@@ -803,6 +932,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         table = self._for_rows(None, confounding_bounds, asked, shares, benchmark, times)
         return table.droplevel(1) if benchmark is None and len(self.contrasts_) > 1 else table
 
+    @_side_by_side
     @_on_every_rank
     def best_arm(self, X: Any = None) -> pd.DataFrame:
         """For each row, the `best_arm`, whose expected outcome is best. It may be the control.
@@ -817,7 +947,7 @@ class PropensityPatchworkKriging(BaseEstimator):
     def benefit_probability(self, X: Any = None, *, cost: Any = 0.0) -> np.ndarray:
         """The posterior probability, of shape (n,), that each row's effect exceeds `cost`.
 
-        `cost` is in the outcome's units: a number, or one for each row. The effect is the average
+        `cost` is in the outcome's units, as in `policy_tree`. The effect is the average
         for rows with these covariates, so this is not the chance that one individual gains.
         With `lower_is_better`, it is the fall in the outcome that must exceed the cost.
         """
@@ -875,6 +1005,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         cluster: Any = None,
         alpha: float = 0.05,
         clip: float = CLIP,
+        min_leaf: float | None = None,
     ) -> PolicyTree:
         """A rule of a few conditions for who gets which arm, and what it is worth.
 
@@ -882,13 +1013,16 @@ class PropensityPatchworkKriging(BaseEstimator):
         ----------
         max_depth : int
             The most conditions that decide one row's arm, from 1 to 5.
-        cost : number or dict
-            Of treating one row, in the outcome's units. A dict gives it by arm; others are free.
+        cost : number, column's name, one number for each row, or a dict or table of those by arm
+            Of treating one row, in the outcome's units. An arm that is not named is free.
         budget : float or None
             The largest share of the training rows that may get any arm but the control.
         X, y, treatment, propensity_score, sample_weight, cluster : optional
-            Held-out rows to judge the rule on, which is then chosen from the full fit. Without
-            them, the outcomes of half of the training rows choose it, and the rest judge it.
+            Held-out rows to judge the rule on. It is always chosen on all the training rows.
+            Without them, each half of those judges the rule that the other half would choose.
+        min_leaf : number or None
+            The fewest rows that a rule may be for, or below 1 their share. By default 1%, or 10
+            rows if that is more, but at most half of a budget.
 
         Returns
         -------
@@ -898,14 +1032,16 @@ class PropensityPatchworkKriging(BaseEstimator):
         """
         held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster)
         asked = Request(alpha=alpha, clip=clip)
-        return policy_tree(self.contrasts_, max_depth, cost, budget, held_out, asked)
+        return policy_tree(
+            self.contrasts_, Limits(max_depth, budget, min_leaf), cost, held_out, asked
+        )
 
     def to(self, device: str | torch.device) -> Self:
         """Move the fitted model, and any later fit, to ``device``."""
         resolved = resolve_device(device)
         if self.__sklearn_is_fitted__():
-            fit = self.fit_.to(self.fit_.resources.group.own_device(resolved))
-            self._contrasts = tuple(replace(own, fit=fit) for own in self._contrasts)
+            own = first_fit(self).resources.group.own_device(resolved)
+            self._outcomes = with_fits(self, lambda fit: fit.to(own))._outcomes
         return self.set_params(device=device)
 
     def save(self, path: str | os.PathLike[str], *, policy: PolicyTree | None = None) -> None:
@@ -925,8 +1061,10 @@ class PropensityPatchworkKriging(BaseEstimator):
         it reveals each column's name, labels, range and quantiles, means of small groups of rows,
         and the fitted functions.
         """
-        saved = self._saved(policy)._replace(fit=exported(self.contrasts_))
-        if not self.fit_.resources.shards.rank:
+        saved = self._saved(policy)
+        first, *others = map(exported, self._outcomes)
+        saved = saved._replace(fit=first, others=tuple(others))
+        if not first_fit(self).resources.shards.rank:
             write_model(saved, path)
 
     def __sklearn_tags__(self) -> Tags:
@@ -936,13 +1074,18 @@ class PropensityPatchworkKriging(BaseEstimator):
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_contrasts")
+        return hasattr(self, "_outcomes")
 
     @property
     def contrasts_(self) -> Contrasts:
         """What the answers are about. It is for the package's own use, as is ``fit_``."""
-        check_is_fitted(self)
-        return self._contrasts
+        if len(names := self.outcomes_) > 1:
+            raise _several_outcomes(names)
+        return self._outcomes[0]
+
+    @property
+    def outcomes_(self) -> list[str]:
+        return [contrasts[0].sample.outcome_name for contrasts in contrasts_by_outcome(self)]
 
     @property
     def fit_(self) -> Fit:
@@ -954,12 +1097,13 @@ class PropensityPatchworkKriging(BaseEstimator):
         return self.__dict__.get("_policy")
 
     @property
-    def family_(self) -> str:
-        return self.fit_.link.family.name
+    def family_(self) -> Any:
+        names = [contrasts[0].fit.link.family.name for contrasts in contrasts_by_outcome(self)]
+        return names[0] if len(names) == 1 else dict(zip(self.outcomes_, names, strict=True))
 
     @property
     def arms_(self) -> list[Any] | None:
-        return list(self.fit_.sample.treatment.labels) or None
+        return list(first_fit(self).sample.treatment.labels) or None
 
     @property
     def regions_(self) -> np.ndarray:
@@ -996,7 +1140,7 @@ class PropensityPatchworkKriging(BaseEstimator):
         # SHAP switches the check of names off by writing None here, on a copy.
         if "feature_names_in_" in self.__dict__:
             return self.__dict__["feature_names_in_"]
-        return self.fit_.sample.encoder.given_names()
+        return first_fit(self).sample.encoder.given_names()
 
     @feature_names_in_.setter
     def feature_names_in_(self, names: np.ndarray) -> None:
@@ -1004,13 +1148,18 @@ class PropensityPatchworkKriging(BaseEstimator):
 
     @property
     def n_features_in_(self) -> int:
-        return len(self.fit_.sample.encoder.covariates)
+        return len(first_fit(self).sample.encoder.covariates)
 
     def _saved(self, policy: PolicyTree | None) -> Saved:
-        require_named_kinds(self.fit_.parameters)
-        pair = self.contrasts_[0].pair if self.contrasts_[0].named else None
+        first, *others = (contrasts[0] for contrasts in contrasts_by_outcome(self))
+        for contrast in (first, *others):
+            require_named_kinds(contrast.fit.parameters)
+        if others and policy is not None:
+            raise _several_outcomes(self.outcomes_)
+        pair = first.pair if first.named else None
         policy = self.policy_ if policy is None else policy
-        return Saved(self.fit_, self.get_params(deep=False), pair, policy)
+        fits = tuple(contrast.fit for contrast in others)
+        return Saved(first.fit, self.get_params(deep=False), pair, policy, fits)
 
     def _between(self, T0: Any, T1: Any) -> Self:
         return self if T0 is None and T1 is None else self.contrast(T0, T1)
@@ -1039,11 +1188,42 @@ class PropensityPatchworkKriging(BaseEstimator):
 Model = TypeVar("Model", bound=PropensityPatchworkKriging)
 
 
-def with_contrasts(model: Model, contrasts: Contrasts) -> Model:
-    """A copy of the model whose answers are about these contrasts."""
+def with_contrasts(model: Model, *by_outcome: Contrasts) -> Model:
+    """A copy of the model whose answers are about these contrasts of each outcome."""
     other = copy.copy(model)
-    other._contrasts = contrasts
+    other._outcomes = by_outcome
     return other
+
+
+def with_fits(model: Model, change: Callable[[Fit], Fit]) -> Model:
+    """A copy of the model with each outcome's fit changed, and the same comparisons."""
+    outcomes = []
+    for contrasts in contrasts_by_outcome(model):
+        fit = change(contrasts[0].fit)
+        outcomes.append(tuple(replace(own, fit=fit) for own in contrasts))
+    return with_contrasts(model, *outcomes)
+
+
+def contrasts_by_outcome(model: PropensityPatchworkKriging) -> tuple[Contrasts, ...]:
+    if not model.__sklearn_is_fitted__():
+        check_is_fitted(model)
+    return model._outcomes
+
+
+def first_fit(model: PropensityPatchworkKriging) -> Fit:
+    """The first outcome's fit, for what all have in common: rows, treatment and resources."""
+    return contrasts_by_outcome(model)[0][0].fit
+
+
+def each_outcome(model: Model) -> list[Model]:
+    """The model itself, or for each of several outcomes a copy with its family and direction."""
+    if len(outcomes := contrasts_by_outcome(model)) == 1:
+        return [model]
+    views = [with_contrasts(model, contrasts) for contrasts in outcomes]
+    for view in views:
+        view.family = view.fit_.parameters["family"]
+        view.lower_is_better = view.fit_.lower_is_better
+    return views
 
 
 def each_contrast(model: Model) -> list[Model]:
@@ -1073,9 +1253,18 @@ def load(
         return regressor
     model = PropensityPatchworkKriging(**{**parameters, "distributed": fit.is_sharded and "shards"})
     # An older file lacks the newer options, which a refit takes at their defaults.
-    fit = replace(fit, parameters=model.get_params(deep=False))
+    fits = fit, *saved.others
+    each = own_parameters(model.get_params(deep=False), [own.sample.outcome_name for own in fits])
+    fits = tuple(replace(own, parameters=given) for own, given in zip(fits, each, strict=True))
     model.__dict__["_policy"] = saved.policy
-    return with_contrasts(model, contrasts_of(fit, saved.pair))
+    return with_contrasts(model, *(contrasts_of(own, saved.pair) for own in fits))
+
+
+def _several_outcomes(names: list[str]) -> InputError:
+    return InputError(
+        f"This is about one outcome, and the model has {len(names)}. Name the one that is meant, "
+        f"as in model.outcome({names[0]!r})."
+    )
 
 
 def _require_treatment(treatment: Any, call: str, more: str = "") -> None:

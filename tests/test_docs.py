@@ -68,7 +68,7 @@ def test_links_lead_to_a_file_and_a_heading(page):
 def test_every_export_option_and_method_is_in_the_manual(estimator):
     manual = "".join(
         text(ROOT / f"docs/{page}.md")
-        for page in ("api", "analysis", "gpytorch", "maps", "designs", "decisions")
+        for page in ("api", "analysis", "gpytorch", "maps", "designs", "decisions", "experiments")
     )
     own = [vars(kind) for kind in estimator.__mro__ if kind.__module__.startswith("ppk_torch")]
     members = [key for names in own for key in names if not key.startswith(("_", "set_"))]

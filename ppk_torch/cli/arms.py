@@ -48,13 +48,7 @@ def named_arms(
             with suppress(InputError):
                 return None, _coded_control(coding, treatment, notes)
         raise
-    if arguments.propensity_score and len(found.pairs) > 1:
-        raise InputError(
-            "--propensity-score is one chance, and cannot be combined with several arms. Leave it "
-            "out, or pass each arm's chance to fit(propensity_score=) in Python."
-        )
-    rule = arguments.policy or {arguments.cost, arguments.budget, arguments.depth} != {None}
-    if rule and not found.allows("policy_tree") and not arguments.contrast:
+    if asks_for_rule(arguments) and not found.allows("policy_tree") and not arguments.contrast:
         raise InputError(
             "A rule chooses among arms, and the treatment is a dose. Name two doses to choose "
             "between with --contrast FROM TO."
@@ -63,6 +57,11 @@ def named_arms(
         found.encode(end, 1)
     control, treated = map(found.decode, found.pairs[0])
     return None if given[0] is None else treated, None if given[1] is None else control
+
+
+def asks_for_rule(arguments: Namespace) -> bool:
+    settings = arguments.cost, arguments.budget, arguments.depth, arguments.min_leaf
+    return arguments.policy or any(own is not None for own in settings)
 
 
 def _arm_named(coding: Coding, treatment: pd.Series, name: str | None) -> object:

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ppk_torch.cli import console
+from ppk_torch.cli import by_arm, console
 from ppk_torch.cli.arms import read_arms
-from ppk_torch.cli.inputs import listed, one_chance, read_data
+from ppk_torch.cli.chances import declared_chances
+from ppk_torch.cli.inputs import listed, read_data
 from ppk_torch.cli.paths import check_paths
 from ppk_torch.cli.saved import open_model, read_covariates
 from ppk_torch.data import wording
@@ -40,6 +41,15 @@ def run(arguments: Namespace) -> int:
             "This model is a plain regression, and ppk check judges effects. Compare the "
             "predictions of ppk predict with the outcomes instead."
         )
+    if len(names := model.outcomes_) > 1:
+        if arguments.outcome is None:
+            raise InputError(
+                f"ppk check judges one outcome, and this model has {wording.listing(names)}. Name "
+                "one with --outcome."
+            )
+        model = model.outcome(arguments.outcome)
+        # It has named the model's outcome, which the data need not have.
+        arguments.outcome = None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PPKWarning)
         checkup = _check_up(model, arguments)
@@ -87,7 +97,8 @@ def _check_up(model: Any, arguments: Namespace) -> "Checkup":
     given = {name: column[~gaps] for name, column in given.items()}
     rule = given.pop("rule", None)
     held_out = HeldOut(X[~gaps], **given)
-    return check_up(model.contrasts_, X, held_out, policy, arguments.cost or 0, rule)
+    cost = by_arm.from_table("--cost", arguments.cost, table, ~gaps)
+    return check_up(model.contrasts_, X, held_out, policy, 0 if cost is None else cost, rule)
 
 
 def _observed(table: Table, sample: "Sample", arguments: Namespace) -> dict[str, Any]:
@@ -115,15 +126,8 @@ def _observed(table: Table, sample: "Sample", arguments: Namespace) -> dict[str,
             "--treatment."
         )
     given: dict[str, Any] = {"y": numbers(outcome), "treatment": arms(treatment)}
-    if (chance := one_chance(arguments, table.names)) is not None:
-        given["propensity_score"] = pd.Series(chance, table.cells.index)
-    elif arguments.propensity_score:
-        given["propensity_score"] = numbers(arguments.propensity_score)
-    if arguments.propensity_score and len(sample.treatment.pairs) > 1:
-        raise InputError(
-            "--propensity-score is one chance, and cannot be combined with several arms. Leave it "
-            "out, to have the chances checked and estimated."
-        )
+    if (chances := declared_chances(arguments, table, sample.treatment)) is not None:
+        given["propensity_score"] = chances
     if arguments.weights:
         given["sample_weight"] = numbers(arguments.weights)
     if arguments.cluster:

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch.cli import console, outputs
+from ppk_torch.cli.arms import asks_for_rule
 from ppk_torch.cli.inputs import Study, read_study
 from ppk_torch.cli.launch import Launch, launch
+from ppk_torch.cli.report import check_decisions, find_rule, require_one_outcome
 from ppk_torch.errors import DriftWarning, InputError
 from ppk_torch.runtime.warning import silenced
 
@@ -23,8 +25,9 @@ def run(arguments: Namespace) -> None:
         raise InputError("--json and --effects - both need standard output. Name an effects file.")
     if arguments.outcomes and not arguments.effects:
         raise InputError("--outcomes adds columns to the effects file. Name one with --effects.")
-    if arguments.times <= 0 or (arguments.times != 1 and not arguments.benchmark):
-        raise InputError("--times takes a number above 0, by which to multiply a --benchmark.")
+    if (arguments.title or arguments.label) and not arguments.report:
+        raise InputError("--title and --label are for the report. Name one with --report.")
+    check_decisions(arguments)
     if arguments.export and arguments.paper:
         raise InputError("--paper predicts from the training rows, so use --model, not --export.")
     names = ("effects", "model", "report", "export")
@@ -33,6 +36,7 @@ def run(arguments: Namespace) -> None:
         ranks.check_paths(written)
         study = read_study(arguments, ranks.shards)
         outputs.check_room(arguments.effects, len(study.X))
+        _check_study(study, ranks)
         model = _fit(study, arguments, ranks.distributed)
         if arguments.model and ranks.answers:
             # The fit is what took the time, so it is saved before anything else can fail.
@@ -49,6 +53,20 @@ def run(arguments: Namespace) -> None:
             console.tell(f"wrote {path}")
 
 
+def _check_study(study: Study, ranks: Launch) -> None:
+    """Refuse before the fit what could not be done after it."""
+    arguments, n_outcomes = ranks.arguments, study.y.shape[1]
+    remedy = "Save the model, and run ppk report MODEL --outcome NAME --policy."
+    require_one_outcome(arguments, n_outcomes, remedy)
+    if asks_for_rule(arguments) and not study.X.shape[1]:
+        raise InputError("A rule chooses rows by their covariates, and there are none. Keep some.")
+    if n_outcomes > 1 and arguments.model and not ranks.shards.alone:
+        raise InputError(
+            "A model that is saved in parts holds one outcome, and --outcome names several. Use "
+            "--export, or fit each on its own."
+        )
+
+
 def _answer(
     whole: "PropensityPatchworkKriging",
     model: "PropensityPatchworkKriging",
@@ -63,7 +81,7 @@ def _answer(
         if arguments.outcomes:
             effects = outputs.with_outcomes(effects, model, study.X, arguments.alpha)
         ranks.write_effects(effects, study.ids)
-    decisions: dict[str, Any] = {"policy": _policy(model, arguments, arguments.alpha)}
+    decisions: dict[str, Any] = {"policy": find_rule(model, arguments, study.cost, arguments.alpha)}
     if arguments.model and decisions["policy"]:
         _by_position(whole, study).save(arguments.model, policy=decisions["policy"])
     if study.benchmark:
@@ -74,7 +92,10 @@ def _answer(
         from ppk_torch.report import write_report
 
         # The page keeps its 95% intervals.
-        policy = decisions["policy"] if arguments.alpha == 0.05 else _policy(model, arguments, 0.05)
+        policy = decisions["policy"]
+        policy = (
+            policy if arguments.alpha == 0.05 else find_rule(model, arguments, study.cost, 0.05)
+        )
         write_report(
             model,
             arguments.report,
@@ -84,6 +105,8 @@ def _answer(
             benchmark=study.benchmark or None,
             times=arguments.times,
             policy=policy,
+            title=arguments.title,
+            labels=dict(arguments.label),
         )
 
     from ppk_torch.cli.results import as_json, as_text
@@ -98,12 +121,6 @@ def _answer(
         model.export(arguments.export, policy=decisions["policy"])
 
 
-def _policy(model: "PropensityPatchworkKriging", arguments: Namespace, alpha: float) -> Any:
-    given = {"max_depth": arguments.depth, "cost": arguments.cost, "budget": arguments.budget}
-    settings = {name: value for name, value in given.items() if value is not None}
-    return model.policy_tree(**settings, alpha=alpha) if arguments.policy or settings else None
-
-
 def _fit(
     study: Study, arguments: Namespace, distributed: bool | str
 ) -> "PropensityPatchworkKriging":
@@ -112,34 +129,30 @@ def _fit(
 
     options: dict[str, Any] = study.options | {
         "preset": "paper" if arguments.paper else "default",
-        "family": arguments.family,
         "optimizer": arguments.optimizer or ("grid" if arguments.paper else "lbfgs"),
         "grid": arguments.grid,
         "standardize_outcome": arguments.standardize_outcome,
-        "lower_is_better": arguments.lower_is_better,
         "random_state": arguments.seed,
         "distributed": distributed,
         "verbose": arguments.verbose if console.leads() else False,
     }
     model = PropensityPatchworkKriging(**{k: v for k, v in options.items() if v is not None})
     rows = slice(None) if study.complete.all() else study.complete
-    beside = {name: column.iloc[rows] for name, column in study.beside.items()}
     X, y, treatment = (each.iloc[rows] for each in (study.X, study.y, study.treatment))
-    return model.fit(X, y, treatment=treatment, **beside)
+    return model.fit(X if X.shape[1] else None, y, treatment=treatment, **study.beside)
 
 
 def _by_position(model: "PropensityPatchworkKriging", study: Study) -> "PropensityPatchworkKriging":
     """The model with its rows numbered from 0, as pandas reads the file, and no longer by line."""
-    from ppk_torch.estimator import with_contrasts
+    from ppk_torch.estimator import first_fit, with_fits
 
-    sample = model.fit_.sample
+    sample = first_fit(model).sample
     places = sample.shards.positions(len(study.X))
     # An empty shard has no index of its own.
     index = pd.Index(
         places[study.X.index.get_indexer(sample.index)] if len(sample.y) else places[:0]
     )
-    fit = replace(model.fit_, sample=replace(sample, index=index))
-    return with_contrasts(model, tuple(replace(own, fit=fit) for own in model.contrasts_))
+    return with_fits(model, lambda fit: replace(fit, sample=replace(fit.sample, index=index)))
 
 
 def _for_every_row(

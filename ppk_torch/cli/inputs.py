@@ -7,34 +7,39 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ppk_torch.cli import by_arm
 from ppk_torch.cli.arms import named_arms, read_arms
+from ppk_torch.cli.chances import declared_chances, shares_in_strata
 from ppk_torch.data import dates, wording
+from ppk_torch.data.encoder import Encoder
 from ppk_torch.data.frames import find_column, require_column
 from ppk_torch.data.limits import check_width
 from ppk_torch.data.sharing import examples
-from ppk_torch.data.text import Labels, numeric_value
+from ppk_torch.data.text import Labels
 from ppk_torch.errors import InputError
 from ppk_torch.io.reader import read_table
 from ppk_torch.io.table import ReadOptions, Table
 from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.treatments.labels import missing_treatments
+from ppk_torch.treatments.reading import read_treatment
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
     """Every data row of a file, by role. ``complete`` marks those that can be fitted on.
 
-    ``groups`` covers the complete rows alone.
+    ``beside``, ``groups`` and ``cost`` cover the complete rows alone.
     """
 
     X: pd.DataFrame
-    y: pd.Series
+    y: pd.DataFrame
     treatment: pd.Series
-    beside: dict[str, pd.Series]  # further arguments of ``fit``
+    beside: dict[str, Any]  # further arguments of ``fit``
     options: dict[str, Any]  # the estimator's arguments that depend on the file
     ids: pd.Series | None
     groups: pd.Series | None
     benchmark: list[str]
+    cost: Any
     complete: np.ndarray
     n_left_out: int
     notes: tuple[str, ...]
@@ -89,12 +94,12 @@ class Columns:
             name, shards = self.roles[role], self.table.shards
             if shards.all(gap):
                 raise InputError(
-                    f"The {role} {name!r} is missing in every row. Check {_flag(role)}."
+                    f"The {_kind(role)} {name!r} is missing in every row. Check {_flag(role)}."
                 )
             if count := int(shards.sum(gap.sum())):
                 first = shards.joined(self.X.index[gap][:6].to_series()).index
                 self.notes.append(
-                    f"Left out of the fit: {wording.count(count, 'row')} where the {role} "
+                    f"Left out of the fit: {wording.count(count, 'row')} where the {_kind(role)} "
                     f"{name!r} is missing or infinite ({wording.rows(first, first.notna())})."
                 )
         return ~np.any(list(gaps.values()), axis=0)
@@ -110,9 +115,12 @@ def read_columns(arguments: Namespace, wanted: tuple[str, ...], shards: Shards) 
         name: table.covariate(name, "category" if name in categorical else None)
         for name in _covariates(arguments, table.names, roles)
     }
-    X = pd.DataFrame({name: column for name, (column, _) in read.items()}, copy=False)
+    cells = {name: column for name, (column, _) in read.items()}
+    X = pd.DataFrame(cells, None if cells else table.cells.index, copy=False)
     numeric = {
-        role: roles[role] for role in ("outcome", "propensity_score", "weights") if role in roles
+        role: name
+        for role, name in roles.items()
+        if _kind(role) in ("outcome", "propensity_score", "weights")
     }
     read |= {name: table.column(name, "number") for name in numeric.values()}
     notes = list(table.notes)
@@ -124,76 +132,118 @@ def read_columns(arguments: Namespace, wanted: tuple[str, ...], shards: Shards) 
 
 
 def read_study(arguments: Namespace, shards: Shards) -> Study:
-    columns = read_columns(arguments, (arguments.outcome, arguments.treatment), shards)
+    # A list of outcomes may be written with commas, so the treatment may have to find the header.
+    named = (name for name in arguments.outcome if "," not in name)
+    columns = read_columns(arguments, (*named, arguments.treatment), shards)
     table, X, categorical = columns.table, columns.X, columns.categorical
     treatment = read_arms(table, columns.roles["treatment"], arguments, columns.notes)
-    named, seen = (arguments.control, arguments.treated), examples(treatment, shards)
-    y = columns.numbers["outcome"].to_numpy()
-    untreated = missing_treatments(treatment, *named, seen)
-    complete = columns.complete(outcome=np.isinf(y), treatment=untreated)
-    if not shards.any(complete & ~np.isnan(y)):
+    outcomes = {role: own for role, own in columns.numbers.items() if _kind(role) == "outcome"}
+    y = pd.DataFrame({columns.roles[role]: own for role, own in outcomes.items()})
+    arms, seen = (arguments.control, arguments.treated), examples(treatment, shards)
+    gaps = {"treatment": missing_treatments(treatment, *arms, seen)}
+    if len(outcomes) == 1:
+        gaps = {"outcome": np.isinf(y.to_numpy()[:, 0]), **gaps}
+    else:
+        y = _without_infinities(y, columns.notes, shards)
+    complete = columns.complete(**gaps)
+    if not shards.any(complete & y.notna().any(axis=1).to_numpy()):
         raise InputError("No row has both an outcome and a treatment. Check those two columns.")
-    by, numbers = arguments.by, columns.numbers
-    if (chance := one_chance(arguments, table.names)) is not None:
-        numbers["propensity_score"] = pd.Series(chance, X.index, float)
+    treated, control = named_arms(table, treatment[complete], arguments, columns.notes)
     beside = {
-        "propensity_score": numbers.get("propensity_score"),
-        "sample_weight": numbers.get("weights"),
+        "sample_weight": columns.numbers.get("weights"),
         "cluster": table.cells[columns.roles["cluster"]] if arguments.cluster else None,
     }
-    treated, control = named_arms(table, treatment[complete], arguments, columns.notes)
+    beside = {name: column[complete] for name, column in beside.items() if column is not None}
+    if arguments.propensity_score and arguments.strata:
+        raise InputError("--strata and --propensity-score both give the chances. Keep one.")
+    if arguments.propensity_score or arguments.strata:
+        had = treatment[complete]
+        found = read_treatment(had, arguments.treatment_kind, treated, control, shards)[0]
+        if names := listed(arguments.strata, table.names):
+            strata = [table.covariate(name, "category")[0][complete] for name in names]
+            chances = shares_in_strata(strata, found, had, beside.get("sample_weight"), table)
+        else:
+            chances = declared_chances(arguments, table, found)[complete]
+        beside["propensity_score"] = chances
     options = columns.model_options(arguments) | {
         "treated": treated,
         "control": control,
         "treatment_kind": arguments.treatment_kind,
         "effect_modifiers": listed(arguments.effect_modifiers, list(X)) or None,
         "partition": _partition(arguments.partition, list(X)),
+        "family": _family(arguments.family or [], list(y)),
+        "lower_is_better": arguments.lower_is_better
+        or listed(arguments.lower_is_better_for, list(y))
+        or False,
+        "randomized": arguments.randomized or bool(arguments.strata),
     }
+    by = arguments.by
     return Study(
         X=X,
-        y=columns.numbers["outcome"],
+        y=y,
         treatment=treatment,
-        beside={name: column for name, column in beside.items() if column is not None},
+        beside=beside,
         options=options,
         ids=columns.ids,
         groups=None if by is None else _groups(table, by, categorical, complete),
         benchmark=listed(arguments.benchmark, list(X)),
+        cost=by_arm.from_table("--cost", arguments.cost, table, complete),
         complete=complete,
         n_left_out=int(shards.sum(np.sum(~complete))),
         notes=tuple(columns.notes),
     )
 
 
+def _without_infinities(y: pd.DataFrame, notes: list[str], shards: Shards) -> pd.DataFrame:
+    """An infinite value costs one of several outcomes a row, and not the others."""
+    for name, column in y.items():
+        if count := int(shards.sum(np.isinf(column).sum())):
+            rows = wording.count(count, "row")
+            notes.append(f"The outcome {name!r} is infinite in {rows}, and was taken as missing.")
+    return y.mask(np.isinf(y))
+
+
+def _family(given: list[tuple[str, str]], outcomes: list[str]) -> str | dict[str, str]:
+    by_name = dict(given)
+    usual = by_name.pop("", "auto")
+    named = {require_column(name, outcomes): family for name, family in by_name.items()}
+    return dict.fromkeys(outcomes, usual) | named if named else usual
+
+
+def needed_covariates(model: Any, all_needed: bool) -> tuple[Encoder, tuple[str, ...]]:
+    """How a saved model reads a file, and the columns that its effects, or all answers, need."""
+    from ppk_torch.estimator import each_outcome
+
+    views = each_outcome(model) if hasattr(model, "effect") else [model]
+    samples = [view.fit_.sample for view in views]
+    needed = ((not all_needed and own.modifiers) or own.encoder.used for own in samples)
+    widest = max((own.encoder for own in samples), key=lambda encoder: len(encoder.used))
+    return widest, tuple(dict.fromkeys(name for names in needed for name in names))
+
+
+def _kind(role: str) -> str:
+    """The role of a column. After an option's first, its further columns are numbered."""
+    return role.partition(" ")[0]
+
+
 def _flag(role: str) -> str:
-    return "--" + role.replace("_", "-")
-
-
-def one_chance(arguments: Namespace, names: list[str]) -> float | None:
-    """The value of --propensity-score, if it is a number and no column's name."""
-    given = getattr(arguments, "propensity_score", None)
-    if given is None or find_column(given, names) is not None:
-        return None
-    if (value := numeric_value(given.removesuffix("%").strip())) is None:
-        return None
-    value /= 100 if given.endswith("%") else 1
-    if not 0 < value < 1:
-        raise InputError(
-            f"--propensity-score is {given}, but a chance must lie strictly between 0 and 1. Give "
-            "one such as 0.5, or the name of a column."
-        )
-    return value
+    return "--" + _kind(role).replace("_", "-")
 
 
 def _roles(arguments: Namespace, names: list[str]) -> dict[str, str]:
     roles: dict[str, str] = {}
     for role in ("outcome", "treatment", "propensity_score", "weights", "cluster", "id"):
-        if role == "propensity_score" and one_chance(arguments, names) is not None:
-            continue
-        if (given := getattr(arguments, role, None)) is not None:
-            name = require_column(given, names)
+        given = getattr(arguments, role, None)
+        if role == "propensity_score":
+            columns = by_arm.columns_in(given, names)
+        elif isinstance(given, list):
+            columns = listed(given, names) or [require_column(given[0], names)]
+        else:
+            columns = [] if given is None else [require_column(given, names)]
+        for number, name in enumerate(dict.fromkeys(columns)):
             if (role, name) != ("id", roles.get("cluster")):
                 _refuse_second_role(name, role, roles)
-            roles[role] = name
+            roles[f"{role} {number}" if number else role] = name
     return roles
 
 
@@ -226,12 +276,16 @@ def _covariates(arguments: Namespace, names: list[str], roles: dict[str, str]) -
     chosen = listed(arguments.covariates, names)
     for name in chosen:
         _refuse_second_role(name, "covariates", roles)
+    if getattr(arguments, "no_covariates", False):
+        if chosen:
+            raise InputError("--covariates names some, and --no-covariates none. Keep one.")
+        return []
     unwanted = {*roles.values(), *listed(arguments.exclude, names)}
     covariates = [name for name in dict.fromkeys(chosen or names) if name not in unwanted]
-    if not covariates:
+    if not covariates and "treatment" not in roles:
         raise InputError(
             "No column is left to be a covariate. A fit needs at least one column besides the "
-            f"outcome{' and the treatment' * ('treatment' in roles)}."
+            "outcome."
         )
     check_width(len(covariates))
     return covariates

@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import itertools
 import re
 import secrets
 import shutil
@@ -144,7 +145,20 @@ def _is_result(path: Path) -> bool:
             names = list(pd.read_csv(path, sep="\t" if ".tsv" in named[1] else ",", nrows=0))
     except Exception:  # these libraries have no one error for a file that they cannot read
         return False
-    return any(_RESULTS.fullmatch("".join(f"{name}\0" for name in names[k:])) for k in (0, 1))
+    return any(_are_results(names[k:]) for k in (0, 1))
+
+
+def _are_results(names: list[str]) -> bool:
+    """Whether these are one outcome's columns, or several outcomes', each ending in its name."""
+
+    def match(own: list[str]) -> bool:
+        return bool(_RESULTS.fullmatch("".join(f"{name}\0" for name in own)))
+
+    by_outcome: dict[str, list[str]] = {}
+    for name in names:
+        start, _, outcome = str(name).rpartition("[")
+        by_outcome.setdefault(outcome, []).append(start)
+    return match(names) or (len(by_outcome) > 1 and all(map(match, by_outcome.values())))
 
 
 def _inert(cell: Any) -> Any:
@@ -200,15 +214,20 @@ def with_outcomes(
     effects: pd.DataFrame, model: "PropensityPatchworkKriging", X: pd.DataFrame, alpha: float
 ) -> pd.DataFrame:
     """The effects, with the columns that ``--outcomes`` adds."""
-    treatment, columns = model.fit_.sample.treatment, {}
-    control, treated = map(treatment.decode, model.contrasts_[0].pair)
+    from ppk_torch.estimator import each_outcome
+
+    views, columns = each_outcome(model), {}
+    contrasts = views[0].contrasts_
+    treatment = contrasts[0].sample.treatment
+    control, treated = map(treatment.decode, contrasts[0].pair)
     arms = {"control": control, "treated": treated}
-    if len(model.contrasts_) > 1:
+    if len(contrasts) > 1:
         arms = {f"outcome[{label}]": label for label in treatment.labels}
     # The effects have already said whatever is odd about these rows.
     with silenced(DataWarning), silenced(OverlapWarning):
-        for name, arm in arms.items():
-            columns[name] = model.predict(X, treatment=arm)
-            ends = model.predict_interval(X, treatment=arm, alpha=alpha)
-            columns[f"{name}_lower"], columns[f"{name}_upper"] = ends
+        for view, (name, arm) in itertools.product(views, arms.items()):
+            end = f"[{view.outcomes_[0]}]" * (len(views) > 1)
+            columns[name + end] = view.predict(X, treatment=arm)
+            ends = view.predict_interval(X, treatment=arm, alpha=alpha)
+            columns[f"{name}_lower{end}"], columns[f"{name}_upper{end}"] = ends
     return effects.assign(**columns)

@@ -14,12 +14,14 @@ _EXAMPLES = """examples:
   ppk demo
   ppk fit trial.csv --outcome spend --treatment coupon --effects effects.csv --model trial.ppk
   ppk predict trial.ppk customers.csv --effects effects.csv
+  ppk report trial.ppk --report report.html
   ppk check trial.ppk later.csv --report check.html
 
 Run "ppk COMMAND --help" for a command's options."""
 
 _FIT_EXAMPLES = """examples:
   ppk fit trial.csv --outcome spend --treatment coupon --report report.html
+  ppk fit test.csv --outcome clicks --outcome spend --treatment version --treated B --randomized
   ppk fit survey.xlsx --outcome score --treatment group --treated B --id student --effects out.xlsx
   ppk fit nmes.csv --outcome log_expenditure --treatment heavy_smoker --paper --regions 30
   torchrun --nproc-per-node 2 -m ppk_torch fit folder/ --outcome y --treatment t --model m.ppk"""
@@ -36,6 +38,10 @@ _CHECK_EXAMPLES = """examples:
   ppk check trial.ppk customers.csv --fail-on drift
   ppk check trial.ppk later.csv --against forest --rule mailed --report check.html"""
 
+_REPORT_EXAMPLES = """examples:
+  ppk report trial.ppk --by region --cost 2
+  ppk report trial.ppk --report spring.html --title "Spring coupons" --label spend="Spending, €\""""
+
 _DATA = (
     "CSV, TSV or JSON Lines (also compressed), xlsx, xls, ods, Stata, SPSS, SAS, Feather, ORC, "
     "Parquet or a folder of Parquet files; - for standard input"
@@ -44,6 +50,7 @@ _EFFECTS = "a line for each data row: .csv, .tsv, .csv.gz, .xlsx or .parquet; - 
 _SAVED = "a file that --model or --export wrote"
 _MODEL = "save the model, training rows included"
 _COST = "treat where the effect exceeds C; default: the rule that was saved with the model"
+_COSTS = "in the outcome's units: a number or a column, or ARM=C for each arm"
 # An option that takes a list with commas, and may be repeated.
 _LIST: dict[str, Any] = {"action": "append", "default": [], "metavar": "A,B"}
 
@@ -123,7 +130,12 @@ def build_parser() -> argparse.ArgumentParser:
     results.add_argument("--report", metavar="OUT.html", help="a self-contained page of findings")
     results.add_argument("--by", metavar="COL", help="also average the effect in each group of COL")
     results.add_argument("--json", action="store_true", help="print the summary as JSON")
-    _add_decisions(fit.add_argument_group("decisions"))
+    _add_wording(results)
+    decisions = fit.add_argument_group("decisions")
+    add = decisions.add_argument
+    add("--lower-is-better", action="store_true", help="a fall in the outcome is the benefit")
+    add("--lower-is-better-for", **_LIST, help="or a fall in these outcomes alone")
+    _add_decisions(decisions)
     _add_model(fit.add_argument_group("model"))
     _add_reading(fit)
     running = _add_running(fit)
@@ -167,9 +179,14 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("data", metavar="DATA", help=_DATA)
     results = predict.add_argument_group("results")
     _add_effects(results, "-", "--predictions")
-    results.add_argument("--cost", type=values.finite, metavar="C", help=_COST)
+    results.add_argument("--cost", metavar="C", help=f"{_COST}; C is {_COSTS}")
+    results.add_argument("--outcome", metavar="NAME", help="one of the model's several outcomes")
     _add_reading(predict)
     _add_timeout(_add_running(predict))
+
+    usage = "ppk report MODEL [--report OUT.html] [options]"
+    purpose = "write the report of a saved model"
+    _add_report(command("report", purpose, usage=usage, epilog=_REPORT_EXAMPLES))
 
     usage = "ppk check MODEL DATA [options]"
     purpose = "judge a saved model on a new table: its drift, and what any outcomes show"
@@ -177,13 +194,38 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_report(report: argparse.ArgumentParser) -> None:
+    report.add_argument("model", metavar="MODEL", help="a file that --model wrote")
+    results = report.add_argument_group("results")
+    add = results.add_argument
+    add("--report", metavar="OUT.html", help="default: the model's name, with .html")
+    add("--by", metavar="COL", help="also average the effect in each group of this covariate")
+    add("--outcome", metavar="NAME", help="one of the model's several outcomes")
+    add("--contrast", nargs=2, metavar=("FROM", "TO"), help="the two arms or doses to compare")
+    _add_wording(results)
+    _add_decisions(report.add_argument_group("decisions"))
+    _add_running(report)
+
+
+def _add_wording(group: Any) -> None:
+    group.add_argument("--title", metavar="TEXT", help="the report's heading")
+    group.add_argument(
+        "--label",
+        action="append",
+        default=[],
+        type=values.assignment,
+        metavar="NAME=TEXT",
+        help="the report's words for a column or an arm; may be repeated",
+    )
+
+
 def _add_check(check: argparse.ArgumentParser) -> None:
     check.add_argument("model", metavar="MODEL", help=_SAVED)
     check.add_argument("data", metavar="DATA", help=_DATA)
     check.set_defaults(id=None)
     add = check.add_argument_group("columns").add_argument
-    for role in ("outcome", "treatment"):
-        add(f"--{role}", metavar="COL", help="default: its name in the fit")
+    add("--outcome", metavar="COL", help="default: its name in the fit; or one of several")
+    add("--treatment", metavar="COL", help="default: its name in the fit")
     add(
         "--propensity-score", metavar="COL|P", help="default: the model's if they fit, or estimated"
     )
@@ -193,7 +235,7 @@ def _add_check(check: argparse.ArgumentParser) -> None:
     add("--rule", metavar="COL", help="each row's arm under another rule")
     add = check.add_argument_group("results").add_argument
     add("--contrast", nargs=2, metavar=("FROM", "TO"), help="the two arms or doses to compare")
-    add("--cost", type=values.finite, metavar="C", help=_COST)
+    add("--cost", metavar="C", help=f"{_COST}; C is {_COSTS}")
     add("--json", action="store_true", help="print the results as JSON")
     add("--report", metavar="OUT.html", help="a self-contained page of the results")
     add(
@@ -207,7 +249,13 @@ def _add_check(check: argparse.ArgumentParser) -> None:
 
 def _add_columns(group: Any) -> None:
     add = group.add_argument
-    add("--outcome", **_ONE_COLUMN, help="numbers, or yes and no")
+    add(
+        "--outcome",
+        action="append",
+        required=True,
+        metavar="COL",
+        help="numbers, or yes and no; repeat it for several",
+    )
     add("--treatment", **_ONE_COLUMN, help="two arms or more, or a dose")
     add(
         "--treatment-kind",
@@ -220,11 +268,15 @@ def _add_columns(group: Any) -> None:
         "--treated", metavar="VALUE", help="the value that means treated, if not 1, yes or the like"
     )
     _add_covariates(group)
+    add("--no-covariates", action="store_true", help="use none, as when no column is left")
+    add("--randomized", action="store_true", help="the treatment was assigned at random")
     add(
         "--propensity-score",
         metavar="COL|P",
-        help="each row's chance of treatment where it is known, or one for all, such as 0.5",
+        help="each row's chance of treatment where it is known, or one for all, such as 0.5; "
+        "for several arms, ARM=COL,ARM=P,...",
     )
+    add("--strata", **_LIST, help="randomized within these, with the shares that the rows show")
     add("--weights", metavar="COL", help="sampling weights")
     add("--cluster", metavar="COL", help="what was sampled or assigned together, such as a school")
     add(
@@ -264,9 +316,8 @@ def _add_row_options(add: Callable[..., Any]) -> None:
 
 def _add_decisions(group: Any) -> None:
     add = group.add_argument
-    add("--lower-is-better", action="store_true", help="a fall in the outcome is the benefit")
-    add("--policy", action="store_true", help="give a rule for whom to treat; the next 3 imply it")
-    add("--cost", type=values.finite, metavar="C", help="of treating a row, in the outcome's units")
+    add("--policy", action="store_true", help="give a rule for whom to treat; the next 4 imply it")
+    add("--cost", metavar="C", help=f"of treating a row, {_COSTS}")
     add(
         "--budget",
         type=values.probability,
@@ -281,6 +332,12 @@ def _add_decisions(group: Any) -> None:
         help="the rule's conditions in a row; default: 2",
     )
     add(
+        "--min-leaf",
+        type=values.finite,
+        metavar="N",
+        help="the fewest rows, or the least share, that a rule is for; default: 0.01",
+    )
+    add(
         "--benchmark",
         **_LIST,
         help="bound the effect under a hidden cause as strong as each of these covariates",
@@ -292,8 +349,11 @@ def _add_model(group: Any) -> None:
     add = group.add_argument
     add(
         "--family",
-        choices=["auto", "gaussian", "binary", "nonnegative"],
-        help="any number, yes/no, or counts and amounts; default: auto",
+        action="append",
+        type=values.choice_for(["auto", "gaussian", "binary", "nonnegative"]),
+        metavar="[OUTCOME=]NAME",
+        help="gaussian for any number, binary for yes/no, or nonnegative for counts and amounts; "
+        "default: auto",
     )
     add(
         "--partition",

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from ppk_torch.cli import console, outputs
-from ppk_torch.cli.inputs import read_data
+from ppk_torch.cli import by_arm, console, outputs
+from ppk_torch.cli.inputs import needed_covariates, read_data
 from ppk_torch.cli.launch import Launch, launch
 from ppk_torch.cli.paths import is_folder
 from ppk_torch.cli.regress import prediction_table
@@ -27,13 +27,14 @@ def _predict(arguments: Namespace, ranks: Launch) -> None:
     regression = not hasattr(model, "effect")
     of_arms = {"--outcomes": arguments.outcomes, "--contrast": arguments.contrast}
     of_arms["--cost"] = arguments.cost is not None
+    of_arms["--outcome"] = arguments.outcome
     if regression and (flag := next(filter(of_arms.get, of_arms), None)):
         raise InputError(f"This model is a plain regression, and has no arms. Leave out {flag}.")
-    encoder = model.fit_.sample.encoder
-
+    model = model if arguments.outcome is None else model.outcome(arguments.outcome)
     model = model.contrast(*arguments.contrast) if arguments.contrast else model
-    modifiers = None if regression or arguments.outcomes else model.fit_.sample.modifiers
-    needed = modifiers or encoder.used
+    if arguments.cost is not None and len(model.outcomes_) > 1:
+        raise InputError("--cost is in the units of one outcome. Name it with --outcome.")
+    encoder, needed = needed_covariates(model, all_needed=regression or arguments.outcomes)
 
     table = read_data(arguments, needed, ranks.shards)
     outputs.check_room(arguments.effects, len(table.cells))
@@ -49,14 +50,17 @@ def _predict(arguments: Namespace, ranks: Launch) -> None:
     if arguments.outcomes:
         effects = outputs.with_outcomes(effects, model, X, arguments.alpha)
     if not regression and (arguments.cost is not None or model.policy_):
-        effects["rule"] = _arms(model, X, effects, arguments.cost)
+        effects["rule"] = _arms(
+            model, X, effects, by_arm.from_table("--cost", arguments.cost, table)
+        )
     ranks.write_effects(effects, ids)
     if arguments.effects != "-" and ranks.leads:
         console.tell(f"wrote {arguments.effects}")
 
 
-def _arms(model: Any, X: pd.DataFrame, effects: pd.DataFrame, cost: float | None) -> Any:
+def _arms(model: Any, X: pd.DataFrame, effects: pd.DataFrame, cost: Any) -> Any:
     """Each row's arm: the one whose effect most exceeds the ``cost``, or that of the saved rule."""
+    from ppk_torch.inference.subjects import Subjects
     from ppk_torch.policy.other_rules import arms_for_cost
 
     if cost is None:
@@ -67,4 +71,6 @@ def _arms(model: Any, X: pd.DataFrame, effects: pd.DataFrame, cost: float | None
             "A rule chooses among arms, and the treatment is a dose. Name two doses to choose "
             "between with --contrast FROM TO."
         )
-    return arms_for_cost(model.contrasts_, effects.filter(regex="^effect").to_numpy(), cost)
+    with silenced(DataWarning):
+        rows = Subjects.read(model.contrasts_[0], X, allow_empty=True)
+    return arms_for_cost(model.contrasts_, rows, effects.filter(regex="^effect").to_numpy(), cost)

@@ -11,14 +11,19 @@ from ppk_torch.cli.console import printable
 from ppk_torch.cli.inputs import Study
 from ppk_torch.data.text import plain
 from ppk_torch.errors import DataWarning, OverlapWarning
-from ppk_torch.estimator import PropensityPatchworkKriging, each_contrast
+from ppk_torch.estimator import (
+    PropensityPatchworkKriging,
+    contrasts_by_outcome,
+    each_contrast,
+    each_outcome,
+)
 from ppk_torch.fitted.gaps import complete_weights
 from ppk_torch.inference.threats import complete_average
 from ppk_torch.policy.tree import PolicyTree
 from ppk_torch.runtime.warning import silenced
 from ppk_torch.study.other_rows import loss_by_arm
 from ppk_torch.text.decision_summary import bounds_lines, policy_lines
-from ppk_torch.text.findings import Findings
+from ppk_torch.text.findings import Findings, findings_of
 from ppk_torch.text.layout import WIDTH
 from ppk_torch.text.summary import summarise
 from ppk_torch.text.units import Unit
@@ -35,10 +40,12 @@ def as_text(
     times: float = 1,
 ) -> str:
     """The summary, then any results of `confounding_bounds` and `policy_tree` at `alpha`."""
-    summary = summarise(model.contrasts_, by=study.groups, alpha=alpha, left_out=study.n_left_out)
-    parts = [str(summary)]
-    if bounds is not None:
-        parts.append("\n".join(bounds_lines(bounds, Unit.of(model.contrasts_[0]), alpha, times)))
+    groups: dict[str, Any] = {"by": study.groups, "alpha": alpha, "left_out": study.n_left_out}
+    parts, views = [str(summarise(*contrasts_by_outcome(model), **groups))], each_outcome(model)
+    for view in views if bounds is not None else ():
+        lines = [f"On {view.outcomes_[0]}"] * (len(views) > 1)
+        lines += bounds_lines(_own(bounds, view, model), Unit.of(view.contrasts_[0]), alpha, times)
+        parts.append("\n".join(lines))
     if policy is not None:
         parts.append("\n".join(policy_lines(model.contrasts_, policy, alpha)))
     if study.notes:
@@ -59,8 +66,29 @@ def as_json(
     bounds: pd.DataFrame | None = None,
 ) -> str:
     """The findings, with any ``policy`` and ``bounds``, as JSON in plain units and unrounded."""
+    each = zip(each_outcome(model), findings_of(*contrasts_by_outcome(model)), strict=True)
+    outcomes = [
+        _outcome(view, found, study, alpha, policy, _own(bounds, view, model))
+        for view, found in each
+    ]
+    content = outcomes[0] if len(outcomes) == 1 else {"outcomes": outcomes}
+    return json.dumps(content, indent=2, allow_nan=False)
+
+
+def _own(table: Any, view: PropensityPatchworkKriging, model: PropensityPatchworkKriging) -> Any:
+    """One outcome's part of a table, if there is one."""
+    return table if table is None or view is model else table.loc[view.outcomes_[0]]
+
+
+def _outcome(
+    model: PropensityPatchworkKriging,
+    found: list[Findings],
+    study: Study,
+    alpha: float,
+    policy: PolicyTree | None,
+    bounds: pd.DataFrame | None,
+) -> dict[str, Any]:
     fit, sample = model.fit_, model.fit_.sample
-    found = [Findings.of(contrast) for contrast in model.contrasts_]
     effects = [
         _comparison(*pair, study, alpha) for pair in zip(each_contrast(model), found, strict=True)
     ]
@@ -90,7 +118,10 @@ def as_json(
         **({"arms": effects} if len(found) > 1 else effects[0]),
         "columns": records(sample.encoder.describe().reset_index()),
         "notes": [*study.notes, *dict.fromkeys(note for own in found for note in own.cautions)],
+        "randomized": sample.randomized,
     }
+    if sample.treatment.allows("arm_means"):
+        content["arm_means"] = records(model.arm_means(alpha=alpha).reset_index())
     if sample.treatment.allows("dose_response"):
         with silenced(OverlapWarning):
             curve = model.dose_response(alpha=alpha)
@@ -103,8 +134,9 @@ def as_json(
             "rules": records(policy.leaves.reset_index()),
             "value": records(policy.value.reset_index()),
             "best_single_arm": _value(policy.best_single_arm),
+            "cost": [{"arm": _value(arm), "cost": own} for arm, own in policy.cost.items()],
         }
-    return json.dumps(content, indent=2, allow_nan=False)
+    return content
 
 
 def _comparison(
@@ -114,7 +146,7 @@ def _comparison(
     averages = pd.concat(
         model.average_effect(target=target, method=findings.method, alpha=alpha)
         for target in TARGETS
-        if target in findings.averages.index
+        if target == "all" or model.fit_.sample.treatment.allows("target")
     )
     asked: dict[str, Any] = {"weights": complete_weights(model.fit_), "alpha": alpha}
     groups = None if study.groups is None else model.average_effect(by=study.groups, **asked)
@@ -141,6 +173,7 @@ def _comparison(
         "base_rate": counts.base_rate,
         "raw_difference": counts.raw_difference,
         "heterogeneity_p_value": _value(findings.heterogeneity_p_value),
+        "p_adjusted": _value(findings.p_value),
     }
 
 

@@ -18,18 +18,22 @@ from ppk_torch.io.table import Table
 
 def open_model(arguments: Namespace, distributed: bool | str, leads: bool) -> Any:
     """The estimator or the regressor, with the device, memory and progress that were asked for."""
-    from ppk_torch.estimator import load, with_contrasts
+    from ppk_torch.estimator import load, with_fits
     from ppk_torch.runtime.memory import parse_budget
 
-    model = load(arguments.model, device=arguments.device, distributed=distributed)
-    resources = model.fit_.resources
+    changes: dict[str, Any] = {
+        "verbose": leads and ("auto" if arguments.verbose is None else arguments.verbose)
+    }
     if arguments.memory_budget is not None:
-        resources = replace(resources, memory_budget=parse_budget(arguments.memory_budget))
-    verbose: Any = leads and ("auto" if arguments.verbose is None else arguments.verbose)
-    fit = replace(model.fit_, resources=replace(resources, verbose=verbose))
+        changes["memory_budget"] = parse_budget(arguments.memory_budget)
+
+    def as_asked(fit: Any) -> Any:
+        return replace(fit, resources=replace(fit.resources, **changes))
+
+    model = load(arguments.model, device=arguments.device, distributed=distributed)
     if hasattr(model, "effect"):
-        return with_contrasts(model, tuple(replace(own, fit=fit) for own in model.contrasts_))
-    model.fit_ = fit
+        return with_fits(model, as_asked)
+    model.fit_ = as_asked(model.fit_)
     return model
 
 
@@ -49,7 +53,7 @@ def read_covariates(table: Table, encoder: Encoder, needed: tuple[str, ...]) -> 
     for name in encoder.constants:
         if found := find_column(name, table.names):
             columns[name] = table.covariate(found, "category")[0]
-    return pd.DataFrame(columns, copy=False)
+    return pd.DataFrame(columns, None if columns else table.cells.index, copy=False)
 
 
 def _as_trained(table: Table, name: str, covariate: Quantity | Category) -> tuple[pd.Series, str]:

@@ -37,6 +37,26 @@ def finite(text: str) -> float:
     return _between(text, -math.inf, math.inf, "a number")
 
 
+def assignment(text: str) -> tuple[str, str]:
+    name, sign, value = text.partition("=")
+    if not (name and sign):
+        raise argparse.ArgumentTypeError(f"needs NAME=TEXT, but got {text!r}")
+    return name, value
+
+
+def choice_for(choices: list[str]) -> Callable[[str], tuple[str, str]]:
+    """One of the ``choices``, after the name of what it is for and "=", or else after ""."""
+
+    def convert(text: str) -> tuple[str, str]:
+        name, _, value = text.rpartition("=")
+        if value not in choices:
+            needed = ", ".join(choices)
+            raise argparse.ArgumentTypeError(f"invalid choice: {value!r} (choose from {needed})")
+        return name, value
+
+    return convert
+
+
 def delimiter(text: str) -> str:
     text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
     if len(text) != 1 or text in '"\r\n':

@@ -18,6 +18,8 @@ from ppk_torch.runtime.warning import warn
 _FARTHEST = 1e12
 # The source of the design columns that describe a training row's cluster.
 CLUSTER = "(cluster)"
+# The one design column of a study without covariates, which is 0 in every row.
+BLANK = "(no covariates)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,7 @@ class Encoder:
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the design columns, such as "age" and "city=Köln"."""
-        own = [name for covariate, _ in self.blocks() for name in covariate.columns]
+        own = [name for covariate, _ in self.blocks() for name in covariate.columns] or [BLANK]
         count = self.n_cluster_columns
         return *own, *(
             "the cluster's treatment" + f", arm {1 + j}" * (count > 1) for j in range(count)
@@ -84,7 +86,7 @@ class Encoder:
     def sources(self) -> tuple[str, ...]:
         """The covariate that each design column comes from."""
         own = [covariate.name for covariate, _ in self.blocks() for _ in covariate.columns]
-        return *own, *[CLUSTER] * self.n_cluster_columns
+        return *(own or [BLANK]), *[CLUSTER] * self.n_cluster_columns
 
     @property
     def used(self) -> tuple[str, ...]:
@@ -93,7 +95,8 @@ class Encoder:
 
     @property
     def n_cluster_columns(self) -> int:
-        return len(self.centre) - sum(len(covariate.columns) for covariate, _ in self.blocks())
+        width = sum(len(covariate.columns) for covariate, _ in self.blocks())
+        return len(self.centre) - max(width, 1)
 
     def with_cluster_columns(self, scale: np.ndarray) -> "Encoder":
         centre = (0.0,) * len(scale)
@@ -120,6 +123,7 @@ class Encoder:
     def flags(self) -> np.ndarray:
         """(p,) which design columns are an input's, and have two values."""
         of_inputs = np.arange(len(self.centre)) < len(self.centre) - self.n_cluster_columns
+        of_inputs &= bool(self.inputs)
         return of_inputs & ~(self.continuous | self.summaries | self.cyclic)
 
     @property
@@ -174,6 +178,10 @@ class Encoder:
 
         If some covariates are ``enough``, any other may be absent, and is then at its mean.
         """
+        if not self.inputs:
+            n_rows = len(as_frame(X)[0])
+            blank = pd.DataFrame(index=pd.RangeIndex(n_rows))
+            return Design(np.zeros((n_rows, len(self.centre))), np.zeros(n_rows, bool), blank)
         columns = self._match(X, enough)
         n_rows = len(next(iter(columns.values())))
         x = np.zeros((n_rows, len(self.centre)))

@@ -72,6 +72,14 @@ def as_frame(X: Any) -> tuple[pd.DataFrame, bool]:
     return _without_copies(frame), named
 
 
+def blank_frame(outcomes: Any) -> pd.DataFrame:
+    """A table without columns, with a row for each of the ``outcomes``, and any index of theirs."""
+    data = _unwrap(outcomes)
+    if not pd.api.types.is_list_like(data):
+        raise InputError(f"y must be a value for each row, but is a {type(outcomes).__name__}.")
+    return pd.DataFrame(index=as_frame(data)[0].index)
+
+
 def _name(column: Any) -> str:
     return " ".join(map(str, column)).strip() if isinstance(column, tuple) else str(column)
 

@@ -1,7 +1,9 @@
 """Numbers as a reader wants them."""
 
 import math
+from collections.abc import Iterable
 
+import numpy as np
 import pandas as pd
 
 
@@ -13,11 +15,15 @@ def number(value: float, precision: float | None = None) -> str:
         precision = abs(value) / 10
     if precision == 0:
         return "0"
-    decimals = 1 - math.floor(math.log10(precision))
+    decimals = decimals_for(precision)
     rounded = round(value, decimals) + 0.0
     if (decimals > 7 and abs(value) < 1e-4) or abs(value) >= 1e13:
         return f"{rounded:.3g}"
     return f"{rounded:,.{min(max(decimals, 0), 7)}f}"
+
+
+def decimals_for(precision: float) -> int:
+    return 1 - math.floor(math.log10(precision))
 
 
 def supported(margin: float) -> float:
@@ -64,7 +70,23 @@ def share(value: float) -> str:
     return f"{value:.0%}"
 
 
+def shares(values: Iterable[float]) -> list[str]:
+    """The parts of a whole as percentages that add up to 100, by the largest remainders."""
+    exact = 100 * np.array(list(values))
+    whole = np.floor(exact + 1e-9)
+    whole[np.argsort(whole - exact, kind="stable")[: round(100 - whole.sum())]] += 1
+    pairs = zip(exact, whole, strict=True)
+    return [share((own if min(own, 100 - own) < 1 else shown) / 100) for own, shown in pairs]
+
+
 def p_value(value: float) -> str:
     if value < 0.001:
         return "p < 0.001"
     return f"p = {value:.3f}" if value < 0.1 else f"p = {value:.2f}"
+
+
+def bare_p_value(value: float) -> str:
+    """For a column of them, which shares its rounding."""
+    if math.isnan(value):
+        return "n/a"
+    return "<0.001" if value < 0.001 else f"{value:.3f}"

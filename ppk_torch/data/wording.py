@@ -8,6 +8,10 @@ import numpy as np
 import pandas as pd
 
 
+class Remark(str):
+    """A note on the data that is no threat to the findings."""
+
+
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
 

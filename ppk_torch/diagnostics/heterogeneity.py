@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import binom, chi2, norm, rankdata
+from scipy.stats import binom, chi2, norm
 from sklearn.linear_model import Ridge
 
 from ppk_torch.data.sampling import Sampling
@@ -19,6 +19,7 @@ from ppk_torch.fitted.contrast import Contrast, Contrasts
 from ppk_torch.fitted.gaps import complete_rows
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.inference.events import unseen_events
+from ppk_torch.runtime.memo import remembered
 from ppk_torch.study.levels import outcome_columns
 from ppk_torch.treatments.influence import CrossFitted
 
@@ -41,6 +42,7 @@ def heterogeneity_of_all(contrasts: Contrasts) -> pd.DataFrame:
     return tests.apply(lambda row: any_of(row.to_numpy()), axis=1).to_frame("p_value")
 
 
+@remembered
 def heterogeneity_of(contrast: Contrast) -> pd.DataFrame:
     sample = contrast.sample
     rows = np.flatnonzero(sample.in_fit & complete_rows(contrast.fit))
@@ -53,7 +55,7 @@ def heterogeneity_of(contrast: Contrast) -> pd.DataFrame:
 
 def heterogeneity_test(x: np.ndarray, observed: CrossFitted) -> pd.DataFrame:
     # Covariates enter by their order, so that no far value decides.
-    scaled = rankdata(x, axis=0)
+    scaled = np.array([_ranks(column) for column in np.ascontiguousarray(x.T)]).T
     scaled = (scaled - scaled.mean(axis=0)) / np.maximum(scaled.std(axis=0), 1e-12)
     w, outcome = observed.centred_treatment(), observed.centred_outcome()
     precision = _precision(scaled, observed.residual, observed.side >= 0) * observed.weights
@@ -69,6 +71,12 @@ def heterogeneity_test(x: np.ndarray, observed: CrossFitted) -> pd.DataFrame:
     }
     p_values = {"any": any_of(np.array(list(p_values.values()))), **p_values}
     return pd.DataFrame({"p_value": p_values}).rename_axis("variation")
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Ties share their mean rank."""
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (counts.cumsum() - (counts - 1) / 2)[codes]
 
 
 def any_of(p_values: np.ndarray) -> float:
@@ -153,7 +161,9 @@ def _largest_product(scaled: np.ndarray, given: Terms) -> float:
             variance[start:stop] = np.square(sampling.totals(terms)).sum(0)
     # The square of a column with two equally common values is constant.
     usable = variance > 1e-9 * squared.sum()
-    variance += unseen * sums(scaled**4, weight) / sums(scaled**2, weight).clip(1e-300)
+    if unseen:
+        squares = np.square(scaled)
+        variance += unseen * sums(np.square(squares), weight) / sums(squares, weight).clip(1e-300)
     return _best_of(np.abs(sums(scaled, signal)[usable]) / np.sqrt(variance[usable]))
 
 

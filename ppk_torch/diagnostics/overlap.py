@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from ppk_torch.data.covariates import Quantity
 from ppk_torch.data.sampling import effective_counts
 from ppk_torch.fitted.contrast import Contrast, training_chances, training_sides
 from ppk_torch.fitted.parts import training_regions
@@ -31,9 +32,14 @@ def overlap(contrast: Contrast) -> pd.DataFrame:
     return pd.DataFrame(records, index=pd.Index(["control", "treated"], name="arm"))
 
 
-def balance(contrast: Contrast) -> pd.DataFrame:
-    """Each encoded column's difference: unadjusted, weighted, and averaged within regions."""
+def balance(contrast: Contrast, target: str = "all") -> pd.DataFrame:
+    """Each encoded column's difference: unadjusted, weighted, and averaged within regions.
+
+    Then each side's mean and deviation, and its mean as weighted to the ``target``.
+    """
+    contrast.sample.treatment.check_target(target)
     x, arms = _scaled(contrast), _arms(contrast)
+    tilted = inverse_propensity_weights(contrast, target)
 
     def difference(weights: np.ndarray) -> pd.Series:
         treated_mean, control_mean = ((weights * arm) @ x / (weights @ arm) for arm in arms)
@@ -45,10 +51,32 @@ def balance(contrast: Contrast) -> pd.DataFrame:
     sizes = sizes * regional.notna().all(axis=1)
     columns = {
         "unadjusted": difference(contrast.sample.weights),
-        "weighted": difference(inverse_propensity_weights(contrast)),
+        "weighted": difference(tilted),
         "within_regions": regional.mul(sizes, axis=0).sum() / sizes.sum(),
     }
-    return pd.DataFrame(columns).rename_axis("covariate")
+    table = pd.concat([pd.DataFrame(columns), _by_side(contrast, tilted)], axis=1)
+    return table.rename_axis("covariate")
+
+
+def _by_side(contrast: Contrast, tilted: np.ndarray) -> pd.DataFrame:
+    """In the covariates' own units, over the rows that have a value. Dates count in days."""
+    sample, encoder = contrast.sample, contrast.sample.encoder
+    present = np.ones(sample.x.shape, dtype=bool)
+    for covariate, span in encoder.blocks():
+        if isinstance(covariate, Quantity) and covariate.n_missing:
+            present[:, span.start : span.stop - 1] = sample.x[:, [span.stop - 1]] <= 0
+    x, raw, weighted = sample.x * present, {}, {}
+
+    def mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        total = weights @ present
+        return weights @ values / np.where(total > 0, total, np.nan)
+
+    for name, side in zip(("control", "treated"), _arms(contrast)[::-1], strict=True):
+        first, second = (mean(own, sample.weights * side) for own in (x, x * x))
+        raw[f"{name}_mean"] = first * encoder.scale + encoder.centre
+        raw[f"{name}_sd"] = np.sqrt((second - first**2).clip(0)) * encoder.scale
+        weighted[f"weighted_{name}_mean"] = mean(x, tilted * side) * encoder.scale + encoder.centre
+    return pd.DataFrame(raw | weighted, list(encoder.names)).iloc[encoder.listing_order]
 
 
 def balance_by_region(contrast: Contrast) -> pd.DataFrame:

@@ -20,15 +20,43 @@ SHARES = np.arange(1, 21) / 20
 
 
 @judging_anyone
-def targeting_curve(validation: Validation, shares: Any, alpha: float, clip: float) -> Checked:
+def targeting_curve(
+    validation: Validation, shares: Any, alpha: float, clip: float, costs: np.ndarray | None = None
+) -> Checked:
+    """With each judged row's cost, effects are net of it, and each share has its profit."""
     shares = SHARES if shares is None else np.atleast_1d(np.asarray(shares, dtype=float))
     if shares.ndim != 1 or not len(shares) or not ((shares > 0) & (shares <= 1)).all():
         raise InputError("shares must be numbers above 0 and at most 1, such as [0.1, 0.5].")
     n = len(validation.effect)
     chosen = np.clip(n * shares - np.arange(n)[:, None], 0, 1)
     index = pd.Index(shares, name="share_treated")
-    found, influence, weights = _estimates(validation, chosen / shares - 1, index, clip)
-    return Checked(found.band(alpha), influence, weights, alpha, clip)
+    net = 0.0 if costs is None else costs
+    found, influence, weights = _estimates(validation, chosen / shares - 1, index, clip, net)
+    table = found.band(alpha)
+    if costs is not None:
+        profit = _profit(validation, costs, found, influence, weights, clip).table(alpha)
+        profit = profit.add_prefix("profit_").rename(columns={"profit_estimate": "profit"})
+        table = table.assign(**{name: own.to_numpy() for name, own in profit.items()})
+    return Checked(table, influence, weights, alpha, clip)
+
+
+def _profit(
+    validation: Validation,
+    costs: np.ndarray,
+    curve: Estimates,
+    influence: np.ndarray,
+    weights: np.ndarray,
+    clip: float,
+) -> Estimates:
+    """The share treated, times the ``curve`` plus the average net effect."""
+    observed, treated = validation.observed, curve.index.to_numpy()
+    net = validation.contrast.fit.sign * observed.signal(clip) - costs
+    shares = observed.weights / len(net)
+    average = shares @ net
+    influence = treated * (influence + (shares * (net - average))[:, None])
+    mean = treated * (curve.mean + average)
+    found = Estimates(curve.index, mean, *sandwich(influence, observed.sampling))
+    return found.widened(validation.extra_covariance(treated * (weights + shares[:, None]), clip))
 
 
 @judging_anyone
@@ -45,7 +73,11 @@ def targeting_area(validation: Validation, alpha: float, clip: float) -> Checked
 
 
 def _estimates(
-    validation: Validation, by_place: np.ndarray, index: pd.Index, clip: float
+    validation: Validation,
+    by_place: np.ndarray,
+    index: pd.Index,
+    clip: float,
+    costs: np.ndarray | float = 0.0,
 ) -> tuple[Estimates, np.ndarray, np.ndarray]:
     """The mean of the signals under (n, q) weights that follow a row's place, and average zero.
 
@@ -58,8 +90,8 @@ def _estimates(
     influences and weights, (n, q) each, follow the estimates.
     """
     observed, n = validation.observed, len(by_place)
-    priority, counts = validation.contrast.fit.sign * validation.effect, observed.weights
-    signal = validation.contrast.fit.sign * observed.signal(clip)
+    priority, counts = validation.contrast.fit.sign * validation.effect - costs, observed.weights
+    signal = validation.contrast.fit.sign * observed.signal(clip) - costs
     # Rows whose effects differ only by rounding are tied, on any number of processes.
     ahead, through = weight_below(-np.round(priority / (np.abs(priority).max() or 1), 9), counts)
     running = np.vstack([np.zeros(by_place.shape[1]), by_place.cumsum(axis=0)])

@@ -157,7 +157,15 @@ def for_each(contrasts: Contrasts, held_out: HeldOut) -> list[HeldOut]:
 @remembered
 def half_fit(fit: Fit) -> HalfFit:
     """Refit on a random half of the training rows."""
-    learning, judging = _halves(fit.sample)
+    return _refit_on(fit, *_halves(fit.sample))
+
+
+@remembered
+def other_half_fit(fit: Fit) -> HalfFit:
+    return _refit_on(fit, *_halves(fit.sample)[::-1])
+
+
+def _refit_on(fit: Fit, learning: np.ndarray, judging: np.ndarray) -> HalfFit:
     n_regions = regions_for_share(fit, len(learning) / len(fit.sample.y))
     x = knowing_only(fit.sample, learning)
     # The full fit has already warned about these rows.

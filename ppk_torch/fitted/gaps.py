@@ -25,7 +25,7 @@ _HARMLESS = 0.5
 def gappy_confounders(fit: Fit) -> tuple[str, ...]:
     """The covariates that drive both treatment and outcome, and whose gaps bias the average."""
     spans = {c.name: span for c, span in fit.sample.encoder.blocks() if c.n_missing}
-    if not spans or fit.sample.known_scores is not None:
+    if not spans or fit.sample.is_by_design:
         return ()
     n_rows = fit.sample.shards.sum(fit.sample.in_fit.sum())
     some = fit_on_subsample(fit)

@@ -62,11 +62,15 @@ def subsampled_arguments(
     else:
         n_rows = len(as_frame(X)[0])
         pick = evenly_spaced(n_rows, fit.sample.shards)
-    found = dict(arguments)
-    for name, value in arguments.items():
-        if name in by_row and pd.api.types.is_list_like(value) and not isinstance(value, dict):
-            found[name] = pick(_as_rows(value, name, n_rows)).reset_index(drop=True)
-    return found
+
+    def cut(value: Any, name: str) -> Any:
+        if isinstance(value, dict):
+            return {key: cut(own, name) for key, own in value.items()}
+        if not pd.api.types.is_list_like(value):
+            return value
+        return pick(_as_rows(value, name, n_rows)).reset_index(drop=True)
+
+    return {name: cut(own, name) if name in by_row else own for name, own in arguments.items()}
 
 
 @remembered

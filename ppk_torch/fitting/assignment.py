@@ -1,6 +1,7 @@
 """The step that both presets begin with: a model of how the treatment was assigned."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.special import logit
@@ -10,9 +11,13 @@ from ppk_torch.errors import InputError
 from ppk_torch.fitting.options import Options
 from ppk_torch.fitting.thinning import fit_on_some
 from ppk_torch.regions.assignment import tie_break_direction
+from ppk_torch.runtime.reuse import reused
 from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.protocol import Assigned, Assignment, Nuisance, Regressed
-from ppk_torch.treatments.scores.models import fit_classifier
+from ppk_torch.treatments.scores.models import LogisticScore, fit_classifier
+
+# The regressions, as a step that several outcomes share.
+REGRESSIONS = "regressions of the treatment"
 
 
 def fit_assignment(
@@ -36,14 +41,28 @@ def fit_assignment(
         score, scores = fit_classifier(classifier, x, target, options.seed, own)
         return score, logit(scores)
 
-    def regress(asked: Nuisance) -> Regressed:
-        given = x[asked.rows], asked.target, sampling.at(asked.rows)
+    def fit(asked: Nuisance, x: np.ndarray, own: Sampling) -> Regressed:
         if classifier is None:
-            return built_in(*given, dispersion=asked.dispersion)
+            return built_in(x, asked.target, own, dispersion=asked.dispersion)
         if sampling.shards.alone:
-            return classify(*given)
-        return fit_on_some(classify, *given, tie_break_direction(x.shape[1]))
+            return classify(x, asked.target, own)
+        return fit_on_some(classify, x, asked.target, own, tie_break_direction(x.shape[1]))
+
+    def regress(asked: Nuisance) -> Regressed:
+        own_x, own = x[asked.rows], sampling.at(asked.rows)
+        if options.same_chances and asked.is_assigned:
+            return _constant(asked.target, own, x.shape[1])
+        inputs = own_x, asked.target, own.weights, own.clusters, asked.dispersion
+        work = partial(fit, asked, own_x, own)
+        return reused(REGRESSIONS, inputs, sampling.shards, work)
 
     rows = Assigned(x, sample.t, sample.y, sample.known_scores, sampling, sample.further)
     regressed = list(map(regress, sample.treatment.regressions(rows)))
     return sample.treatment.assignment(rows, regressed)
+
+
+def _constant(target: np.ndarray, sampling: Sampling, width: int) -> Regressed:
+    """The ``target``'s mean, as a model of ``width`` covariates."""
+    weights, total = sampling.row_weights(len(target)), sampling.shards.sum
+    level = float(logit(total(weights @ target) / total(weights.sum())))
+    return LogisticScore(level, np.zeros(width)), np.full(len(target), level)

@@ -97,6 +97,8 @@ class Options(SolverOptions):
     standardize_outcome: bool
     seed: int
     recipe: Recipe
+    # Whether the rows at hand were all assigned with the same chances. Later rows may not be.
+    same_chances: bool = False
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> Self:
@@ -107,6 +109,7 @@ class Options(SolverOptions):
             ("grid", ("lengthscale", "gamma")),
             ("standardize_outcome", (None, True, False)),
             ("lower_is_better", (True, False)),
+            ("randomized", (True, False)),
             ("distributed", (True, False, "shards")),
         ):
             check_choice(name, given[name], allowed)
@@ -126,6 +129,11 @@ class Options(SolverOptions):
             raise InputError(
                 "standardize_outcome is False, but the default preset's priors are stated for a "
                 "standardised outcome. Leave it out: effects come in the outcome's units anyway."
+            )
+        if given["randomized"] and given["propensity"] is not None:
+            raise InputError(
+                "With randomized=True the covariates do not predict the treatment, so there is "
+                "nothing for propensity to model. Leave one of them out."
             )
         as_given = ("preset", "family", "grid", "hyperparameters", "propensity")
         return cls(

@@ -11,8 +11,10 @@ from ppk_torch.data.wording import join
 from ppk_torch.errors import InputError, PPKWarning
 from ppk_torch.families.link import Link
 from ppk_torch.fitted.fit import Fit
+from ppk_torch.fitted.local_score import LocalScore
 from ppk_torch.fitted.queries import condition, posterior
 from ppk_torch.fitting.agreement import require_same_rows
+from ppk_torch.fitting.assignment import REGRESSIONS
 from ppk_torch.fitting.default.steps import tune_default
 from ppk_torch.fitting.family_choice import choose_family
 from ppk_torch.fitting.options import Options
@@ -22,6 +24,7 @@ from ppk_torch.optimisers.lbfgs import unsettled
 from ppk_torch.runtime.autograd import lasting
 from ppk_torch.runtime.guards import guarded
 from ppk_torch.runtime.memo import remember
+from ppk_torch.runtime.reuse import forget
 from ppk_torch.runtime.threads import passes_within, thread_count
 from ppk_torch.runtime.warning import warn
 from ppk_torch.study.preparation import unnamed_kinds
@@ -33,6 +36,9 @@ def fit_sample(sample: Sample, options: Options, parameters: Mapping[str, Any]) 
     thread_count()  # before any tensor work, which could catch another fit changing its own
     if options.propensity is not None:
         sample.treatment.require("propensity")
+    if sample.randomized:
+        sample.treatment.require("randomized")
+        options = replace(options, same_chances=sample.known_scores is None)
     require_same_rows(sample, options)
     if options.preset == "paper" and (kinds := unnamed_kinds(parameters)):
         raise InputError(f"The paper's model cannot take {join(kinds)}. Use the default preset.")
@@ -46,6 +52,8 @@ def fit_sample(sample: Sample, options: Options, parameters: Mapping[str, Any]) 
         tuned, mix, settled = tune(learning, Link(family, *scale), options)
         tuned = for_all_rows(tuned, sample, options)
         conditioned = condition(tuned.model.eval(), options.resources, mix)
+    if any(isinstance(part, LocalScore) for part in tuned.input_map.weighting.parts):
+        forget(REGRESSIONS)  # which hold the smooth parts alone
     for note in tuned.notes:
         warn(note, PPKWarning)
     if not settled:

@@ -1,6 +1,7 @@
 """Average effects over populations and groups, as differences or as ratios."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,16 @@ from scipy import sparse
 
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import DataWarning, InputError
+from ppk_torch.fitted.contrast import Contrasts, arm_labels
 from ppk_torch.fitted.held_out import leave_one_out
+from ppk_torch.fitted.outcomes import weighted_outcomes
 from ppk_torch.inference.circularity import warn_if_circular
 from ppk_torch.inference.estimates import Estimates, sandwich
 from ppk_torch.inference.events import unseen_events
 from ppk_torch.inference.groups import Groups, ranges_by
+from ppk_torch.inference.multiplicity import adjusted_p_values
 from ppk_torch.inference.posterior_means import posterior_means
-from ppk_torch.inference.ratios import from_logs, is_ratio, log_ratios
+from ppk_torch.inference.ratios import e_values, from_logs, is_ratio, log_ratios
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import arms_fall_short
 from ppk_torch.inference.unseen import has_seen, partly_pooled, warn_of_unseen
@@ -28,18 +32,47 @@ class FewRowsWarning(DataWarning):
     """A group has too few rows in an arm for a doubly robust interval."""
 
 
+class Averages(NamedTuple):
+    """A ``table`` of average effects, and the ``estimates`` behind it, as logs if of ratios."""
+
+    table: pd.DataFrame
+    estimates: Estimates
+
+
 def average_effect(
     rows: Subjects, asked: Request, by: Any = None, scale: str = "difference"
 ) -> pd.DataFrame:
-    groups = rows.groups(by, asked.target)
-    ratio = is_ratio(scale, rows.shards.ends(rows.sample.y[rows.sample.in_fit])[0])
+    return averages_of(rows, asked, by, scale).table
+
+
+def averages_of(
+    rows: Subjects, asked: Request, by: Any = None, scale: str = "difference"
+) -> Averages:
+    groups, ratio = rows.groups(by, asked.target), _is_ratio(rows, scale)
     estimates, clipped = _averages(rows, asked, groups, ratio)
-    table = from_logs(estimates.table(asked.alpha)) if ratio else estimates.table(asked.alpha)
-    return table.assign(n_rows=groups.totals(), n_clipped=clipped)
+    table = from_logs(estimates.tested(asked.alpha)) if ratio else estimates.tested(asked.alpha)
+    p_values = table.pop("p_value")
+    table = table.assign(n_rows=groups.totals(), n_clipped=clipped, p_value=p_values)
+    is_risk = np.isfinite(rows.contrast.fit.link.family.effect_range).all()
+    return Averages(table.assign(**e_values(table)) if ratio and is_risk else table, estimates)
 
 
-def compare_groups(rows: Subjects, asked: Request, by: Any, reference: Any) -> pd.DataFrame:
-    groups = rows.groups(by, asked.target)
+def adjusted_averages(
+    each: Sequence[Subjects], asked: Request, by: Any, scale: str
+) -> list[pd.DataFrame]:
+    """The table of each comparison on the same rows. Several estimates get `p_adjusted`."""
+    tables, estimates = zip(*(averages_of(rows, asked, by, scale) for rows in each), strict=True)
+    if sum(map(len, tables)) > 1:
+        adjusted = adjusted_p_values(estimates, each[0].sample.sampling)
+        for table, own in zip(tables, adjusted, strict=True):
+            table.insert(table.columns.get_loc("p_value") + 1, "p_adjusted", own)
+    return list(tables)
+
+
+def compare_groups(
+    rows: Subjects, asked: Request, by: Any, reference: Any, scale: str = "difference"
+) -> pd.DataFrame:
+    groups, ratio = rows.groups(by, asked.target), _is_ratio(rows, scale)
     labels = list(groups.labels)
     if len(labels) < 2:
         raise InputError("by makes one group, but a comparison needs two. Choose another column.")
@@ -48,15 +81,51 @@ def compare_groups(rows: Subjects, asked: Request, by: Any, reference: Any) -> p
             f"reference is {reference!r}, which is not a group. Choose from {listing(labels)}."
         )
     position = 0 if reference is None else labels.index(reference)
-    estimates, _ = _averages(rows, asked, groups, reference=position)
+    estimates, _ = _averages(rows, asked, groups, ratio, position)
     table = estimates.differences(position).tested(asked.alpha)
+    table = from_logs(table) if ratio else table
     return table.assign(reference=[labels[position]] * len(table))
+
+
+def arm_means(contrasts: Contrasts, asked: Request) -> pd.DataFrame:
+    """The doubly robust mean outcome of all rows under the control, then under each treatment."""
+    contrasts[0].sample.treatment.require("arm_means")
+    tables = [_side_means(Subjects.read(own), asked).table(asked.alpha) for own in contrasts]
+    table = pd.concat([tables[0].iloc[:1], *(own.iloc[1:] for own in tables)])
+    return table.set_axis(pd.Index(arm_labels(contrasts), name="arm"))
 
 
 def group_means(
     observed: CrossFitted, asked: Request, groups: Groups, weights: np.ndarray, ratio: bool = False
 ) -> Estimates:
-    """Solve the estimating equation in each group, with its sandwich variance."""
+    """The effect in each group, or the log of its ratio, with its sandwich variance."""
+    found = _solved(observed, asked, groups, weights, by_side=ratio)
+    return (log_ratios if ratio else Estimates)(groups.labels, *found)
+
+
+def _is_ratio(rows: Subjects, scale: str) -> bool:
+    return is_ratio(scale, rows.shards.ends(rows.sample.y[rows.sample.in_fit])[0])
+
+
+def _side_means(rows: Subjects, asked: Request) -> Estimates:
+    contrast, everybody, weights = rows.contrast, rows.groups(None, "all"), rows.weights(None)
+    observed = leave_one_out(contrast)
+    found = Estimates(pd.RangeIndex(2), *_solved(observed, asked, everybody, weights, by_side=True))
+    if arms_fall_short(contrast):
+        shares = everybody.shares(weights).toarray()
+        found = found.widened(weighted_outcomes(contrast, rows.x, shares, contrast.pair)[1])
+    used = (weights > 0) & observed.has_outcome
+    sizes = rows.shards.bincount(observed.side[used].astype(int), size=2)
+    return found.blanked(sizes < 2)
+
+
+def _solved(
+    observed: CrossFitted, asked: Request, groups: Groups, weights: np.ndarray, by_side: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
+    """Solve the estimating equation in each group: for the effect, or for each side's mean.
+
+    Returns the solutions, their covariance, their degrees of freedom and their influence values.
+    """
     equation = observed.equation(asked.target, asked.clip)
     on_effect, on_control = observed.slopes(asked.target, asked.clip)
     size = groups.totals(weights * equation.membership)
@@ -65,7 +134,7 @@ def group_means(
     correction = count / np.where(count > 1, count - 1, np.nan)
     share = weights * (np.sqrt(correction) / size)[groups.codes]
     readings = [(equation.signal, on_effect)]
-    if ratio:
+    if by_side:
         treated = equation.control + equation.signal, on_control + on_effect
         readings = [(equation.control, on_control), treated]
     means, influences, on_residuals = [], [], []
@@ -74,10 +143,10 @@ def group_means(
         centred = signal - equation.membership * means[-1][groups.codes]
         influences.append(groups.columns(share * centred))
         on_residuals.append(groups.columns(np.nan_to_num(weights / size[groups.codes]) * slope))
-    covariance, freedom = sandwich(sparse.hstack(influences, "csr"), observed.sampling)
+    influence = sparse.hstack(influences, "csr")
+    covariance, freedom = sandwich(influence, observed.sampling)
     covariance += unseen_events(observed, sparse.hstack(on_residuals, "csr"))
-    found = np.concatenate(means), covariance, freedom
-    return (log_ratios if ratio else Estimates)(groups.labels, *found)
+    return np.concatenate(means), covariance, freedom, influence
 
 
 def _averages(
@@ -128,6 +197,8 @@ def _doubly_robust(
             "Use larger groups, or method='posterior', which borrows from similar rows.",
             FewRowsWarning,
         )
+    if len(groups.labels) > 1 and not rows.sample.has_covariates:
+        observed = observed.within(groups.codes, len(groups.labels), asked.target, asked.clip)
     estimates = group_means(observed, asked, groups, weights, ratio)
     arms = [_lie_in_one_cluster(rows, groups, used & (observed.side == arm)) for arm in (0, 1)]
     if (lone := wanted & np.any(arms, axis=0)).any():

@@ -23,7 +23,7 @@ _WIDE_GAP = 0.5
 
 
 def warn_if_circular(rows: Subjects, groups: Groups) -> None:
-    if not rows.is_training or len(groups.labels) < 2:
+    if not (rows.is_training and rows.sample.has_covariates) or len(groups.labels) < 2:
         return
     if None not in map(rows.name, groups.labels.names):  # they are groups of covariates
         return

@@ -56,12 +56,16 @@ def sandwich(influence: Any, sampling: Sampling) -> tuple[np.ndarray, np.ndarray
 
 @dataclass(frozen=True)
 class Estimates:
-    """q labelled quantities, with `mean` (q,) and `covariance` (q, q), and Student's intervals."""
+    """q labelled quantities, with `mean` (q,) and `covariance` (q, q), and Student's intervals.
+
+    If the errors are known as column sums of an `influence` (n, q), that ties them to others.
+    """
 
     index: pd.Index
     mean: np.ndarray
     covariance: np.ndarray
     freedom: np.ndarray | float = np.inf
+    influence: Any = None
 
     @property
     def std_error(self) -> np.ndarray:
@@ -108,7 +112,7 @@ class Estimates:
     def mapped(self, matrix: np.ndarray) -> "Estimates":
         """As many linear combinations as there are quantities, each mostly of its own."""
         covariance = matrix @ self.covariance @ matrix.T
-        return replace(self, mean=matrix @ self.mean, covariance=covariance)
+        return replace(self, mean=matrix @ self.mean, covariance=covariance, influence=None)
 
     def part(self, places: slice, index: pd.Index) -> "Estimates":
         freedom = np.broadcast_to(self.freedom, len(self.mean))[places]

@@ -31,7 +31,8 @@ def unseen_events(observed: CrossFitted, on_residuals: Any) -> np.ndarray:
     pooled = shards.sum(counts @ squares) / (shards.sum(counts @ is_event) or 1)
     for side in (0, 1):
         rows = np.flatnonzero((observed.side == side) & observed.has_outcome)
-        products, shares = gram(on_residuals[rows], shards), abs(on_residuals[rows])
+        weights = on_residuals[rows]
+        shares = abs(weights)
         shares = shares * (1 / shards.sum(shares.sum(0)).clip(1e-150))
         typical = shards.sum((shares * shares).sum(0))  # one over Kish's effective number of rows
         event_share, mean_square = (shards.sum(own[rows] @ shares) for own in (is_event, squares))
@@ -40,7 +41,8 @@ def unseen_events(observed: CrossFitted, on_residuals: Any) -> np.ndarray:
         # The study's size of an event counts as one event of the estimate's own.
         size = pooled ** (1 / (1 + n_events)) * own_size ** (n_events / (1 + n_events))
         scale = np.sqrt(_UNSEEN * (1 - n_events / _ENOUGH).clip(0) * size * typical)
-        covariance += products * scale * scale[:, None]
+        if scale.any():
+            covariance += gram(weights, shards) * scale * scale[:, None]
     return covariance
 
 

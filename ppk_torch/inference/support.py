@@ -18,11 +18,19 @@ from ppk_torch.study.lookalikes import area_under_curve
 from ppk_torch.treatments.influence import CLIP
 
 
-def inverse_propensity_weights(contrast: Contrast) -> np.ndarray:
-    """Each row's sampling weight over its chance of its side, and 0 in an arm not compared."""
+def inverse_propensity_weights(contrast: Contrast, target: str = "all") -> np.ndarray:
+    """The weights that make each side resemble the ``target``, and 0 in an arm not compared."""
     (after, either), side = training_chances(contrast), training_sides(contrast)
-    score, either = np.clip(after, CLIP, 1 - CLIP), np.maximum(either, CLIP)
-    return contrast.sample.weights * (side >= 0) / either / np.where(side == 1, score, 1 - score)
+    floor = CLIP if target in ("all", "control") else 1e-12
+    ceiling = 1 - (CLIP if target in ("all", "treated") else 1e-12)
+    score = np.clip(after, floor, ceiling)
+    tilt = {
+        "all": 1 / np.maximum(either, CLIP),
+        "treated": score,
+        "control": 1 - score,
+        "overlap": score * (1 - score),
+    }[target]
+    return contrast.sample.weights * (side >= 0) * tilt / np.where(side == 1, score, 1 - score)
 
 
 @remembered

@@ -10,6 +10,7 @@ from ppk_torch.fitted.gaps import complete_weights, gappy_confounders
 from ppk_torch.fitted.loss import loss_problem
 from ppk_torch.fitted.subsample import subsample
 from ppk_torch.inference.averages import average_effect
+from ppk_torch.inference.randomization import randomization_problems
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import overlap_problem, warn_about_overlap
 from ppk_torch.runtime.memo import remembered
@@ -24,7 +25,7 @@ def warn_of_threats(contrasts: Contrasts) -> None:
         warn(reason, OverlapWarning)
     else:
         warn_about_overlap(contrasts)
-    for problem in missing_data_problems(contrasts[0]):
+    for problem in [*randomization_problems(contrasts), *missing_data_problems(contrasts[0])]:
         warn(problem, DataWarning)
 
 
@@ -39,7 +40,7 @@ def why_arms_never_meet(contrast: Contrast) -> str | None:
     """The design that the data look like, if like rows are never in different arms."""
     is_poor = overlap_problem(contrast) is not None
     has_units = contrast.sample.sampling.clusters is not None
-    if contrast.sample.known_scores is not None or not (is_poor or has_units):
+    if contrast.sample.is_by_design or not (is_poor or has_units):
         return None
     some = subsample(contrast)
     compared = (some.sample.weights > 0) & (training_sides(some) >= 0)

@@ -33,6 +33,8 @@ def has_seen(rows: Subjects, groups: Groups) -> bool:
     """Whether the groups follow from what the effect may depend on."""
     if len(groups.labels) < 2 or all(_is_modifier(rows, name) for name in groups.labels.names):
         return True
+    if not rows.sample.has_covariates:
+        return False
     fit, encoder = rows.contrast.fit, rows.sample.encoder
     some = spread(rows.x, _JUDGED_ROWS, shards=rows.shards)
     x, codes = some(rows.x), some(groups.codes)

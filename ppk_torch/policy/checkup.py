@@ -11,7 +11,7 @@ from ppk_torch.diagnostics.calibration import calibration, calibration_curve
 from ppk_torch.diagnostics.drift import drift
 from ppk_torch.diagnostics.targeting import targeting_area
 from ppk_torch.diagnostics.validation import HeldOut, Validation, validate_each
-from ppk_torch.errors import DriftWarning
+from ppk_torch.errors import DataWarning, DriftWarning
 from ppk_torch.fitted.contrast import Contrasts
 from ppk_torch.inference.estimates import Estimates, critical_value, sandwich
 from ppk_torch.inference.shared_errors import summed_effects
@@ -19,7 +19,7 @@ from ppk_torch.inference.subjects import Subjects
 from ppk_torch.policy.other_rules import own_rule, read_rule
 from ppk_torch.policy.tree import PolicyTree
 from ppk_torch.policy.value import rule_value
-from ppk_torch.runtime.warning import silenced
+from ppk_torch.runtime.warning import silenced, warn
 from ppk_torch.treatments.influence import CLIP
 
 ALPHA, _N_GROUPS = 0.05, 5
@@ -27,6 +27,7 @@ ALPHA, _N_GROUPS = 0.05, 5
 FAILING_ALPHA = 0.01
 # The slopes of observed on predicted differences in the effect that count as the right size.
 FAIR_SLOPES = (0.5, 1.5)
+_NO_DRIFT = pd.DataFrame({"flagged": np.empty(0, bool)}).rename_axis("covariate")
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,9 @@ def check_up(
     """
     with silenced(DriftWarning):
         rows = Subjects.read(contrasts[0], X)
-        found = Checkup(contrasts, len(rows), drift(contrasts, rows), held_out is not None)
+        has_covariates = rows.sample.has_covariates
+        moved = drift(contrasts, rows) if has_covariates else _NO_DRIFT
+        found = Checkup(contrasts, len(rows), moved, held_out is not None)
         arms = [own.treated if len(contrasts) > 1 else None for own in contrasts]
         if held_out is None:
             for arm, contrast in zip(arms, contrasts, strict=True):
@@ -82,8 +85,10 @@ def check_up(
         judged = validate_each(contrasts, held_out)
         for arm, own in zip(arms, judged, strict=True):
             found.results.append(_average(arm, own, Subjects.read(own.contrast, held_out.X)))
-            found.results.extend(_of_variation(arm, own))
+            found.results.extend(_of_variation(arm, own) if has_covariates else ())
         treatment = rows.sample.treatment
+        if held_out.effects is not None:
+            rows.sample.require_covariates("A comparison with another model's effects")
         if held_out.effects is not None and treatment.allows("score"):
             table = r_loss.score(contrasts, held_out, ALPHA)
             assert isinstance(table, pd.DataFrame)
@@ -136,6 +141,8 @@ def _rule(
     judged: list[Validation], rows: Subjects, policy: PolicyTree | None, cost: Any, rule: Any
 ) -> Result:
     contrasts = tuple(own.contrast for own in judged)
+    if policy and policy.costs_vary:
+        warn("The rule's costs varied by row. It is judged here at their average.", DataWarning)
     ours, single, costs = own_rule(judged, rows, policy.cost if policy else cost, 0.5)
     ours = read_rule(contrasts, rows, policy) if policy else ours
     table, other = rule_value(judged, ours, single, costs, ALPHA, CLIP), None

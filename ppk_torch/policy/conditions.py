@@ -64,7 +64,7 @@ class Candidates:
         cls, column: pd.Series, is_label: bool, gains: np.ndarray, mass: np.ndarray
     ) -> "Candidates":
         """A column's candidates. ``gains`` (J, n) per ``mass`` (n,) put many levels in order."""
-        if is_label or not is_quantity(column) or column.dropna().isin((0, 1)).all():
+        if is_label or not is_quantity(column) or _is_flag(column):
             codes, members, conditions = _by_level(column, gains, mass)
         else:
             codes, members, conditions = _by_amount(column)
@@ -91,6 +91,13 @@ def roundest(above: float, most: float, is_date: bool = False) -> float:
             if above < (found := round(multiple * step, decimals + size - 1)) <= most:
                 return found
     return most
+
+
+def _is_flag(column: pd.Series) -> bool:
+    values = amounts(column)
+    return column.dtype.kind != "M" and bool(
+        ((values == 0) | (values == 1) | np.isnan(values)).all()
+    )
 
 
 def _by_amount(column: pd.Series) -> tuple[np.ndarray, np.ndarray, list[Condition]]:

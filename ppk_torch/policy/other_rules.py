@@ -1,6 +1,5 @@
 """A rule from elsewhere, such as the one in use, beside the model's own on held-out rows."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,8 @@ from ppk_torch.diagnostics.validation import HeldOut, Validation, validate_each
 from ppk_torch.errors import InputError
 from ppk_torch.fitted.contrast import Contrasts, arm_labels
 from ppk_torch.inference.subjects import Request, Subjects
-from ppk_torch.policy.tree import PolicyTree, read_costs
+from ppk_torch.policy.costs import read_costs
+from ppk_torch.policy.tree import PolicyTree
 from ppk_torch.policy.value import best_arms, check_probability, rule_value
 
 
@@ -39,15 +39,8 @@ def value_of_rule(
 def own_rule(
     judged: list[Validation], rows: Subjects, cost: Any, min_probability: float
 ) -> tuple[np.ndarray, int, np.ndarray]:
-    """Each row's best arm, the best for all, and the costs (J, n).
-
-    ``cost`` is a number, one for each row, or a dict by arm.
-    """
-    if isinstance(cost, Mapping):
-        by_arm = read_costs(cost, arm_labels(tuple(own.contrast for own in judged)))
-        costs = np.outer(by_arm, np.ones(len(rows)))
-    else:
-        costs = np.tile(rows.numbers(cost, "cost"), (len(judged), 1))
+    """Each row's best arm, the best for all, and the costs (J, n)."""
+    costs = read_costs(tuple(own.contrast for own in judged), rows, cost)
     gains = rows.contrast.fit.sign * np.array([own.effect for own in judged]) - costs
     arms = best_arms(gains, np.array([own.variance for own in judged]), min_probability)
     return arms, 1 + int(np.argmax(gains @ judged[0].observed.weights)), costs
@@ -69,7 +62,9 @@ def read_rule(contrasts: Contrasts, rows: Subjects, rule: Any) -> np.ndarray:
     return matches.argmax(1)
 
 
-def arms_for_cost(contrasts: Contrasts, effects: np.ndarray, cost: float) -> np.ndarray:
+def arms_for_cost(
+    contrasts: Contrasts, rows: Subjects, effects: np.ndarray, cost: Any
+) -> np.ndarray:
     """(n,) labels: the arm that gains most beyond the ``cost``, from the ``effects`` (n, J)."""
-    gains = contrasts[0].fit.sign * effects.T - cost
+    gains = contrasts[0].fit.sign * effects.T - read_costs(contrasts, rows, cost)
     return pd.Series(arm_labels(contrasts)).to_numpy()[best_arms(gains, 0 * gains, 0.5)]

@@ -1,4 +1,4 @@
-"""A rule of a few conditions for who gets which arm, with its worth on held-out rows."""
+"""A rule of a few conditions for who gets which arm, and what it is worth."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,27 +10,56 @@ import pandas as pd
 
 from ppk_torch.data import rounding
 from ppk_torch.data.encoder import Encoder
-from ppk_torch.data.ordering import shuffled_rows
-from ppk_torch.data.sampling import turns_by_treatment
-from ppk_torch.data.wording import listing
-from ppk_torch.diagnostics.validation import MOST_ROWS, HeldOut, Judged, half_fit, validate
+from ppk_torch.data.vectors import is_single
+from ppk_torch.diagnostics.validation import HeldOut, Judged, validate
 from ppk_torch.errors import InputError
 from ppk_torch.fitted.contrast import Contrasts, arm_labels
-from ppk_torch.fitted.effects import effect_means
-from ppk_torch.fitted.fit import Fit
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.inference.estimates import Estimates, critical_value
 from ppk_torch.inference.groups import Groups
 from ppk_torch.inference.subjects import Request, Subjects
+from ppk_torch.policy.costs import read_costs
+from ppk_torch.policy.folds import Choosers, all_rows, folds
 from ppk_torch.policy.tree_growth import grow_tree
 from ppk_torch.policy.tree_search import Node, Path
 from ppk_torch.policy.value import rule_value
 from ppk_torch.runtime.shards import ALONE
-from ppk_torch.study.levels import as_queried
 
 DEEPEST = 5
-# A refit sees at most MOST_ROWS. Beyond this, half of the rows' own signals say more than it does.
-MANY_ROWS = 100_000
+_LEAST_SHARE, _FEWEST_ROWS = 0.01, 10
+
+
+class Limits(NamedTuple):
+    """What a tree must keep to, as the user gave it."""
+
+    max_depth: Any = 2
+    budget: Any = None
+    min_leaf: Any = None
+
+    def check(self) -> None:
+        max_depth, budget, min_leaf = self
+        if not isinstance(max_depth, Integral) or not 1 <= int(max_depth) <= DEEPEST:
+            raise InputError(
+                f"max_depth is {max_depth!r}, but it must be a whole number from 1 to {DEEPEST}. "
+                "For a finer rule, use benefit_probability."
+            )
+        if budget is not None and (not isinstance(budget, Real) or not 0 <= float(budget) <= 1):
+            raise InputError(
+                f"budget is {budget!r}, but it must be a share of the rows, from 0 to 1. "
+                "Use 0.2 to treat at most a fifth of them, or None for no limit."
+            )
+        if min_leaf is not None and not (isinstance(min_leaf, Real) and float(min_leaf) >= 0):
+            raise InputError(
+                f"min_leaf is {min_leaf!r}, but it must be a number of rows, such as 100, or a "
+                "share of them, such as 0.05."
+            )
+
+    def least_share(self, n_rows: int) -> float:
+        """The least share of so many rows that a leaf may hold."""
+        if self.min_leaf is not None:
+            return self.min_leaf if self.min_leaf < 1 else self.min_leaf / n_rows
+        usual = max(_LEAST_SHARE, _FEWEST_ROWS / n_rows)
+        return usual if self.budget is None else min(usual, self.budget / 2)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,8 +69,10 @@ class PolicyTree:
     Attributes:
         leaves: a row for each rule, indexed by its words. It has the `arm` given and the `share`
             of the training rows. `estimate`, `std_error`, `lower` and `upper` are of the effect
-            of the treatment `effect_of` on held-out rows: the one given, or the best one withheld.
-        value: the gain per held-out row, net of cost, with the rows and columns of `policy_value`.
+            of the treatment `effect_of`: the one given, or the best one withheld. Unless held-out
+            rows were passed, they are of the rows that chose the rule, and flatter it.
+        value: the gain per row, net of cost, with the rows and columns of `policy_value`. It is
+            measured on outcomes that did not choose the rule that they judge.
         best_single_arm: the treatment that "everybody" gets in `value`.
     """
 
@@ -53,7 +84,10 @@ class PolicyTree:
     _labels: tuple[Any, ...]
     _encoder: Encoder
     _modifiers: tuple[str, ...] | None
-    _costs: tuple[float, ...]  # of each arm beyond the control's
+    _costs: tuple[float, ...]  # of each arm beyond the control's, on average
+    costs_vary: bool = False  # from row to row
+    budget: float | None = None
+    is_cross_fitted: bool = False  # whether `value` is that of the procedure
 
     @property
     def arms(self) -> tuple[Any, ...]:
@@ -66,7 +100,7 @@ class PolicyTree:
 
     @property
     def cost(self) -> dict[Any, float]:
-        """What each treatment was taken to cost, beyond the control."""
+        """What each treatment was taken to cost beyond the control, on average over the rows."""
         return dict(zip(self._labels[1:], self._costs, strict=True))
 
     def predict(self, X: Any) -> np.ndarray:
@@ -92,59 +126,75 @@ class PolicyTree:
 def rule_lines(policy: PolicyTree, arm_text: Callable[[Any], str]) -> list[str]:
     """A line for each leaf: who gets which arm, and their share of the rows."""
     opening = "If" if len(policy.leaves) > 1 else "For"
+    leaves, shares = policy.leaves, rounding.shares(policy.leaves["share"])
     return [
-        f"{opening} {rule}: {arm_text(arm)} ({rounding.share(share)} of rows)"
-        for rule, arm, share in policy.leaves[["arm", "share"]].itertuples()
+        f"{opening} {rule}: {arm_text(arm)} ({share} of rows)"
+        for rule, arm, share in zip(leaves.index, leaves["arm"], shares, strict=True)
     ]
 
 
 def policy_tree(
-    contrasts: Contrasts, max_depth: int, cost: Any, budget: Any, held_out: HeldOut, asked: Request
+    contrasts: Contrasts, limits: Limits, cost: Any, held_out: HeldOut, asked: Request
 ) -> PolicyTree:
     alpha, clip = asked.alpha, asked.clip
-    fit, sample = contrasts[0].fit, contrasts[0].sample
+    sample, labels = contrasts[0].sample, arm_labels(contrasts)
     if not contrasts[0].named:
         sample.treatment.require("policy_tree")
-    labels = arm_labels(contrasts)
-    costs = read_costs(cost, labels)
-    _check(max_depth, budget)
+    limits.check()
     critical_value(alpha)
-    choosers, judges = divide(contrasts, held_out, clip)
-    # All rows count towards the budget, and only the choosers towards the gain.
-    gains, weights = np.zeros((len(costs), len(sample.y))), sample.weights
-    gains[:, choosers.rows] = fit.sign * choosers.effects - costs[:, None]
-    kinds = {covariate.name: covariate.kind for covariate, _ in sample.encoder.blocks()}
-    table = sample.table[[name for name in kinds if name in (sample.modifiers or kinds)]]
-    categories = [name for name, kind in kinds.items() if kind == "category"]
-    counted = weights > 0
-    weighed = table[counted].reset_index(drop=True)
-    root = grow_tree(weighed, gains[:, counted], weights[counted], max_depth, budget, categories)
+    judges = _judges(contrasts, held_out, cost)
+    training = Subjects.read(contrasts[0])
+    costs = read_costs(contrasts, training, cost) if held_out.is_given else judges.costs
+    choosers = all_rows(contrasts, clip, not held_out.is_given)
+    weights, table = sample.weights, sample.table
+    root, gains = _chosen(contrasts, choosers, costs, limits, np.flatnonzero(weights))
 
     paths, arms = zip(*root.paths(), strict=True)
+    weighed = table.loc[weights > 0, root.columns()]
     rules = pd.Index([_words(path, weighed) for path in paths], name="rule")
-    training, judged = (Groups(_leaf_of(paths, own), rules, ALONE) for own in (table, judges.table))
-    offered = np.argmax([training.totals(weights * own) for own in gains], axis=0)
+    in_training, judged = (Groups(root.leaves(own), rules, ALONE) for own in (table, judges.table))
+    offered = np.argmax([in_training.totals(weights * own) for own in gains], axis=0)
     offered = np.where(np.array(arms) > 0, np.array(arms) - 1, offered)
     effects = {j: judges.effects(judged, j, clip).table(alpha) for j in set(offered.tolist())}
     described = {
         "arm": [labels[arm] for arm in arms],
-        "share": training.totals(weights) / training.totals(weights).sum(),
+        "share": in_training.totals(weights) / in_training.totals(weights).sum(),
         "effect_of": [labels[j + 1] for j in offered],
     }
     measured = pd.concat([effects[j].iloc[[leaf]] for leaf, j in enumerate(offered)])
     leaves = pd.concat([pd.DataFrame(described, rules), measured], axis=1)
-    single = 1 + int(np.argmax(gains @ weights))
-    value = rule_value(judges.judged, np.array(arms)[judged.codes], single, costs, alpha, clip)
+
+    single, returned = 1 + int(np.argmax(gains @ weights)), root.arms(judges.table)
+    # One arm for all has no conditions that could have been fitted to noise.
+    is_cross_fitted, given = not held_out.is_given and len(arms) > 1, returned.copy()
+    for fold in folds(contrasts, clip) if is_cross_fitted else ():
+        tree = _chosen(contrasts, fold.choosers, costs, limits, fold.choosers.rows)[0]
+        given[fold.judges] = tree.arms(table)[fold.judges]
+    value = rule_value(
+        judges.judged, given, single, judges.costs, alpha, clip, standing_for=returned
+    )
     reading = sample.treatment.name, labels, sample.encoder, sample.modifiers
-    return PolicyTree(leaves, value, labels[single], root, *reading, tuple(costs.tolist()))
+    costs_vary = bool(np.ptp(costs, axis=1).any())
+    usual = np.average(costs, axis=1, weights=weights) if costs_vary else costs[:, 0]
+    terms = tuple(usual.tolist()), costs_vary, limits.budget, is_cross_fitted
+    return PolicyTree(leaves, value, labels[single], root, *reading, *terms)
 
 
-def _leaf_of(paths: tuple[Path, ...], table: pd.DataFrame) -> np.ndarray:
-    holds = {step: step.holds(table) for step in {step for path in paths for step, _ in path}}
-    codes = np.zeros(len(table), dtype=int)
-    for leaf, path in enumerate(paths):
-        codes[np.all([holds[step] == side for step, side in path], axis=0)] = leaf
-    return codes
+def _chosen(
+    contrasts: Contrasts, choosers: Choosers, costs: np.ndarray, limits: Limits, rows: np.ndarray
+) -> tuple[Node, np.ndarray]:
+    """The best tree, and the net gains (J, n) that it was chosen for.
+
+    The ``rows`` count towards the budget and the leaves' sizes, and the choosers towards the gain.
+    """
+    sample, gains = contrasts[0].sample, np.zeros(costs.shape)
+    gains[:, choosers.rows] = contrasts[0].fit.sign * choosers.effects - costs[:, choosers.rows]
+    kinds = {covariate.name: covariate.kind for covariate, _ in sample.encoder.blocks()}
+    categories = [name for name, kind in kinds.items() if kind == "category"]
+    table = sample.table[[name for name in kinds if name in (sample.modifiers or kinds)]]
+    given = table.iloc[rows].reset_index(drop=True), gains[:, rows], sample.weights[rows]
+    least = limits.least_share(int(np.count_nonzero(sample.weights)))
+    return grow_tree(*given, limits.max_depth, limits.budget, categories, least), gains
 
 
 def _words(path: Path, table: pd.DataFrame) -> str:
@@ -161,47 +211,12 @@ def _words(path: Path, table: pd.DataFrame) -> str:
     return " and ".join(needed) or "everybody"
 
 
-def read_costs(cost: Any, labels: tuple[Any, ...]) -> np.ndarray:
-    """The cost (J,) of each treatment beyond that of the control."""
-    given = dict(cost) if isinstance(cost, Mapping) else dict.fromkeys(labels[1:], cost)
-    if unknown := [arm for arm in given if arm not in labels]:
-        raise InputError(
-            f"cost names {listing(unknown)}, but the arms are {listing(labels)}. Use those labels."
-        )
-    if not all(isinstance(own, Real) and np.isfinite(float(own)) for own in given.values()):
-        raise InputError(
-            "cost must be a finite number, or a dict of them by arm, such as "
-            f"{{{labels[1]!r}: 2.5}}. For a cost that differs by row, use benefit_probability."
-        )
-    control, *others = (float(given.get(label, 0)) for label in labels)
-    return np.array(others) - control
-
-
-def _check(max_depth: Any, budget: Any) -> None:
-    if not isinstance(max_depth, Integral) or not 1 <= int(max_depth) <= DEEPEST:
-        raise InputError(
-            f"max_depth is {max_depth!r}, but it must be a whole number from 1 to {DEEPEST}. "
-            "For a finer rule, use best_arm or benefit_probability."
-        )
-    if budget is not None and (not isinstance(budget, Real) or not 0 <= float(budget) <= 1):
-        raise InputError(
-            f"budget is {budget!r}, but it must be a share of the rows, from 0 to 1. "
-            "Use 0.2 to treat at most a fifth of them, or None for no limit."
-        )
-
-
-class Choosers(NamedTuple):
-    """The `effects` (J, m) of J treatments at some training `rows` (m,)."""
-
-    rows: np.ndarray
-    effects: np.ndarray
-
-
 class Judges(NamedTuple):
-    """Rows whose outcomes did not choose the rule, as each treatment's contrast has them."""
+    """The rows that judge a rule, as each treatment's contrast has them, and their ``costs``."""
 
     table: pd.DataFrame
     judged: Sequence[Judged]
+    costs: np.ndarray
 
     def effects(self, leaves: Groups, treatment: int, clip: float) -> Estimates:
         """A treatment's effect in each leaf, and NaN where an arm has too few rows to tell."""
@@ -211,31 +226,18 @@ class Judges(NamedTuple):
         return judged.group_effects(leaves, clip).blanked(thin)
 
 
-def divide(contrasts: Contrasts, held_out: HeldOut, clip: float) -> tuple[Choosers, Judges]:
-    """The choosers and the judges. The user's held-out rows judge, or half of the fit's."""
-    fit, sample = contrasts[0].fit, contrasts[0].sample
-    order = shuffled_rows(sample.x, sample.t, sample.y)
-
-    def predicted(by: Fit, x: np.ndarray) -> Choosers:
-        """Covariates reveal no outcome, so the judges' rows may be among these."""
-        rows = order[sample.weights[order] > 0][:MOST_ROWS]
-        effects = [effect_means(by, own.pair, x[rows]) for own in contrasts]
-        return Choosers(rows, np.array(effects))
-
+def _judges(contrasts: Contrasts, held_out: HeldOut, cost: Any) -> Judges:
+    """The user's held-out rows, or else the training rows."""
+    judged: Sequence[Judged]
     if held_out.is_given:
-        found = [validate(contrast, held_out) for contrast in contrasts]
-        return predicted(fit, as_queried(sample)), Judges(
-            Subjects.read(contrasts[0], held_out.X).table, found
-        )
-
-    units = sample.sampling.units(order)
-    if len(order) <= MANY_ROWS:
-        half = half_fit(fit)
-        choosers, judging = predicted(half.fit, half.x), ~np.isin(units, units[half.learning])
+        parts = cost.values() if isinstance(cost, Mapping) else [cost]
+        if not all(map(is_single, parts)):
+            raise InputError(
+                "A cost for each row cannot serve both the training rows and the held-out ones. "
+                "Give the name of a covariate that holds it, or leave the held-out rows out."
+            )
+        judged = [validate(contrast, held_out) for contrast in contrasts]
     else:
-        judging = turns_by_treatment(units, sample.t) % 2 == 1  # so both halves have each arm
-        signals = [leave_one_out(own).signal(clip)[~judging] for own in contrasts]
-        choosers = Choosers(np.flatnonzero(~judging), np.array(signals))
-    rows, x = np.flatnonzero(judging), sample.x[judging]
-    judged = [Judged(own, x, leave_one_out(own).take(rows)) for own in contrasts]
-    return choosers, Judges(sample.table.iloc[rows], judged)
+        judged = [Judged(own, own.sample.x, leave_one_out(own)) for own in contrasts]
+    rows = Subjects.read(contrasts[0], held_out.X)
+    return Judges(rows.table, judged, read_costs(contrasts, rows, cost))

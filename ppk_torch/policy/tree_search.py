@@ -35,6 +35,13 @@ class Node:
             return np.full(len(table), self.arm)
         return np.where(self.condition.holds(table), *(side.arms(table) for side in self.sides))
 
+    def leaves(self, table: pd.DataFrame) -> np.ndarray:
+        """Each row's leaf, by its place among the `paths`."""
+        if self.condition is None:
+            return np.zeros(len(table), dtype=int)
+        yes, no = (side.leaves(table) for side in self.sides)
+        return np.where(self.condition.holds(table), yes, no + len(list(self.sides[0].paths())))
+
     def columns(self) -> list[str]:
         """The columns that the conditions are on, sorted."""
         return sorted({step.column for path, _ in self.paths() for step, _ in path})
@@ -50,18 +57,23 @@ class Node:
 
 
 def search(
-    columns: list[Candidates], table: pd.DataFrame, amounts: np.ndarray, depth: int, budget: float
+    columns: list[Candidates],
+    table: pd.DataFrame,
+    amounts: np.ndarray,
+    depth: int,
+    budget: float,
+    least: float,
 ) -> Node:
     """``amounts`` (1 + J, n) are each row's mass, and its gain from each treatment.
 
     They must be whole numbers. Sums are then exact, so that ties fall the same way in any order of
-    rows. The treated rows' mass is at most ``budget``.
+    rows. The treated rows' mass is at most ``budget``, and a cut leaves ``least`` on each side.
     """
     columns = [column for column in columns if column.conditions]
 
     def grow(rows: np.ndarray, depth: int, budget: float) -> Node:
         codes = [column.codes[rows] for column in columns]
-        tree = _shallow(columns, codes, amounts[:, rows], min(depth, 2), budget)
+        tree = _shallow(columns, codes, amounts[:, rows], min(depth, 2), budget, least)
         if depth <= 2 or tree.condition is None:
             return tree
         holds, sides = tree.condition.holds(table)[rows], list(tree.sides)
@@ -89,14 +101,19 @@ class _Options:
 
     @classmethod
     def of(
-        cls, leaves: tuple[np.ndarray, ...], conditions: list[Condition], budget: float
+        cls,
+        leaves: tuple[np.ndarray, ...],
+        conditions: list[Condition],
+        budget: float,
+        least: float,
     ) -> "_Options":
         patterns = _patterns(leaves)
         gain, mass = (
             np.hstack([sum(on * own for on, own in zip(p, parts, strict=True)) for p in patterns])
             for parts in ([leaf[1:].max(0) for leaf in leaves], [leaf[0] for leaf in leaves])
         )
-        return cls(np.where(mass <= budget, gain, -np.inf), mass, leaves, conditions)
+        is_large = np.tile(np.min([leaf[0] for leaf in leaves], axis=0) >= least, len(patterns))
+        return cls(np.where((mass <= budget) & is_large, gain, -np.inf), mass, leaves, conditions)
 
     def node(self, cut: int, option: int) -> Node:
         pattern, place = divmod(option, self.leaves[0].shape[2])
@@ -120,9 +137,10 @@ def _shallow(
     amounts: np.ndarray,
     depth: int,
     budget: float,
+    least: float,
 ) -> Node:
     total = amounts.sum(1)[:, None, None]
-    uncut = _Options.of((total,), [], budget)
+    uncut = _Options.of((total,), [], budget, 0)
     # The best tree with each number of cuts.
     best = {0: (uncut.gain.max(), uncut.node(0, int(uncut.gain.argmax())))}
     alone = [
@@ -134,12 +152,12 @@ def _shallow(
     pairs = _pairs([columns[j] for j in kept], [codes[j] for j in kept], amounts)
     for j in kept:
         sums = alone[j][:, :, None], total - alone[j][:, :, None]
-        options = [[_Options.of((own,), [], budget)] for own in sums]
+        options = [[_Options.of((own,), [], budget, least)] for own in sums]
         if depth > 1:
             both = next(pairs)
             only_second = np.hstack([alone[k] for k in kept])[:, None] - both
             for listed, own, met in zip(options, sums, (both, only_second), strict=True):
-                listed.append(_Options.of((met, own - met), seconds, budget))
+                listed.append(_Options.of((met, own - met), seconds, budget, least))
         for yes, no in product(*options):
             cuts = len(yes.leaves) + len(no.leaves) - 1
             to_beat = max(gain for fewer, (gain, _) in best.items() if fewer <= cuts)

@@ -14,6 +14,7 @@ from ppk_torch.errors import InputError
 from ppk_torch.inference.estimates import Estimates, sandwich
 from ppk_torch.inference.shared_errors import summed_effects
 from ppk_torch.inference.subjects import Subjects
+from ppk_torch.policy.costs import cost_of
 
 COMPARISONS = pd.Index(
     ["rule vs nobody", "everybody vs nobody", "rule vs everybody"], name="comparison"
@@ -26,7 +27,7 @@ def probability_above(effect: np.ndarray, variance: np.ndarray, cost: np.ndarray
 
 def benefit_probability(rows: Subjects, cost: Any) -> np.ndarray:
     effect, variance = rows.effects()
-    return probability_above(rows.contrast.fit.sign * effect, variance, rows.numbers(cost, "cost"))
+    return probability_above(rows.contrast.fit.sign * effect, variance, cost_of(rows, cost))
 
 
 def check_probability(min_probability: float) -> None:
@@ -47,7 +48,7 @@ def policy_value(
     rows: Subjects, held_out: HeldOut, cost: Any, min_probability: float, alpha: float, clip: float
 ) -> pd.DataFrame:
     """The rule's value as outcomes show it, or as the model expects it for rows that have none."""
-    costs, sign = rows.numbers(cost, "cost"), rows.contrast.fit.sign
+    costs, sign = cost_of(rows, cost), rows.contrast.fit.sign
     check_probability(min_probability)
     given = held_out.y, held_out.treatment, held_out.effects
     if rows.is_training or any(own is not None for own in given):
@@ -57,7 +58,8 @@ def policy_value(
         if judged.other is None:
             return rule_value([judged], arms, 1, [costs], alpha, clip)
         return rule_value([judged], sign * judged.other > costs, 1, [costs], alpha, clip, arms)
-    changes = _changes(benefit_probability(rows, costs) > min_probability, True)
+    effect, variance = rows.effects()
+    changes = _changes(probability_above(sign * effect, variance, costs) > min_probability, True)
     mean, covariance = summed_effects(rows, changes / len(rows))
     estimates = Estimates(COMPARISONS, sign * mean - costs @ changes / len(rows), covariance)
     return _table(estimates, changes[:, 0].mean(), alpha)
@@ -71,11 +73,16 @@ def rule_value(
     alpha: float,
     clip: float,
     ours: np.ndarray | None = None,
+    standing_for: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """The net gain per row from giving rows their ``arms``, and from giving all the ``single`` one.
 
     ``judged`` and ``costs`` have an entry for each arm but the control, which is arm 0. If the rule
     is another's, it is set beside the arms that are ``ours``.
+
+    Cross-fitted ``arms`` are ``standing_for`` those of a rule that all the rows chose. Where the
+    two differ, the choice turned on noise, which ties the folds' errors together. The variance of
+    that difference is added.
     """
 
     def changes(given: np.ndarray) -> np.ndarray:
@@ -84,6 +91,9 @@ def rule_value(
         )
 
     found = _worth(judged, changes(arms), costs, clip)
+    if standing_for is not None and (arms != standing_for).any():
+        gap = _worth(judged, changes(arms) - changes(standing_for), costs, clip)
+        found = found.widened(gap.covariance)
     table = _table(found, judged[0].observed.mean(arms > 0), alpha)
     if ours is None:
         return table

@@ -62,6 +62,7 @@ class Check:
     text: str
     picture: Picture | None = None
     warning: str = ""
+    table: PageTable | None = None
 
 
 def picture(draw: Callable[..., Any], title: str, caption: str, n_lines: int = 0) -> Picture:
@@ -90,11 +91,13 @@ def estimates_table(
     unit: Unit,
     more: dict[str, list[str]] | None = None,
     absent: str | None = None,
+    in_one_unit: bool = True,
 ) -> PageTable:
     """A row for each estimate, with its interval and then the columns in `more`.
 
-    `absent` says why a row has no estimate.
+    `absent` says why a row has no estimate. Rows that are `in_one_unit` share their rounding.
     """
+    unit = unit.shared(table) if in_one_unit else unit
 
     def figures(row: pd.Series) -> list[str]:
         if absent and pd.isna(row["estimate"]):

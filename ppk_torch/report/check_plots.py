@@ -11,10 +11,12 @@ from ppk_torch.data.wording import listing
 from ppk_torch.diagnostics.overlap import BALANCED
 from ppk_torch.errors import InputError
 from ppk_torch.estimator import PropensityPatchworkKriging
-from ppk_torch.fitted.contrast import training_chances, training_sides
+from ppk_torch.fitted.contrast import Contrast, training_chances, training_sides
 from ppk_torch.fitted.subsample import subsample
 from ppk_torch.report import drawing
 from ppk_torch.report.drawing import BLUE, GREY, ORANGE, PALE
+from ppk_torch.text import names
+from ppk_torch.text.caveats import outcome_name
 from ppk_torch.text.units import Unit
 
 MOST_COLUMNS = 12
@@ -61,9 +63,12 @@ def plot_overlap(model: PropensityPatchworkKriging, *, ax: Axes | None = None) -
 @drawing.panel_for_each_arm
 def plot_balance(model: PropensityPatchworkKriging, *, ax: Axes | None = None) -> Axes:
     """The 12 least balanced covariates, before and after adjustment. The band marks ±0.1."""
-    every = model.balance()
+    return draw_balance(model.balance(), ax)
+
+
+def draw_balance(every: pd.DataFrame, ax: Axes | None) -> Axes:
     worst = every[["unadjusted", "weighted"]].abs().max(axis=1).nlargest(MOST_COLUMNS)
-    table = every.loc[worst.index]
+    table = every.loc[worst.index].rename(names.term)
     ax = drawing.axes(ax, len(table))
     positions = drawing.label_lines(ax, table.index)
     ax.axvspan(-BALANCED, BALANCED, color=PALE, alpha=0.6, linewidth=0)
@@ -103,14 +108,26 @@ def draw_calibration(table: pd.DataFrame, unit: Unit, ax: Axes | None) -> Axes:
 def plot_targeting(
     model: PropensityPatchworkKriging, *, ax: Axes | None = None, **options: Any
 ) -> Axes:
-    """The targeting curve, with its simultaneous band. `options` go to `targeting_curve`."""
-    curve, ax = model.targeting_curve(**options).sort_index(), drawing.axes(ax)
-    drawing.band(ax, curve.index.to_numpy(), curve)
-    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    contrast = model.contrasts_[0]
+    """The targeting curve, with its simultaneous band. `options` go to `targeting_curve`.
+
+    With a `cost`, it is the profit against the share treated, with an interval at each share.
+    """
+    return draw_targeting(model.contrasts_[0], model.targeting_curve(**options), ax)
+
+
+def draw_targeting(contrast: Contrast, curve: pd.DataFrame, ax: Axes | None) -> Axes:
+    curve, ax = curve.sort_index(), drawing.axes(ax)
     first, gain = "highest", "Their effect minus the average"
     if contrast.fit.lower_is_better:
         first, gain = "lowest", "The average minus their effect"
+    if "profit" in curve:
+        gain = f"Net gain in {drawing.plain(outcome_name(contrast), 20)} per row"
+        curve = curve[["profit", "profit_lower", "profit_upper"]]
+        curve = curve.set_axis(["estimate", "band_lower", "band_upper"], axis=1)
+        curve = curve.reindex([0.0, *curve.index], fill_value=0.0)
+        ax.plot([0, curve.index[-1]], [0, curve["estimate"].iloc[-1]], "--", color=GREY, lw=1)
+    drawing.band(ax, curve.index.to_numpy(), curve)
+    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.set(xlim=(0, 1), xlabel=f"Share treated, {first} predicted effect first")
     drawing.label_axis(ax.yaxis, gain, Unit.of(contrast))
     return ax

@@ -2,27 +2,116 @@
 
 from functools import partial
 
-from ppk_torch.data import rounding
-from ppk_torch.data.wording import count
+import numpy as np
+import pandas as pd
+
+from ppk_torch.data import dates, rounding
+from ppk_torch.data.wording import count, join
 from ppk_torch.diagnostics.overlap import BALANCED
 from ppk_torch.errors import PPKError
 from ppk_torch.estimator import PropensityPatchworkKriging
+from ppk_torch.fitted.contrast import Contrast
+from ppk_torch.inference.randomization import FALSE_ALARMS, arm_shares, imbalance, is_planned
 from ppk_torch.report import check_plots
-from ppk_torch.report.blocks import Check, picture, with_interval
+from ppk_torch.report.blocks import Check, PageTable, Picture, picture, typeset, with_interval
+from ppk_torch.text import caveats, names
 from ppk_torch.text.findings import Findings
 from ppk_torch.text.units import Unit
 from ppk_torch.treatments.influence import EXTREME
 
+_TOP_SHARE = 0.2
+
 
 def checks(model: PropensityPatchworkKriging, findings: Findings) -> list[Check]:
-    comparable = [_overlap(model, findings), _balance(model)]
+    sample = findings.contrast.sample
+    found = list(filter(None, [_shares(findings.contrast)])) if sample.randomized else []
+    if not sample.has_covariates:
+        return found
+    if findings.overlap_problem or not sample.randomized:
+        found.append(_overlap(model, findings))
+    found.append(_balance_by_chance(model) if sample.randomized else _balance(model))
     if findings.no_answer:
-        return comparable
+        return found
     try:
-        return [*comparable, _calibration(model, findings), _targeting(model, findings)]
+        return [*found, _calibration(model, findings), _targeting(model, findings)]
     except PPKError as error:
         question = "Do the predictions hold up on rows that they were not learnt from?"
-        return [*comparable, Check(question, "Not checked", "plain", str(error))]
+        return [*found, Check(question, "Not checked", "plain", names.for_reader(str(error)))]
+
+
+def _shares(contrast: Contrast) -> Check | None:
+    sample = contrast.sample
+    if (shares := arm_shares(sample)) is None:
+        return None
+    arms = [names.arm(sample.treatment, own) for own in sample.treatment.labels]
+    question = "Do the arms have their planned shares?"
+    held = [f"{share:.1%} in {arm}" for share, arm in zip(shares.found, arms, strict=True)]
+    text = f"The rows are {join(held)}. "
+    if not is_planned(sample, shares):
+        return Check(question, "Not checked", "plain", f"{text}The plan was not supplied.")
+    plan = "equal shares"
+    if sample.known_scores is not None:
+        plan = f"the planned {join([f'{share:.1%}' for share in shares.planned])}"
+    text += (
+        f"Against {plan}, {rounding.p_value(shares.p_value)}. Below {FALSE_ALARMS:g}, rows were "
+        "probably lost or misassigned."
+    )
+    if shares.p_value < FALSE_ALARMS:
+        return Check(question, "No", "doubt", text)
+    if shares.p_value < 0.05:
+        return Check(question, "Roughly", "plain", text)
+    return Check(question, "Yes", "good", text)
+
+
+def _balance_by_chance(model: PropensityPatchworkKriging) -> Check:
+    contrast, table = model.contrasts_[0], model.balance()
+    question, sizes = "Were the arms alike beforehand?", table["weighted"].abs()
+    text = (
+        f"The largest difference is {sizes.max():.2f} standard deviations, in "
+        f"{names.term(sizes.idxmax())}. "
+    )
+    shown = _balance_picture(table), "", _covariates_by_side(contrast, table)
+    test = imbalance(contrast)
+    if test and test.p_value < FALSE_ALARMS:
+        text += f"In {names.term(test.column)} they differ by more than chance allows"
+        return Check(question, "No", "doubt", f"{text} ({rounding.p_value(test.p_value)}).", *shown)
+    if test:
+        text += f"Over all covariates, chance can explain that ({rounding.p_value(test.p_value)})."
+    return Check(question, "Yes", "good", text, *shown)
+
+
+def _balance_picture(table: pd.DataFrame) -> Picture:
+    caption = "Treated minus control. Solid dots should fall in the grey band."
+    n_lines = min(len(table), check_plots.MOST_COLUMNS)
+    return picture(partial(check_plots.draw_balance, table), "Balance", caption, n_lines)
+
+
+def _covariates_by_side(contrast: Contrast, balance: pd.DataFrame) -> PageTable:
+    """Each side's mean and deviation, and its weighted mean where weighting moves any."""
+    sample, sides = contrast.sample, ("control", "treated")
+    headings = [caveats.phrase(own, contrast) for own in sample.treatment.nouns.sides]
+    headings = [own[0].upper() + own[1:] for own in headings]
+    is_weighted = not np.allclose(balance["unadjusted"], balance["weighted"], atol=0.005)
+    in_days = {
+        covariate.name for covariate, _ in sample.encoder.blocks() if covariate.kind == "date"
+    }
+
+    def mean(row: pd.Series, column: str) -> str:
+        if row.name in in_days and np.isfinite(row[column]):
+            return str(dates.from_days(np.array([row[column]]))[0].astype("datetime64[D]"))
+        return typeset(rounding.number(row[column], max(row["control_sd"], row["treated_sd"])))
+
+    rows = []
+    for name, row in balance.iterrows():
+        spread = max(row["control_sd"], row["treated_sd"])
+        cells = [
+            f"{mean(row, f'{side}_mean')} ({rounding.number(row[f'{side}_sd'], spread)})"
+            for side in sides
+        ]
+        cells += [mean(row, f"weighted_{side}_mean") for side in sides] * is_weighted
+        rows.append([names.term(name), *cells])
+    weighted = [f"{own}, weighted" for own in headings] * is_weighted
+    return PageTable(["Mean (standard deviation)", *headings, *weighted], rows)
 
 
 def _overlap(model: PropensityPatchworkKriging, findings: Findings) -> Check:
@@ -57,30 +146,31 @@ def _scores_text(model: PropensityPatchworkKriging, poor: bool) -> str:
 
 
 def _balance(model: PropensityPatchworkKriging) -> Check:
-    table, arms = model.balance().abs(), model.overlap()
-    after = table["weighted"]
+    table, arms = model.balance(), model.overlap()
+    after = table["weighted"].abs()
+    worst = names.term(after.idxmax())
     # In a small sample even a randomised trial has differences above the usual limit.
     chance = 3 * (1 / arms["effective_rows"]).sum() ** 0.5
     text = (
-        f"Before weighting, the arms differ by up to {table['unadjusted'].max():.2f} standard "
-        f"deviations. After it, the largest difference is {after.max():.2f}, in {after.idxmax()}. "
+        f"Before weighting, the arms differ by up to {table['unadjusted'].abs().max():.2f} "
+        f"standard deviations. After it, the largest difference is {after.max():.2f}, in {worst}. "
     )
-    question = "Does weighting make the arms alike?"
-    caption = "Treated minus control. Solid dots should fall in the grey band."
-    n_lines = min(len(table), check_plots.MOST_COLUMNS)
-    drawn = picture(partial(check_plots.plot_balance, model), "Balance", caption, n_lines)
+    shown = _balance_picture(table), _covariates_by_side(model.contrasts_[0], table)
+    check = partial(Check, "Does weighting make the arms alike?", picture=shown[0], table=shown[1])
     if after.max() <= BALANCED:
-        return Check(question, "Yes", "good", f"{text}Up to {BALANCED} is usually accepted.", drawn)
+        return check("Yes", "good", f"{text}Up to {BALANCED} is usually accepted.")
     if after.max() <= chance:
         text += f"That is above the usual limit of {BALANCED}, but within the reach of chance."
-        return Check(question, "Roughly", "plain", text, drawn)
-    lean = "the averages lean on the model of the outcome"
+        return check("Roughly", "plain", text)
+    lean, sample = "the averages lean on the model of the outcome", model.fit_.sample
     text += (
         f"With {count(int((after > BALANCED).sum()), 'column')} above the usual limit of "
-        f"{BALANCED}, {lean}. A more flexible model of the chance of treatment may help."
+        f"{BALANCED}, {lean}."
     )
-    warning = f"Even after weighting, the arms differ in {after.idxmax()}, so {lean}."
-    return Check(question, "Not fully", "doubt", text, drawn, warning)
+    if sample.treatment.allows("propensity") and not sample.is_by_design:
+        text += " A more flexible model of the chance of treatment may help."
+    warning = f"Even after weighting, the arms differ in {worst}, so {lean}."
+    return check("Not fully", "doubt", text, warning=warning)
 
 
 def _calibration(model: PropensityPatchworkKriging, findings: Findings) -> Check:
@@ -111,7 +201,8 @@ def _calibration(model: PropensityPatchworkKriging, findings: Findings) -> Check
 def _targeting(model: PropensityPatchworkKriging, findings: Findings) -> Check:
     # Qini, because a few extreme outcomes at the top of the ranking can swamp the AUTOC.
     area = model.targeting_area().loc["qini"]
-    top = model.targeting_curve(shares=[0.2]).iloc[0]
+    curve = model.targeting_curve()
+    top = curve.loc[_TOP_SHARE]
     better = area["p_value"] < 0.05
     ranked, gain = "highest", "the effect minus the overall average"
     if model.fit_.lower_is_better:
@@ -119,12 +210,13 @@ def _targeting(model: PropensityPatchworkKriging, findings: Findings) -> Check:
     question = "Can the model pick out the rows that benefit most?"
     text = (
         f"In the fifth of held-out rows with the {ranked} predicted effects, {gain} was "
-        f"{with_interval(top, findings.unit)}. Over all shares, the ranking was "
+        f"{with_interval(top, Unit.of(findings.counts))}. Over all shares, the ranking was "
         f"{'better' if better else 'not clearly better'} than a random one "
         f"(Qini area, {rounding.p_value(area['p_value'])})."
     )
     caption = "A random ranking stays at zero. The band holds the whole curve with 95% confidence."
-    drawn = picture(partial(check_plots.plot_targeting, model), "Targeting", caption)
+    draw = partial(check_plots.draw_targeting, findings.contrast, curve)
+    drawn = picture(draw, "Targeting", caption)
     if better:
         return Check(question, "Yes", "good", text, drawn)
     if not findings.varies:

@@ -7,12 +7,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ppk_torch.data import rounding
-from ppk_torch.data.wording import count, label
+from ppk_torch.data.wording import count
 from ppk_torch.estimator import PropensityPatchworkKriging
 from ppk_torch.fitted.contrast import Contrast
 from ppk_torch.report import drawing, effect_plots
 from ppk_torch.report.blocks import PageTable, Picture, Section, estimates_table, picture, typeset
-from ppk_torch.text.caveats import base_rate_sentence
+from ppk_torch.text.caveats import base_rate_sentence, side_names
 from ppk_torch.text.findings import Findings, best_shares
 from ppk_torch.text.group_findings import GroupFindings, gap_sentences
 from ppk_torch.text.units import Unit
@@ -35,14 +35,25 @@ def averages(findings: Findings) -> Section:
             "The estimates are doubly robust: they combine a model of the outcome with a model of "
             "the treatment, and hold up in large samples if either is right."
         )
+    sample = findings.contrast.sample
+    if findings.method == "aipw" and sample.randomized:
+        method = "Covariates only make the estimates more precise. Randomisation makes them valid."
+    if findings.method == "aipw" and not sample.has_covariates:
+        method = "Each is estimated from the outcomes alone, with no adjustment."
     if findings.n_clipped:
         method += (
             f" So that no row dominates, the chance of treatment was kept between {CLIP:.0%} and "
             f"{1 - CLIP:.0%}, which changed it for {count(findings.n_clipped, 'row')}."
         )
     unit, table = findings.unit, findings.averages.rename(POPULATIONS)
+    tests = {"p": [rounding.bare_p_value(own) for own in table["p_value"]]}
+    means = None
+    if findings.means is not None and not sample.treatment.allows("dose_response"):
+        sides = findings.means.set_axis(list(side_names(findings.contrast)))
+        means = estimates_table(sides, "If all had", _mean_heading(unit), unit)
     return {
-        "table": estimates_table(table, "Population", unit.heading("Effect"), unit),
+        "table": estimates_table(table, "Population", unit.heading("Effect"), unit, tests),
+        "means": means,
         "base_rate": base_rate_sentence(findings.contrast, unit),
         "has_overlap": "overlap" in findings.averages.index,
         "method": method,
@@ -83,37 +94,44 @@ def groups(contrast: Contrast, own: GroupFindings, every: list[GroupFindings]) -
 def arms(found: list[Findings]) -> Section:
     contrast = found[0].contrast
     shares, unit = best_shares(contrast), found[0].unit
-    names = [label(own.contrast.treated) + " *" * (own.target == "overlap") for own in found]
+    names = [side_names(own.contrast)[1] + " *" * (own.target == "overlap") for own in found]
     table = pd.DataFrame([own.average for own in found], names)
-    cells = estimates_table(table, "Arm", unit.heading("Effect"), unit)
-    rows = [[label(contrast.control), "control", ""], *cells.rows]
-    for row, n_rows, share in zip(rows, found[0].counts.arm_sizes, shares, strict=True):
-        row += [f"{n_rows:,}", rounding.share(share).replace("under ", "<").replace("over ", ">")]
+    tests = {"Adjusted p": [rounding.bare_p_value(own.p_value) for own in found]}
+    cells = estimates_table(table, "Arm", unit.heading("Effect"), unit, tests)
+    rows = [[side_names(contrast)[0], "control", "", ""], *cells.rows]
+    has_covariates, sizes = contrast.sample.has_covariates, found[0].counts.arm_sizes
+    for row, n_rows, share in zip(rows, sizes, rounding.shares(shares), strict=True):
+        row.append(f"{n_rows:,}")
+        row += [share.replace("under ", "<").replace("over ", ">")] * has_covariates
     remarks = [
         base_rate_sentence(contrast, unit),
+        f"The p-values allow for all {found[0].n_tests:,} comparisons.",
         "“Best for” is the share of rows whose estimated outcome is "
-        f"{'lowest' if contrast.fit.lower_is_better else 'highest'} in that arm.",
+        f"{'lowest' if contrast.fit.lower_is_better else 'highest'} in that arm." * has_covariates,
         "* Overlap is poor, so this is among rows that could have been in that arm or in the "
         "control. Those rows differ from arm to arm."
         * any(own.target == "overlap" for own in found),
     ]
     return {
-        "table": PageTable([*cells.header, "Rows", "Best for"], rows),
+        "table": PageTable([*cells.header, "Rows", *["Best for"] * has_covariates], rows),
         "remark": " ".join(filter(None, remarks)),
         "picture": _forest(contrast, table, "Average effect of each arm"),
     }
 
 
 def dose(model: PropensityPatchworkKriging, response: pd.DataFrame, unit: Unit) -> Section:
-    quantity = "Rate, %" if unit.in_points else "Mean outcome"
     return {
-        "table": estimates_table(response, "Dose", quantity, unit),
+        "table": estimates_table(response, "Dose", _mean_heading(unit), unit),
         "picture": picture(
             partial(effect_plots.plot_dose_response, model),
             "Dose response",
             "The band holds each point with 95% probability. Ticks mark doses in the data.",
         ),
     }
+
+
+def _mean_heading(unit: Unit) -> str:
+    return "Rate, %" if unit.in_points else "Mean outcome"
 
 
 def _forest(

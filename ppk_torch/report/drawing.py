@@ -19,6 +19,7 @@ from ppk_torch.errors import InputError
 from ppk_torch.estimator import each_contrast
 from ppk_torch.fitted.contrast import Contrast
 from ppk_torch.fitted.fit import require_rows
+from ppk_torch.text.caveats import outcome_name, side_names
 from ppk_torch.text.units import Unit
 
 # Blue and orange stay distinct under the common kinds of colour blindness.
@@ -77,7 +78,7 @@ def panel_for_each_arm(plot: Plot) -> Plot:
             )
         for panel, view in zip(np.ravel(ax), views, strict=True):
             plot(view, *args, ax=panel, **options)
-            title = plain(view.contrasts_[0].treated, 30)
+            title = plain(side_names(view.contrasts_[0])[1], 30)
             panel.set_title(title, loc="left", pad=22 if panel.get_legend() else None)
         return np.ravel(ax)
 
@@ -98,7 +99,7 @@ def plain(text: Any, width: int = 40, n_lines: int = 1) -> str:
 
 
 def effect_label(contrast: Contrast) -> str:
-    return f"Effect on {plain(contrast.sample.outcome_name, 26)}"
+    return f"Effect on {plain(outcome_name(contrast), 26)}"
 
 
 def label_axis(axis: Axis, quantity: str, unit: Unit) -> None:
@@ -123,7 +124,7 @@ def admit_omissions(ax: Axes, shown: int, total: int, which: str) -> None:
 
 def short_phrase(template: str, contrast: Contrast, width: int) -> str:
     """One of a treatment's nouns, with the contrast's labels cut to this ``width``."""
-    before, after = (plain(label(own), width) for own in (contrast.control, contrast.treated))
+    before, after = (plain(own, width) for own in side_names(contrast))
     return template.format(before=before, after=after)
 
 

@@ -21,6 +21,7 @@ from ppk_torch.report import drawing
 from ppk_torch.report.drawing import BLUE, GREY, ORANGE, PALE
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.runtime.warning import silenced
+from ppk_torch.text import names
 from ppk_torch.text.units import Unit
 
 MOST_DOTS = 4000
@@ -105,7 +106,7 @@ def plot_dose_response(
     seen = seen[(seen >= along[0]) & (seen <= along[-1])]
     ax.vlines(seen, 0, 0.03, color=GREY, linewidth=0.7, transform=ax.get_xaxis_transform())
     drawing.few_ticks(ax.xaxis)
-    outcome = drawing.plain(contrast.sample.outcome_name, 26)
+    outcome = drawing.plain(names.column(contrast.sample.outcome_name), 26)
     ax.set(xlabel=_names(curve.index), ylabel=f"Mean {outcome}")
     if Unit.of(contrast).in_points:
         ax.yaxis.set_major_formatter(PercentFormatter(1))
@@ -154,7 +155,7 @@ def draw_curve(contrast: Contrast, curve: pd.DataFrame, column: pd.Series, ax: A
 
 
 def draw_importance(table: pd.DataFrame, ax: Axes | None) -> Axes:
-    shares = table["share"].head(MOST_COVARIATES)
+    shares = table["share"].head(MOST_COVARIATES).rename(names.column)
     ax = drawing.axes(ax, len(shares))
     bars = ax.barh(drawing.label_lines(ax, shares.index), shares, height=0.6, color=BLUE)
     ax.bar_label(bars, [f"{share:.0%}" for share in shares], padding=3, color=GREY)
@@ -167,7 +168,8 @@ def draw_importance(table: pd.DataFrame, ax: Axes | None) -> Axes:
 
 
 def _names(index: pd.Index) -> str:
-    return drawing.plain(", ".join(str(name) for name in index.names if name is not None), 26)
+    columns = (names.column(name) for name in index.names if name is not None)
+    return drawing.plain(", ".join(columns), 26)
 
 
 def _drawn(x: np.ndarray) -> np.ndarray:

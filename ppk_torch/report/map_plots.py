@@ -22,6 +22,7 @@ from ppk_torch.fitted.subsample import subsample
 from ppk_torch.fitting.partitions import named_columns
 from ppk_torch.regressor import PatchworkKriging
 from ppk_torch.report import drawing
+from ppk_torch.text import names as labels
 from ppk_torch.text.units import Unit
 
 _CELLS, _FINE_CELLS, _MOST_OUTLINED = 100, 600, 600
@@ -86,7 +87,10 @@ class Layers:
             quantity, unit = drawing.effect_label(source), Unit.of(source)
         else:
             estimate, variance = source.moments(centres, np.zeros(len(centres)))
-            quantity, unit = f"Predicted {drawing.plain(sample.outcome_name, 26)}", Unit()
+            quantity, unit = (
+                f"Predicted {drawing.plain(labels.column(sample.outcome_name), 26)}",
+                Unit(),
+            )
         edges = sample.encoder.decode(rows_at(np.linspace(0, 1, _CELLS + 1)[:, None]))
         parts = np.array_split(_grid(_FINE_CELLS), 20)
         regions = np.concatenate([fit.region(rows_at(part)) for part in parts])
@@ -121,7 +125,7 @@ class Layers:
         lines.set_rasterized(True)
         ax.add_collection(lines, autolim=False)
         for axis, name, edges in zip((ax.xaxis, ax.yaxis), self.names, self.edges, strict=True):
-            axis.set_label_text(drawing.plain(name, 26))
+            axis.set_label_text(drawing.plain(labels.column(name), 26))
             drawing.few_ticks(axis, dates=edges.dtype.kind == "M")
         bar = ax.figure.colorbar(mesh, ax=ax)
         bar.outline.set_visible(False)

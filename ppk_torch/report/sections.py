@@ -1,5 +1,6 @@
 """The sections on who is affected and on how the fit was made, as plain text and pictures."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 
@@ -18,6 +19,7 @@ from ppk_torch.inference.support import overlap_problem
 from ppk_torch.report import blocks, check_plots, effect_plots, map_plots
 from ppk_torch.report.blocks import PageTable, Picture, Section, estimates_table, picture
 from ppk_torch.runtime.warning import silenced
+from ppk_torch.text import names
 from ppk_torch.text.findings import Findings
 from ppk_torch.text.summary import cut_on
 from ppk_torch.text.units import Unit
@@ -35,12 +37,15 @@ def drivers(contrast: Contrast, importance: pd.DataFrame, grouped: list[str]) ->
     n_lines = min(len(importance), effect_plots.MOST_COVARIATES)
     pictures = [picture(draw, "What the effect depends on", caption, n_lines)]
     contrast = subsample(contrast)
-    rows, names = Subjects.read(contrast), list(importance.index[:N_CURVES])
+    rows, leading = Subjects.read(contrast), list(importance.index[:N_CURVES])
     robust = len(rows) > ROBUST_CURVE_ROWS and overlap_problem(contrast) is None
     source = "The doubly robust average" if robust else "The model's average"
-    for curve in effect_curves(rows, Request(method="aipw" if robust else "posterior"), names):
+    asked = Request(method="aipw" if robust else "posterior")
+    # Doubly robust curves share no pass of the model, so their covariances would be wasted.
+    batches = [[name] for name in leading] if robust else [leading]
+    for curve in itertools.chain(*(effect_curves(rows, asked, own) for own in batches)):
         name = curve.index.name
-        title = f"Effect by {name}"
+        title = f"Effect by {names.column(name)}"
         draw = partial(effect_plots.draw_curve, contrast, curve, rows.table[name])
         if effect_plots.is_line(curve):
             caption = f"{source} for rows near each value, with a 95% band for the whole curve."
@@ -71,8 +76,9 @@ def projection(
             )
     except InputError:
         return None
-    unit = findings.unit
-    return estimates_table(slopes.iloc[1:], "Covariate", unit.heading("Change in effect"), unit)
+    unit, slopes = Unit.of(findings.counts), slopes.iloc[1:].rename(names.term)
+    heading = unit.heading("Change in effect")
+    return estimates_table(slopes, "Covariate", heading, unit, in_one_unit=False)
 
 
 def map_of_effects(contrast: Contrast) -> Section | None:
@@ -91,7 +97,7 @@ def map_of_effects(contrast: Contrast) -> Section | None:
         "How uncertain it is",
         "A 95% interval reaches two standard errors to each side. It is widest where rows are few.",
     )
-    return {"columns": join(layers.names), "pictures": [estimate, error]}
+    return {"columns": join(list(map(names.column, layers.names))), "pictures": [estimate, error]}
 
 
 def refits(table: pd.DataFrame, unit: Unit) -> Section:
@@ -114,6 +120,12 @@ def refits(table: pd.DataFrame, unit: Unit) -> Section:
 
 def method(findings: Findings) -> Section:
     contrast, fit = findings.contrast, findings.contrast.fit
+    if not contrast.sample.has_covariates:
+        text = (
+            "There are no covariates, so an effect compares the outcomes under the two treatments "
+            "directly. Its interval comes from the spread of those outcomes, whatever their shape."
+        )
+        return {"text": text, "picture": None}
     text = (
         "The model is Propensity Patchwork Kriging (Ogawa and Sugasawa), "
         f"{'as published' if fit.preset == 'paper' else 'with a trend shared by all rows'}. "
@@ -124,7 +136,7 @@ def method(findings: Findings) -> Section:
         how = f"sorts the rows by their {contrast.sample.treatment.nouns.order}"
         where = f"{count(fit.n_boundary_points, 'point')} on each boundary"
         if fit.tree_columns:
-            how = f"cuts the rows on {join(cut_on(contrast))}"
+            how = f"cuts the rows on {join(list(map(names.term, cut_on(contrast))))}"
             where = "points along the boundary that they share"
         text += (
             f"It {how} into {fit.n_regions:,} regions, and fits a Gaussian process, a flexible "

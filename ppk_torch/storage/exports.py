@@ -20,6 +20,7 @@ def pack_digest(digest: Digest, arrays: Arrays) -> Node:
         "counts": [own.counts for own in digest.profile],
         "typical": [own.typical.T for own in digest.profile],
     }
+    columns = {key: own or [np.empty(0)] for key, own in columns.items()}  # without covariates
     return {
         "n_rows": digest.n_rows,
         **arrays.add_fields("export", digest, _DIGEST),

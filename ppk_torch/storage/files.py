@@ -15,7 +15,7 @@ from ppk_torch.runtime.group import Group
 from ppk_torch.runtime.memory import parse_budget
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.shards import Shards
-from ppk_torch.storage import container, parts
+from ppk_torch.storage import container, outcomes, parts
 from ppk_torch.storage.container import Arrays, Node
 from ppk_torch.storage.fits import pack_fit, pack_regression, unpack_fit, unpack_regression
 from ppk_torch.storage.migration import migrate_manifest
@@ -23,6 +23,11 @@ from ppk_torch.storage.model import pack_model, unpack_model
 from ppk_torch.storage.parameters import OPTIONS, REGRESSOR_OPTIONS, pack, unpack
 from ppk_torch.storage.rules import pack_rule, unpack_rule
 from ppk_torch.treatments.protocol import Pair
+
+SEVERAL_IN_PARTS = (
+    "A model that is saved in parts holds one outcome, and this sharded one has several. Save each "
+    "with model.outcome(name).save(path), or export them all."
+)
 
 
 class Saved(NamedTuple):
@@ -32,24 +37,30 @@ class Saved(NamedTuple):
     parameters: dict[str, Any]
     pair: Pair | None = None
     policy: PolicyTree | None = None
+    others: tuple[Fit, ...] = ()  # the fits of any further outcomes
 
 
 def write_model(saved: Saved, path: str | os.PathLike[str]) -> None:
     """A failure leaves ``path`` as it was. Every rank of a sharded fit must make the call."""
-    fit, parameters, pair, policy = saved
+    fit, parameters, pair, policy, others = saved
     arrays = Arrays(takes_rows=isinstance(fit, RegressionFit) or not fit.digest)
     shards = fit.resources.shards
+    if others and not shards.alone:
+        raise ModelFileError(SEVERAL_IN_PARTS)
     with shards.together("save"):
         manifest: Node = {
             "written_by": f"ppk-torch {__version__}",
             "parameters": {k: pack(v, f"parameters.{k}", arrays) for k, v in parameters.items()},
-            "model": pack_model(fit.model, arrays),
             "memory_budget": fit.resources.memory_budget,
         }
         if isinstance(fit, RegressionFit):
+            manifest["model"] = pack_model(fit.model, arrays)
             manifest["regression"] = pack_regression(fit, arrays)
+        elif others:
+            manifest |= {"outcomes": _pack_outcomes((fit, *others), arrays), "pair": pair}
         else:
-            manifest |= {**pack_fit(fit, arrays), "pair": pair}
+            manifest |= {"model": pack_model(fit.model, arrays), **pack_fit(fit, arrays)}
+            manifest["pair"] = pair
             if policy is not None:
                 manifest["rule"] = pack_rule(policy, fit.sample, arrays)
         if shards.alone:
@@ -57,6 +68,15 @@ def write_model(saved: Saved, path: str | os.PathLike[str]) -> None:
             parts.remove_earlier(path)
         else:
             parts.write(path, manifest, arrays, shards)
+
+
+def _pack_outcomes(fits: tuple[Fit, ...], arrays: Arrays) -> list[Node]:
+    nodes = []
+    for number, fit in enumerate(fits):
+        own = Arrays(takes_rows=arrays.takes_rows)
+        node = {"model": pack_model(fit.model, own), **pack_fit(fit, own)}
+        nodes.append({**node, "arrays": outcomes.merge(own, f"outcome.{number}", arrays)})
+    return nodes
 
 
 def read_model(
@@ -80,7 +100,10 @@ def read_model(
             f"The model file {str(path)!r} does not describe a valid model ({error!r}). Fit and "
             "save the model again."
         ) from error
-    return saved if target.type == "cpu" else saved._replace(fit=saved.fit.to(target))
+    if target.type == "cpu":
+        return saved
+    others = tuple(fit.to(target) for fit in saved.others)
+    return saved._replace(fit=saved.fit.to(target), others=others)
 
 
 def _unpack(path: str | os.PathLike[str], manifest: Node, arrays: Arrays, group: Group) -> Saved:
@@ -92,10 +115,17 @@ def _unpack(path: str | os.PathLike[str], manifest: Node, arrays: Arrays, group:
         budget = parse_budget(parameters["memory_budget"], group.size)
         parts.read(path, manifest, arrays, Shards.among(group))
     resources = Resources(budget, group, not group.rank and parameters["verbose"], group.size > 1)
-    model = unpack_model(manifest["model"], arrays, manifest["version"])
     if "regression" in manifest:
+        model = unpack_model(manifest["model"], arrays, manifest["version"])
         regression = unpack_regression(manifest["regression"], arrays, model, resources)
         return Saved(regression, parameters)
-    fit, pair = unpack_fit(manifest, arrays, model, parameters, resources), manifest.get("pair")
+
+    def read_fit(node: Node) -> Fit:
+        own = outcomes.part_of(arrays, node["arrays"]) if "arrays" in node else arrays
+        model = unpack_model(node["model"], own, manifest["version"])
+        return unpack_fit(node, own, model, parameters, resources)
+
+    fit, *others = map(read_fit, manifest.get("outcomes", [manifest]))
+    pair = manifest.get("pair")
     policy = unpack_rule(manifest["rule"], fit.sample, arrays) if "rule" in manifest else None
-    return Saved(fit, parameters, pair and (float(pair[0]), float(pair[1])), policy)
+    return Saved(fit, parameters, pair and (float(pair[0]), float(pair[1])), policy, tuple(others))

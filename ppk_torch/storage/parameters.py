@@ -20,7 +20,7 @@ OPTIONS = {
     *("baseline_kernel", "optimizer", "grid", "max_iter", "hyperparameters", "propensity"),
     *("standardize_outcome", "categorical", "treated", "device", "dtype", "memory_budget"),
     *("distributed", "random_state", "verbose", "family", "partition", "kernel_units"),
-    *("treatment_kind", "control", "effect_modifiers", "lower_is_better"),
+    *("treatment_kind", "control", "effect_modifiers", "lower_is_better", "randomized"),
 }
 REGRESSOR_OPTIONS = {
     *("kernel", "n_regions", "n_boundary_points", "n_inducing_points", "optimizer", "max_iter"),

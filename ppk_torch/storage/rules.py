@@ -24,6 +24,9 @@ def pack_rule(policy: Any, sample: Sample, arrays: Arrays) -> Node:
         "tree": _pack_tree(policy._root),
         "arms": list(map(plain, policy._labels)),
         "costs": policy._costs,
+        "costs_vary": policy.costs_vary,
+        "budget": None if policy.budget is None else float(policy.budget),
+        "is_cross_fitted": policy.is_cross_fitted,
         "best_single_arm": plain(policy.best_single_arm),
         "leaves": pack_table(policy.leaves, "rule.leaves", arrays),
         "value": pack_table(policy.value, "rule.value", arrays),
@@ -41,6 +44,9 @@ def unpack_rule(node: Node, sample: Sample, arrays: Arrays) -> PolicyTree:
         sample.encoder,
         sample.modifiers,
         tuple(map(float, node["costs"])),
+        bool(node.get("costs_vary")),
+        node.get("budget"),
+        bool(node.get("is_cross_fitted")),
     )
 
 

@@ -67,6 +67,8 @@ def pack_sample(sample: Sample, arrays: Arrays) -> Node:
         "sampling": arrays.add_fields("sample", sample.sampling, ("weights", "clusters")),
         "modifiers": sample.modifiers,
         "weight_unit": sample.weight_unit,
+        "randomized": sample.randomized,
+        "n_threats": sample.n_threats,
         **arrays.add_fields("sample", sample, ("offsets",)),
         "index": None if sample.index is None else pack_index(sample.index, "sample.index", arrays),
     }
@@ -90,6 +92,8 @@ def unpack_sample(node: Node, arrays: Arrays, shards: Shards) -> Sample:
         index=unpack_index(node["index"], arrays) if node.get("index") else None,
         offsets=arrays[node["offsets"]] if "offsets" in node else None,
         weight_unit=node.get("weight_unit"),
+        randomized=bool(node.get("randomized")),
+        n_threats=node.get("n_threats"),
     )
 
 

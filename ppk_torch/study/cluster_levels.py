@@ -28,7 +28,7 @@ _ASSIGNED_WHOLE = (
 def with_cluster_levels(sample: Sample) -> Sample:
     """The sample with its clusters' levels of treatment in the design matrix, if they can help."""
     sampling, shards = sample.sampling, sample.shards
-    if sampling.clusters is None or sample.known_scores is not None:
+    if sampling.clusters is None or sample.is_by_design:
         return sample
     counted = sample.weights > 0
     own, had = sampling.take(counted), sample.treatment.columns(sample.t[counted])

@@ -30,7 +30,8 @@ def learn_columns(
 ) -> tuple[list[LearnedColumn], pd.DataFrame]:
     labelled = _chosen_names(categorical, list(frame.columns), "categorical")
     learned = [learn(column, name in labelled, shards) for name, column in frame.items()]
-    return learned, pd.DataFrame({each.covariate.name: each.values for each in learned})
+    values = {each.covariate.name: each.values for each in learned}
+    return learned, pd.DataFrame(values, pd.RangeIndex(len(frame)))
 
 
 def design_matrix(
@@ -41,6 +42,8 @@ def design_matrix(
     t: np.ndarray | None,
     sampling: Sampling,
 ) -> tuple[list[LearnedColumn], Encoder, np.ndarray]:
+    if not learned:
+        return learned, Encoder((), (0.0,), (1.0,), named=False), np.zeros((len(frame), 1))
     held_out: dict[str, np.ndarray] = {}
     shards = sampling.shards
     if any(map(levels.has_many_levels, learned)) and shards.varies(y):
@@ -51,7 +54,8 @@ def design_matrix(
     encoder, x = _encode(frame, learned, named, shards)
     if not x.shape[1]:
         reasons = " ".join(each.notes[0] for each in learned[:5])
-        raise InputError(f"No covariate is left to fit on. {reasons} Add one that varies.")
+        without = ", or fit without any, by X=None (--no-covariates)" * (t is not None)
+        raise InputError(f"No covariate is left to fit on. {reasons} Add one that varies{without}.")
     for name, values in held_out.items():
         j = encoder.names.index(name)
         x[:, j] = (values - encoder.centre[j]) / encoder.scale[j]

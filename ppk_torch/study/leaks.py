@@ -36,7 +36,7 @@ def outcome_among_covariates(table: pd.DataFrame, y: np.ndarray, outcome_name: s
         if chance < _LOG_CHANCE:
             messages.append(
                 f"Column {name!r} splits the rows exactly as bands of the outcome would. If it was "
-                "made from the outcome, it hides the effect: drop it from X (--exclude)."
+                "made from the outcome, it hides the effect: leave it out (--exclude)."
             )
     return messages
 

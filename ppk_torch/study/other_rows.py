@@ -14,6 +14,9 @@ from ppk_torch.runtime.warning import silenced
 from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.protocol import Assigned, Label
 
+# The share of the rows whose loss may bias the findings.
+MANY_LOST = 0.05
+
 
 def with_other_rows(
     sample: Sample, in_fit: np.ndarray, frame: pd.DataFrame, rows: Assigned
@@ -59,9 +62,10 @@ def loss_by_arm(sample: Sample) -> dict[Label, tuple[int, int]]:
 def _loss_note(sample: Sample, is_unlike: bool) -> str | None:
     if not (n_lost := int(sample.shards.sum(sample.lost.sum()))):
         return None
+    by_arm = loss_by_arm(sample)
     shares = [
         f"{rounding.share(lost / total)} in {sample.treatment.nouns.stratum.format(name)}"
-        for name, (lost, total) in loss_by_arm(sample).items()
+        for name, (lost, total) in by_arm.items()
     ]
     note = (
         f"The outcome is missing in {wording.count(n_lost, 'row')}: {wording.join(shares)}. Those "
@@ -70,4 +74,5 @@ def _loss_note(sample: Sample, is_unlike: bool) -> str | None:
     )
     if is_unlike:
         note += " Some have a value that no row with an outcome has, and it is not adjusted for."
-    return note
+    is_many = any(lost >= MANY_LOST * total for lost, total in by_arm.values())
+    return note if is_many else wording.Remark(note)

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ppk_torch.data import wording
-from ppk_torch.data.frames import as_series, shared_index
+from ppk_torch.data.frames import as_series, blank_frame, shared_index
 from ppk_torch.data.learning import LearnedColumn, with_calendar
 from ppk_torch.data.sampling import INDEPENDENT, Sampling
 from ppk_torch.data.vectors import (
@@ -20,10 +21,12 @@ from ppk_torch.data.vectors import (
 )
 from ppk_torch.errors import DataWarning, InputError, OverlapWarning
 from ppk_torch.families.protocol import Family, Outcomes
+from ppk_torch.runtime.reuse import reused
 from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.runtime.warning import process_settings, warn
 from ppk_torch.study.cluster_levels import with_cluster_levels
 from ppk_torch.study.design import covariate_frame, design_matrix, learn_columns, modifier_names
+from ppk_torch.study.levels import has_many_levels
 from ppk_torch.study.other_rows import with_other_rows
 from ppk_torch.study.sample import RegressionSample, Sample
 from ppk_torch.study.slips import find_slips, wild_columns
@@ -46,6 +49,7 @@ def prepare(
     treatment_kind: str | Treatment = "auto",
     family: str | Family = "auto",
     effect_modifiers: Any = None,
+    randomized: bool = False,
     derived_columns: bool = False,
     shards: Shards,
 ) -> Sample:
@@ -54,7 +58,7 @@ def prepare(
     With ``derived_columns``, the design matrix gains each date's hour, weekday and day of the year,
     and each cluster's level of treatment.
     """
-    frame, named = covariate_frame(X, shards)
+    frame, named = (blank_frame(y), False) if X is None else covariate_frame(X, shards)
     n_rows = len(frame)
     outcome, further_y = _columns(y, "outcome", family, frame.index, shards)
     assigned, further = _columns(treatment, "treatment", treatment_kind, frame.index, shards)
@@ -67,6 +71,8 @@ def prepare(
     frame.index = outcome.index = assigned.index = index
 
     _, outcome.name, assigned.name = max(shards.gather((n_rows, outcome.name, assigned.name)))
+    if X is None and not shards.count(index):
+        raise InputError("y has no rows. Pass an outcome and a treatment for each.")
     found, assumed = read_treatment(assigned, treatment_kind, treated, control, shards)
     t = found.encode(assigned, n_rows)
     sampling = Sampling.read(sample_weight, cluster, index, shards)
@@ -91,11 +97,12 @@ def prepare(
     _check_outcome(read.y, subject(outcome.name, "outcome"), own_rows.t, shards)
     assumed += swap_warnings(found, treatment_kind, read.y, shards)
 
-    learned, table = learn_columns(own_frame, categorical, shards)
-    if derived_columns:
-        learned = [with_calendar(each, own_frame[each.covariate.name], shards) for each in learned]
+    learn = partial(_learn_columns, own_frame, categorical, derived_columns, shards)
+    learned, table = reused("columns", [in_fit], shards, learn)
     given = read.y, found.columns(own_rows.t), own_rows.sampling
-    learned, encoder, x = design_matrix(own_frame, learned, named, *given)
+    encode = partial(design_matrix, own_frame, learned, named, *given)
+    summarised = read.y if any(map(has_many_levels, learned)) else None
+    learned, encoder, x = reused("design", [in_fit, summarised], shards, encode)
     sample = Sample(
         encoder,
         x,
@@ -110,18 +117,22 @@ def prepare(
         n_rows=shards.count(x),
         further=own_rows.further,
         working=read.working,
+        randomized=bool(randomized),
     )
     slips, separated = find_slips(sample, own_frame, independent=cluster is None)
     slips += filter(None, [found.unlikely_scores(rows)])
     if not shards.all(in_fit):
         sample = with_other_rows(sample, in_fit, frame, rows)
     modifiers = modifier_names(effect_modifiers, encoder)
-    notes = (*separated, *_tell(learned, [*sample.notes, *slips, *assumed]))
+    told = [*sample.notes, *slips, *assumed]
+    threats = [*separated, *(note for note in told if not isinstance(note, wording.Remark))]
+    notes = tuple(dict.fromkeys(map(str, [*threats, *_tell(learned, told)])))
+    sample = replace(sample, notes=notes, n_threats=len(set(threats)))
     for message in separated:
         warn(message, OverlapWarning)
     labels = None if index.equals(pd.RangeIndex(n_rows)) and index.name is None else index
     unit = float(shards.mean(read_weights(sample_weight, n_rows, shards)))
-    sample = replace(sample, notes=notes, modifiers=modifiers, index=labels, weight_unit=unit)
+    sample = replace(sample, modifiers=modifiers, index=labels, weight_unit=unit)
     return with_cluster_levels(sample) if derived_columns else sample
 
 
@@ -154,6 +165,15 @@ def unnamed_kinds(parameters: Mapping[str, Any]) -> list[str]:
         for role, kind in kinds.items()
         if not isinstance(kind, str)
     ]
+
+
+def _learn_columns(
+    frame: pd.DataFrame, categorical: Any, with_cycles: bool, shards: Shards
+) -> tuple[list[LearnedColumn], pd.DataFrame]:
+    learned, table = learn_columns(frame, categorical, shards)
+    if with_cycles:
+        learned = [with_calendar(each, frame[each.covariate.name], shards) for each in learned]
+    return learned, table
 
 
 def _tell(learned: list[LearnedColumn], slips: list[str]) -> tuple[str, ...]:

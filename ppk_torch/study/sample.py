@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ppk_torch.data.encoder import Encoder
+from ppk_torch.data.encoder import BLANK, Encoder
 from ppk_torch.data.sampling import Sampling
+from ppk_torch.errors import InputError
 from ppk_torch.families.protocol import Outcomes
 from ppk_torch.runtime.shards import ALONE, Picked, Shards
 from ppk_torch.treatments.protocol import Assigned, Treatment
@@ -48,6 +49,8 @@ class Sample(RegressionSample):
         working: (n, m), the values that the model is fitted to, if not y. See `Outcomes`.
         offsets: (n,), what the model leaves out of each outcome as its batch's own level.
         weight_unit: the mean of the weights as they were given, if that is known.
+        randomized: whether the treatment was assigned at random, or as the known scores say.
+        n_threats: how many of the first ``notes`` may change the findings. None stands for all.
     """
 
     treatment: Treatment
@@ -62,6 +65,24 @@ class Sample(RegressionSample):
     working: np.ndarray | None = None
     offsets: np.ndarray | None = None
     weight_unit: float | None = None
+    randomized: bool = False
+    n_threats: int | None = None
+
+    @property
+    def has_covariates(self) -> bool:
+        return bool(self.encoder.inputs)
+
+    @property
+    def is_by_design(self) -> bool:
+        """Whether the user vouches for how the treatment was assigned, so nothing confounds it."""
+        return self.randomized or self.known_scores is not None
+
+    def require_covariates(self, what: str) -> None:
+        if not self.has_covariates:
+            raise InputError(
+                f"{what} needs covariates, and this model was fitted without any. Fit with X, or "
+                "compare groups with average_effect(by=)."
+            )
 
     @property
     def outcomes(self) -> Outcomes:
@@ -92,7 +113,7 @@ class Sample(RegressionSample):
     @property
     def modifying(self) -> np.ndarray:
         """(p,) the design columns on which the effect may depend."""
-        return np.isin(self.encoder.sources, self.modifiers or self.encoder.used)
+        return np.isin(self.encoder.sources, self.modifiers or self.encoder.used or [BLANK])
 
     def exposed(self) -> np.ndarray:
         """(n,), the treatment as 0 and 1."""

@@ -63,7 +63,7 @@ def _unnamed_clusters(frame: pd.DataFrame, t: np.ndarray) -> str | None:
     return (
         f"The treatment never varies among rows with the same {names[0]!r}. If those rows were "
         "assigned together, they are not independent, and the intervals are too narrow. Name what "
-        "was assigned with cluster= (--cluster)."
+        "was assigned with cluster= (--cluster), in the default preset."
     )
 
 

@@ -1,16 +1,18 @@
 """Sentences on how a study was run and what it assumes, for the summary and the report."""
 
+from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
 from ppk_torch.data import rounding
-from ppk_torch.data.wording import count, join, label
+from ppk_torch.data.wording import count, join
 from ppk_torch.errors import InputError
 from ppk_torch.fitted.contrast import Contrast
+from ppk_torch.study.other_rows import MANY_LOST
+from ppk_torch.text import names
 from ppk_torch.text.counts import Counts
 from ppk_torch.text.units import Unit
 
-MANY_LEFT_OUT = 0.05
 HIDDEN_CONFOUNDING = (
     "These are causal effects only if the covariates include everything that influenced both who "
     "was treated and the outcome. No check on the data can rule out hidden confounding."
@@ -19,6 +21,14 @@ KNOWN_CHANCES = (
     "These are causal effects if the treatment really was assigned with the chances that were "
     "supplied, which would rule out hidden confounding."
 )
+NO_COVARIATES = (
+    "Nothing is adjusted for, so these are causal effects only if the treatment was assigned at "
+    "random. Otherwise they are plain differences between the rows."
+)
+AT_RANDOM = (
+    "These are causal effects, as {} was assigned at random{}. They are the effects of that "
+    "assignment on rows like these, and may not carry over to other people or times."
+)
 INDEPENDENT_ROWS = (
     "Rows are taken as independent. If they come in clusters, such as households or schools, the "
     "intervals may be too short."
@@ -26,8 +36,25 @@ INDEPENDENT_ROWS = (
 
 
 def assumption(contrast: Contrast) -> str:
-    usual = HIDDEN_CONFOUNDING if contrast.sample.known_scores is None else KNOWN_CHANCES
-    return contrast.sample.treatment.nouns.assumption or usual
+    sample, nouns = contrast.sample, contrast.sample.treatment.nouns
+    is_known = sample.known_scores is not None
+    if nouns.assumption:
+        return nouns.assumption
+    if sample.randomized:
+        return AT_RANDOM.format(nouns.randomized, ", with the chances supplied" * is_known)
+    if is_known:
+        return KNOWN_CHANCES
+    return HIDDEN_CONFOUNDING if sample.has_covariates else NO_COVARIATES
+
+
+def outcome_name(contrast: Contrast) -> str:
+    return names.column(contrast.sample.outcome_name)
+
+
+def side_names(contrast: Contrast) -> tuple[str, str]:
+    """The control and the treatment, in words."""
+    treatment = contrast.sample.treatment
+    return names.arm(treatment, contrast.control), names.arm(treatment, contrast.treated)
 
 
 def rows_used(n_rows: int, left_out: int) -> str:
@@ -42,7 +69,7 @@ def rows_used(n_rows: int, left_out: int) -> str:
 def many_left_out(n_rows: int, left_out: int) -> str | None:
     """A sentence for the headline, if so many rows were dropped that it belongs there."""
     total = n_rows + left_out
-    if left_out / total < MANY_LEFT_OUT:
+    if left_out / total < MANY_LOST:
         return None
     return (
         f"{rounding.share(left_out / total).capitalize()} of the rows were left out ({left_out:,} "
@@ -54,9 +81,8 @@ def many_left_out(n_rows: int, left_out: int) -> str | None:
 def base_rate_sentence(contrast: Contrast, unit: Unit) -> str | None:
     if not unit.in_points:
         return None
-    sample = contrast.sample
-    among = sample.treatment.nouns.base_rows
-    return f"The base rate of {sample.outcome_name} is {unit.base_rate} among {among}."
+    among = contrast.sample.treatment.nouns.base_rows
+    return f"The base rate of {outcome_name(contrast)} is {unit.base_rate} among {among}."
 
 
 def design_sentences(contrast: Contrast, counts: Counts) -> list[str]:
@@ -71,23 +97,30 @@ def design_sentences(contrast: Contrast, counts: Counts) -> list[str]:
         )
     if sample.modifiers is not None:
         found.append(
-            f"The effect may depend on {join(list(sample.modifiers))} alone. Every covariate is "
-            "adjusted for."
+            f"The effect may depend on {join(list(map(names.column, sample.modifiers)))} alone. "
+            "Every covariate is adjusted for."
         )
     if counts.n_subsampled < counts.n_rows:
         found.append(
             "The fit and the averages use every row. The checks, the test of variation, the plots "
             f"and any rule use a sample of {counts.n_subsampled:,} rows."
         )
-    if contrast.fit.lower_is_better:
-        found.append(f"Lower {sample.outcome_name} is better, so a negative effect is a benefit.")
     return found
+
+
+def direction_sentences(contrasts: Iterable[Contrast]) -> list[str]:
+    """Of the outcomes of these contrasts, those for which lower is better."""
+    lower = [outcome_name(own) for own in contrasts if own.fit.lower_is_better]
+    if not lower:
+        return []
+    return [f"Lower {join(lower)} is better, so a negative effect is a benefit."]
 
 
 def phrase(template: str, contrast: Contrast, **more: Any) -> str:
     """One of a treatment's `Nouns`, filled in for a contrast."""
-    names = {"before": label(contrast.control), "after": label(contrast.treated)}
-    return template.format(name=contrast.sample.treatment.name, **names, **more)
+    before, after = side_names(contrast)
+    name = names.column(contrast.sample.treatment.name)
+    return template.format(name=name, before=before, after=after, **more)
 
 
 def column_readings(contrast: Contrast) -> list[list[str]]:
@@ -95,5 +128,5 @@ def column_readings(contrast: Contrast) -> list[list[str]]:
     rows = []
     for name, row in contrast.sample.encoder.describe().iterrows():
         missing = f"; {row['missing']:,} missing" if row["missing"] else ""
-        rows.append([name, row["read_as"], row["detail"] + missing])
+        rows.append([names.column(name), row["read_as"], row["detail"] + missing])
     return rows

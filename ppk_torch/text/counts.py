@@ -12,6 +12,7 @@ from ppk_torch.data.sampling import effective_counts
 from ppk_torch.fitted.contrast import Contrast, training_chances, training_sides
 from ppk_torch.fitted.subsample import subsample
 from ppk_torch.inference.groups import Groups
+from ppk_torch.runtime.memo import remembered
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,9 @@ class Counts:
     score_range: tuple[float, float]
     code_range: tuple[float, float]  # of the coded treatment
 
-    @classmethod
-    def of(cls, contrast: Contrast) -> "Counts":
+    @staticmethod
+    @remembered
+    def of(contrast: Contrast) -> "Counts":
         sample, shards, side = contrast.sample, contrast.sample.shards, training_sides(contrast)
         treated, control, base = side == 1, side == 0, sample.treatment.base_rows(side)
 
@@ -50,7 +52,7 @@ class Counts:
         effective_rows = None
         if sample.sampling.weights is not None:
             effective_rows = shards.sum(effective_counts(sample.weights, shards).sum())
-        return cls(
+        return Counts(
             n_rows=sample.n_rows,
             n_subsampled=len(subsample(contrast).sample.y),
             n_treated=count(treated),

@@ -9,6 +9,8 @@ from ppk_torch.data import rounding
 from ppk_torch.data.wording import join, label
 from ppk_torch.fitted.contrast import Contrast, Contrasts
 from ppk_torch.policy.tree import PolicyTree, rule_lines
+from ppk_torch.text import names
+from ppk_torch.text.caveats import outcome_name, side_names
 from ppk_torch.text.layout import aligned, estimate_lines, filled
 from ppk_torch.text.units import Unit, interval_name
 
@@ -32,9 +34,9 @@ def confounding_sentence(
     shares = f"treatment {treatment}, outcome {outcome}"
     if treatment == outcome:
         shares = f"{outcome} of each"
-    name = f"“{row.name}”"
+    name = f"“{names.column(row.name)}”"
     if related := twins.get(str(row.name)):
-        name += f" with the closely related {join([f'“{twin}”' for twin in related])}"
+        name += " with the closely related " + join([f"“{names.column(own)}”" for own in related])
     name += f" ({shares})"
     if is_strongest:
         name = f"the strongest measured covariate, {name},"
@@ -49,17 +51,18 @@ def _as_strong(times: float) -> str:
 
 
 def _shares(bounds: pd.Series) -> list[str]:
-    names = ("treatment_share", "outcome_share", "robustness_value")
-    return [rounding.share(bounds[name]) for name in names]
+    columns = ("treatment_share", "outcome_share", "robustness_value")
+    return [rounding.share(bounds[name]) for name in columns]
 
 
 def rule_gains(contrasts: Contrasts, policy: PolicyTree) -> pd.DataFrame:
     """The rule's value against its two plain alternatives, indexed by their names."""
     nobody, everybody = "treating nobody", "treating everybody"
+    treatment = contrasts[0].sample.treatment
     if contrasts[0].named:
-        nobody = f"giving everybody {label(contrasts[0].control)}"
+        nobody = f"giving everybody {side_names(contrasts[0])[0]}"
     if contrasts[0].named or len(contrasts) > 1:
-        everybody = f"giving everybody {label(policy.best_single_arm)}"
+        everybody = f"giving everybody {names.arm(treatment, policy.best_single_arm)}"
     gains = policy.value.loc[["rule vs nobody", "rule vs everybody"]]
     return gains.set_axis([nobody, everybody])
 
@@ -80,7 +83,38 @@ def rule_verdict(gains: pd.DataFrame) -> str:
 
 def gain_meaning(contrast: Contrast) -> str:
     change = "fall" if contrast.fit.lower_is_better else "rise"
-    return f"A gain is a {change} in {contrast.sample.outcome_name} per row, net of any cost."
+    return f"A gain is a {change} in {outcome_name(contrast)} per row, net of any cost."
+
+
+def rule_terms(contrast: Contrast, policy: PolicyTree) -> str:
+    """The costs and the budget that the rule was chosen under."""
+    unit, treatment, costs = Unit.of(contrast), contrast.sample.treatment, policy.cost
+    limit = "unlimited"
+    if policy.budget is not None:
+        limit = f"limited to {100 * policy.budget:.3g}% of the rows"
+    if not any(costs.values()) and not policy.costs_vary:
+        return f"It takes treatment to be free and {limit}."
+    amounts = [
+        f"{unit.scale * cost:,.4g}{unit.suffix}"
+        + f" for {names.arm(treatment, arm)}" * (len(costs) > 1)
+        for arm, cost in costs.items()
+    ]
+    return (
+        f"It takes treating a row to cost {join(amounts)}"
+        f"{' on average, and each row its own' * policy.costs_vary}, counted in "
+        f"{outcome_name(contrast)}, and treatment to be {limit}."
+    )
+
+
+def how_judged(policy: PolicyTree) -> str:
+    if policy.is_cross_fitted:
+        return (
+            "The rule was chosen on all the rows. Its gains are those of choosing in the same way "
+            "on each half of them, as judged on the other half."
+        )
+    if len(policy.leaves) == 1:
+        return "No conditions would do better than one arm for all."
+    return "The rule was judged on rows that played no part in choosing it."
 
 
 def policy_lines(contrasts: Contrasts, policy: PolicyTree, alpha: float) -> list[str]:
@@ -90,6 +124,7 @@ def policy_lines(contrasts: Contrasts, policy: PolicyTree, alpha: float) -> list
         *(f"  {line}" for line in rule_lines(policy, label)),
         *estimate_lines("Its gain over", gains, Unit.of(contrast), alpha=alpha),
         filled(f"{rule_verdict(gains)} {gain_meaning(contrast)}"),
+        filled(f"{rule_terms(contrast, policy)} {how_judged(policy)}"),
     ]
 
 

@@ -1,31 +1,38 @@
 """The main findings of a fit."""
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from ppk_torch.data import rounding
 from ppk_torch.data.ordering import round_quantiles
 from ppk_torch.data.wording import count, join
 from ppk_torch.diagnostics.heterogeneity import heterogeneity_of
 from ppk_torch.errors import DataWarning, OverlapWarning
-from ppk_torch.fitted.contrast import Contrast
+from ppk_torch.fitted.contrast import Contrast, Contrasts
 from ppk_torch.fitted.effects import joint_effects, training_effects_at
 from ppk_torch.fitted.gaps import gappy_confounders
 from ppk_torch.fitted.outcomes import outcomes_under
 from ppk_torch.fitted.subsample import subsample
-from ppk_torch.inference.averages import FEW_IN_ARM, average_effect
+from ppk_torch.inference.averages import FEW_IN_ARM, arm_means, average_effect, averages_of
 from ppk_torch.inference.curves import dose_response
-from ppk_torch.inference.estimates import critical_value
+from ppk_torch.inference.estimates import Estimates, critical_value
+from ppk_torch.inference.multiplicity import adjusted_p_values
+from ppk_torch.inference.randomization import randomization_problems
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import overlap_problem
 from ppk_torch.inference.threats import complete_average, missing_data_problems, no_answer
+from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.warning import silenced
+from ppk_torch.text import names
 from ppk_torch.text.counts import Counts
 from ppk_torch.text.units import Unit
 from ppk_torch.treatments.influence import TARGETS
 
-DESCRIBED_ROWS = 10_000
+DESCRIBED_ROWS = 2500
 FEW_CLUSTERS = 15
 _USUAL_DOSES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -34,8 +41,8 @@ _USUAL_DOSES = (0.05, 0.25, 0.5, 0.75, 0.95)
 class Findings:
     """What the summary and the report both state of one comparison.
 
-    `effect` and `variance` are the posterior's at `rows` of the subsample: all, or a random
-    10,000 of them, which describe the spread well enough at a fraction of the cost.
+    `effect` and `variance` are the posterior's at `rows` of the subsample: all, or a random few
+    thousand, which describe the spread well enough at a fraction of the cost.
     """
 
     contrast: Contrast
@@ -46,45 +53,42 @@ class Findings:
     no_answer: str | None  # why no average is to be relied on
     complete: pd.Series | None  # the target's average over the rows without gaps in a confounder
     averages: pd.DataFrame
+    estimates: Estimates  # of the target's average
+    means: pd.DataFrame | None  # of the outcome on each side, if the target is all rows
     ratio: pd.Series | None  # of the target's mean outcomes, for a family that has one
     rows: np.ndarray
     effect: np.ndarray
     variance: np.ndarray
-    heterogeneity_p_value: float
-    cautions: list[str]
+    heterogeneity_p_value: float  # NaN without covariates
+    threats: list[str]  # what may change the findings
+    remarks: list[str]  # and what will not
+    unit: Unit
+    p_value: float  # of the target's average, allowing for `n_tests` such averages
+    n_tests: int = 1
 
     @classmethod
     def of(cls, contrast: Contrast) -> "Findings":
         sample, rows, counts = contrast.sample, Subjects.read(contrast), Counts.of(contrast)
         problem = overlap_problem(contrast)
-        cautions = [
-            *filter(None, [no_answer(contrast), problem]),
-            *missing_data_problems(contrast),
-            *contrast.fit.notes,
-        ]
-        targets = TARGETS if sample.treatment.allows("target") else ("all",)
+        # Where all rows had the same chances, every population is the same one.
+        is_alike = sample.known_scores is None and (sample.randomized or not sample.has_covariates)
+        targets = TARGETS if sample.treatment.allows("target") and not is_alike else ("all",)
         target = "overlap" if problem and "overlap" in targets else "all"
-        if (counts.n_clusters or FEW_CLUSTERS) < FEW_CLUSTERS:
-            cautions.append(
-                f"There are only {counts.n_clusters} clusters, so intervals are wide, "
-                "and less sure to hold their level."
-            )
-        smaller_arm = counts.n_smaller_arm
-        method = "aipw" if smaller_arm >= FEW_IN_ARM else "posterior"
-        if method == "posterior":
-            cautions.append(
-                f"One arm has only {count(smaller_arm, 'row')}, too few for doubly robust "
-                "averages, so these come from the model alone. More rows in that arm are needed."
-            )
-        names = sorted(targets, key=lambda name: name != target)
+        method = "aipw" if counts.n_smaller_arm >= FEW_IN_ARM else "posterior"
+        populations = sorted(targets, key=lambda name: name != target)
         with silenced(DataWarning):
-            each = [average_effect(rows, Request(name, method=method)) for name in names]
-            ratio = None
+            each = [averages_of(rows, Request(name, method=method)) for name in populations]
+            ratio = means = None
             if contrast.fit.link.family.shows_ratio:
                 ratio = average_effect(rows, Request(target, method=method), scale="ratio").iloc[0]
-        described = rows.subsample().described(DESCRIBED_ROWS)
-        effect, variance = training_effects_at(subsample(contrast), described)
-        heterogeneity = heterogeneity_of(subsample(contrast))
+        if (target, method) == ("all", "aipw") and sample.treatment.allows("arm_means"):
+            means = arm_means((contrast,), Request())
+        described, effect, variance = _described(subsample(contrast), DESCRIBED_ROWS)
+        variation = np.nan
+        if sample.has_covariates:
+            variation = heterogeneity_of(subsample(contrast)).loc["any", "p_value"]
+        threats = list(dict.fromkeys(_threats(contrast, counts)))
+        averages = pd.concat([own.table for own in each])
         return cls(
             contrast=contrast,
             counts=counts,
@@ -93,18 +97,33 @@ class Findings:
             overlap_problem=problem,
             no_answer=no_answer(contrast),
             complete=complete_average(contrast, target),
-            averages=pd.concat(each),
+            averages=averages,
+            estimates=each[0].estimates,
+            means=means,
             ratio=ratio if ratio is not None and np.isfinite(ratio["lower"]) else None,
             rows=described,
             effect=effect,
             variance=variance,
-            heterogeneity_p_value=float(heterogeneity.loc["any", "p_value"]),
-            cautions=list(dict.fromkeys([*cautions, *sample.notes])),
+            heterogeneity_p_value=float(variation),
+            threats=threats,
+            remarks=[note for note in sample.notes if note not in threats],
+            unit=Unit.of(counts),
+            p_value=float(averages.loc[target, "p_value"]),
         )
 
     @property
-    def unit(self) -> Unit:
-        return Unit.of(self.counts)
+    def cautions(self) -> list[str]:
+        return [*self.threats, *self.remarks]
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the average differs from zero, once every comparison is allowed for."""
+        return self.p_value < 0.05
+
+    @property
+    def p_text(self) -> str:
+        allowance = f", allowing for {self.n_tests:,} comparisons" * (self.n_tests > 1)
+        return rounding.p_value(self.p_value) + allowance
 
     @property
     def average(self) -> pd.Series:
@@ -137,10 +156,24 @@ class Findings:
         """The figure to set beside the headline where a confounder has gaps."""
         if self.complete is None:
             return None
-        names = join(list(gappy_confounders(self.contrast.fit)))
+        gappy = join(list(map(names.column, gappy_confounders(self.contrast.fit))))
         return (
-            f"Gaps in {names} may bias the average. Over the complete rows it is "
+            f"Gaps in {gappy} may bias the average. Over the complete rows it is "
             f"{self.unit.with_interval(self.complete)}."
+        )
+
+    @property
+    def e_value_sentence(self) -> str | None:
+        """Beside a risk ratio, unless the design rules out a hidden confounder."""
+        ratio, sample = self.ratio, self.contrast.sample
+        if ratio is None or "e_value" not in ratio or sample.is_by_design:
+            return None
+        if not sample.treatment.allows("confounding_bounds"):
+            return None
+        return (
+            f"Its E-value is {ratio['e_value']:.2f}, and {ratio['e_value_limit']:.2f} for the "
+            "interval: to explain it away, a hidden confounder needs a risk ratio that large with "
+            "both the treatment and the outcome."
         )
 
     @property
@@ -152,9 +185,73 @@ class Findings:
         return int(self.averages.loc["all", "n_clipped"])
 
 
-def cautions_of(found: list[Findings]) -> list[str]:
-    """The cautions of all the comparisons, each once."""
-    return list(dict.fromkeys(caution for findings in found for caution in findings.cautions))
+def findings_of(*by_outcome: Contrasts) -> list[list[Findings]]:
+    """For each outcome, each comparison's findings, with p-values that allow for them all."""
+    found = [[Findings.of(contrast) for contrast in contrasts] for contrasts in by_outcome]
+    estimates = [own.estimates for each in found for own in each]
+    p_values = iter(adjusted_p_values(estimates, by_outcome[0][0].sample.sampling))
+    together = []
+    for contrasts, each in zip(by_outcome, found, strict=True):
+        problems = randomization_problems(contrasts)
+        unit = each[0].unit.shared(pd.DataFrame([own.average for own in each]))
+        together.append(
+            [
+                replace(
+                    own,
+                    threats=[*problems, *own.threats],
+                    unit=unit,
+                    p_value=next(p_values).item(),
+                    n_tests=len(estimates),
+                )
+                for own in each
+            ]
+        )
+    return together
+
+
+@remembered
+def _described(contrast: Contrast, at_most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rows = Subjects.read(contrast).described(at_most)
+    return rows, *training_effects_at(contrast, rows)
+
+
+def _threats(contrast: Contrast, counts: Counts) -> list[str]:
+    """The gravest first."""
+    threats = [
+        *filter(None, [no_answer(contrast), overlap_problem(contrast)]),
+        *missing_data_problems(contrast),
+        *contrast.fit.notes,
+    ]
+    if (counts.n_clusters or FEW_CLUSTERS) < FEW_CLUSTERS:
+        threats.append(
+            f"There are only {counts.n_clusters} clusters, so intervals are wide, "
+            "and less sure to hold their level."
+        )
+    if counts.n_smaller_arm < FEW_IN_ARM:
+        threats.append(
+            f"One arm has only {count(counts.n_smaller_arm, 'row')}, too few for doubly robust "
+            "averages, so these come from the model alone. More rows in that arm are needed."
+        )
+    return [*threats, *contrast.sample.notes[: contrast.sample.n_threats]]
+
+
+def notes_of(found: list[list[Findings]], kind: Literal["threats", "remarks"]) -> list[str]:
+    """Each note once. One that is of some outcomes alone, and names none, follows their names."""
+    outcomes: dict[str, dict[str, None]] = {}
+    for own in itertools.chain(*found):
+        for note in getattr(own, kind):
+            outcomes.setdefault(note, {})[own.contrast.sample.outcome_name] = None
+    return [
+        note
+        if len(of) == len(found) or all(repr(name) in note for name in of)
+        else f"For {join(list(map(repr, of)))}: {note}"
+        for note, of in outcomes.items()
+    ]
+
+
+def cautions_of(found: list[list[Findings]]) -> list[str]:
+    """The threats to any outcome's comparisons, and then the remarks."""
+    return notes_of(found, "threats") + notes_of(found, "remarks")
 
 
 def unanswered(found: list[Findings]) -> str | None:

@@ -13,6 +13,7 @@ from ppk_torch.fitted.gaps import complete_weights
 from ppk_torch.inference.averages import FEW_IN_ARM, FewRowsWarning, average_effect, compare_groups
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.runtime.warning import silenced
+from ppk_torch.text import names
 from ppk_torch.text.counts import group_counts
 from ppk_torch.text.findings import Findings
 from ppk_torch.text.units import Unit
@@ -22,7 +23,8 @@ _FIGURES = ["estimate", "std_error", "lower", "upper", "p_value", "base_rate"]
 
 @dataclass(frozen=True)
 class GroupFindings:
-    """`differences` are from the lower of the two groups that differ most clearly.
+    """`differences` are from the lower of the two groups that differ most clearly. Their
+    estimates are those of the groups' rounded figures, so that a reader can check them.
 
     `pair` is the positions of those two in `table`, the higher first. A group that is too small
     has no figures: its interval would be too short, and it could show one person's outcome.
@@ -46,12 +48,14 @@ class GroupFindings:
         table = table.assign(**{name: column.to_numpy() for name, column in counts.items()})
         table = _blanked(table, thin)
         pair = _clearest_pair(table)
-        differences = table.iloc[:0]
+        differences, unit = table.iloc[:0], Unit.of(findings.counts).shared(table)
         if pair:
             with silenced(DataWarning):
                 differences = compare_groups(rows, asked, by, table.index[pair[1]])
+            shown = unit.as_shown(table["estimate"]).to_numpy()
+            differences = differences.assign(estimate=np.delete(shown - shown[pair[1]], pair[1]))
             differences = _blanked(differences, np.delete(thin, pair[1]))
-        return cls(table, pair, differences, asked, findings.unit)
+        return cls(table, pair, differences, asked, unit)
 
     def ratios(self, rows: Subjects, by: Any) -> pd.DataFrame:
         """Each group's mean outcome with treatment over that without."""
@@ -64,8 +68,8 @@ class GroupFindings:
 
     @property
     def name(self) -> str:
-        names = (str(name) for name in self.table.index.names if name is not None)
-        return ", ".join(names) or "group"
+        columns = (names.column(name) for name in self.table.index.names if name is not None)
+        return ", ".join(columns) or "group"
 
     @property
     def n_pairs(self) -> int:

@@ -33,7 +33,7 @@ def estimate_lines(
     in_points: str = "points",
 ) -> list[str]:
     """A line for each estimate, with its interval and then the columns in `more`."""
-    more = more or {}
+    more, unit = more or {}, unit.shared(table)
     cells = [(heading, in_points if unit.in_points else "estimate", interval_name(alpha), *more)]
     for (name, row), *rest in zip(table.iterrows(), *more.values(), strict=True):
         cells.append((f"  {label(name)}", unit.estimate(row), unit.interval(row), *rest))

@@ -10,9 +10,18 @@ from ppk_torch.data.wording import count, join
 from ppk_torch.fitted.contrast import Contrast, Contrasts
 from ppk_torch.inference.subjects import Subjects
 from ppk_torch.text import caveats
-from ppk_torch.text.findings import Findings, best_shares, cautions_of, unanswered, usual_response
+from ppk_torch.text.findings import (
+    Findings,
+    best_shares,
+    cautions_of,
+    findings_of,
+    unanswered,
+    usual_response,
+)
 from ppk_torch.text.group_findings import GroupFindings, gap_sentences
 from ppk_torch.text.layout import WIDTH, aligned, estimate_lines, filled
+from ppk_torch.text.outcome_table import adjustment, outcome_cells
+from ppk_torch.text.units import Unit
 from ppk_torch.treatments.influence import CLIP
 
 MOST_COLUMNS = 20
@@ -26,27 +35,26 @@ class Text(str):
 
 
 def summarise(
-    contrasts: Contrasts, *, by: Any = None, alpha: float = 0.05, left_out: int = 0
+    *by_outcome: Contrasts, by: Any = None, alpha: float = 0.05, left_out: int = 0
 ) -> Text:
     """The summary. `alpha` is for the groups of `by` alone, and `left_out` rows were dropped."""
-    found = [Findings.of(contrast) for contrast in contrasts]
-    contrast = contrasts[0]
-    independent = [] if found[0].counts.n_clusters else [caveats.INDEPENDENT_ROWS]
-    lines = [
-        *_opening_lines(found, left_out),
-        "",
-        *_answer_lines(found, by, alpha),
-        "",
-        "Covariates, as read",
-        *_column_lines(caveats.column_readings(contrast)),
-        "",
-        *(
-            filled(f"Note: {caution}")
-            for caution in cautions_of(found)
-            if caution != unanswered(found)
-        ),
-        textwrap.fill(" ".join([caveats.assumption(contrast), *independent]), WIDTH),
-    ]
+    found, contrast = findings_of(*by_outcome), by_outcome[0][0]
+    lines = [*_opening_lines(found, left_out), ""]
+    if len(found) == 1:
+        lines += [*_answer_lines(found[0], by, alpha), ""]
+    else:
+        lines += [*aligned(outcome_cells(found), "<><>>"), filled(adjustment(found)), ""]
+    if len(found) > 1 and (contrast.sample.has_covariates or by is not None):
+        for each in found:
+            heading = f"On {each[0].contrast.sample.outcome_name}"
+            lines += [heading, "-" * len(heading), *_outcome_lines(each[0]), ""]
+            lines += [*_answer_lines(each, by, alpha), ""]
+    if readings := caveats.column_readings(contrast):
+        lines += ["Covariates, as read", *_column_lines(readings), ""]
+    stated = [unanswered(each) for each in found]
+    lines += [filled(f"Note: {note}") for note in cautions_of(found) if note not in stated]
+    independent = [] if found[0][0].counts.n_clusters else [caveats.INDEPENDENT_ROWS]
+    lines.append(textwrap.fill(" ".join([caveats.assumption(contrast), *independent]), WIDTH))
     return Text("\n".join(lines))
 
 
@@ -57,29 +65,38 @@ def _answer_lines(found: list[Findings], by: Any, alpha: float) -> list[str]:
     return groups + (_arm_lines(found) if len(found) > 1 else _effect_lines(found[0]))
 
 
-def _opening_lines(found: list[Findings], left_out: int) -> list[str]:
-    findings, contrast = found[0], found[0].contrast
-    sample, counts = contrast.sample, findings.counts
-    treated = contrast.treated
+def _opening_lines(found: list[list[Findings]], left_out: int) -> list[str]:
+    contrasts, counts = [each[0].contrast for each in found], found[0][0].counts
+    contrast, sample, treated = contrasts[0], contrasts[0].sample, contrasts[0].treated
     arms = caveats.phrase(sample.treatment.nouns.extent, contrast, counts=counts)
-    if len(found) > 1:
-        treated, arms = "each arm", f"{len(found) + 1} arms"
-    rows = caveats.rows_used(counts.n_rows, left_out)
-    base_rate = caveats.base_rate_sentence(contrast, findings.unit)
-    sentences = [
-        f"Family: {contrast.fit.link.family.name}, {contrast.fit.family_reason}",
-        *caveats.design_sentences(contrast, counts),
-        base_rate and f"Effects are in percentage points. {base_rate}",
-    ]
+    if len(found[0]) > 1:
+        treated, arms = "each arm", f"{len(found[0]) + 1} arms"
+    size = f"{caveats.rows_used(counts.n_rows, left_out)}, {arms}; "
+    if not sample.has_covariates:
+        size += "no covariates"
+    else:
+        size += f"{contrast.fit.preset} model"
+        size += f", {count(contrast.fit.n_regions, 'region')}" * (len(found) == 1)
+    sentences = caveats.design_sentences(contrast, counts) + caveats.direction_sentences(contrasts)
     dropped = caveats.many_left_out(counts.n_rows, left_out)
     return [
         f"Effect of {sample.treatment.name} ({treated} against {contrast.control}) on "
-        f"{sample.outcome_name}",
+        f"{join(list(map(caveats.outcome_name, contrasts)))}",
         *([filled(dropped)] if dropped else []),
-        f"{rows}, {arms}; {contrast.fit.preset} model, {count(contrast.fit.n_regions, 'region')}",
-        *_partition_lines(contrast),
-        *map(filled, filter(None, sentences)),
+        size,
+        *(_outcome_lines(found[0][0]) if len(found) == 1 else []),
+        *map(filled, sentences),
     ]
+
+
+def _outcome_lines(findings: Findings) -> list[str]:
+    contrast = findings.contrast
+    base_rate = caveats.base_rate_sentence(contrast, findings.unit)
+    sentences = [
+        f"Family: {contrast.fit.link.family.name}, {contrast.fit.family_reason}",
+        base_rate and f"Effects are in percentage points. {base_rate}",
+    ]
+    return [*_partition_lines(contrast), *map(filled, filter(None, sentences))]
 
 
 def _group_lines(found: list[Findings], by: Any, alpha: float) -> list[str]:
@@ -114,23 +131,26 @@ def _effect_lines(findings: Findings) -> list[str]:
             f"either arm (overlap): {unit.with_interval(findings.average)}."
         )
         lines += [advice, ""]
-    lines += [*estimate_lines(_heading(findings), findings.averages, unit), ""]
+    tests = {"": list(map(rounding.p_value, findings.averages["p_value"]))}
+    lines += [*estimate_lines(_heading(findings), findings.averages, unit, tests), ""]
     if findings.complete_sentence:
         lines += [filled(findings.complete_sentence), ""]
     if findings.ratio is not None:
         ratio = rounding.ratio(findings.ratio) + _among(findings)
         lines.append(f"Mean outcome with treatment over that without: {ratio}")
+        lines += filter(None, [findings.e_value_sentence and filled(findings.e_value_sentence)])
     if "treated" in findings.averages.index:
         lines.append(f"Unadjusted difference in means: {findings.raw_difference}")
-    evidence = "the effect varies" if findings.varies else "no clear evidence that it varies"
-    lines += [
-        f"Estimated effects, middle 80% of rows: {findings.effect_range}",
-        f"Heterogeneity test: {evidence} ({rounding.p_value(findings.heterogeneity_p_value)})",
-    ]
+    if findings.contrast.sample.has_covariates:
+        evidence = "the effect varies" if findings.varies else "no clear evidence that it varies"
+        lines += [
+            f"Estimated effects, middle 80% of rows: {findings.effect_range}",
+            f"Heterogeneity test: {evidence} ({rounding.p_value(findings.heterogeneity_p_value)})",
+        ]
     if (response := usual_response(findings.contrast)) is not None:
         heading = "Mean outcome if all had the dose"
-        lines += ["", *estimate_lines(heading, response, unit, in_points="percent")]
-    if treatment.allows("propensity_score"):
+        lines += ["", *estimate_lines(heading, response, Unit.of(counts), in_points="percent")]
+    if treatment.allows("propensity_score") and len(findings.averages) > 1:
         low, high = counts.score_range
         lines.append(
             f"Propensity scores: {low:.3g} to {high:.3g}; "
@@ -142,16 +162,21 @@ def _effect_lines(findings: Findings) -> list[str]:
 def _arm_lines(found: list[Findings]) -> list[str]:
     shares, sizes, unit = best_shares(found[0].contrast), found[0].counts.arm_sizes, found[0].unit
     quantity = "points" if unit.in_points else "estimate"
-    cells = [(_heading(found[0]), "rows", quantity, "95% interval", "varies", "best for")]
-    for (label, share), size, findings in zip(shares.items(), sizes, [None, *found], strict=True):
-        own = ("control", "", "")
+    header = _heading(found[0]), "rows", quantity, "95% interval", "adjusted", "varies", "best for"
+    cells, labels = [header], shares.index
+    for label, share, size, findings in zip(
+        labels, rounding.shares(shares), sizes, [None, *found], strict=True
+    ):
+        own = ("control", "", "", "")
         if findings is not None:
-            test = rounding.p_value(findings.heterogeneity_p_value)
-            own = unit.estimate(findings.average), unit.interval(findings.average), test
-            own = ("no answer", "", "") if findings.no_answer else own
+            tests = findings.p_value, findings.heterogeneity_p_value
+            figures = unit.estimate(findings.average), unit.interval(findings.average)
+            own = *figures, rounding.p_value(tests[0]), rounding.p_value(tests[1])
+            own = ("no answer", "", "", "") if findings.no_answer else own
             label = f"{label}{_among(findings)}"
-        cells.append((f"  {label}", f"{size:,}", *own, rounding.share(share)))
-    lines = aligned(cells, "<>><<>")
+        cells.append((f"  {label}", f"{size:,}", *own, share))
+    width = len(header) if found[0].contrast.sample.has_covariates else len(header) - 2
+    lines = aligned([row[:width] for row in cells], "<>><<<>"[:width])
     if any(findings.target == "overlap" for findings in found):
         lines.append("(overlap): among rows that could have been in that arm or in the control")
     lines += [

@@ -5,13 +5,13 @@ from typing import ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit
+from scipy.special import logit, ndtr
 
 from ppk_torch.data.sampling import Sampling
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.treatments.influence import CLIP, EXTREME, is_extreme
 from ppk_torch.treatments.labels import label_codes
-from ppk_torch.treatments.protocol import Assigned, Feature, Label, Nouns, Pair, Treatment
+from ppk_torch.treatments.protocol import Assigned, Feature, Label, Nouns, Pair, Shares, Treatment
 
 # Overlap is poor when more than this share of rows has a score within this distance of 0 or 1.
 _TOLERATED_SHARES = {EXTREME: 0.10, CLIP: 0.02}
@@ -37,10 +37,11 @@ class Arms(Treatment):
         extent="{counts.n_treated:,} treated",
         introduction="; {counts.n_treated:,} were treated: “{after}” against the control, "
         "“{before}”.",
+        numbered="arm {}",
     )
     refusals: ClassVar[Mapping[Feature, str]] = {
         "dose_response": "The treatment {name!r} was taken as arms, so there is no dose response. "
-        "Use average_effect(), or fit with treatment_kind='dose'."
+        "Use average_effect(), or give the doses as numbers with treatment_kind='dose'."
     }
     least_reach = 0.9
     # What a propensity score is the chance of.
@@ -81,7 +82,7 @@ class Arms(Treatment):
         for arm, chance in by_arm.items():
             higher = chance > shards.quantile(chance, 0.5, "lower")
             for which, own in (("rows", weights), ("rows with a higher chance", weights * higher)):
-                if not _misses(rows.t == arm, chance, own, rows.sampling):
+                if _miss(rows.t == arm, chance, own, rows.sampling) <= _MISS:
                     continue
                 found, declared = (
                     shards.sum(own @ part) / shards.sum(own.sum())
@@ -89,11 +90,25 @@ class Arms(Treatment):
                 )
                 return (
                     f"Of the {which}, {found:.1%} are in the arm {self.labels[arm]!r}, but "
-                    f"propensity_score says {declared:.1%}. Wrong chances can bias the effects. "
-                    "Check that they are this arm's and that no rows were lost, or leave them out "
-                    "to have them estimated."
+                    f"the supplied chances say {declared:.1%}. Wrong chances can bias the effects. "
+                    "Check that they are this arm's and that no rows were lost. Without "
+                    "propensity_score, they are estimated."
                 )
         return None
+
+    def shares(self, rows: Assigned) -> Shares:
+        n_arms, known = len(self.labels), rows.known_scores
+        if known is None:
+            known = np.broadcast_to(1 / n_arms, (len(rows.t), n_arms))
+        elif known.ndim == 1:
+            known = np.column_stack([1 - known, known])
+        shards, weights = rows.sampling.shards, rows.sampling.row_weights(len(rows.t))
+        totals = shards.bincount(rows.t.astype(int), weights, n_arms)
+        planned = shards.sum(weights @ known) / totals.sum()
+        # The control's share follows from one other arm's.
+        arms = range(n_arms == 2, n_arms)
+        miss = max(_miss(rows.t == arm, known[:, arm], weights, rows.sampling) for arm in arms)
+        return Shares(totals / totals.sum(), planned, min(1.0, 2 * len(arms) * ndtr(-miss)))
 
     def poor_overlap(self, chance: np.ndarray, pair: Pair, shards: Shards) -> str | None:
         event = self._event.format(*map(self.label, pair))
@@ -110,9 +125,9 @@ class Arms(Treatment):
         return None
 
 
-def _misses(had: np.ndarray, chance: np.ndarray, weights: np.ndarray, sampling: Sampling) -> bool:
-    """Whether the count of an arm is far from its chances', even were clusters assigned whole."""
+def _miss(had: np.ndarray, chance: np.ndarray, weights: np.ndarray, sampling: Sampling) -> float:
+    """Standard errors from an arm's count to its chances', were clusters assigned whole."""
     deviations = sampling.totals(weights * np.sqrt(chance * (1 - chance)))
     # One more row keeps the normal approximation honest where few are expected.
     variance = sampling.shards.sum(deviations @ deviations) + 1
-    return bool(sampling.shards.sum(weights @ (had - chance)) ** 2 > _MISS**2 * variance)
+    return float(abs(sampling.shards.sum(weights @ (had - chance))) / np.sqrt(variance))

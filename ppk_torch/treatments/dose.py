@@ -67,19 +67,21 @@ class Dose(Treatment):
         "{after}.",
         stratum="the {} doses",
         beyond_paper="a dose",
+        randomized="the dose",
     )
     refusals: ClassVar[Mapping[Feature, str]] = {
         "best_arm": "best_arm cannot be combined with a dose. Compare doses with "
-        "effect(X, T0=, T1=), or fit with treatment_kind='arms'.",
+        "effect(X, T0=, T1=), or group them into a few arms.",
         "policy_tree": "policy_tree chooses among arms, and the treatment is a dose. Choose "
-        "between two doses with model.contrast(T0=..., T1=...).policy_tree(), or fit with "
-        "treatment_kind='arms'.",
+        "between two doses with model.contrast(T0=..., T1=...).policy_tree(), or group them "
+        "into a few arms.",
         "target": "target is {target!r}, which cannot be combined with a dose: no rows are the "
         "treated or the controls. Use target='all', and choose rows with by= or weights=.",
         "propensity": "propensity is a classifier of arms, and cannot be combined with a dose. "
-        "Leave it out, or use treatment_kind='arms'.",
+        "Leave it out, or group the doses into a few arms.",
         "propensity_score": "propensity_score is the chance of an arm, and cannot be combined "
-        "with a dose. Leave it out, or use treatment_kind='arms'.",
+        "with a dose. Leave it out. If doses were drawn within strata, make those a covariate, "
+        "and leave out randomized too.",
     }
     # No weights reach a dose that rows of some kind never get.
     least_reach = np.inf
@@ -263,6 +265,13 @@ class CrossFittedDoses(CrossFitted):
     @property
     def predicted(self) -> np.ndarray:
         return self.own_outcome
+
+    def within(self, codes: np.ndarray, n_groups: int, target: str, clip: float) -> Self:
+        counts = self.weights * self.has_outcome * self.standing_for
+        level = self._mean_residuals(codes, n_groups, counts)
+        return replace(
+            self, own_outcome=self.own_outcome + level, control_outcome=self.control_outcome + level
+        )
 
     def centred_treatment(self) -> np.ndarray:
         return self.effect_weight / self.mean(self.effect_weight**2)

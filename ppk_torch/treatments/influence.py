@@ -4,6 +4,7 @@ These are the formulas for rows on two sides of a contrast. A kind that has othe
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -89,6 +90,33 @@ class CrossFitted:
         step = self.sampling.shards.mean(np.abs(self.predicted)) or 1.0  # in the outcome's units
         low, high = (replace(self, y=self.y + y).equation(target, clip) for y in (0, step))
         return (high.signal - low.signal) / step, (high.control - low.control) / step
+
+    def within(self, codes: np.ndarray, n_groups: int, target: str, clip: float) -> Self:
+        """The rows with each group's own level on each side, which the predictions did not know.
+
+        A group's weights are normalised as Hájek's are, so that its average is the difference of
+        its two weighted means.
+        """
+
+        def totals(values: np.ndarray) -> np.ndarray:
+            return self.sampling.shards.bincount(codes, values, n_groups)[codes]
+
+        size = totals(self.weights * self.equation(target, clip).membership)
+        on_outcomes = self.weights * np.abs(self.slopes(target, clip)[0])
+        counts = [on_outcomes * (self.side == side) for side in (0, 1)]
+        before, after = (self._mean_residuals(codes, n_groups, own) for own in counts)
+        reach = np.where(self.side == 1, totals(counts[1]), totals(counts[0]))
+        return replace(
+            self,
+            control_outcome=self.control_outcome + before,
+            effect=self.effect + after - before,
+            standing_for=self.standing_for * size / np.where(reach > 0, reach, np.inf),
+        )
+
+    def _mean_residuals(self, codes: np.ndarray, n_groups: int, counts: np.ndarray) -> np.ndarray:
+        """(n,), the mean residual in each row's group, in which rows have these ``counts``."""
+        total = partial(self.sampling.shards.bincount, codes, size=n_groups)
+        return (total(counts * self.raw_residual) / total(counts).clip(1e-300))[codes]
 
     def centred_treatment(self) -> np.ndarray:
         return (self.side - self.propensity) * (self.side >= 0)

@@ -44,6 +44,8 @@ Feature = Literal[
     "propensity_score",
     "confounding_bounds",
     "score",
+    "arm_means",
+    "randomized",
 ]
 
 
@@ -67,17 +69,29 @@ class Nouns(NamedTuple):
     stratum: str = "the arm {!r}"  # with one of `Treatment.strata_names`
     beyond_paper: str | None = None  # its name, if the paper's model cannot take it
     assumption: str | None = None  # when effects are causal, if not for lack of hidden confounders
+    numbered: str = "{}"  # a value that is a bare number
+    randomized: str = "the treatment"  # what `randomized=True` says was assigned at random
 
 
 class Nuisance(NamedTuple):
     """A ``target`` from 0 to 1, at some ``rows``, whose mean is to be modelled on the covariates.
 
-    Its variance is ``dispersion`` times that of a yes/no value with the same mean.
+    Its variance is ``dispersion`` times that of a yes/no value with the same mean. Unless it
+    ``is_assigned``, it may depend on the covariates in a randomised study too.
     """
 
     rows: np.ndarray | slice
     target: np.ndarray
     dispersion: float | None = None
+    is_assigned: bool = True
+
+
+class Shares(NamedTuple):
+    """Each arm's share of the rows, beside the one that was ``planned``: as declared, or equal."""
+
+    found: np.ndarray
+    planned: np.ndarray
+    p_value: float
 
 
 class Assigned(NamedTuple):
@@ -155,6 +169,10 @@ class Treatment(ABC):
 
     def unlikely_scores(self, rows: Assigned) -> str | None:
         """A warning if the known scores cannot be those by which the rows were assigned."""
+        return None
+
+    def shares(self, rows: Assigned) -> Shares | None:
+        """How the rows were divided, if the treatment comes in shares that can be planned."""
         return None
 
     @abstractmethod

@@ -44,13 +44,14 @@ def read_treatment(
     # A dose with two values is two arms, the higher one treated.
     if dose and len(levels := np.unique(finite_numbers(column, "treatment", ALONE))) <= 2:
         dose, control = False, levels[0] if control is None else control
-    assumed = []
+    assumed: list[str] = []
     if kind == "auto" and 2 < n_values <= MOST_ARMS:
-        assumed.append(
+        reading = (
             f"{who} has {n_values} numbers ({wording.listing(distinct_labels(column))}), which "
             f"were taken as {'a dose' if dose else 'arms'}. Say which is meant with "
             "treatment_kind='arms' or 'dose' (--treatment-kind)."
         )
+        assumed.append(wording.Remark(reading))
     if dose:
         return Dose.learn(own, control, shards), assumed
     labels = read_labels(column, treated, control)

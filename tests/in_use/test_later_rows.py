@@ -22,7 +22,7 @@ def test_a_later_trial_brings_its_own_chances_and_its_own_level(chance):
 
 def test_rows_that_were_assigned_as_before_get_no_note_and_wrong_chances_do():
     assert not warned(lambda: (fitted().calibration(**USUAL), fitted().score(**USUAL)))[1]
-    assert "says 50.0%" in warned(lambda: fitted().calibration(**TRIAL, propensity_score=0.5))[1]
+    assert "say 50.0%" in warned(lambda: fitted().calibration(**TRIAL, propensity_score=0.5))[1]
 
 
 def test_the_same_share_treated_by_another_covariate_is_noticed():

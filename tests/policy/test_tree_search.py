@@ -68,6 +68,22 @@ def test_the_search_finds_the_best_of_all_trees_within_each_budget(
         assert share <= budget
 
 
+@pytest.mark.parametrize("depth", [1, 2, 3])
+def test_leaves_keep_their_least_share_when_limits_are_moved(depth):
+    rng = np.random.default_rng(depth)
+    table = pd.DataFrame(rng.normal(size=(500, 2)), columns=["a", "b"]).mask(lambda own: own < -2)
+    gains = 9.0 * (table.a > 1.8) + 9 * (table.b > 1.5) - 1.2 + rng.normal(size=500)
+    sizes = [
+        np.bincount(
+            grow_tree(table, gains.to_numpy()[None], np.ones(500), depth, least_share=least).leaves(
+                table
+            )
+        )
+        for least in (0, 0.2)
+    ]
+    assert sizes[0].min() < 100 <= sizes[1].min() < 500
+
+
 def test_deeper_trees_gain_more_and_keep_to_the_budget():
     table, gains, weights = small(0, 3)
     trees = (grow_tree(table, gains, weights, depth, 0.4) for depth in (2, 3, 4))

@@ -4,6 +4,9 @@ import base64
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
+from ppk_torch.data import rounding
+from ppk_torch.report.blocks import typeset
+
 
 class Page(HTMLParser):
     """A page's tags, addresses and visible text, and the text inside its plots."""
@@ -33,6 +36,12 @@ def section(html, name):
     """The text from the start of the section with that id to the next end of one."""
     start = html.index(f'<section id="{name}"')
     return Page(html[start : html.index("</section>", start)]).text
+
+
+def shown_interval(table, name):
+    """One row's interval, rounded as the surest of the table's is."""
+    margin = (table["upper"] - table["estimate"]).min()
+    return typeset(rounding.interval(table.loc[name], rounding.supported(margin)))
 
 
 def headline(html):

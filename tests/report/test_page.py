@@ -1,3 +1,5 @@
+import re
+
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ from ppk_torch.data import rounding
 from ppk_torch.errors import InputError
 from ppk_torch.report import render_report, sections, write_report
 from ppk_torch.text import summary
-from tests.report.pages import Page, headline, section
+from tests.report.pages import Page, headline, section, shown_interval
 from tests.studies import draw, fitted, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
@@ -28,22 +30,23 @@ def test_findings_and_warnings_come_before_any_plot(html):
 
 def test_the_page_gives_the_groups_the_notes_and_how_columns_were_read(html):
     text = Page(html).text
-    assert rounding.interval(fitted().average_effect(by="city").loc["Köln"]) in text
+    assert shown_interval(fitted().average_effect(by="city"), "Köln") in text
     assert "Three lines were skipped." in text
     assert fitted().fit_.sample.encoder.describe().loc["city", "detail"] in text
 
 
-def test_with_groups_the_headline_is_their_clearest_difference(html):
-    gaps = {
-        low: fitted().compare_groups("city", reference=low).loc["Köln"] for low in ("Lyon", "Porto")
-    }
-    low = min(gaps, key=lambda name: gaps[name]["p_value"])
-    gap = f"{rounding.estimate(gaps[low])} 95% interval {rounding.interval(gaps[low])}"
-    assert headline(html).startswith(
-        f"Difference, Köln minus {low} {gap} The effect differs by city."
+def test_groups_that_clearly_differ_head_the_page_with_figures_that_add_up(html):
+    gap = fitted().compare_groups("city", reference="Lyon").loc["Köln"]
+    interval = f"{gap['lower']:.1f} to {gap['upper']:.1f}"
+    found = re.match(
+        rf"Difference, Köln minus Lyon (\S+) 95% interval {interval} The effect differs by city\. "
+        r".* is (\S+) for Köln and (\S+) for Lyon \(p < 0.001, allowing for 3 comparisons",
+        headline(html),
     )
-    assert "allowing for 3 comparisons" in headline(html)
-    assert rounding.interval(gaps[low]) in section(html, "groups")
+    shown, higher, lower = map(float, found.groups())
+    assert shown == pytest.approx(higher - lower, abs=1e-9)
+    assert shown == pytest.approx(gap["estimate"], abs=0.101)
+    assert interval in section(html, "groups")
 
 
 def test_a_group_is_not_given_a_second_figure_among_the_curves(html):
@@ -52,11 +55,9 @@ def test_a_group_is_not_given_a_second_figure_among_the_curves(html):
     assert "Plot: Effect by city" not in html
 
 
-def test_an_effect_that_varies_gets_a_rule_with_its_held_out_value(html):
-    tree, text = fitted().policy_tree(cost=0), section(html, "rule")
-    assert all(rule in text for rule in tree.leaves.index)
-    assert rounding.interval(tree.value.loc["rule vs nobody"]) in text
-    assert "did better than" in text
+def test_no_rule_is_offered_where_the_effect_varies_but_everybody_gains(html):
+    assert "The effect varies" in section(html, "more")
+    assert "A rule to act on" not in html
 
 
 def test_the_page_loads_nothing_and_runs_nothing(html):

@@ -69,6 +69,31 @@ def tied():
     return data | {"X": data["X"][["town"]]}, options
 
 
+def trial(with_covariates=True):
+    """A randomised one with two outcomes, of which the second has gaps."""
+    data, options = design("households", randomized=True)
+    y = np.asarray(data["y"])
+    both = np.column_stack([y, np.where(np.arange(len(y)) % 7, y > np.median(y), np.nan)])
+    if not with_covariates:
+        return data | {"X": None, "y": both}, options | {"n_regions": "auto"}
+    return data | {"y": both}, options
+
+
+def trial_answers(rank=0, size=1):
+    found = {}
+    for name in ("covariates", "none"):
+        data, options = trial(name == "covariates")
+        rows, town = rows_of(len(data["y"]), rank, size), trial()[0]["X"].town
+        own = {key: None if values is None else values[rows] for key, values in data.items()}
+        model = PropensityPatchworkKriging(**options, distributed=size > 1 and "shards")
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            model.fit(**own)
+            found[name, "groups"] = model.average_effect(by=town[rows])
+            found[name, "means"] = model.arm_means()
+            found[name, "summary"] = model.summary()
+    return found
+
+
 MAP = {
     f"{name}_{part}_map{column}": 0.4
     for part in ("effect", "baseline")

@@ -30,7 +30,7 @@ from ppk_torch.report import render_report
 from ppk_torch.sensitivity import sensitivity
 from tests.designs import studies as designs
 from tests.pretend_gpu import pretend_gpus, real_gpus
-from tests.runtime.studies import design, treated_by_place, troubled, with_a_map
+from tests.runtime.studies import design, treated_by_place, trial, troubled, with_a_map
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sklearn.exceptions.ConvergenceWarning", "ignore::ppk_torch.errors.PPKWarning"
@@ -120,6 +120,15 @@ def test_a_fit_on_the_gpu_is_the_cpus(study):
     with gpus():
         assert {str(parameter.device) for parameter in model.model_.parameters()} == {GPU}
         assert_same(answers(model), answers(expected))
+
+
+@pytest.mark.parametrize("with_covariates", [True, False])
+def test_a_trial_with_two_outcomes_on_the_gpu_is_the_cpus(with_covariates):
+    def answers(**options):
+        model = designs.fit(*trial(with_covariates), **options)
+        return model.average_effect(), model.arm_means(), model.effect_table(NEW), model.summary()
+
+    assert_same(on_the_gpu(lambda: answers(device=GPU)), answers())
 
 
 def test_the_study_of_a_map_finds_one():

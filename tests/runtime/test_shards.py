@@ -89,6 +89,15 @@ def test_a_shuffle_too_long_to_list_is_a_permutation_that_can_be_undone():
     assert (shuffled(shuffled(far, 10**10), 10**10, undo=True) == far).all()
 
 
+def test_a_sharded_trial_with_two_outcomes_gives_one_processs_answers(run):
+    for key, expected in studies.trial_answers().items():
+        for own in run.three:
+            if isinstance(expected, str):
+                assert own["trial"][key] == expected
+            else:
+                assert_same(own["trial"][key], expected)
+
+
 @pytest.mark.parametrize("name", studies.STUDIES)
 def test_shards_give_one_processs_answers_with_each_row_back_in_its_place(name, run):
     _, by_row, common = alone(name)

@@ -15,6 +15,9 @@ CLOSE = {"rtol": 1e-7, "atol": 1e-9}
 
 def assert_as_recorded(found, name):
     expected = recorded(name)
+    # The averages had no p-values when these were recorded.
+    is_new = found.index.str.endswith(("| p_value", "| p_adjusted"))
+    found = found[~is_new | found.index.isin(expected.index)]
     assert found["text"].to_dict() == expected["text"].to_dict()
     pd.testing.assert_series_equal(found["number"], expected["number"], **CLOSE)
 

@@ -82,7 +82,7 @@ def test_people_who_must_fall_into_a_few_cells_are_not_called_repeats():
 
 @pytest.mark.parametrize(
     ("declared", "message"),
-    [(0.25, "Of the rows, .* says 25.0%"), (np.where(X.score > 0, 0.8, 0.2), "a higher chance")],
+    [(0.25, "Of the rows, .* say 25.0%"), (np.where(X.score > 0, 0.8, 0.2), "a higher chance")],
     ids=["overall", "right on average"],
 )
 def test_declared_chances_that_the_rows_contradict_are_named(declared, message):
@@ -94,7 +94,7 @@ def test_true_chances_pass_though_whole_clusters_were_assigned():
     village = np.arange(300) // 30
     prepare(X, y, t, propensity_score=0.5, shards=ALONE)
     sample = prepare(X, y, village < 7, propensity_score=0.5, cluster=village, shards=ALONE)
-    assert not any("propensity_score says" in note for note in sample.notes)
+    assert not any("supplied chances say" in note for note in sample.notes)
 
 
 @pytest.mark.parametrize(("pattern", "n_clusters"), [("{}x9", 20), ("{} ward", 10)])

@@ -83,7 +83,9 @@ def test_the_gap_between_groups_is_judged_allowing_for_every_pair():
     groups = GroupFindings.of(Findings.of(*contrasts), noise)
     higher, lower = groups.table.index[list(groups.pair)]
     gap = fitted().compare_groups(noise, reference=lower).loc[higher]
-    assert groups.gap["estimate"] == pytest.approx(gap["estimate"])
+    shown = groups.table["estimate"].round(1)
+    assert groups.gap["estimate"] == pytest.approx(shown[higher] - shown[lower])
+    assert groups.gap["upper"] == pytest.approx(gap["upper"])
     assert gap["p_value"] < 0.05 < 15 * gap["p_value"]
     assert f"does not clearly differ by group ({rounding.p_value(15 * gap['p_value'])}" in flat(
         summarise(contrasts, by=noise)
@@ -97,6 +99,7 @@ def test_three_stray_rows_get_no_figures_and_move_no_other_groups():
     assert groups.table.loc["other", ["estimate", "lower", "upper"]].isna().all()
     with pytest.warns(DataWarning, match="other"):
         own = fitted().average_effect(by=by, method="aipw").drop("other")
+    own = own.drop(columns="p_adjusted")
     pd.testing.assert_frame_equal(groups.table.drop("other")[own.columns], own)
     assert "has no figures" in flat(summarise(fitted().contrasts_, by=by))
 
