@@ -28,9 +28,7 @@ from ppk_torch import PropensityPatchworkKriging
 from ppk_torch.data.sampling import INDEPENDENT
 from ppk_torch.datasets import make_setup
 from ppk_torch.diagnostics.confounding import Exposure
-from ppk_torch.diagnostics.validation import half_fit
 from ppk_torch.errors import OverlapWarning
-from ppk_torch.fitted.effects import effect_means
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.policy.tree_growth import grow_tree
 from ppk_torch.treatments.influence import CLIP, CrossFitted
@@ -142,9 +140,8 @@ def trees(setup: str, n_rows: int, seed: int) -> Record:
     X, y, t, fresh = data.X[:n_rows], data.y[:n_rows], data.treatment[:n_rows], data.X[n_rows:]
     cost = float(np.median(data.effect))
     model, truth = _fit(X, y, t), data.effect[n_rows:] - cost
-    rule = model.policy_tree(cost=cost)
-    (contrast,) = model.contrasts_
-    scores = effect_means(half_fit(contrast.fit).fit, contrast.pair, contrast.sample.x) - cost
+    rule = model.policy_tree(cost=cost, min_leaf=0)
+    scores = model.effect(X) - cost
     with warnings.catch_warnings(action="ignore"):
         peer = DRPolicyTree(max_depth=2, random_state=seed).fit(y - cost * t, t, X=X)
     greedy = PolicyTree(max_depth=2, honest=False, random_state=seed)
