@@ -9,9 +9,8 @@ BoTorch's default kernel and the same tolerance. Times are CPU seconds on one th
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
+from multiprocessing import TimeoutError, get_context
 from pathlib import Path
 
 if not __package__:
@@ -86,10 +85,13 @@ def timed_round(kind: type[SingleTaskGP], n_rows: int) -> dict[str, object]:
     }
 
 
-def one_round(kind: type[SingleTaskGP], n_rows: int) -> dict[str, object]:
+def one_round(kind: type[SingleTaskGP], n_rows: int, limit: int) -> dict[str, object]:
     """In a process of its own, so that the peak of memory is this round's."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(timed_round, kind, n_rows).result()
+    with get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(timed_round, (kind, n_rows)).get(limit)
+        except TimeoutError:
+            return {"model": kind.__name__, "rows": f"{n_rows:,}", "round, s": f"over {limit}"}
 
 
 def regrets(cache: Cache, key: str, n_rows: int, n_seeds: int) -> Iterator[dict[str, object]]:
@@ -108,13 +110,14 @@ def regrets(cache: Cache, key: str, n_rows: int, n_seeds: int) -> Iterator[dict[
 def main(argv: Sequence[str] | None = None) -> None:
     options = command.parser(__doc__)
     options.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    options.add_argument("--limit", type=command.count, default=500, help="a round's wall seconds")
     args = command.parse(options, argv)
     if unknown := set(args.parts) - set(PARTS):
         options.error(f"there is no part {unknown.pop()!r}")
     parts, blocks = args.parts or PARTS, ["## Bayesian optimisation"]
     timed, large, start, n_seeds = (400, 1000, 320, 1) if args.quick else (5000, 100_000, 2000, 20)
-    rounds = [one_round(kind, timed) for kind in MODELS if "speed" in parts]
-    rounds += [one_round(OURS, large)] if "memory" in parts else []
+    rounds = [one_round(kind, timed, args.limit) for kind in MODELS if "speed" in parts]
+    rounds += [one_round(OURS, large, args.limit)] if "memory" in parts else []
     blocks += [markdown(rounds)] if rounds else []
     if "regret" in parts:
         blocks.append(f"Regret after {ROUNDS} rounds of {BATCH} points, from {start:,} rows:")
