@@ -118,6 +118,14 @@ def _by_amount(column: pd.Series) -> tuple[np.ndarray, np.ndarray, list[Conditio
         for missing in (False, True)[: 1 + gaps]:
             conditions.append(Condition(name, limit, (), missing, gaps, is_date))
             members.append((bins <= place) | (missing & (bins == bins[-1])))
+    # A few numbers may be codes, whose order means nothing. Ties go to the limits, listed first.
+    size = len(limits) + 1
+    for count in range(1, size // 2 + 1) if size <= _EVERY_SUBSET and not is_date else ():
+        for subset in itertools.combinations(range(size), count):
+            if subset[-1] >= count and subset[0] < size - count:
+                levels = tuple(np.r_[seen[0], limits][list(subset)].tolist())
+                conditions.append(Condition(name, None, levels, False, gaps))
+                members.append(np.isin(bins, subset))
     return codes, np.reshape(members, (-1, len(bins))), conditions
 
 

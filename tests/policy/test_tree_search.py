@@ -28,6 +28,8 @@ def every_tree(table, gains, weights, depth):
     cuts = [table["count"] < limit for limit in range(1, 5)]
     cuts += [table.gappy < limit for limit in (2, 3, 5)]
     cuts += [table.gappy > limit for limit in (2, 3)]
+    pairs = itertools.combinations_with_replacement(range(5), 2)
+    cuts += [table.gappy == 2.5, *(table["count"].isin(own) for own in pairs)]
     labels = table.label.fillna("none")
     cuts += [labels.isin(own) for k in (1, 2, 3) for own in itertools.combinations("abc", k)]
     cuts = [cut.to_numpy() for cut in cuts]
@@ -117,6 +119,7 @@ def test_a_budget_is_used_up_where_everybody_gains_the_same():
 
 DAYS = pd.Series(pd.date_range("2019-01-01", periods=1000))
 GAPPY = pd.Series(np.arange(1000.0)).where(np.arange(1000) % 5 > 0)
+CODES = pd.Series(np.arange(1000) % 4)
 TOWNS = pd.Series([f"t{k % 20}" for k in range(1000)])
 
 
@@ -128,6 +131,7 @@ TOWNS = pd.Series([f"t{k % 20}" for k in range(1000)])
         (GAPPY, ~(GAPPY >= 300), ["(x < 300 or missing)", "x >= 300"]),
         (GAPPY, GAPPY < 300, ["x < 300", "(x >= 300 or missing)"]),
         (TOWNS, TOWNS.isin(["t3", "t7"]), ["x is one of (t3, t7)", "x is none of (t3, t7)"]),
+        (CODES, CODES % 2 == 0, ["x is one of (0, 2)", "x is none of (0, 2)"]),
         (GAPPY.isna(), GAPPY.isna(), ["x is True", "x is not True"]),
     ],
 )
