@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ppk_torch.errors import NumericalError
 
-_PANEL = 64
+_PANEL = 128
 _JITTERS = {torch.float64: (1e-12, 1e-10, 1e-8, 1e-6), torch.float32: (1e-6, 1e-5, 1e-4, 1e-3)}
 
 

@@ -13,7 +13,7 @@ from ppk_torch.runtime.guards import guarded
 from ppk_torch.solver.cholesky import cholesky, log_determinant, whiten
 from ppk_torch.solver.closed_form import ClosedForm
 
-_GRAM_PANEL = 64
+_GRAM_PANEL = 128
 
 
 class Sums(NamedTuple):
@@ -51,7 +51,7 @@ class Whitened(NamedTuple):
 
 
 def gram_matrix(columns: Tensor) -> Tensor:
-    """XᵀX from its lower panels alone, since torch has no symmetric product."""
+    """XᵀX from its upper panels alone, since torch has no symmetric product."""
     size = columns.shape[1]
     if columns.dtype == torch.float32:  # for which `product` has its faster way
         columns = columns.mT.contiguous().mT
@@ -60,8 +60,9 @@ def gram_matrix(columns: Tensor) -> Tensor:
     out = columns.new_empty(size, size)
     for start in range(0, size, _GRAM_PANEL):
         stop = start + _GRAM_PANEL
-        panel = product(columns[:, start:].mT, columns[:, start:stop])
-        out[start:, start:stop], out[start:stop, stop:] = panel, panel[_GRAM_PANEL:].mT
+        panel = product(columns[:, start:stop].mT, columns[:, start:])
+        out[start:stop, start:] = panel
+        out[stop:, start:stop] = panel[:, _GRAM_PANEL:].mT
     return out
 
 

@@ -23,13 +23,13 @@ def test_region_sums_pass_gradcheck(n_cross, n_shared):
     assert torch.autograd.gradcheck(sums, parts)
 
 
-@pytest.mark.parametrize("size", [5, 192, 301])
+@pytest.mark.parametrize("size", [5, 384, 301])
 def test_gram_matrix_by_panels_is_the_plain_product(size):
     columns = torch.randn(20, size, dtype=torch.float64)
     assert_close(gram_matrix(columns), columns.T @ columns, 1e-12)
 
 
-@pytest.mark.parametrize("size", [5, 128, 301])
+@pytest.mark.parametrize("size", [5, 256, 301])
 def test_a_triangular_product_by_panels_is_the_plain_one(size):
     left, factor = torch.randn(2, 3, size).double(), torch.randn(size, size).double().tril()
     assert_close(times_lower(left, factor), left @ factor, 1e-12)
