@@ -34,6 +34,7 @@ from ppk_torch.fitted.contrast import (
     only,
     propensity_scores,
     read_contrast,
+    read_elapsed,
 )
 from ppk_torch.fitted.effects import effect_distribution
 from ppk_torch.fitted.fit import Fit, require_one_process, require_rows
@@ -51,10 +52,13 @@ from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.inference import averages, by_outcome, by_row, curves
 from ppk_torch.inference.curves import covariate_importance
 from ppk_torch.inference.estimates import critical_value
+from ppk_torch.inference.event_study import event_study
+from ppk_torch.inference.first_stage import first_stage
 from ppk_torch.inference.marginal import MarginalSummary
 from ppk_torch.inference.projection import best_linear_projection
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import warn_if_extrapolated
+from ppk_torch.inference.survival import survival_curves
 from ppk_torch.inference.threats import warn_of_threats
 from ppk_torch.policy.best_arm import best_arm, table_of_arms
 from ppk_torch.policy.costs import cost_of
@@ -72,6 +76,8 @@ from ppk_torch.runtime.warning import silenced
 from ppk_torch.storage.files import Saved, read_model, write_model
 from ppk_torch.storage.samples import require_named_kinds
 from ppk_torch.study.batches import read_batch
+from ppk_torch.study.censoring import horizon_of
+from ppk_torch.study.kind_columns import KindColumns
 from ppk_torch.study.outcomes import columns_for, find_outcome, own_parameters, split_outcomes
 from ppk_torch.study.preparation import prepare
 from ppk_torch.text.summary import summarise
@@ -83,7 +89,7 @@ if TYPE_CHECKING:
 
 _READING = (
     *("categorical", "treated", "control", "treatment_kind", "family", "effect_modifiers"),
-    "randomized",
+    *("randomized", "horizon"),
 )
 # The methods' arguments that may hold a value for each row.
 _BY_ROW = (*HeldOut._fields, "cost", "covariate", "rule")
@@ -91,11 +97,17 @@ _BY_ROW = (*HeldOut._fields, "cost", "covariate", "rule")
 _OF_TRAINING_ROWS = (
     *("summary", "doubly_robust_scores", "overlap", "balance", "heterogeneity_test"),
     *("confounding_bounds", "policy_tree", "arm_means"),
+    *("first_stage", "event_study", "survival_curve"),
 )
 # The methods that a fit without covariates cannot answer.
 _OF_COVARIATES = (
     *("balance", "heterogeneity_test", "covariate_importance", "drift", "policy_tree", "score"),
     *("calibration", "calibration_curve", "targeting_curve", "targeting_area", "policy_value"),
+)
+# The methods that a treatment may list among its refusals, whatever their arguments.
+_OF_SOME_KINDS = (
+    *("first_stage", "event_study", "overlap", "balance", "doubly_robust_scores", "policy_value"),
+    *("calibration", "calibration_curve", "targeting_curve", "targeting_area"),
 )
 _FOLDS = (
     " cross_val_predict passes none to predict. In its place, call cross_validate(model, X, y, "
@@ -111,6 +123,8 @@ def _on_every_rank(method: Method) -> Method:
     @functools.wraps(method)
     def wrapped(model: Any, *args: Any, **kwargs: Any) -> Any:
         fit = first_fit(model)
+        if method.__name__ in _OF_SOME_KINDS:
+            fit.sample.treatment.require(method.__name__)
         if method.__name__ in _OF_TRAINING_ROWS:
             require_rows(fit, method.__name__)
         if method.__name__ in _OF_COVARIATES:
@@ -238,9 +252,13 @@ class PropensityPatchworkKriging(BaseEstimator):
     randomized : bool
         Whether the treatment was assigned at random: with the same chances for all rows, or with
         those of ``propensity_score``. The arms' shares and balance are then checked.
+    horizon : number or None
+        With ``event=``, the time up to which lifetimes count. By default, a round time to which a
+        tenth of each arm is followed.
 
     Attributes
     ----------
+    horizon_ : the horizon that was used, or None without events
     outcomes_ : the outcomes' names
     family_ : the family that was fitted, or a dict of them by outcome
     arms_ : the treatment's labels, the control first, or None for a dose
@@ -255,12 +273,12 @@ class PropensityPatchworkKriging(BaseEstimator):
     """
 
     __metadata_request__fit: ClassVar = dict.fromkeys(
-        ("treatment", "propensity_score", "sample_weight", "cluster"), True
+        ("treatment", "propensity_score", "sample_weight", "cluster", *KindColumns._fields), True
     )
     __metadata_request__predict: ClassVar = {"treatment": True}
     __metadata_request__partial_fit: ClassVar = __metadata_request__fit
     __metadata_request__score: ClassVar = {
-        **__metadata_request__fit,
+        **{k: v for k, v in __metadata_request__fit.items() if k not in ("unit", "period")},
         **dict.fromkeys(("effects", "alpha"), False),
     }
     # The shape of one outcome, which EconML's policy interpreter reads.
@@ -295,6 +313,7 @@ class PropensityPatchworkKriging(BaseEstimator):
     random_state: Any = 0
     verbose: Verbosity = "auto"
     randomized: bool = False
+    horizon: float | None = None
 
     @classmethod
     def from_paper(
@@ -313,6 +332,10 @@ class PropensityPatchworkKriging(BaseEstimator):
         propensity_score: Any = None,
         sample_weight: Any = None,
         cluster: Any = None,
+        instrument: Any = None,
+        event: Any = None,
+        unit: Any = None,
+        period: Any = None,
     ) -> Self:
         """Fit on covariates, outcomes and treatments.
 
@@ -320,16 +343,25 @@ class PropensityPatchworkKriging(BaseEstimator):
         numbers of units, and each row's ``cluster`` if rows were sampled or assigned together.
         A row whose outcome is NaN stays in the population. ``y`` may have a column for each of
         several outcomes, and ``X`` may be None.
+
+        With an ``instrument``, yes/no or numeric, effects are among those whom it moves. With an
+        ``event``, ``y`` is a time, which is cut short where that is 0. With a ``unit`` and a
+        ``period``, the rows are a panel, and effects are on the treated.
         """
         beside = {
             "propensity_score": propensity_score,
             "sample_weight": sample_weight,
             "cluster": cluster,
+            "instrument": instrument,
+            "event": event,
+            "unit": unit,
+            "period": period,
         }
         group = Group.join() if self.distributed in (True, "shards") else Group()
         with group.together("fit"):
             parameters = {**self.get_params(deep=False), "recipe": self._recipe}
             columns = split_outcomes(y, self.family, Shards.among(group))
+            KindColumns(instrument, event, unit, period).check_outcomes(len(columns))
             each = own_parameters(parameters, list(columns))
             options = list(map(Options.read, each))
             warn_of_idle_options(parameters)
@@ -360,11 +392,16 @@ class PropensityPatchworkKriging(BaseEstimator):
         propensity_score: Any = None,
         sample_weight: Any = None,
         cluster: Any = None,
+        instrument: Any = None,
+        event: Any = None,
+        unit: Any = None,
+        period: Any = None,
     ) -> Self:
         """Take in a further batch, under the structure that :meth:`fit` learned. At first, fit.
 
         The arguments are those of `fit`. Known scores may differ from batch to batch, and a
         batch's clusters count as new ones. After an error, the model is as it was.
+        Instruments, events and panels are refused.
         """
         given = {
             "treatment": treatment,
@@ -372,10 +409,11 @@ class PropensityPatchworkKriging(BaseEstimator):
             "sample_weight": sample_weight,
             "cluster": cluster,
         }
+        kinds = KindColumns(instrument, event, unit, period)
         if not self.__sklearn_is_fitted__():
-            return self.fit(X, y, **given)
+            return self.fit(X, y, **given, **kinds._asdict())
         fits = [contrasts[0].fit for contrasts in self._outcomes]
-        require_updatable(fits[0])
+        require_updatable(fits[0], kinds.given)
         _require_treatment(treatment, "partial_fit(X, y, treatment=t)")
         table = blank_frame(y) if X is None and not fits[0].sample.has_covariates else X
         found = {}
@@ -494,6 +532,7 @@ class PropensityPatchworkKriging(BaseEstimator):
 
         For a dose, that of one nearer to the treated dose than to the control.
         """
+        self.fit_.sample.treatment.require("overlap", what="propensity_score")
         return propensity_scores(self.contrasts_, self.fit_.sample.encoder.transform(X).x)
 
     def region(self, X: Any) -> np.ndarray:
@@ -501,11 +540,14 @@ class PropensityPatchworkKriging(BaseEstimator):
         return self.fit_.region(self.fit_.sample.encoder.transform(X).x)
 
     @_on_every_rank
-    def contrast(self, T0: Any = None, T1: Any = None) -> Self:
+    def contrast(self, T0: Any = None, T1: Any = None, *, elapsed: int | None = None) -> Self:
         """This fit as a comparison of two arms or doses, for every method, plot and report.
 
         `T0` counts as the control and `T1` as the treatment. The fit is shared, not repeated.
+        In a panel, `elapsed` takes their place: the effect so many periods after the first.
         """
+        if elapsed is not None:
+            return with_contrasts(self, *((read_elapsed(own, elapsed),) for own in self._outcomes))
         found = [read_contrast(contrasts, T0, T1) for contrasts in self._outcomes]
         warn_if_extrapolated(found[0].fit, found[0].sample.x, found[0].pair)
         return with_contrasts(self, *((contrast,) for contrast in found))
@@ -553,8 +595,9 @@ class PropensityPatchworkKriging(BaseEstimator):
             Intervals have level 1 − alpha.
         clip : float
             "aipw" keeps propensity scores within [clip, 1 − clip] where it divides by them.
-        scale : {"difference", "ratio"}
+        scale : {"difference", "ratio", "survival"}
             "ratio" is the mean outcome with treatment over that without, such as a risk ratio.
+            With events, "survival" is the gain in the chance of having none by the horizon.
         T0, T1 : optional
             The arms or doses to compare, as in `contrast`.
 
@@ -574,6 +617,47 @@ class PropensityPatchworkKriging(BaseEstimator):
         by_arm = (by_row.stacked({own.treated: next(tables) for own in each}) for each in outcomes)
         table = by_outcome.stacked(dict(zip(self.outcomes_, by_arm, strict=True)))
         return table.droplevel(-1) if by is None and len(rows) > 1 else table
+
+    @_of_treatment
+    @_on_every_rank
+    def first_stage(self, by: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """How far one unit of the instrument moves the treatment, overall or in groups.
+
+        Where both are yes or no, that is the share of compliers. Returns `estimate`, `std_error`,
+        `lower`, `upper`, `p_value`, `n_rows` and the `f_statistic`. Below 10, that is weak.
+        """
+        return first_stage(Subjects.read(self.contrasts_[0]), by, alpha)
+
+    @_stacked
+    @_on_every_rank
+    def event_study(
+        self, by: Any = None, *, by_cohort: bool = False, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """A panel's effect on the treated by the periods `elapsed`, from 0 at the start.
+
+        Rows below 0 show how the units' trends departed before their start, against period −1.
+        `trends_p_value`, the same in every row, tests that they did not. Returns also `estimate`,
+        `std_error`, `lower`, `upper`, the simultaneous `band_lower` and `band_upper`, and `n_rows`.
+
+        With `by`, as in `average_effect`, or `by_cohort`, the period in which units started, there
+        are rows from 0 for each group.
+        """
+        return event_study(Subjects.read(self.contrasts_[0]), by, by_cohort, alpha)
+
+    @_on_every_rank
+    def survival_curve(
+        self, X: Any = None, times: Any = None, *, by: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The chance of outliving each of the `times`, if every row had each arm.
+
+        Without X the curves are doubly robust, and about the training rows' population. With X
+        they are the model's, and about exactly those rows, which may be one. `by` makes groups, as
+        in `average_effect`. By default, the times run from 0 to the horizon.
+
+        Returns `estimate`, `std_error`, `lower` and `upper` by arm and time, and `band_lower` and
+        `band_upper`, which hold an entire curve with probability 1 − alpha.
+        """
+        return survival_curves(self.contrasts_, X, times, by, alpha)
 
     @_stacked
     @_on_every_rank
@@ -687,6 +771,8 @@ class PropensityPatchworkKriging(BaseEstimator):
     def doubly_robust_scores(self, *, clip: float = CLIP) -> np.ndarray | pd.Series | pd.DataFrame:
         """Each training row's AIPW score, of shape (n,). Their mean is the average effect.
 
+        With an instrument, it is that over all the rows, each taken for a complier of its kind.
+
         If the training rows had an index of their own, the result is a Series under it. Several
         arms give a column for each.
         """
@@ -755,6 +841,8 @@ class PropensityPatchworkKriging(BaseEstimator):
         cluster: Any = None,
         alpha: float = 0.05,
         effects: Any = None,
+        instrument: Any = None,
+        event: Any = None,
     ) -> pd.DataFrame:
         """Regress observed on predicted effects, on rows that the prediction did not use.
 
@@ -764,7 +852,7 @@ class PropensityPatchworkKriging(BaseEstimator):
             Held-out rows to judge this model on. Without them, a copy of the model is fitted to a
             random half of the training rows and judged on the other half, each at most 20,000
             rows. That fit is made once, and shared by all the methods that need it.
-        propensity_score, sample_weight, cluster : optional
+        propensity_score, sample_weight, cluster, instrument, event : optional
             As in `fit`, of the held-out rows. Without scores, the model's are checked against
             those rows, and where they do not fit the chances are estimated there.
         alpha : float
@@ -780,7 +868,9 @@ class PropensityPatchworkKriging(BaseEstimator):
             `estimate`, `std_error`, `lower` and `upper` of the slopes on the "average" prediction
             and on the "variation" around it. Both are 1 when predictions are the right size.
         """
-        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster, effects)
+        held_out = HeldOut(
+            X, y, treatment, propensity_score, sample_weight, cluster, effects, instrument, event
+        )
         return self._judge(held_out, calibration, alpha)
 
     @_stacked
@@ -798,13 +888,17 @@ class PropensityPatchworkKriging(BaseEstimator):
         alpha: float = 0.05,
         clip: float = CLIP,
         effects: Any = None,
+        instrument: Any = None,
+        event: Any = None,
     ) -> pd.DataFrame:
         """Doubly robust average effects in groups of rising predicted effect.
 
         Rows are held out as in `calibration`. Returns `estimate`, `std_error`, `lower`, `upper`,
         the mean `predicted` effect and `n_rows` for each group.
         """
-        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster, effects)
+        held_out = HeldOut(
+            X, y, treatment, propensity_score, sample_weight, cluster, effects, instrument, event
+        )
         return self._judge(held_out, calibration_curve, n_groups, alpha, clip)
 
     @_stacked
@@ -823,6 +917,8 @@ class PropensityPatchworkKriging(BaseEstimator):
         clip: float = CLIP,
         effects: Any = None,
         cost: Any = None,
+        instrument: Any = None,
+        event: Any = None,
     ) -> pd.DataFrame:
         """How far the effect among the rows ranked highest exceeds the average effect (TOC).
 
@@ -834,7 +930,9 @@ class PropensityPatchworkKriging(BaseEstimator):
         the gain per row of the whole table from treating that share, with `profit_std_error`,
         `profit_lower` and `profit_upper`.
         """
-        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster, effects)
+        held_out = HeldOut(
+            X, y, treatment, propensity_score, sample_weight, cluster, effects, instrument, event
+        )
         tables = {}
         for own in validate_each(self.contrasts_, held_out):
             costs = (
@@ -857,6 +955,8 @@ class PropensityPatchworkKriging(BaseEstimator):
         alpha: float = 0.05,
         clip: float = CLIP,
         effects: Any = None,
+        instrument: Any = None,
+        event: Any = None,
     ) -> pd.DataFrame:
         """The area under the targeting curve: the rank-weighted average treatment effect (RATE).
 
@@ -864,7 +964,9 @@ class PropensityPatchworkKriging(BaseEstimator):
         by its size. Returns `estimate`, `std_error`, `lower`, `upper`, and the one-sided `p_value`
         against a ranking that is no better than chance.
         """
-        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster, effects)
+        held_out = HeldOut(
+            X, y, treatment, propensity_score, sample_weight, cluster, effects, instrument, event
+        )
         return self._judge(held_out, targeting_area, alpha, clip)
 
     @_on_subsample
@@ -879,6 +981,8 @@ class PropensityPatchworkKriging(BaseEstimator):
         cluster: Any = None,
         effects: Any = None,
         alpha: float = 0.05,
+        instrument: Any = None,
+        event: Any = None,
     ) -> Any:
         """Minus the R-loss of the estimated effects on these rows, so that higher is better.
 
@@ -890,7 +994,9 @@ class PropensityPatchworkKriging(BaseEstimator):
         `propensity_score` is taken for e. Returns a number, or with another model's `effects` a
         table of one row, as in `calibration`.
         """
-        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster, effects)
+        held_out = HeldOut(
+            X, y, treatment, propensity_score, sample_weight, cluster, effects, instrument, event
+        )
         return r_loss.score(self.contrasts_, held_out, alpha)
 
     @_stacked
@@ -969,6 +1075,8 @@ class PropensityPatchworkKriging(BaseEstimator):
         clip: float = CLIP,
         rule: Any = None,
         effects: Any = None,
+        instrument: Any = None,
+        event: Any = None,
     ) -> pd.DataFrame:
         """The gain per row, net of cost, from treating where `benefit_probability` is high.
 
@@ -982,7 +1090,9 @@ class PropensityPatchworkKriging(BaseEstimator):
         `effects` make the rule that treats where they exceed the cost. The table is then of that
         rule, beside ours as in `calibration`. With several arms, `rule` gives one table for all.
         """
-        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster, effects)
+        held_out = HeldOut(
+            X, y, treatment, propensity_score, sample_weight, cluster, effects, instrument, event
+        )
         if rule is not None:
             asked = Request(alpha=alpha, clip=clip)
             return value_of_rule(self.contrasts_, held_out, rule, cost, min_probability, asked)
@@ -1006,6 +1116,8 @@ class PropensityPatchworkKriging(BaseEstimator):
         alpha: float = 0.05,
         clip: float = CLIP,
         min_leaf: float | None = None,
+        instrument: Any = None,
+        event: Any = None,
     ) -> PolicyTree:
         """A rule of a few conditions for who gets which arm, and what it is worth.
 
@@ -1017,7 +1129,7 @@ class PropensityPatchworkKriging(BaseEstimator):
             Of treating one row, in the outcome's units. An arm that is not named is free.
         budget : float or None
             The largest share of the training rows that may get any arm but the control.
-        X, y, treatment, propensity_score, sample_weight, cluster : optional
+        X, y, treatment, propensity_score, sample_weight, cluster, instrument, event : optional
             Held-out rows to judge the rule on. It is always chosen on all the training rows.
             Without them, each half of those judges the rule that the other half would choose.
         min_leaf : number or None
@@ -1030,7 +1142,9 @@ class PropensityPatchworkKriging(BaseEstimator):
             It prints its rules. `predict(X)` gives each row's arm, `leaves` is a table of the
             rules, and `value` one of the gain per row, net of cost, as in `policy_value`.
         """
-        held_out = HeldOut(X, y, treatment, propensity_score, sample_weight, cluster)
+        held_out = HeldOut(
+            X, y, treatment, propensity_score, sample_weight, cluster, None, instrument, event
+        )
         asked = Request(alpha=alpha, clip=clip)
         return policy_tree(
             self.contrasts_, Limits(max_depth, budget, min_leaf), cost, held_out, asked
@@ -1100,6 +1214,10 @@ class PropensityPatchworkKriging(BaseEstimator):
     def family_(self) -> Any:
         names = [contrasts[0].fit.link.family.name for contrasts in contrasts_by_outcome(self)]
         return names[0] if len(names) == 1 else dict(zip(self.outcomes_, names, strict=True))
+
+    @property
+    def horizon_(self) -> float | None:
+        return horizon_of(first_fit(self).sample)
 
     @property
     def arms_(self) -> list[Any] | None:

@@ -9,7 +9,7 @@ import pytest
 from tests.source import imported, modules, nodes
 
 MAY_ASK_THE_KIND = ("treatments.", "families.", "storage.treatment_kinds")
-KIND_NAMES = {"arms", "dose", "gaussian", "binary", "nonnegative"}
+KIND_NAMES = {"arms", "dose", "gaussian", "binary", "nonnegative", "censored"}
 # Of a treatment's or a family's, what tells its kind when it is tested or compared.
 TELLING = re.compile(r"\b(treatment\.labels|arms_|nouns\.kind|family\.name|family_)\b")
 
@@ -47,7 +47,8 @@ def questions_of_kind(tree):
 def test_each_kind_has_a_file_of_its_own():
     assert kind_modules() == {
         *(f"treatments.{name}" for name in ("arms", "two_arms", "several_arms", "dose")),
-        *(f"families.{name}" for name in ("gaussian", "binary", "nonnegative")),
+        *(f"treatments.{name}" for name in ("instrument", "panel")),
+        *(f"families.{name}" for name in ("gaussian", "binary", "nonnegative", "censored")),
     }
 
 

@@ -120,6 +120,11 @@ def _observed(table: Table, sample: "Sample", arguments: Namespace) -> dict[str,
                 "Name that column with --outcome, or check the drift alone."
             )
         return {}
+    asks = arguments.fail_on == "checks" or any(getattr(arguments, own) for own in _FOR_OUTCOMES)
+    if not (sample.treatment.allows("calibration") or asks):
+        warn("A panel cannot be checked against outcomes, so this is the drift alone.", DataWarning)
+        return {}
+    sample.treatment.require("calibration", what="A check against outcomes")
     if arguments.treatment is None and find_column(treatment, table.names) is None:
         raise InputError(
             f"The data have outcomes, but no treatment {treatment!r}. Name its column with "
@@ -128,6 +133,10 @@ def _observed(table: Table, sample: "Sample", arguments: Namespace) -> dict[str,
     given: dict[str, Any] = {"y": numbers(outcome), "treatment": arms(treatment)}
     if (chances := declared_chances(arguments, table, sample.treatment)) is not None:
         given["propensity_score"] = chances
+    if instrument := arguments.instrument or sample.treatment.roles.get("instrument"):
+        given["instrument"] = numbers(instrument)
+    if arguments.event:
+        given["event"] = numbers(arguments.event)
     if arguments.weights:
         given["sample_weight"] = numbers(arguments.weights)
     if arguments.cluster:

@@ -60,6 +60,14 @@ def _check_study(study: Study, ranks: Launch) -> None:
     require_one_outcome(arguments, n_outcomes, remedy)
     if asks_for_rule(arguments) and not study.X.shape[1]:
         raise InputError("A rule chooses rows by their covariates, and there are none. Keep some.")
+    kind = next((f"--{role}" for role in ("instrument", "unit") if role in study.beside), None)
+    asked = {
+        "--outcomes": arguments.outcomes,
+        "--benchmark": study.benchmark,
+        "A rule": kind == "--unit" and asks_for_rule(arguments),
+    }
+    if kind and (refused := [name for name, own in asked.items() if own]):
+        raise InputError(f"{refused[0]} cannot be combined with {kind}. Leave it out.")
     if n_outcomes > 1 and arguments.model and not ranks.shards.alone:
         raise InputError(
             "A model that is saved in parts holds one outcome, and --outcome names several. Use "

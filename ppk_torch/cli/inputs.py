@@ -23,6 +23,8 @@ from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.treatments.labels import missing_treatments
 from ppk_torch.treatments.reading import read_treatment
 
+KIND_ROLES = ("instrument", "event", "unit", "period")
+
 
 @dataclass(frozen=True, eq=False)
 class Study:
@@ -120,7 +122,7 @@ def read_columns(arguments: Namespace, wanted: tuple[str, ...], shards: Shards) 
     numeric = {
         role: name
         for role, name in roles.items()
-        if _kind(role) in ("outcome", "propensity_score", "weights")
+        if _kind(role) in ("outcome", "propensity_score", "weights", "instrument", "event")
     }
     read |= {name: table.column(name, "number") for name in numeric.values()}
     notes = list(table.notes)
@@ -145,6 +147,10 @@ def read_study(arguments: Namespace, shards: Shards) -> Study:
         gaps = {"outcome": np.isinf(y.to_numpy()[:, 0]), **gaps}
     else:
         y = _without_infinities(y, columns.notes, shards)
+    kinds = _kind_columns(columns)
+    gaps |= {role: own.isna().to_numpy() for role, own in kinds.items()}
+    if "event" in gaps:  # a row without a time needs none
+        gaps["event"] = gaps["event"] & y.notna().any(axis=1).to_numpy()
     complete = columns.complete(**gaps)
     if not shards.any(complete & y.notna().any(axis=1).to_numpy()):
         raise InputError("No row has both an outcome and a treatment. Check those two columns.")
@@ -152,6 +158,7 @@ def read_study(arguments: Namespace, shards: Shards) -> Study:
     beside = {
         "sample_weight": columns.numbers.get("weights"),
         "cluster": table.cells[columns.roles["cluster"]] if arguments.cluster else None,
+        **kinds,
     }
     beside = {name: column[complete] for name, column in beside.items() if column is not None}
     if arguments.propensity_score and arguments.strata:
@@ -175,6 +182,7 @@ def read_study(arguments: Namespace, shards: Shards) -> Study:
         "lower_is_better": arguments.lower_is_better
         or listed(arguments.lower_is_better_for, list(y))
         or False,
+        "horizon": arguments.horizon,
         "randomized": arguments.randomized or bool(arguments.strata),
     }
     by = arguments.by
@@ -192,6 +200,17 @@ def read_study(arguments: Namespace, shards: Shards) -> Study:
         n_left_out=int(shards.sum(np.sum(~complete))),
         notes=tuple(columns.notes),
     )
+
+
+def _kind_columns(columns: Columns) -> dict[str, pd.Series]:
+    """Those of an instrument, of events or of a panel, by their arguments."""
+    table, roles = columns.table, columns.roles
+    found = {role: columns.numbers[role] for role in KIND_ROLES if role in columns.numbers}
+    if "unit" in roles:
+        found["unit"] = table.cells[roles["unit"]].replace("", None)
+    if "period" in roles:
+        found["period"] = table.covariate(roles["period"], None)[0]
+    return found
 
 
 def _without_infinities(y: pd.DataFrame, notes: list[str], shards: Shards) -> pd.DataFrame:
@@ -232,7 +251,15 @@ def _flag(role: str) -> str:
 
 def _roles(arguments: Namespace, names: list[str]) -> dict[str, str]:
     roles: dict[str, str] = {}
-    for role in ("outcome", "treatment", "propensity_score", "weights", "cluster", "id"):
+    for role in (
+        "outcome",
+        "treatment",
+        "propensity_score",
+        "weights",
+        *KIND_ROLES,
+        "cluster",
+        "id",
+    ):
         given = getattr(arguments, role, None)
         if role == "propensity_score":
             columns = by_arm.columns_in(given, names)
@@ -241,7 +268,9 @@ def _roles(arguments: Namespace, names: list[str]) -> dict[str, str]:
         else:
             columns = [] if given is None else [require_column(given, names)]
         for number, name in enumerate(dict.fromkeys(columns)):
-            if (role, name) != ("id", roles.get("cluster")):
+            is_unit = role in ("cluster", "id") and name in map(roles.get, ("unit", "cluster"))
+            is_assigned = (role, name) == ("instrument", roles.get("treatment"))
+            if not (is_unit or is_assigned):
                 _refuse_second_role(name, role, roles)
             roles[f"{role} {number}" if number else role] = name
     return roles

@@ -181,6 +181,12 @@ def build_parser() -> argparse.ArgumentParser:
     _add_effects(results, "-", "--predictions")
     results.add_argument("--cost", metavar="C", help=f"{_COST}; C is {_COSTS}")
     results.add_argument("--outcome", metavar="NAME", help="one of the model's several outcomes")
+    results.add_argument(
+        "--elapsed",
+        type=values.at_least(0),
+        metavar="N",
+        help="of a panel, the effect so many periods after the first; default: their average",
+    )
     _add_reading(predict)
     _add_timeout(_add_running(predict))
 
@@ -231,6 +237,8 @@ def _add_check(check: argparse.ArgumentParser) -> None:
     )
     add("--weights", metavar="COL", help="sampling weights")
     add("--cluster", metavar="COL", help="what was sampled or assigned together")
+    add("--instrument", metavar="COL", help="default: its name in the fit")
+    add("--event", metavar="COL", help="needed if the model was fitted with one")
     add("--against", **_LIST, help="another model's effects: a column for each arm but the control")
     add("--rule", metavar="COL", help="each row's arm under another rule")
     add = check.add_argument_group("results").add_argument
@@ -279,6 +287,16 @@ def _add_columns(group: Any) -> None:
     add("--strata", **_LIST, help="randomized within these, with the shares that the rows show")
     add("--weights", metavar="COL", help="sampling weights")
     add("--cluster", metavar="COL", help="what was sampled or assigned together, such as a school")
+    add("--instrument", metavar="COL", help="what moves the outcome only through the treatment")
+    add("--event", metavar="COL", help="the outcome is a time: 1 if it ended, and 0 if cut short")
+    add(
+        "--horizon",
+        type=values.finite,
+        metavar="TIME",
+        help="with --event, count lifetimes up to this; default: by the follow-up",
+    )
+    add("--unit", metavar="COL", help="what a panel follows over time, such as a shop")
+    add("--period", metavar="COL", help="with --unit, each row's period: a number or a date")
     add(
         "--effect-modifiers",
         **_LIST,

@@ -28,10 +28,12 @@ def _predict(arguments: Namespace, ranks: Launch) -> None:
     of_arms = {"--outcomes": arguments.outcomes, "--contrast": arguments.contrast}
     of_arms["--cost"] = arguments.cost is not None
     of_arms["--outcome"] = arguments.outcome
+    of_arms["--elapsed"] = arguments.elapsed is not None
     if regression and (flag := next(filter(of_arms.get, of_arms), None)):
         raise InputError(f"This model is a plain regression, and has no arms. Leave out {flag}.")
     model = model if arguments.outcome is None else model.outcome(arguments.outcome)
     model = model.contrast(*arguments.contrast) if arguments.contrast else model
+    model = model if arguments.elapsed is None else model.contrast(elapsed=arguments.elapsed)
     if arguments.cost is not None and len(model.outcomes_) > 1:
         raise InputError("--cost is in the units of one outcome. Name it with --outcome.")
     encoder, needed = needed_covariates(model, all_needed=regression or arguments.outcomes)

@@ -18,6 +18,7 @@ from ppk_torch.estimator import (
     each_outcome,
 )
 from ppk_torch.fitted.gaps import complete_weights
+from ppk_torch.inference.design_checks import classical_average
 from ppk_torch.inference.threats import complete_average
 from ppk_torch.policy.tree import PolicyTree
 from ppk_torch.runtime.warning import silenced
@@ -126,6 +127,13 @@ def _outcome(
         with silenced(OverlapWarning):
             curve = model.dose_response(alpha=alpha)
         content["dose_response"] = records(curve.reset_index(names="dose"))
+    if sample.treatment.allows("first_stage"):
+        content["first_stage"] = records(model.first_stage(alpha=alpha))
+    if sample.treatment.allows("event_study"):
+        content["event_study"] = records(model.event_study(alpha=alpha).reset_index())
+    if model.horizon_ is not None:
+        content["horizon"] = model.horizon_
+        content["survival_curve"] = records(model.survival_curve(alpha=alpha).reset_index())
     if bounds is not None:
         names = [name or "target" for name in bounds.index.names]
         content["confounding_bounds"] = records(bounds.reset_index(names=names))
@@ -154,11 +162,24 @@ def _comparison(
     ratios = differences = None
     # The averages have already warned of groups that are too small.
     with silenced(DataWarning):
-        if counts.never_negative:
+        if counts.never_negative and not findings.population:
             ratios = model.average_effect(method=findings.method, alpha=alpha, scale="ratio")
         if groups is not None and len(groups) > 1:
             compared = model.compare_groups(study.groups, **asked)
             differences = records(compared.reset_index(names="group"))
+    further: dict[str, Any] = {}
+    if (classical := classical_average(findings.contrast, alpha)) is not None:
+        further["classical"] = records(classical.reset_index(names="method"))[0]
+    if model.horizon_ is not None:
+        own: dict[str, Any] = {"target": findings.target, "method": findings.method, "alpha": alpha}
+        further["survival_gain"] = records(model.average_effect(scale="survival", **own))[0]
+    if findings.population:  # whose sides need not be the treated and the controls
+        n_treated = counts.arm_sizes[1] if counts.arm_sizes else None
+        further |= {
+            "population": findings.population,
+            "n_treated": n_treated,
+            "raw_difference": None,
+        }
     return {
         "treated": findings.contrast.treated,
         "n_treated": counts.n_treated,
@@ -174,6 +195,7 @@ def _comparison(
         "raw_difference": counts.raw_difference,
         "heterogeneity_p_value": _value(findings.heterogeneity_p_value),
         "p_adjusted": _value(findings.p_value),
+        **further,
     }
 
 

@@ -18,6 +18,8 @@ from ppk_torch.runtime.warning import warn
 _FARTHEST = 1e12
 # The source of the design columns that describe a training row's cluster.
 CLUSTER = "(cluster)"
+# The source of the design column that holds a training row's period.
+PERIOD = "(period)"
 # The one design column of a study without covariates, which is 0 in every row.
 BLANK = "(no covariates)"
 
@@ -44,13 +46,15 @@ class Encoder:
     """What was learned about each input column, and each design column's centre and scale.
 
     ``named`` says whether the training table had names of its own to match by. Any design columns
-    beyond the inputs' describe a training row's cluster, and are 0 in other rows.
+    beyond the inputs' describe a training row's cluster or its period, as ``beyond`` says, and are
+    0 in other rows.
     """
 
     inputs: tuple[Quantity | Category | Unused, ...]
     centre: tuple[float, ...]
     scale: tuple[float, ...]
     named: bool
+    beyond: str = CLUSTER
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -68,6 +72,8 @@ class Encoder:
         """The names of the design columns, such as "age" and "city=Köln"."""
         own = [name for covariate, _ in self.blocks() for name in covariate.columns] or [BLANK]
         count = self.n_cluster_columns
+        if self.beyond == PERIOD:
+            return *own, "the period"
         return *own, *(
             "the cluster's treatment" + f", arm {1 + j}" * (count > 1) for j in range(count)
         )
@@ -86,7 +92,7 @@ class Encoder:
     def sources(self) -> tuple[str, ...]:
         """The covariate that each design column comes from."""
         own = [covariate.name for covariate, _ in self.blocks() for _ in covariate.columns]
-        return *(own or [BLANK]), *[CLUSTER] * self.n_cluster_columns
+        return *(own or [BLANK]), *[self.beyond] * self.n_cluster_columns
 
     @property
     def used(self) -> tuple[str, ...]:
@@ -101,6 +107,11 @@ class Encoder:
     def with_cluster_columns(self, scale: np.ndarray) -> "Encoder":
         centre = (0.0,) * len(scale)
         return replace(self, centre=self.centre + centre, scale=(*self.scale, *scale.tolist()))
+
+    def with_period(self, centre: float, scale: float) -> "Encoder":
+        return replace(
+            self, centre=(*self.centre, centre), scale=(*self.scale, scale), beyond=PERIOD
+        )
 
     @property
     def continuous(self) -> np.ndarray:

@@ -41,6 +41,8 @@ def estimate(row: pd.Series, precision: float | None = None) -> str:
 def interval(row: pd.Series, precision: float | None = None) -> str:
     if math.isnan(row["lower"]):
         return "n/a"
+    if math.isinf(row["lower"]) and math.isinf(row["upper"]):
+        return "without ends"
     precision = precision or supported(row["upper"] - row["estimate"])
     return f"{number(row['lower'], precision)} to {number(row['upper'], precision)}"
 

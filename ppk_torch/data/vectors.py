@@ -19,9 +19,9 @@ def read_outcome(y: Any, n_rows: int) -> np.ndarray:
     return outcome_numbers(as_series(y, "outcome", n_rows), ALONE)
 
 
-def outcome_numbers(column: pd.Series, shards: Shards) -> np.ndarray:
+def outcome_numbers(column: pd.Series, shards: Shards, role: str = "outcome") -> np.ndarray:
     values = parse_alike(column, Conventions(), "number", shards).values
-    who = subject(column.name, "outcome")
+    who = subject(column.name, role)
     if (infinite := np.isinf(values)).any():
         raise InputError(
             f"{who} is infinite in {wording.count(int(infinite.sum()), 'row')} "

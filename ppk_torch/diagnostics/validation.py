@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ppk_torch.data.frames import as_series
 from ppk_torch.data.ordering import shuffled_rows
 from ppk_torch.data.sampling import Sampling, turns_by_treatment
-from ppk_torch.data.vectors import read_outcome, split_columns
+from ppk_torch.data.vectors import finite_numbers, read_outcome, split_columns
 from ppk_torch.data.wording import listing
 from ppk_torch.errors import DataWarning, InputError, PPKWarning
+from ppk_torch.families.choice import read_events
 from ppk_torch.fitted.contrast import Contrast, Contrasts, chances
 from ppk_torch.fitted.effects import effects, weighted_effects
 from ppk_torch.fitted.fit import Fit, require_rows
@@ -35,6 +37,7 @@ from ppk_torch.inference.support import arms_fall_short
 from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.runtime.warning import silenced, warn
+from ppk_torch.study.censoring import imputed_outcomes
 from ppk_torch.study.cluster_levels import in_their_clusters
 from ppk_torch.study.levels import knowing_only
 from ppk_torch.study.sample import Sample
@@ -55,6 +58,8 @@ class HeldOut(NamedTuple):
     sample_weight: Any = None
     cluster: Any = None
     effects: Any = None  # another model's
+    instrument: Any = None
+    event: Any = None
 
     @property
     def is_given(self) -> bool:
@@ -190,7 +195,7 @@ def _on_held_out_rows(contrast: Contrast, given: HeldOut) -> Validation:
         )
     fit, rows = contrast.fit, Subjects.read(contrast, given.X)
     observed = read_held_out(rows, given)
-    side = rows.sample.treatment.sides(observed.t, contrast.pair)
+    side = rows.sample.treatment.sides(observed.t, contrast.pair, observed.further)
     if min(sizes := [np.sum(side[~np.isnan(observed.y)] == arm) for arm in (1, 0)]) < 2:
         raise InputError(
             f"The held-out rows hold {sizes[0]} treated and {sizes[1]} control rows, "
@@ -240,7 +245,7 @@ def read_held_out(rows: Subjects, given: HeldOut) -> Assigned:
     index, known = pd.RangeIndex(len(rows)), given.propensity_score
     sampling = Sampling.read(given.sample_weight, given.cluster, index, ALONE)
     observed, treatment = (
-        _read_observed(rows, given.y, given.treatment, sampling),
+        _read_observed(rows, given, sampling),
         rows.sample.treatment,
     )
     if known is not None:
@@ -251,17 +256,42 @@ def read_held_out(rows: Subjects, given: HeldOut) -> Assigned:
     return observed
 
 
-def _read_observed(rows: Subjects, y: Any, treatment: Any, sampling: Sampling) -> Assigned:
+def _read_observed(rows: Subjects, given: HeldOut, sampling: Sampling) -> Assigned:
+    y, treatment, sample = given.y, given.treatment, rows.sample
     rows.require_every_covariate("Judging a model on outcomes")
     rows.check_index(y, "y")
     rows.check_index(treatment, "treatment")
     kind, family = rows.sample.treatment, rows.contrast.fit.link.family
     index = pd.RangeIndex(len(rows))
-    treatment, further = split_columns(treatment, "treatment", kind.further_columns, index, ALONE)
+    instrument = _own_column(rows, given.instrument, "instrument", kind.allows("first_stage"))
+    event = _own_column(rows, given.event, "event", sample.family is not None)
+    if instrument is None:
+        treatment, further = split_columns(
+            treatment, "treatment", kind.further_columns, index, ALONE
+        )
+    else:
+        further = finite_numbers(instrument, "instrument", ALONE)[:, None]
     t = np.asarray(kind.encode(treatment, len(rows)), dtype=float)
-    y, further_y = split_columns(y, "outcome", family.further_columns, index, ALONE)
-    outcomes = family.read(read_outcome(y, len(rows)), further_y, sampling)
-    return Assigned(rows.x, t, outcomes.y, None, sampling, further)
+    y, further_y = split_columns(
+        y, "outcome", family.further_columns * (event is None), index, ALONE
+    )
+    values = read_outcome(y, len(rows))
+    if event is not None:
+        further_y = read_events(values, as_series(y, "outcome", len(rows)), event, ALONE)
+    outcomes = family.read(values, further_y, sampling)
+    observed = Assigned(rows.x, t, outcomes.y, None, sampling, further)
+    return observed._replace(y=imputed_outcomes(sample, observed, outcomes.measured))
+
+
+def _own_column(rows: Subjects, given: Any, role: str, is_needed: bool) -> pd.Series | None:
+    """A column that held-out rows must have if the training rows had it, and otherwise must not."""
+    named = f"{role}= (--{role})"
+    if is_needed and given is None:
+        raise InputError(f"The model was fitted with {named}, so the held-out rows need it too.")
+    if given is not None and not is_needed:
+        raise InputError(f"The model was fitted without {named}. Leave it out here too.")
+    rows.check_index(given, role)
+    return as_series(given, role, len(rows)) if is_needed else None
 
 
 def _halves(sample: Sample) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from ppk_torch.data.sampling import Sampling
+from ppk_torch.families.imputation import Followed, Imputation
 from ppk_torch.runtime.shards import Shards
 
 # Beyond this η, a probability rounds to 0 or 1, and an amount is no longer of the data's kind.
@@ -26,6 +27,8 @@ class Outcomes(NamedTuple):
     y: np.ndarray
     # (n, m) values with mean μ, if those are not y. A row has at least one, and NaN for the rest.
     working: np.ndarray | None = None
+    # (n, 2) times and events, if y is still to be replaced by the family's `imputation` of them.
+    measured: np.ndarray | None = None
 
     @property
     def modelled(self) -> np.ndarray:
@@ -54,6 +57,10 @@ class Family(ABC):
     is_linear: ClassVar[bool] = False
     # The least and the greatest effect that there can be.
     effect_range: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+    # No mean outcome is below this, whatever the values that stand for it.
+    least: ClassVar[float] = -math.inf
+    # What must hold for its effects to be right, beside what the treatment assumes.
+    assumption: ClassVar[str | None] = None
     # Whether a summary gives the ratio of the mean outcomes beside their difference.
     shows_ratio: ClassVar[bool] = True
     # For a report. "{reason}" is why the family was chosen.
@@ -64,6 +71,15 @@ class Family(ABC):
     def read(self, first: np.ndarray, further: np.ndarray | None, sampling: Sampling) -> Outcomes:
         """The outcomes in the ``first`` column (n,) and the ``further`` ones (n, k)."""
         return Outcomes(first)
+
+    @property
+    def time_limit(self) -> float | None:
+        """The horizon, in a family of times."""
+        return None
+
+    def imputation(self, rows: Followed, sampling: Sampling) -> Imputation:
+        """The regressions that complete the times, in a family that reads `Outcomes.measured`."""
+        raise NotImplementedError
 
     def outcome_name(self, column: str) -> str:
         """What text calls y, given the name of the first column."""

@@ -108,6 +108,14 @@ def propensity_scores(contrasts: Contrasts, x: np.ndarray) -> np.ndarray:
     return input_map.weighting.propensities(input_map.warp(x))
 
 
+def read_elapsed(contrasts: Contrasts, elapsed: Any) -> Contrast:
+    """The contrast of no treatment with having had it for so many periods."""
+    fit = contrasts[0].fit
+    fit.sample.treatment.require("event_study", what="elapsed=")
+    pair = fit.sample.treatment.pairs[0][0], fit.sample.treatment.after(elapsed)
+    return Contrast(fit, pair, named=True)
+
+
 @remembered
 def training_chances(contrast: Contrast) -> Chances:
     return chances(contrast, contrast.sample.x, contrast.fit.propensities)
@@ -116,4 +124,5 @@ def training_chances(contrast: Contrast) -> Chances:
 @remembered
 def training_sides(contrast: Contrast) -> np.ndarray:
     """Each training row's side, (N,): 1 for the treated, 0 for the control, −1 for neither."""
-    return contrast.sample.treatment.sides(contrast.sample.t, contrast.pair)
+    sample = contrast.sample
+    return sample.treatment.sides(sample.t, contrast.pair, sample.further)

@@ -3,6 +3,9 @@
 A ``pair`` takes the place of the contrast's own. Each of its codes may be one for each row.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -33,6 +36,7 @@ def effects(
     """The effects' means and variances. Rows with an ``unseen`` level get a larger variance."""
     fit, pair = contrast.fit, pair or contrast.pair
     mean, variance = map(to_numpy, _moments(fit, pair, x, stitched))
+    variance = variance + _unmoved(fit, pair, x, lambda: variance)
     return mean, variance + _unseen_effect_variance(fit, pair, unseen)
 
 
@@ -65,7 +69,9 @@ def share_training_effects(contrast: Contrast) -> None:
     if wanted and fit.sample.modifiers is None and not fit.is_sharded:
         inputs = inputs_at(fit, as_queried(fit.sample), contrast.pair[0])
         moments = predictor(fit).effects(inputs, steps_between(fit, *contrast.pair), shared=True)
-        remember(training_effects, contrast, tuple(map(to_numpy, moments)))
+        mean, variance = map(to_numpy, moments)
+        variance = variance + _unmoved(fit, contrast.pair, as_queried(fit.sample), lambda: variance)
+        remember(training_effects, contrast, (mean, variance))
 
 
 def joint_effects(fit: Fit, x: np.ndarray, unseen: np.ndarray | None) -> Moments:
@@ -94,9 +100,10 @@ def effect_distribution(
         found = predictor(fit).effect_distribution(inputs, steps_between(fit, *pair))
     else:
         found = modified_effects(fit, *pair).distribution(inputs)
-    if not unseen.any():
+    more = _unmoved(fit, pair, x, lambda: to_numpy(found.variance).ravel())
+    if not np.any(more := more + _unseen_effect_variance(fit, pair, unseen)):
         return found
-    extra = to_tensor(fit, np.array(_unseen_effect_variance(fit, pair, unseen)))
+    extra = to_tensor(fit, np.array(more))
     return ExactNormal(found.mean, found.lazy_covariance_matrix.add_diagonal(extra.view(shape)))
 
 
@@ -168,6 +175,26 @@ def _unseen_effect_variance(
         rows = unseen & (by_row == own).all(1)
         variance += rows * effect_spread(fit, tuple(own.tolist()))
     return variance
+
+
+def _unmoved(
+    fit: Fit, pair: RowPair, x: np.ndarray, posterior: Callable[[], np.ndarray]
+) -> np.ndarray | float:
+    """The variance that a row adds to its effect if an instrument moves it little.
+
+    The ``posterior`` lends it the effects of rows that are moved, so its variance is raised by the
+    row's shortfall. It also takes the first stage as known, so the part that is the average's is
+    raised to what that would be, with the first stage's error, were all rows like this one.
+    """
+    push = fit.input_map.assignment.push(partial(fit.input_map.warp, x))
+    if push is None or not len(x):
+        return 0.0
+    noise = float(fit.model.likelihood.noise.detach().mean()) * fit.link.unit**2
+    inputs, slip = inputs_at(fit, x, pair[0]), to_tensor(fit, push.slip[None])
+    spread = noise + to_numpy(predictor(fit).effect_means(inputs, slip)) ** 2
+    excess = (spread / push.information.clip(1e-300) - noise / push.usual).clip(0)
+    step = to_numpy(steps_between(fit, *pair))[:, 0]
+    return excess * step**2 + posterior() * (push.shortfall - 1).clip(0)
 
 
 def _pair_by_row(pair: RowPair, n_rows: int) -> np.ndarray:

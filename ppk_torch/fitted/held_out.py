@@ -55,7 +55,7 @@ def cross_fitted(
     """
     before, after, own = predicted
     input_map, pair = contrast.fit.input_map, contrast.pair
-    side, effect = contrast.sample.treatment.sides(rows.t, pair), after - before
+    side, effect = contrast.sample.treatment.sides(rows.t, pair, rows.further), after - before
     standing_for = outcome_weights(rows.y, of_an_outcome)
     found = CrossFitted(
         rows.y, side, chances.after, before, effect, rows.sampling, chances.either, standing_for

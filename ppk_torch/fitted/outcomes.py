@@ -43,6 +43,7 @@ def latent_spread(fit: Fit) -> float:
 
 
 def require_outcomes(fit: Fit, what: str) -> None:
+    fit.sample.treatment.require("outcomes", what=what)
     if fit.digest and not fit.digest.outcome_gap <= LARGEST_GAP:
         raise InputError(
             f"{what} needs expected outcomes, which this export cannot give: they have a rough "

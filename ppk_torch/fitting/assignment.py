@@ -43,7 +43,7 @@ def fit_assignment(
 
     def fit(asked: Nuisance, x: np.ndarray, own: Sampling) -> Regressed:
         if classifier is None:
-            return built_in(x, asked.target, own, dispersion=asked.dispersion)
+            return built_in(x, asked.target, own, dispersion=asked.dispersion, smooth=asked.smooth)
         if sampling.shards.alone:
             return classify(x, asked.target, own)
         return fit_on_some(classify, x, asked.target, own, tie_break_direction(x.shape[1]))
@@ -52,7 +52,7 @@ def fit_assignment(
         own_x, own = x[asked.rows], sampling.at(asked.rows)
         if options.same_chances and asked.is_assigned:
             return _constant(asked.target, own, x.shape[1])
-        inputs = own_x, asked.target, own.weights, own.clusters, asked.dispersion
+        inputs = own_x, asked.target, own.weights, own.clusters, asked.dispersion, asked.smooth
         work = partial(fit, asked, own_x, own)
         return reused(REGRESSIONS, inputs, sampling.shards, work)
 

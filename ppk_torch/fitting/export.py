@@ -158,6 +158,8 @@ def _without_rows(fit: Fit, digest: Digest) -> Fit:
             n_rows=0,
             index=None,
             offsets=None,
+            further=None,
+            measured=None,
             notes=(),
         ),
         model=PatchworkGP(inputs, inputs.new_empty(0), model.likelihood, bare).eval(),

@@ -26,6 +26,12 @@ _LEAST_GAIN = 0.02
 def choose_family(sample: Sample, options: Options) -> tuple[Family, str]:
     """The family, and the reason for it."""
     asked, y, shards = options.family, sample.outcomes.modelled, sample.shards
+    if sample.family is not None:
+        return sample.family, "as the rows say which ended in an event"
+    if not sample.treatment.allows("family"):
+        if asked not in ("auto", PLAIN.name):
+            sample.treatment.require("family", family=getattr(asked, "name", asked))
+        return PLAIN, "as the design needs"
     if options.preset == "paper":
         if asked not in ("auto", PLAIN.name):
             raise InputError(

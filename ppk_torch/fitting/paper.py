@@ -213,7 +213,7 @@ def _outcome_notes(sample: Sample, targets: np.ndarray) -> tuple[str, ...]:
 
 
 def _in_sample_logistic(
-    x: np.ndarray, target: np.ndarray, sampling: Sampling, dispersion: None
+    x: np.ndarray, target: np.ndarray, sampling: Sampling, dispersion: None, smooth: bool
 ) -> Regressed:
     def fit(x: np.ndarray, target: np.ndarray, _: Sampling) -> tuple[LogisticScore, np.ndarray]:
         score = fit_logistic(x, target)

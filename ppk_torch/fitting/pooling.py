@@ -28,7 +28,7 @@ class Pools:
     def of(cls, x: np.ndarray, t: np.ndarray, key: np.ndarray, sampling: Sampling) -> "Pools":
         """The pools of these rows. ``key`` orders them, and is the same for identical ``x``.
 
-        ``t`` is (N,), or (N, k) with a treatment's further columns.
+        ``t`` is (N,), or (N, k) with the loads of a treatment that has further columns.
         """
         clusters = () if sampling.clusters is None else (sampling.clusters,)
         keys = *np.atleast_2d(t.T), *clusters, key

@@ -40,7 +40,8 @@ def fit_sample(sample: Sample, options: Options, parameters: Mapping[str, Any]) 
         sample.treatment.require("randomized")
         options = replace(options, same_chances=sample.known_scores is None)
     require_same_rows(sample, options)
-    if options.preset == "paper" and (kinds := unnamed_kinds(parameters)):
+    kinds = unnamed_kinds(parameters) + ["event="] * (sample.family is not None)
+    if options.preset == "paper" and kinds:
         raise InputError(f"The paper's model cannot take {join(kinds)}. Use the default preset.")
     learning = sample.at(sample.in_fit)
     family, reason = choose_family(learning, options)
@@ -76,9 +77,10 @@ def fit_sample(sample: Sample, options: Options, parameters: Mapping[str, Any]) 
 def refit(fit: Fit, sample: Sample, **changes: Any) -> Fit:
     """The fit's own procedure and family on a ``sample``, in this process, with some changes."""
     asked = fit.parameters["family"]
+    is_chosen = isinstance(asked, str) and sample.family is None
     parameters = {
         **fit.parameters,
-        "family": fit.link.family.name if isinstance(asked, str) else asked,
+        "family": fit.link.family.name if is_chosen else asked,
         "device": fit.model.train_targets.device,
         "distributed": False,
         "random_state": copy.deepcopy(fit.parameters["random_state"]),

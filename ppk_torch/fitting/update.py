@@ -4,6 +4,7 @@ The encoding, the scores, the cuts, the terms and the variances stay. Through a 
 stays linearised where the model put it when it arrived.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -42,9 +43,16 @@ _MOST_STEPS = 5
 _UNEXPLAINED = 0.01
 
 
-def require_updatable(fit: Fit) -> None:
+def require_updatable(fit: Fit, arguments: Sequence[str] = ()) -> None:
+    """``arguments`` are those of further kinds of study that came with the batch."""
     require_one_process(fit, "partial_fit")
-    if kinds := unnamed_kinds(fit.parameters):
+    fit.sample.treatment.require("partial_fit")
+    if fit.sample.family is not None:
+        raise InputError(
+            "partial_fit cannot be combined with event=, as new rows change how the earlier ones "
+            "stand for those that were lost. Fit again on all the rows."
+        )
+    if kinds := [*arguments, *unnamed_kinds(fit.parameters)]:
         raise InputError(f"partial_fit cannot take {join(kinds)}. Fit again on all the rows.")
 
 
@@ -147,7 +155,7 @@ def _propensities(fit: Fit, batch: Sample, is_usual: bool) -> np.ndarray:
         return batch.known_scores
     if is_usual:
         return fit.input_map.weighting.propensities(fit.input_map.warp(batch.x))
-    sides = (batch.treatment.sides(batch.t, pair) for pair in batch.treatment.pairs)
+    sides = (batch.treatment.sides(batch.t, pair, batch.further) for pair in batch.treatment.pairs)
     if not all(np.isin((0, 1), own).all() for own in sides):
         raise InputError(f"{MISFIT}, and lack an arm. Pass their chances as propensity_score.")
     warn(f"{MISFIT}. Averages weight them by chances that were estimated on them.", DataWarning)

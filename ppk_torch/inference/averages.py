@@ -1,6 +1,7 @@
 """Average effects over populations and groups, as differences or as ratios."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.fitted.contrast import Contrasts, arm_labels
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.fitted.outcomes import weighted_outcomes
+from ppk_torch.fitted.survival import at_the_horizon
 from ppk_torch.inference.circularity import warn_if_circular
 from ppk_torch.inference.estimates import Estimates, sandwich
 from ppk_torch.inference.events import unseen_events
@@ -23,6 +25,7 @@ from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import arms_fall_short
 from ppk_torch.inference.unseen import has_seen, partly_pooled, warn_of_unseen
 from ppk_torch.runtime.warning import warn
+from ppk_torch.study.censoring import require_times
 from ppk_torch.treatments.influence import CrossFitted
 
 FEW_IN_ARM = 10
@@ -48,12 +51,12 @@ def average_effect(
 def averages_of(
     rows: Subjects, asked: Request, by: Any = None, scale: str = "difference"
 ) -> Averages:
-    groups, ratio = rows.groups(by, asked.target), _is_ratio(rows, scale)
+    (rows, ratio), groups = _on_scale(rows, scale), rows.groups(by, asked.target)
     estimates, clipped = _averages(rows, asked, groups, ratio)
     table = from_logs(estimates.tested(asked.alpha)) if ratio else estimates.tested(asked.alpha)
     p_values = table.pop("p_value")
     table = table.assign(n_rows=groups.totals(), n_clipped=clipped, p_value=p_values)
-    is_risk = np.isfinite(rows.contrast.fit.link.family.effect_range).all()
+    is_risk = rows.contrast.fit.link.family.effect_range == (-1, 1) and rows.sample.family is None
     return Averages(table.assign(**e_values(table)) if ratio and is_risk else table, estimates)
 
 
@@ -72,7 +75,7 @@ def adjusted_averages(
 def compare_groups(
     rows: Subjects, asked: Request, by: Any, reference: Any, scale: str = "difference"
 ) -> pd.DataFrame:
-    groups, ratio = rows.groups(by, asked.target), _is_ratio(rows, scale)
+    (rows, ratio), groups = _on_scale(rows, scale), rows.groups(by, asked.target)
     labels = list(groups.labels)
     if len(labels) < 2:
         raise InputError("by makes one group, but a comparison needs two. Choose another column.")
@@ -100,11 +103,33 @@ def group_means(
 ) -> Estimates:
     """The effect in each group, or the log of its ratio, with its sandwich variance."""
     found = _solved(observed, asked, groups, weights, by_side=ratio)
-    return (log_ratios if ratio else Estimates)(groups.labels, *found)
+    if not observed.is_quotient:
+        return (log_ratios if ratio else Estimates)(groups.labels, *found)
+    membership = observed.equation(asked.target, asked.clip).membership
+    size, total = groups.totals(weights * membership), groups.totals(weights).clip(1e-300)
+    relative = weights * (
+        membership / np.where(size, size, np.nan)[groups.codes] - 1 / total[groups.codes]
+    )
+    both = sparse.hstack([found[3], groups.columns(np.nan_to_num(relative))], "csr")
+    covariance, n_groups = sandwich(both, observed.sampling)[0], len(size)
+    leeway = np.stack([covariance.diagonal(n_groups), covariance.diagonal()[n_groups:]])
+    return Estimates(groups.labels, *found, leeway)
 
 
-def _is_ratio(rows: Subjects, scale: str) -> bool:
-    return is_ratio(scale, rows.shards.ends(rows.sample.y[rows.sample.in_fit])[0])
+def group_estimates(rows: Subjects, asked: Request, groups: Groups) -> Estimates:
+    """The average effect in each of these groups."""
+    return _doubly_robust(rows, asked, groups, False, 0, np.zeros(len(groups.labels), bool))[0]
+
+
+def _on_scale(rows: Subjects, scale: str) -> tuple[Subjects, bool]:
+    """The rows with the outcome that the ``scale`` is of, and whether it is a ratio."""
+    if isinstance(scale, str) and scale == "survival":
+        require_times(rows.sample, "scale='survival'")
+        return replace(rows, at_horizon=True), False
+    if isinstance(scale, str) and scale == "ratio":
+        rows.sample.treatment.require("outcomes", what="scale='ratio'")
+    least = rows.shards.ends(rows.sample.y[rows.sample.in_fit])[0]
+    return rows, is_ratio(scale, max(least, rows.contrast.fit.link.family.least))
 
 
 def _side_means(rows: Subjects, asked: Request) -> Estimates:
@@ -129,8 +154,10 @@ def _solved(
     equation = observed.equation(asked.target, asked.clip)
     on_effect, on_control = observed.slopes(asked.target, asked.clip)
     size = groups.totals(weights * equation.membership)
-    size = np.where(size > 0, size, np.nan)
-    count = groups.totals(weights > 0)
+    size = np.where((np.abs(size) if observed.is_quotient else size) > 0, size, np.nan)
+    count = groups.totals(
+        (weights > 0) & ((equation.membership > 0) | (not observed.shares_controls))
+    )
     correction = count / np.where(count > 1, count - 1, np.nan)
     share = weights * (np.sqrt(correction) / size)[groups.codes]
     readings = [(equation.signal, on_effect)]
@@ -141,7 +168,9 @@ def _solved(
     for signal, slope in readings:
         means.append(groups.totals(weights * signal) / size)
         centred = signal - equation.membership * means[-1][groups.codes]
-        influences.append(groups.columns(share * centred))
+        shares = groups.columns(np.nan_to_num(share) * equation.membership)
+        own = observed.with_borrowed(groups.columns(share * centred), shares)
+        influences.append(sparse.csr_array(own))
         on_residuals.append(groups.columns(np.nan_to_num(weights / size[groups.codes]) * slope))
     influence = sparse.hstack(influences, "csr")
     covariance, freedom = sandwich(influence, observed.sampling)
@@ -172,6 +201,7 @@ def _averages(
 def _methods(rows: Subjects, asked: str, groups: Groups, ratio: bool) -> np.ndarray:
     """For each group: "aipw", "posterior", or that with a departure of its own, "pooled"."""
     method, can_pool = rows.method(asked), rows.is_training and not ratio
+    can_pool = can_pool and rows.sample.treatment.allows("outcomes") and not rows.at_horizon
     is_cluster = _lie_in_one_cluster(rows, groups, slice(None))
     if method == "aipw":
         return np.where(is_cluster & (asked == "auto" and can_pool), "pooled", method)
@@ -186,10 +216,15 @@ def _doubly_robust(
     rows: Subjects, asked: Request, groups: Groups, ratio: bool, reference: int, wanted: np.ndarray
 ) -> tuple[Estimates, np.ndarray]:
     """Every group's estimate. Warnings are of the ``wanted`` ones alone."""
-    observed, weights = leave_one_out(rows.contrast), rows.weights(asked.weights)
+    observed = (at_the_horizon if rows.at_horizon else leave_one_out)(rows.contrast)
+    weights = rows.weights(asked.weights)
     clipped = groups.totals((weights > 0) & observed.equation(asked.target, asked.clip).clipped)
     used = (weights > 0) & observed.has_outcome
-    smaller_arm = groups.smaller_arm(observed.side, used)
+    smaller_arm, sides = groups.smaller_arm(observed.side, used), (0, 1)
+    if observed.shares_controls:
+        used &= observed.equation(asked.target, asked.clip).membership > 0
+        smaller_arm, sides = groups.totals(used), (1,)  # type: ignore[assignment]
+        wanted = wanted & (smaller_arm > 0)
     if (thin := wanted & (smaller_arm < FEW_IN_ARM)).any():
         warn(
             f"Fewer than {FEW_IN_ARM} treated or control rows in {listing(groups.labels[thin])}"
@@ -200,7 +235,7 @@ def _doubly_robust(
     if len(groups.labels) > 1 and not rows.sample.has_covariates:
         observed = observed.within(groups.codes, len(groups.labels), asked.target, asked.clip)
     estimates = group_means(observed, asked, groups, weights, ratio)
-    arms = [_lie_in_one_cluster(rows, groups, used & (observed.side == arm)) for arm in (0, 1)]
+    arms = [_lie_in_one_cluster(rows, groups, used & (observed.side == arm)) for arm in sides]
     if (lone := wanted & np.any(arms, axis=0)).any():
         warn(
             f"In {listing(groups.labels[lone])} an arm lies in one cluster, so there is no doubly "

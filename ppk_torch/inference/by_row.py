@@ -40,6 +40,11 @@ def row_intervals(
 def effect_table(rows: Subjects, quantile: float) -> pd.DataFrame:
     """Each row's effect, with an interval of ``quantile`` standard errors to each side."""
     contrast, fit = rows.contrast, rows.contrast.fit
+    further, treatment = fit.sample.further, fit.sample.treatment
+    if rows.is_training and (timing := treatment.timing(further)):
+        moments = effects(contrast, rows.x, pair=treatment.own_pair(contrast.pair, further))
+        columns = interval_columns(fit, moments, quantile)
+        return with_regions(rows, columns).assign(elapsed=timing.elapsed)
     if rows.is_training:
         share_training_effects(contrast)
     columns = interval_columns(fit, rows.effects(), quantile)

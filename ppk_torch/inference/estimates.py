@@ -59,6 +59,9 @@ class Estimates:
     """q labelled quantities, with `mean` (q,) and `covariance` (q, q), and Student's intervals.
 
     If the errors are known as column sums of an `influence` (n, q), that ties them to others.
+    Quotients whose denominators may be 0 have a `leeway` (2, q): the covariance of each one's error
+    with its denominator's relative error, and the variance of that. Their intervals and tests are
+    those of Anderson and Rubin (1949), which hold however weak the denominator.
     """
 
     index: pd.Index
@@ -66,6 +69,7 @@ class Estimates:
     covariance: np.ndarray
     freedom: np.ndarray | float = np.inf
     influence: Any = None
+    leeway: np.ndarray | None = None
 
     @property
     def std_error(self) -> np.ndarray:
@@ -75,21 +79,37 @@ class Estimates:
         """Student's quantile, at the level where the normal distribution's is ``normal``."""
         return np.where(np.isinf(self.freedom), normal, student.isf(norm.sf(normal), self.freedom))
 
+    def _reach(self, quantile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far the intervals go below and above the estimates."""
+        if self.leeway is None:
+            return (quantile * self.std_error,) * 2
+        skew, doubt = quantile**2 * self.leeway
+        room = np.where(doubt < 1, 1 - doubt, np.nan)
+        root = np.sqrt(skew**2 + room * np.square(quantile * self.std_error))
+        is_endless = (doubt >= 1) & ~np.isnan(self.mean)
+        below, above = (np.where(is_endless, np.inf, (root + own) / room) for own in (skew, -skew))
+        return below, above
+
     def table(self, alpha: float) -> pd.DataFrame:
         """The four columns that every table of estimates starts with."""
-        half_width = self._quantile(critical_value(alpha)) * self.std_error
+        below, above = self._reach(self._quantile(critical_value(alpha)))
         columns = {
             "estimate": self.mean,
             "std_error": self.std_error,
-            "lower": self.mean - half_width,
-            "upper": self.mean + half_width,
+            "lower": self.mean - below,
+            "upper": self.mean + above,
         }
         return pd.DataFrame(columns, index=self.index)
 
     def tested(self, alpha: float, one_sided: bool = False) -> pd.DataFrame:
         """The table, with each estimate's p-value against zero."""
         table = self.table(alpha)
-        ratio = table["estimate"] / table["std_error"]
+        error = table["std_error"]
+        if self.leeway is not None:  # the error that there would be, were the quantity 0
+            error = np.sqrt(
+                error**2 + self.mean * (2 * self.leeway[0] + self.mean * self.leeway[1])
+            )
+        ratio = table["estimate"] / error
         if one_sided:
             return table.assign(p_value=student.sf(ratio.fillna(0), self.freedom))
         return table.assign(p_value=2 * student.sf(ratio.abs(), self.freedom))
@@ -112,7 +132,9 @@ class Estimates:
     def mapped(self, matrix: np.ndarray) -> "Estimates":
         """As many linear combinations as there are quantities, each mostly of its own."""
         covariance = matrix @ self.covariance @ matrix.T
-        return replace(self, mean=matrix @ self.mean, covariance=covariance, influence=None)
+        return replace(
+            self, mean=matrix @ self.mean, covariance=covariance, influence=None, leeway=None
+        )
 
     def part(self, places: slice, index: pd.Index) -> "Estimates":
         freedom = np.broadcast_to(self.freedom, len(self.mean))[places]

@@ -13,6 +13,7 @@ from ppk_torch.inference.groups import Groups
 from ppk_torch.inference.ratios import log_ratios
 from ppk_torch.inference.shared_errors import shared_covariance
 from ppk_torch.inference.subjects import Subjects
+from ppk_torch.inference.survival import posterior_gains
 from ppk_torch.runtime.resources import WORKING_COPIES
 from ppk_torch.runtime.warning import warn
 
@@ -24,6 +25,8 @@ def posterior_means(
 
     Every group has its covariance with the ``reference`` group. Between two blocks it is NaN.
     """
+    if rows.at_horizon:
+        return posterior_gains(rows, groups, weights)
     if ratio:
         rows.require_every_covariate("A ratio")
     if (empty := groups.totals(weights) == 0).any():

@@ -65,12 +65,15 @@ def robust_regression(
     inverse = np.linalg.inv(sampling.shards.sum(z.T @ weighted))
     solved, sums = z @ inverse, sampling.totals(weighted)
     coefficients = sampling.shards.sum(solved.T @ signal)
-    leverage = np.einsum("ij,ij->i", sums @ inverse, sums) / sampling.totals(weight).clip(1e-300)
+    sizes = sampling.totals(weight)
+    leverage = np.einsum("ij,ij->i", sums @ inverse, sums) / np.where(sizes, sizes, np.inf)
     leverage = leverage if sampling.clusters is None else sampling.by_cluster().spread(leverage)
     # A row that alone decides a term has no residual. All its signal then counts as noise.
     alone = leverage > 1 - 1e-8
     residual = (signal - weight * (z @ coefficients)) / np.where(alone, 1, 1 - leverage)
-    covariance, freedom = sandwich(solved * np.where(alone, signal, residual)[:, None], sampling)
+    influence = solved * np.where(alone, signal, residual)[:, None]
+    influence = observed.with_borrowed(influence, solved * weight[:, None])
+    covariance, freedom = sandwich(influence, sampling)
     return coefficients, covariance + unseen_events(observed, solved * slopes[:, None]), freedom
 
 

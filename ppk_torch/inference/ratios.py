@@ -15,7 +15,10 @@ from ppk_torch.runtime.warning import warn
 def is_ratio(scale: str, least: float) -> bool:
     """Whether a ratio is asked for. It is refused if the outcome's ``least`` value is below 0."""
     if not isinstance(scale, str) or scale not in ("difference", "ratio"):
-        raise InputError(f"scale is {scale!r}, but it must be 'difference' or 'ratio'.")
+        raise InputError(
+            f"scale is {scale!r}, but it must be 'difference' or 'ratio', "
+            "or with event= 'survival'."
+        )
     if scale == "ratio" and least < 0:
         raise InputError(
             f"scale is 'ratio', but the outcome goes down to {least:.4g}, and a ratio means "

@@ -1,6 +1,7 @@
 """The rows that a question is about: the training rows, or a new table."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -51,6 +52,7 @@ class Subjects:
     source: Any = None
     complete: bool = True  # whether there is more than the effect modifiers
     crowding: Crowding = field(default_factory=dict)
+    at_horizon: bool = False  # whether effects are on the chance of outliving the horizon
 
     @classmethod
     def read(cls, contrast: Contrast, X: Any = None, allow_empty: bool = False) -> "Subjects":
@@ -121,6 +123,8 @@ class Subjects:
     def described(self, at_most: int) -> np.ndarray:
         """`typical` rows, without those whose effects a gap in a confounder has biased."""
         rows = self.typical(at_most)
+        if self.sample.treatment.nouns.population:
+            rows = rows[self.membership("all")[rows] > 0]
         complete = rows[complete_rows(self.contrast.fit)[rows]] if self.is_training else rows
         return complete if len(complete) else rows
 
@@ -168,7 +172,10 @@ class Subjects:
     def membership(self, target: str) -> np.ndarray:
         """Each row's share in a population. New rows have no arm, so their chance stands in."""
         self.sample.treatment.check_target(target)
-        if target == "all":
+        input_map, t = self.contrast.fit.input_map, self.sample.t if self.is_training else None
+        if (own := input_map.assignment.membership(partial(input_map.warp, self.x), t)) is not None:
+            return own
+        if target == "all" or self.sample.treatment.nouns.population:
             return np.ones(len(self))
         self.require_every_covariate(f"target={target!r}")
         score, either = self.chances()

@@ -10,6 +10,7 @@ from ppk_torch.fitted.gaps import complete_weights, gappy_confounders
 from ppk_torch.fitted.loss import loss_problem
 from ppk_torch.fitted.subsample import subsample
 from ppk_torch.inference.averages import average_effect
+from ppk_torch.inference.design_checks import design_problems
 from ppk_torch.inference.randomization import randomization_problems
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import overlap_problem, warn_about_overlap
@@ -25,7 +26,11 @@ def warn_of_threats(contrasts: Contrasts) -> None:
         warn(reason, OverlapWarning)
     else:
         warn_about_overlap(contrasts)
-    for problem in [*randomization_problems(contrasts), *missing_data_problems(contrasts[0])]:
+    for problem in [
+        *randomization_problems(contrasts),
+        *missing_data_problems(contrasts[0]),
+        *design_problems(contrasts[0]),
+    ]:
         warn(problem, DataWarning)
 
 
@@ -50,7 +55,7 @@ def why_arms_never_meet(contrast: Contrast) -> str | None:
         return (
             f"Units start the treatment in turn along {period!r}, and never stop. That looks like "
             "a rollout over time. Use differences in differences, which compare each unit with "
-            "its own past."
+            "its own past. Fit with unit= and period= (--unit, --period)."
         )
     if not is_poor:
         return None

@@ -82,6 +82,7 @@ def check_up(
                 expected = _expected(Subjects.read(contrast, X), np.ones(len(rows)))
                 found.results.append(Result("average", arm, expected.table(ALPHA)))
             return found
+        rows.sample.treatment.require("calibration", what="A check against outcomes")
         judged = validate_each(contrasts, held_out)
         for arm, own in zip(arms, judged, strict=True):
             found.results.append(_average(arm, own, Subjects.read(own.contrast, held_out.X)))

@@ -138,6 +138,7 @@ def policy_tree(
 ) -> PolicyTree:
     alpha, clip = asked.alpha, asked.clip
     sample, labels = contrasts[0].sample, arm_labels(contrasts)
+    sample.treatment.require("policy_value", what="policy_tree")
     if not contrasts[0].named:
         sample.treatment.require("policy_tree")
     limits.check()

@@ -11,6 +11,7 @@ from ppk_torch.report.check_plots import (
     plot_sensitivity,
     plot_targeting,
 )
+from ppk_torch.report.design_plots import plot_event_study, plot_first_stage, plot_survival
 from ppk_torch.report.effect_plots import (
     plot_dose_response,
     plot_effect_curve,
@@ -28,12 +29,15 @@ __all__ = [
     "plot_dose_response",
     "plot_effect_curve",
     "plot_effects",
+    "plot_event_study",
+    "plot_first_stage",
     "plot_groups",
     "plot_importance",
     "plot_map",
     "plot_overlap",
     "plot_sensitivity",
     "plot_stitching",
+    "plot_survival",
     "plot_targeting",
     "render_report",
     "write_report",

@@ -12,7 +12,7 @@ from ppk_torch.errors import PPKError
 from ppk_torch.estimator import PropensityPatchworkKriging
 from ppk_torch.fitted.contrast import Contrast
 from ppk_torch.inference.randomization import FALSE_ALARMS, arm_shares, imbalance, is_planned
-from ppk_torch.report import check_plots
+from ppk_torch.report import check_plots, designs
 from ppk_torch.report.blocks import Check, PageTable, Picture, picture, typeset, with_interval
 from ppk_torch.text import caveats, names
 from ppk_torch.text.findings import Findings
@@ -25,7 +25,8 @@ _TOP_SHARE = 0.2
 def checks(model: PropensityPatchworkKriging, findings: Findings) -> list[Check]:
     sample = findings.contrast.sample
     found = list(filter(None, [_shares(findings.contrast)])) if sample.randomized else []
-    if not sample.has_covariates:
+    found += filter(None, [designs.check(model)])
+    if not (sample.has_covariates and sample.treatment.allows("overlap")):
         return found
     if findings.overlap_problem or not sample.randomized:
         found.append(_overlap(model, findings))
@@ -118,6 +119,11 @@ def _overlap(model: PropensityPatchworkKriging, findings: Findings) -> Check:
     problem = findings.overlap_problem
     if model.fit_.sample.treatment.allows("propensity_score"):
         question, text = "Are there similar rows in both arms?", _scores_text(model, bool(problem))
+    elif model.fit_.sample.treatment.allows("first_stage"):
+        question = "Do similar rows get both a lower and a higher instrument?"
+        sides = "the arms are the rows with a lower instrument and those with a higher one"
+        usual = "Nearly every kind of row got both."
+        text = f"{problem or usual} Here and in the next check, {sides}."
     else:
         noun = model.fit_.sample.treatment.nouns.value
         question = f"Do similar rows get both {noun}s?"

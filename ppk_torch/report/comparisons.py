@@ -10,6 +10,7 @@ from ppk_torch.data import rounding
 from ppk_torch.data.wording import count
 from ppk_torch.estimator import PropensityPatchworkKriging
 from ppk_torch.fitted.contrast import Contrast
+from ppk_torch.inference.design_checks import classical_average
 from ppk_torch.report import drawing, effect_plots
 from ppk_torch.report.blocks import PageTable, Picture, Section, estimates_table, picture, typeset
 from ppk_torch.text.caveats import base_rate_sentence, side_names
@@ -40,13 +41,21 @@ def averages(findings: Findings) -> Section:
         method = "Covariates only make the estimates more precise. Randomisation makes them valid."
     if findings.method == "aipw" and not sample.has_covariates:
         method = "Each is estimated from the outcomes alone, with no adjustment."
+    if findings.method == "aipw" and findings.population:
+        method = sample.treatment.nouns.method
     if findings.n_clipped:
+        chance = "the instrument" if findings.population else "treatment"
         method += (
-            f" So that no row dominates, the chance of treatment was kept between {CLIP:.0%} and "
+            f" So that no row dominates, the chance of {chance} was kept between {CLIP:.0%} and "
             f"{1 - CLIP:.0%}, which changed it for {count(findings.n_clipped, 'row')}."
         )
     unit, table = findings.unit, findings.averages.rename(POPULATIONS)
+    if findings.population:
+        table = table.set_axis([findings.population.capitalize()])
     tests = {"p": [rounding.bare_p_value(own) for own in table["p_value"]]}
+    if (classical := classical_average(findings.contrast)) is not None:
+        table = pd.concat([table, classical.rename("By {}".format)])
+        tests["p"].append("")
     means = None
     if findings.means is not None and not sample.treatment.allows("dose_response"):
         sides = findings.means.set_axis(list(side_names(findings.contrast)))

@@ -154,6 +154,8 @@ def forest(ax: Axes, table: pd.DataFrame, limits: tuple[str, str] = ("lower", "u
     positions = label_lines(ax, table.index)
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.hlines(positions, table[limits[0]], table[limits[1]], color=BLUE, linewidth=2)
+    for position in positions[np.isinf(table[limits[0]])]:  # an interval without ends
+        ax.axhline(position, color=BLUE, linewidth=2, linestyle=":")
     ax.plot(table["estimate"], positions, "o", color=BLUE, markeredgecolor="white", markersize=8)
     few_ticks(ax.xaxis)
 

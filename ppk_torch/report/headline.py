@@ -11,6 +11,7 @@ from ppk_torch.inference.threats import NO_ANSWER, why_arms_never_meet
 from ppk_torch.report.blocks import typeset, with_interval
 from ppk_torch.text import names
 from ppk_torch.text.caveats import base_rate_sentence, outcome_name, phrase, side_names
+from ppk_torch.text.designs import classical_sentence, survival_sentence
 from ppk_torch.text.findings import Findings
 from ppk_torch.text.group_findings import GroupFindings, verdict
 from ppk_torch.text.units import Unit
@@ -35,19 +36,26 @@ def of_average(findings: Findings) -> Headline:
     quantity, caveat = "Average effect", None
     if reason := why_arms_never_meet(findings.contrast):
         return Headline(quantity, None, findings.unit, NO_ANSWER, [names.for_reader(reason)])
+    if findings.population:
+        quantity += f" among {findings.population}"
     if findings.target == "overlap":
         quantity = "Average effect, comparable rows"
         caveat = (
             "Overlap is poor, so this is the average that the data can support. An average over "
             "all rows would rest on extrapolation."
         )
-    elif findings.overlap_problem:
+    elif findings.overlap_problem and not findings.population:
         noun = findings.contrast.sample.treatment.nouns.value
         caveat = f"Some kinds of row never get these {noun}s, so it is partly extrapolated."
     remarks = [
         caveat,
         findings.complete_sentence and typeset(findings.complete_sentence),
         base_rate_sentence(findings.contrast, findings.unit) or _control_mean(findings),
+        *(
+            typeset(own)
+            for own in (survival_sentence(findings), classical_sentence(findings))
+            if own
+        ),
     ]
     claim = _claim(findings) + "."
     return Headline(quantity, findings.average, findings.unit, claim, remarks, findings.p_text)
@@ -167,6 +175,8 @@ def _claim(findings: Findings) -> str:
     cause, outcome = _cause(findings), outcome_name(findings.contrast)
     clear, rises = findings.is_clear, average["estimate"] > 0
     among = "On average" if clear else "Over all rows"
+    if findings.population:
+        among = f"Among {findings.population}"
     if findings.target == "overlap":
         among = "Among rows that could have been in either arm"
     if not clear:

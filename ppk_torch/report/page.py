@@ -22,7 +22,7 @@ from ppk_torch.estimator import (
 )
 from ppk_torch.fitted.fit import require_rows
 from ppk_torch.policy.tree import PolicyTree
-from ppk_torch.report import comparisons, decisions, headline, sections
+from ppk_torch.report import comparisons, decisions, designs, headline, sections
 from ppk_torch.report.blocks import PageTable, Section, typeset
 from ppk_torch.report.checks import checks
 from ppk_torch.runtime.atomic import atomic_write
@@ -127,6 +127,7 @@ def render_report(
     sample = fit.sample
     grouped = [getattr(by, "name", None), *getattr(by, "columns", ())]
     columns = [*model.outcomes_, sample.treatment.name, *sample.encoder.covariates, *grouped]
+    columns += sample.treatment.roles.values()
     with (
         fit.resources.shards.together("render_report"),
         names.labelled(labels, list(map(str, columns)), sample.treatment.labels),
@@ -235,6 +236,7 @@ def _outcome(
         "effects": effects,
         "threats": list(dict.fromkeys(map(names.for_reader, threats))),
         "doubts": _doubts(effects),
+        "design": None if no_answer else designs.section(model),
         "arms": comparisons.arms(found) if several else None,
         "dose": None if response is None else comparisons.dose(model, response, unit),
     }

@@ -39,6 +39,7 @@ def drivers(contrast: Contrast, importance: pd.DataFrame, grouped: list[str]) ->
     contrast = subsample(contrast)
     rows, leading = Subjects.read(contrast), list(importance.index[:N_CURVES])
     robust = len(rows) > ROBUST_CURVE_ROWS and overlap_problem(contrast) is None
+    robust = robust and contrast.sample.treatment.allows("doubly_robust_scores")
     source = "The doubly robust average" if robust else "The model's average"
     asked = Request(method="aipw" if robust else "posterior")
     # Doubly robust curves share no pass of the model, so their covariances would be wasted.
@@ -120,6 +121,8 @@ def refits(table: pd.DataFrame, unit: Unit) -> Section:
 
 def method(findings: Findings) -> Section:
     contrast, fit = findings.contrast, findings.contrast.fit
+    if not contrast.sample.has_covariates and findings.population:
+        return {"text": contrast.sample.treatment.nouns.method, "picture": None}
     if not contrast.sample.has_covariates:
         text = (
             "There are no covariates, so an effect compares the outcomes under the two treatments "

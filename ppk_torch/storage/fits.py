@@ -59,7 +59,7 @@ def unpack_fit(
 ) -> Fit:
     mixture = {_MIXTURE[key]: unpack_tensor(name, arrays) for key, name in node["mixture"].items()}
     given = dict(node["link"])
-    family = FAMILIES[given.pop("family")]
+    name = given.pop("family")
     link: Node = {key: None if value is None else float(value) for key, value in given.items()}
     origins, digest = node.get("origins"), node.get("export")
     sample = samples.unpack_sample(node["sample"], arrays, resources.shards)
@@ -71,7 +71,7 @@ def unpack_fit(
         input_map=unpack_input_map(node["input_map"], arrays),
         model=model,
         mixture=Mixture(**mixture),
-        link=Link(family, **link),
+        link=Link(sample.family or FAMILIES[name], **link),
         family_reason=str(node["family_reason"]),
         guess=None if node["guess"] is None else arrays[node["guess"]],
         origins=origins and Origins(**arrays.fields(origins, _ORIGINS)),

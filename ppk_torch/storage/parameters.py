@@ -21,6 +21,7 @@ OPTIONS = {
     *("standardize_outcome", "categorical", "treated", "device", "dtype", "memory_budget"),
     *("distributed", "random_state", "verbose", "family", "partition", "kernel_units"),
     *("treatment_kind", "control", "effect_modifiers", "lower_is_better", "randomized"),
+    "horizon",
 }
 REGRESSOR_OPTIONS = {
     *("kernel", "n_regions", "n_boundary_points", "n_inducing_points", "optimizer", "max_iter"),

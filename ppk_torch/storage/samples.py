@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ppk_torch.data.covariates import Category, Quantity, Unused
-from ppk_torch.data.encoder import Encoder
+from ppk_torch.data.encoder import CLUSTER, Encoder
 from ppk_torch.data.sampling import Sampling
 from ppk_torch.data.wording import join
 from ppk_torch.runtime.shards import Shards
@@ -14,11 +14,13 @@ from ppk_torch.storage.container import Arrays, Node
 from ppk_torch.storage.indexes import pack_index, unpack_index
 from ppk_torch.storage.modules import refusal
 from ppk_torch.storage.tables import pack_table, unpack_table
-from ppk_torch.storage.treatment_kinds import pack_treatment, unpack_treatment
+from ppk_torch.storage.treatment_kinds import pack_treatment, unpack_horizon, unpack_treatment
+from ppk_torch.study.censoring import horizon_of
 from ppk_torch.study.preparation import unnamed_kinds
 from ppk_torch.study.sample import RegressionSample, Sample
 
-_ENCODER = ("centre", "scale", "named")
+_ENCODER = ("centre", "scale", "named", "beyond")
+_BY_ROW = ("offsets", "further", "measured")
 _COVARIATES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "quantity": (
         Quantity,
@@ -69,7 +71,8 @@ def pack_sample(sample: Sample, arrays: Arrays) -> Node:
         "weight_unit": sample.weight_unit,
         "randomized": sample.randomized,
         "n_threats": sample.n_threats,
-        **arrays.add_fields("sample", sample, ("offsets",)),
+        **arrays.add_fields("sample", sample, _BY_ROW),
+        "horizon": horizon_of(sample),
         "index": None if sample.index is None else pack_index(sample.index, "sample.index", arrays),
     }
 
@@ -78,6 +81,9 @@ def unpack_sample(node: Node, arrays: Arrays, shards: Shards) -> Sample:
     rows, t = unpack_regression_sample(node, arrays), arrays[node["t"]].astype(np.float64)
     table, given = unpack_table(node["table"], arrays), node.get("sampling", {})
     sampling = arrays.fields(given, given)
+    by_row = arrays.fields(node, filter(node.__contains__, _BY_ROW))
+    if any(len(own) != len(table) for own in by_row.values()):
+        raise ValueError("the training arrays differ in length")
     if any(own.shape != (len(table),) for own in (rows.y, t, *sampling.values())):
         raise ValueError("the training arrays differ in shape")
     return Sample(
@@ -90,7 +96,8 @@ def unpack_sample(node: Node, arrays: Arrays, shards: Shards) -> Sample:
         n_rows=shards.count(t),
         modifiers=tuple(node.get("modifiers") or ()) or None,
         index=unpack_index(node["index"], arrays) if node.get("index") else None,
-        offsets=arrays[node["offsets"]] if "offsets" in node else None,
+        **by_row,
+        family=unpack_horizon(node.get("horizon")),
         weight_unit=node.get("weight_unit"),
         randomized=bool(node.get("randomized")),
         n_threats=node.get("n_threats"),
@@ -113,4 +120,10 @@ def unpack_encoder(node: Node) -> Encoder:
     for entry in node["inputs"]:
         given: Node = {k: tuple(own) if isinstance(own, list) else own for k, own in entry.items()}
         inputs.append(_COVARIATES[given.pop("type")][0](**given))
-    return Encoder(tuple(inputs), tuple(node["centre"]), tuple(node["scale"]), node["named"])
+    return Encoder(
+        tuple(inputs),
+        tuple(node["centre"]),
+        tuple(node["scale"]),
+        node["named"],
+        node.get("beyond", CLUSTER),
+    )

@@ -6,12 +6,22 @@ import numpy as np
 from sklearn.linear_model import LogisticRegression
 
 from ppk_torch.data.warp import Warp
+from ppk_torch.families.censored import Censored
+from ppk_torch.families.protocol import Family
 from ppk_torch.fitted.local_score import LocalScore
 from ppk_torch.regions.tree import Tree
 from ppk_torch.storage.container import VERSION, Arrays, Node
 from ppk_torch.storage.model import pack_model, unpack_model
 from ppk_torch.storage.parameters import classifier_kind
 from ppk_torch.treatments.dose import Dose, DoseAssignment
+from ppk_torch.treatments.instrument import (
+    Instrumented,
+    InstrumentedArms,
+    InstrumentedAssignment,
+    InstrumentedDose,
+    Scale,
+)
+from ppk_torch.treatments.panel import Panel, PanelAssignment
 from ppk_torch.treatments.protocol import Assignment, Treatment
 from ppk_torch.treatments.scores.curvature import CurvedScore
 from ppk_torch.treatments.scores.models import ClassifierScore, LogisticScore
@@ -23,6 +33,9 @@ _SPLINE, _BANDS = ("knots", "values", "masses"), ("edges", "quantiles")
 TREE = ("axes", "cuts")
 WARP = ("columns", "centre", "width", "mean", "spread")
 _CURVED, _TRAINING_ROWS = ("columns", "curvature", "margins"), ("keys", "held_out")
+_INSTRUMENT, _PANEL = ("instrument", "cut", "is_yes_no"), ("unit", "period", "periods", "n_elapsed")
+_FIRST_STAGE = ("t_scale", "z_scale", "line", "is_yes_no", "unit", "variances", "n_rows")
+_ROLLOUT = ("shapes", "places", "means")
 
 
 def pack_treatment(treatment: Treatment, t: np.ndarray, arrays: Arrays) -> Node:
@@ -35,13 +48,39 @@ def pack_treatment(treatment: Treatment, t: np.ndarray, arrays: Arrays) -> Node:
         "control": control,
         "treated": treated,
         "other_arms": None if is_dose else treatment.labels[2:],
+        "instrument": _values(treatment, _INSTRUMENT)
+        if isinstance(treatment, Instrumented)
+        else None,
+        "panel": _values(treatment, _PANEL) if isinstance(treatment, Panel) else None,
     }
+
+
+def _values(owner: Any, keys: tuple[str, ...]) -> Node:
+    return {key: getattr(owner, key) for key in keys}
+
+
+def _as_fields(node: Node, keys: tuple[str, ...]) -> Node:
+    return {key: tuple(node[key]) if isinstance(node[key], list) else node[key] for key in keys}
+
+
+def unpack_horizon(horizon: float | None) -> Family | None:
+    """The horizon is all that there is to the family of a sample with events."""
+    return None if horizon is None else Censored(float(horizon))
 
 
 def unpack_treatment(node: Node) -> Treatment:
     name, others = node["treatment_name"], node.get("other_arms", ())
+    ends = node["control"], node["treated"]
+    instrument = node.get("instrument") and _as_fields(node["instrument"], _INSTRUMENT)
     if others is None:
-        return Dose(name, (), (float(node["control"]), float(node["treated"])))
+        usual = float(ends[0]), float(ends[1])
+        return (
+            InstrumentedDose(name, (), usual, **instrument) if instrument else Dose(name, (), usual)
+        )
+    if instrument:
+        return InstrumentedArms(name, ends, **instrument)
+    if node.get("panel"):
+        return Panel(name, ends, **_as_fields(node["panel"], _PANEL))
     return (SeveralArms if others else TwoArms)(name, (node["control"], node["treated"], *others))
 
 
@@ -61,7 +100,13 @@ def pack_assignment(model: Assignment, arrays: Arrays, prefix: str = "") -> Node
             ),
             **arrays.add_fields(f"{prefix}doses", model, _BANDS),
         }
-    return {"score": pack_score(model.score, arrays, f"{prefix}score"), "doses": doses}
+    node = {"score": pack_score(model.score, arrays, f"{prefix}score"), "doses": doses}
+    if isinstance(model, InstrumentedAssignment):
+        means = [pack_score(own, arrays, f"{prefix}mean.{j}") for j, own in enumerate(model.means)]
+        node["first_stage"] = {"means": means, **_values(model, _FIRST_STAGE)}
+    if isinstance(model, PanelAssignment):
+        node["rollout"] = arrays.add_fields(f"{prefix}rollout", model, _ROLLOUT)
+    return node
 
 
 def unpack_assignment(node: Node, arrays: Arrays) -> Assignment:
@@ -74,6 +119,13 @@ def unpack_assignment(node: Node, arrays: Arrays) -> Assignment:
             Spline(**arrays.fields(doses[key], doses[key])) for key in ("basis", "mean_basis")
         )
         return DoseAssignment(score, shapes, means, **arrays.fields(doses, _BANDS))
+    if stage := node.get("first_stage"):
+        given = _as_fields(stage, _FIRST_STAGE)
+        given |= {key: Scale(*given[key]) for key in ("t_scale", "z_scale")}
+        models = tuple(unpack_score(own, arrays) for own in stage["means"])
+        return InstrumentedAssignment(score, models, **given)
+    if rollout := node.get("rollout"):
+        return PanelAssignment(score, **arrays.fields(rollout, _ROLLOUT))
     return TwoArmsAssignment(score)
 
 

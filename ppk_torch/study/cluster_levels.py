@@ -30,6 +30,8 @@ def with_cluster_levels(sample: Sample) -> Sample:
     sampling, shards = sample.sampling, sample.shards
     if sampling.clusters is None or sample.is_by_design:
         return sample
+    if not sample.treatment.allows("cluster_levels"):
+        return sample
     counted = sample.weights > 0
     own, had = sampling.take(counted), sample.treatment.columns(sample.t[counted])
     if own.clusters is None:

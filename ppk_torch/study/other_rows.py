@@ -36,6 +36,7 @@ def with_other_rows(
         n_rows=sample.shards.count(in_fit),
         further=rows.further,
         working=None if sample.working is None else padded(sample.working, in_fit, np.nan),
+        measured=None if sample.measured is None else padded(sample.measured, in_fit, np.nan),
     )
     constants = sample.encoder.constants.items()
     departs = [bool(own.departure(frame[name][whole.lost])) for name, own in constants]

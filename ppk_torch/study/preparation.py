@@ -24,14 +24,16 @@ from ppk_torch.families.protocol import Family, Outcomes
 from ppk_torch.runtime.reuse import reused
 from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.runtime.warning import process_settings, warn
+from ppk_torch.study.censoring import with_imputed_times
 from ppk_torch.study.cluster_levels import with_cluster_levels
 from ppk_torch.study.design import covariate_frame, design_matrix, learn_columns, modifier_names
+from ppk_torch.study.kind_columns import KindColumns, with_period
 from ppk_torch.study.levels import has_many_levels
 from ppk_torch.study.other_rows import with_other_rows
 from ppk_torch.study.sample import RegressionSample, Sample
 from ppk_torch.study.slips import find_slips, wild_columns
 from ppk_torch.treatments.protocol import Assigned, Treatment
-from ppk_torch.treatments.reading import read_treatment, swap_warnings
+from ppk_torch.treatments.reading import instrumented_kind, read_treatment, swap_warnings
 
 
 @process_settings()
@@ -43,6 +45,11 @@ def prepare(
     propensity_score: Any = None,
     sample_weight: Any = None,
     cluster: Any = None,
+    instrument: Any = None,
+    event: Any = None,
+    unit: Any = None,
+    period: Any = None,
+    horizon: Any = None,
     categorical: Any = None,
     treated: Any = None,
     control: Any = None,
@@ -67,7 +74,12 @@ def prepare(
         "sample_weight": sample_weight,
         "cluster": cluster,
     }
-    index = shared_index(n_rows, X=X, y=y, treatment=treatment, **beside)
+    kinds = KindColumns(instrument, event, unit, period)
+    kinds.check(family, treatment_kind, horizon, randomized, shards)
+    index = shared_index(n_rows, X=X, y=y, treatment=treatment, **beside, **kinds._asdict())
+    kinds = kinds.as_columns(index, shards)
+    if instrument is not None and treatment_kind == "auto":
+        treatment_kind = instrumented_kind(assigned, shards)
     frame.index = outcome.index = assigned.index = index
 
     _, outcome.name, assigned.name = max(shards.gather((n_rows, outcome.name, assigned.name)))
@@ -85,17 +97,22 @@ def prepare(
         kind = found.nouns.kind if treatment_kind == "auto" else treatment_kind
         found = read_treatment(assigned[counted], kind, treated, control, shards)[0]
         t = found.encode(assigned, n_rows)
-    known = None if propensity_score is None else found.read_known_scores(propensity_score, index)
-    rows = Assigned(np.empty((n_rows, 0)), t, values, known, sampling, further)
+    rows = Assigned(np.empty((n_rows, 0)), t, values, None, sampling, further)
+    found, rows, frame, remarks = kinds.with_treatment(found, rows, frame)
+    in_fit = (rows.sampling.row_weights(n_rows) > 0) & ~np.isnan(rows.y)
+    if propensity_score is not None:
+        found.require("propensity_score")
+        rows = rows._replace(known_scores=found.read_known_scores(propensity_score, index))
+    if event is not None:
+        family, further_y = kinds.family_of_times(found, rows, outcome, horizon, frame)
 
     own = slice(None) if shards.all(in_fit) else in_fit
     own_frame, own_rows = frame.iloc[own], rows.at(own)
     read = Outcomes(own_rows.y)
     if isinstance(family, Family):
         read = family.read(read.y, None if further_y is None else further_y[own], own_rows.sampling)
-        outcome.name = family.outcome_name(str(outcome.name))
     _check_outcome(read.y, subject(outcome.name, "outcome"), own_rows.t, shards)
-    assumed += swap_warnings(found, treatment_kind, read.y, shards)
+    assumed += swap_warnings(found, treatment_kind, read.y, shards) + remarks
 
     learn = partial(_learn_columns, own_frame, categorical, derived_columns, shards)
     learned, table = reused("columns", [in_fit], shards, learn)
@@ -118,8 +135,10 @@ def prepare(
         further=own_rows.further,
         working=read.working,
         randomized=bool(randomized),
+        family=family if isinstance(family, Family) and event is not None else None,
+        measured=read.measured,
     )
-    slips, separated = find_slips(sample, own_frame, independent=cluster is None)
+    slips, separated = find_slips(sample, own_frame, independent=cluster is None and unit is None)
     slips += filter(None, [found.unlikely_scores(rows)])
     if not shards.all(in_fit):
         sample = with_other_rows(sample, in_fit, frame, rows)
@@ -131,9 +150,10 @@ def prepare(
     for message in separated:
         warn(message, OverlapWarning)
     labels = None if index.equals(pd.RangeIndex(n_rows)) and index.name is None else index
-    unit = float(shards.mean(read_weights(sample_weight, n_rows, shards)))
-    sample = replace(sample, modifiers=modifiers, index=labels, weight_unit=unit)
-    return with_cluster_levels(sample) if derived_columns else sample
+    usual = float(shards.mean(read_weights(sample_weight, n_rows, shards)))
+    sample = replace(sample, modifiers=modifiers, index=labels, weight_unit=usual)
+    sample = with_cluster_levels(sample) if derived_columns else sample
+    return with_imputed_times(with_period(sample))
 
 
 @process_settings()

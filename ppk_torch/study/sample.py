@@ -9,7 +9,7 @@ import pandas as pd
 from ppk_torch.data.encoder import BLANK, Encoder
 from ppk_torch.data.sampling import Sampling
 from ppk_torch.errors import InputError
-from ppk_torch.families.protocol import Outcomes
+from ppk_torch.families.protocol import Family, Outcomes
 from ppk_torch.runtime.shards import ALONE, Picked, Shards
 from ppk_torch.treatments.protocol import Assigned, Treatment
 
@@ -49,6 +49,8 @@ class Sample(RegressionSample):
         working: (n, m), the values that the model is fitted to, if not y. See `Outcomes`.
         offsets: (n,), what the model leaves out of each outcome as its batch's own level.
         weight_unit: the mean of the weights as they were given, if that is known.
+        family: the one that the columns call for, as that of events does.
+        measured: (n, 2), the times and events that y was imputed from.
         randomized: whether the treatment was assigned at random, or as the known scores say.
         n_threats: how many of the first ``notes`` may change the findings. None stands for all.
     """
@@ -67,6 +69,8 @@ class Sample(RegressionSample):
     weight_unit: float | None = None
     randomized: bool = False
     n_threats: int | None = None
+    family: Family | None = None
+    measured: np.ndarray | None = None
 
     @property
     def has_covariates(self) -> bool:
@@ -115,6 +119,12 @@ class Sample(RegressionSample):
         """(p,) the design columns on which the effect may depend."""
         return np.isin(self.encoder.sources, self.modifiers or self.encoder.used or [BLANK])
 
+    def compared(self) -> np.ndarray:
+        """(n,) as 0 and 1, the two kinds of row that must be alike for an effect to show."""
+        if self.further is None:
+            return self.exposed()
+        return self.treatment.sides(self.t, self.treatment.pairs[0], self.further)
+
     def exposed(self) -> np.ndarray:
         """(n,), the treatment as 0 and 1."""
         return self.treatment.exposed(self.t, self.shards)
@@ -154,4 +164,5 @@ class Sample(RegressionSample):
             further=picked(self.further),
             working=picked(self.working),
             offsets=picked(self.offsets),
+            measured=picked(self.measured),
         )

@@ -10,7 +10,6 @@ from ppk_torch.data.ordering import row_keys
 from ppk_torch.data.sampling import cluster_codes
 from ppk_torch.data.sharing import checked_rows, row_names
 from ppk_torch.data.vectors import subject
-from ppk_torch.runtime.shards import ALONE
 from ppk_torch.study import leaks
 from ppk_torch.study.sample import RegressionSample, Sample
 
@@ -41,7 +40,7 @@ def find_slips(
     if independent:
         free = x[:, ~encoder.cyclic] if encoder.cyclic.any() else x  # those follow from a date
         found.append(repeated_rows(free, y, t, index) or _unnamed_clusters(frame, t))
-    separated = separation(encoder, x, treatment.exposed(t, ALONE))
+    separated = separation(encoder, x, sample.compared()) if treatment.allows("overlap") else []
     slips = [where + slip for slip in found if slip]
     return slips, [where + message for message in separated]
 

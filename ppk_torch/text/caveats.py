@@ -8,6 +8,7 @@ from ppk_torch.data import rounding
 from ppk_torch.data.wording import count, join
 from ppk_torch.errors import InputError
 from ppk_torch.fitted.contrast import Contrast
+from ppk_torch.study.censoring import horizon_of
 from ppk_torch.study.other_rows import MANY_LOST
 from ppk_torch.text import names
 from ppk_torch.text.counts import Counts
@@ -36,6 +37,10 @@ INDEPENDENT_ROWS = (
 
 
 def assumption(contrast: Contrast) -> str:
+    return " ".join(filter(None, [_of_treatment(contrast), contrast.fit.link.family.assumption]))
+
+
+def _of_treatment(contrast: Contrast) -> str:
     sample, nouns = contrast.sample, contrast.sample.treatment.nouns
     is_known = sample.known_scores is not None
     if nouns.assumption:
@@ -48,7 +53,7 @@ def assumption(contrast: Contrast) -> str:
 
 
 def outcome_name(contrast: Contrast) -> str:
-    return names.column(contrast.sample.outcome_name)
+    return contrast.fit.link.family.outcome_name(names.column(contrast.sample.outcome_name))
 
 
 def side_names(contrast: Contrast) -> tuple[str, str]:
@@ -88,6 +93,14 @@ def base_rate_sentence(contrast: Contrast, unit: Unit) -> str | None:
 def design_sentences(contrast: Contrast, counts: Counts) -> list[str]:
     """What was said of the design, where that is not the usual."""
     sample, found = contrast.sample, []
+    if (horizon := horizon_of(sample)) is not None:
+        chosen = ", which was chosen from the follow-up" * (
+            contrast.fit.parameters["horizon"] is None
+        )
+        found.append(
+            f"An effect is a gain in the mean time until the event, counted up to a horizon of "
+            f"{horizon:,.10g}{chosen}."
+        )
     if n_clusters := counts.n_clusters:
         found.append(f"The rows come in {n_clusters:,} clusters, which the intervals allow for.")
     if counts.effective_rows:
@@ -120,7 +133,8 @@ def phrase(template: str, contrast: Contrast, **more: Any) -> str:
     """One of a treatment's `Nouns`, filled in for a contrast."""
     before, after = side_names(contrast)
     name = names.column(contrast.sample.treatment.name)
-    return template.format(name=name, before=before, after=after, **more)
+    roles = {role: names.column(own) for role, own in contrast.sample.treatment.roles.items()}
+    return template.format(name=name, **roles, before=before, after=after, **more)
 
 
 def column_readings(contrast: Contrast) -> list[list[str]]:

@@ -50,7 +50,9 @@ class Counts:
             return int(shards.sum(rows.sum()))
 
         effective_rows = None
-        if sample.sampling.weights is not None:
+        # A panel gives weight 0 to rows that it cannot use, which is no weighting.
+        is_panel = sample.treatment.allows("event_study")
+        if shards.varies(sample.weights[in_fit] if is_panel else sample.weights):
             effective_rows = shards.sum(effective_counts(sample.weights, shards).sum())
         return Counts(
             n_rows=sample.n_rows,
@@ -77,8 +79,12 @@ def group_counts(contrast: Contrast, groups: Groups, weights: np.ndarray) -> pd.
     base = sample.treatment.base_rows(side) & used
     weights = weights * base
     total = groups.totals(weights)
+    # In a panel, every group is set against all the untreated rows.
+    is_panel = sample.treatment.allows("event_study")
     columns = {
-        "smaller_arm": groups.smaller_arm(side, used),
+        "smaller_arm": groups.totals(used & (side == 1))
+        if is_panel
+        else groups.smaller_arm(side, used),
         "n_base": groups.totals(base),
         "base_rate": groups.totals(weights * np.nan_to_num(sample.y))
         / np.where(total > 0, total, np.nan),

@@ -19,6 +19,7 @@ from ppk_torch.fitted.outcomes import outcomes_under
 from ppk_torch.fitted.subsample import subsample
 from ppk_torch.inference.averages import FEW_IN_ARM, arm_means, average_effect, averages_of
 from ppk_torch.inference.curves import dose_response
+from ppk_torch.inference.design_checks import design_problems
 from ppk_torch.inference.estimates import Estimates, critical_value
 from ppk_torch.inference.multiplicity import adjusted_p_values
 from ppk_torch.inference.randomization import randomization_problems
@@ -114,6 +115,11 @@ class Findings:
     @property
     def cautions(self) -> list[str]:
         return [*self.threats, *self.remarks]
+
+    @property
+    def population(self) -> str | None:
+        """Whom the design's averages are among, if not all the rows."""
+        return self.contrast.sample.treatment.nouns.population
 
     @property
     def is_clear(self) -> bool:
@@ -219,6 +225,7 @@ def _threats(contrast: Contrast, counts: Counts) -> list[str]:
     """The gravest first."""
     threats = [
         *filter(None, [no_answer(contrast), overlap_problem(contrast)]),
+        *design_problems(contrast),
         *missing_data_problems(contrast),
         *contrast.fit.notes,
     ]

@@ -10,6 +10,7 @@ from ppk_torch.data.wording import count, join
 from ppk_torch.fitted.contrast import Contrast, Contrasts
 from ppk_torch.inference.subjects import Subjects
 from ppk_torch.text import caveats
+from ppk_torch.text.designs import design_lines
 from ppk_torch.text.findings import (
     Findings,
     best_shares,
@@ -62,7 +63,8 @@ def _answer_lines(found: list[Findings], by: Any, alpha: float) -> list[str]:
     if reason := unanswered(found):
         return [filled(reason)]
     groups = [] if by is None else _group_lines(found, by, alpha)
-    return groups + (_arm_lines(found) if len(found) > 1 else _effect_lines(found[0]))
+    effects = _arm_lines(found) if len(found) > 1 else _effect_lines(found[0])
+    return groups + effects + design_lines(found)
 
 
 def _opening_lines(found: list[list[Findings]], left_out: int) -> list[str]:
@@ -132,7 +134,8 @@ def _effect_lines(findings: Findings) -> list[str]:
         )
         lines += [advice, ""]
     tests = {"": list(map(rounding.p_value, findings.averages["p_value"]))}
-    lines += [*estimate_lines(_heading(findings), findings.averages, unit, tests), ""]
+    averages = findings.averages.rename({"all": findings.population or "all"})
+    lines += [*estimate_lines(_heading(findings), averages, unit, tests), ""]
     if findings.complete_sentence:
         lines += [filled(findings.complete_sentence), ""]
     if findings.ratio is not None:

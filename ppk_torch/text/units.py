@@ -1,5 +1,6 @@
 """The unit in which a reader is shown effects: the outcome's own, or percentage points."""
 
+import math
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -47,6 +48,7 @@ class Unit:
     def shared(self, table: pd.DataFrame) -> "Unit":
         """With one rounding for all of a table's rows, which is that of its surest."""
         margins = self.scale * (table["upper"] - table["estimate"])
+        margins = margins[margins < math.inf]
         if self.precision or not (margins > 0).any():
             return self
         return replace(self, precision=rounding.supported(margins[margins > 0].min()))

@@ -11,7 +11,7 @@ from ppk_torch.data.sampling import Sampling
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.treatments.influence import CLIP, EXTREME, is_extreme
 from ppk_torch.treatments.labels import label_codes
-from ppk_torch.treatments.protocol import Assigned, Feature, Label, Nouns, Pair, Shares, Treatment
+from ppk_torch.treatments.protocol import Assigned, Label, Nouns, Pair, Shares, Treatment
 
 # Overlap is poor when more than this share of rows has a score within this distance of 0 or 1.
 _TOLERATED_SHARES = {EXTREME: 0.10, CLIP: 0.02}
@@ -39,7 +39,7 @@ class Arms(Treatment):
         "“{before}”.",
         numbered="arm {}",
     )
-    refusals: ClassVar[Mapping[Feature, str]] = {
+    refusals: ClassVar[Mapping[str, str]] = {
         "dose_response": "The treatment {name!r} was taken as arms, so there is no dose response. "
         "Use average_effect(), or give the doses as numbers with treatment_kind='dose'."
     }
@@ -57,7 +57,7 @@ class Arms(Treatment):
     def pairs(self) -> list[Pair]:
         return [(0.0, float(arm)) for arm in range(1, len(self.labels))]
 
-    def sides(self, t: np.ndarray, pair: Pair) -> np.ndarray:
+    def sides(self, t: np.ndarray, pair: Pair, further: np.ndarray | None) -> np.ndarray:
         before, after = pair
         return (t == after) - 1.0 * ((t != after) & (t != before))
 
@@ -112,17 +112,22 @@ class Arms(Treatment):
 
     def poor_overlap(self, chance: np.ndarray, pair: Pair, shards: Shards) -> str | None:
         event = self._event.format(*map(self.label, pair))
-        # A small arm makes every score extreme. The arms are alike all the same if the scores are.
-        unusual = np.abs(logit(chance) - logit(shards.mean(chance))) > np.log(_UNUSUAL_ODDS)
-        for limit, tolerated in _TOLERATED_SHARES.items():
-            extreme = is_extreme(chance, limit) & unusual
-            if (share := shards.mean(extreme)) > tolerated:
-                return (
-                    f"Overlap is poor: {shards.sum(extreme.sum()):,} rows ({share:.0%}) have a "
-                    f"chance of {event} below {limit:.0%} or above {1 - limit:.0%}, so few rows "
-                    "in the other arm resemble them and their effects are extrapolated."
-                )
-        return None
+        return poor_chances(chance, event, shards)
+
+
+def poor_chances(chance: np.ndarray, event: str, shards: Shards) -> str | None:
+    """A warning if many rows had almost no ``chance`` of the ``event``, or of its opposite."""
+    # A small arm makes every score extreme. The arms are alike all the same if the scores are.
+    unusual = np.abs(logit(chance) - logit(shards.mean(chance))) > np.log(_UNUSUAL_ODDS)
+    for limit, tolerated in _TOLERATED_SHARES.items():
+        extreme = is_extreme(chance, limit) & unusual
+        if (share := shards.mean(extreme)) > tolerated:
+            return (
+                f"Overlap is poor: {shards.sum(extreme.sum()):,} rows ({share:.0%}) have a "
+                f"chance of {event} below {limit:.0%} or above {1 - limit:.0%}, so few rows "
+                "in the other arm resemble them and their effects are extrapolated."
+            )
+    return None
 
 
 def _miss(had: np.ndarray, chance: np.ndarray, weights: np.ndarray, sampling: Sampling) -> float:

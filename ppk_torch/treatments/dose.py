@@ -28,7 +28,6 @@ from ppk_torch.treatments.influence import Chances, CrossFitted, Equation
 from ppk_torch.treatments.protocol import (
     Assigned,
     Assignment,
-    Feature,
     Lazy,
     Nouns,
     Nuisance,
@@ -69,7 +68,7 @@ class Dose(Treatment):
         beyond_paper="a dose",
         randomized="the dose",
     )
-    refusals: ClassVar[Mapping[Feature, str]] = {
+    refusals: ClassVar[Mapping[str, str]] = {
         "best_arm": "best_arm cannot be combined with a dose. Compare doses with "
         "effect(X, T0=, T1=), or group them into a few arms.",
         "policy_tree": "policy_tree chooses among arms, and the treatment is a dose. Choose "
@@ -128,7 +127,7 @@ class Dose(Treatment):
     def pairs(self) -> list[Pair]:
         return [self.usual]
 
-    def sides(self, t: np.ndarray, pair: Pair) -> np.ndarray:
+    def sides(self, t: np.ndarray, pair: Pair, further: np.ndarray | None) -> np.ndarray:
         """A dose is on the side of the nearer one."""
         return 1.0 * (np.abs(t - pair[1]) < np.abs(t - pair[0]))
 

@@ -6,7 +6,7 @@ These are the formulas for rows on two sides of a contrast. A kind that has othe
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit, logit
@@ -54,6 +54,15 @@ class CrossFitted:
     sampling: Sampling
     either: np.ndarray | float = 1.0
     standing_for: np.ndarray | float = 1.0
+
+    # Whether an `Equation`'s membership is so noisy that its mean may be 0.
+    is_quotient: ClassVar[bool] = False
+    # Whether every group's average draws on all the controls, and not on its own alone.
+    shares_controls: ClassVar[bool] = False
+
+    def with_borrowed(self, influence: Any, shares: Any) -> Any:
+        """The ``influence`` (n, q) on sums of signals with ``shares``, and any shared controls'."""
+        return influence
 
     def take(self, rows: np.ndarray) -> Self:
         arrays: Any = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
@@ -135,11 +144,7 @@ class CrossFitted:
 
         A score is clipped only on the side where the target divides by it.
         """
-        if not isinstance(clip, Real) or not 0 <= clip < 0.5:
-            raise InputError(
-                f"clip is {clip!r}, but it must be at least 0 and below 0.5. "
-                "clip=0.01 keeps propensity scores between 0.01 and 0.99."
-            )
+        check_clip(clip)
         floor = clip if target in ("all", "control") else 0
         ceiling = 1 - clip if target in ("all", "treated") else 1
         e, t, compared = np.clip(self.propensity, floor, ceiling), self.side.clip(0), self.side >= 0
@@ -192,6 +197,14 @@ class CrossFitted:
         parts = additive.own_parts(logits, weights)
         gains = [_weight_gain(logits, own, weights, target, clip) for own in parts]
         return outcome, np.array(gains)
+
+
+def check_clip(clip: float) -> None:
+    if not isinstance(clip, Real) or not 0 <= clip < 0.5:
+        raise InputError(
+            f"clip is {clip!r}, but it must be at least 0 and below 0.5. "
+            "clip=0.01 keeps propensity scores between 0.01 and 0.99."
+        )
 
 
 def is_extreme(chance: np.ndarray, limit: float = EXTREME) -> np.ndarray:

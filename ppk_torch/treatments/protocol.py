@@ -46,13 +46,28 @@ Feature = Literal[
     "score",
     "arm_means",
     "randomized",
+    "family",  # any but the Gaussian
+    "outcomes",  # their expected levels, as in `predict`
+    "cluster_levels",
+    "partial_fit",
+    "first_stage",
+    "event_study",
 ]
+
+# What a kind lacks unless it `offers` it.
+_OF_SOME_KINDS: dict[str, str] = {
+    "first_stage": "{what} needs an instrument, and this model has none. Fit with instrument= "
+    "(--instrument).",
+    "event_study": "{what} needs a panel, and this model has none. Fit with unit= and period= "
+    "(--unit, --period).",
+}
 
 
 class Nouns(NamedTuple):
     """How text speaks of a treatment.
 
-    In braces may stand its ``name``, a contrast's ``before`` and ``after``, and its ``counts``.
+    In braces may stand its ``name``, a contrast's ``before`` and ``after``, its ``counts``, and its
+    other columns by their `Treatment.roles`.
     """
 
     kind: str  # as the option `treatment_kind` has it
@@ -69,6 +84,8 @@ class Nouns(NamedTuple):
     stratum: str = "the arm {!r}"  # with one of `Treatment.strata_names`
     beyond_paper: str | None = None  # its name, if the paper's model cannot take it
     assumption: str | None = None  # when effects are causal, if not for lack of hidden confounders
+    population: str | None = None  # whom averages are among, if not all the rows
+    method: str = ""  # how averages among those are estimated
     numbered: str = "{}"  # a value that is a bare number
     randomized: str = "the treatment"  # what `randomized=True` says was assigned at random
 
@@ -84,6 +101,28 @@ class Nuisance(NamedTuple):
     target: np.ndarray
     dispersion: float | None = None
     is_assigned: bool = True
+    smooth: bool = False  # whether it must go without a short-range part, which would echo its rows
+
+
+class Push(NamedTuple):
+    """How far something outside moves the first load, as the information that the study would have.
+
+    A ``slip`` (L,) in the loads, whose size is the deviation of the rest of the treatment, changes
+    the outcome by what an error in the push would add to the noise.
+    """
+
+    information: np.ndarray  # (n,), were all rows like this one
+    usual: float
+    shortfall: np.ndarray  # (n,), the mean square of how far rows are moved, over this one's
+    slip: np.ndarray
+
+
+class Classical(NamedTuple):
+    """The average by the design's usual method. Its error is the sum of the ``influence`` (n,)."""
+
+    method: str
+    estimate: float
+    influence: np.ndarray
 
 
 class Shares(NamedTuple):
@@ -92,6 +131,15 @@ class Shares(NamedTuple):
     found: np.ndarray
     planned: np.ndarray
     p_value: float
+
+
+class Timing(NamedTuple):
+    """Of n rows. Both are NaN in a unit that is never treated, or whose start is not known."""
+
+    cohort: np.ndarray  # the unit's first treated period, as a place among the ``periods``
+    elapsed: np.ndarray  # the periods since then, below 0 before it
+    span: np.ndarray  # the periods since the unit's row before
+    periods: tuple[Label, ...]
 
 
 class Assigned(NamedTuple):
@@ -120,21 +168,29 @@ class Treatment(ABC):
     labels: tuple[Label, ...]
 
     nouns: ClassVar[Nouns]
-    # Why each feature that it lacks cannot work, and what to do. "{name}" is the column's.
-    refusals: ClassVar[Mapping[Feature, str]]
+    # Why each feature or public method that it lacks cannot work, and what to do. "{name}" is the
+    # column's, and "{what}" that which was asked for.
+    refusals: ClassVar[Mapping[str, str]]
+    offers: ClassVar[tuple[Feature, ...]] = ()
     # Under poor overlap, the share of the rows that each side must stand for, once weighted, if
     # doubly robust intervals are to show all of the error.
     least_reach: ClassVar[float]
     # The roles of any numbers that follow the treatment's own column in each observed row.
     further_columns: ClassVar[tuple[str, ...]] = ()
 
-    def allows(self, feature: Feature) -> bool:
-        return feature not in self.refusals
+    @property
+    def roles(self) -> dict[str, str]:
+        """The names of the other columns that the user gave with it, by their arguments."""
+        return {}
 
-    def require(self, feature: Feature, **details: Any) -> None:
+    def allows(self, feature: Feature | str) -> bool:
+        return feature in self.offers if feature in _OF_SOME_KINDS else feature not in self.refusals
+
+    def require(self, feature: Feature | str, **details: Any) -> None:
         """Refuse by name what this kind cannot do."""
         if not self.allows(feature):
-            raise InputError(self.refusals[feature].format(name=self.name, **details))
+            reason = {**_OF_SOME_KINDS, **self.refusals}[feature]
+            raise InputError(reason.format(**{"name": self.name, "what": feature, **details}))
 
     def check_target(self, target: str) -> None:
         """Refuse anything but a population that an average can be of."""
@@ -192,8 +248,28 @@ class Treatment(ABC):
         """How many units of treatment lie between the pair. One arm is a unit from another."""
         return 1.0
 
+    def after(self, elapsed: Any) -> float:
+        """The code of having been treated for so many periods, in a kind with an event study."""
+        raise NotImplementedError
+
+    def timing(self, further: np.ndarray | None) -> Timing | None:
+        """When each observed row's treatment began, in a kind with an event study."""
+        return None
+
+    def own_pair(self, pair: Pair, further: np.ndarray | None) -> RowPair:
+        """The ``pair`` as it applies to each observed row."""
+        return pair
+
+    def baseline_column(self, further: np.ndarray | None) -> np.ndarray | None:
+        """(n,), each observed row's period, if that is a covariate of the baseline alone."""
+        return None
+
+    def classical(self, rows: Assigned, pair: Pair) -> Classical | None:
+        """What the design's usual method finds in rows that one process has, if it has one."""
+        return None
+
     @abstractmethod
-    def sides(self, t: np.ndarray, pair: Pair) -> np.ndarray:
+    def sides(self, t: np.ndarray, pair: Pair, further: np.ndarray | None) -> np.ndarray:
         """(n,): 0 on the side of the pair's first, 1 on that of its second, and −1 on neither."""
 
     @abstractmethod
@@ -283,6 +359,18 @@ class Assignment(ABC):
     def extrapolation(self, x: Lazy, asked: Iterable[Any], shards: Shards) -> str | None:
         """A warning if many rows could not have had a treatment that is ``asked`` about."""
         return None
+
+    def membership(self, x: Lazy, t: np.ndarray | None) -> np.ndarray | None:
+        """(n,), how much each row counts in an average, if not equally. New rows have no ``t``."""
+        return None
+
+    def push(self, x: Lazy) -> Push | None:
+        """What the effects at these rows rest on, where an instrument moves the treatment."""
+        return None
+
+    def first_stage(self, x: Lazy, observed: Assigned, chance: np.ndarray) -> np.ndarray:
+        """(n,) doubly robust readings of how far that moves each row, given its ``chance``."""
+        raise NotImplementedError
 
     def cross_fitted(
         self, rows: CrossFitted, pair: Pair, x: Lazy, observed: Assigned, own: np.ndarray

@@ -12,8 +12,11 @@ from ppk_torch.data.vectors import finite_numbers, subject
 from ppk_torch.errors import InputError
 from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.treatments.dose import Dose
+from ppk_torch.treatments.instrument import with_instrument
 from ppk_torch.treatments.labels import MOST_ARMS, assumed_control, distinct_labels, read_labels
-from ppk_torch.treatments.protocol import Treatment
+from ppk_torch.treatments.panel import Panel
+from ppk_torch.treatments.protocol import Assigned, Treatment
+from ppk_torch.treatments.rollout import Places, Rollout, read_rollout
 from ppk_torch.treatments.several_arms import SeveralArms
 from ppk_torch.treatments.two_arms import TwoArms
 
@@ -60,6 +63,37 @@ def read_treatment(
     if len(labels) > 2:
         return SeveralArms.learn(column, labels), assumed
     return TwoArms(str(own.name), labels), assumed
+
+
+def instrumented_kind(column: pd.Series, shards: Shards) -> str:
+    """Beside an instrument, which shows one effect, more than two numbers can only be amounts."""
+    return "dose" if _count_numbers(examples(column, shards)) > 2 else "auto"
+
+
+def read_instrument(
+    treatment: Treatment, rows: Assigned, instrument: pd.Series
+) -> tuple[Treatment, Assigned]:
+    """The ``treatment`` beside the instrument, and the ``rows`` with that as a further column."""
+    shards, counted = rows.sampling.shards, rows.sampling.row_weights(len(rows.t)) > 0
+    z = finite_numbers(instrument, "instrument", shards)
+    found = with_instrument(treatment, str(instrument.name), z[counted], shards)
+    return found, rows._replace(further=z[:, None])
+
+
+def read_panel(
+    treatment: Treatment, rows: Assigned, unit: pd.Series, period: pd.Series
+) -> tuple[Treatment, Rollout]:
+    if not isinstance(treatment, TwoArms):
+        raise InputError(
+            f"{subject(treatment.name, 'treatment')} has more than 2 values, but in a panel it "
+            "must say whether the unit is treated yet: 0 before its start, and 1 from there on. "
+            "If it holds the period of the start, compare each row's period with it."
+        )
+    found = read_rollout(rows, unit, period, treatment.name)
+    places = Places.of(found.rows.further)
+    longest = places.elapsed(places.period)[places.previous < places.period].max()
+    names = str(unit.name), str(period.name)
+    return Panel(treatment.name, treatment.labels, *names, found.periods, 1 + int(longest)), found
 
 
 def swap_warnings(

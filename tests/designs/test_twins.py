@@ -80,8 +80,8 @@ class Twin:
         )
         if self.base.curve is not None:
             level, decay = self.base.curve.dose_curve
-            sizes = level.exp() / torch.arange(1, la.shape[1] - 3).double() ** decay
-            total = total + (la[:, 4:] * sizes**2) @ lb[:, 4:].T
+            sizes = level.exp() / torch.arange(1, 1 + self.base.curve.n_shapes).double() ** decay
+            total = total + (la[:, -len(sizes) :] * sizes**2) @ lb[:, -len(sizes) :].T
         left, right = (load[:, 1:2] * self.main._with_jumps(x, k) for x, k, load in (one, other))
         return total - left @ torch.linalg.solve(self.main.jumps(), right.T)
 

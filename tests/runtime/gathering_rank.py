@@ -22,6 +22,7 @@ TABLE_SIZES = (10_000, 40_000)
 FEW_ROWS = 500
 LOWERED_CAPS = {
     "data.sharing._CHECKED_ROWS": FEW_ROWS,
+    "families.imputation._MOST_ROWS": FEW_ROWS,
     "fitting.default.alternatives._MOST_TERMS": 8,
     "fitting.default.alternatives._MOVES": ((-1, 2),),
     "fitting.default.alternatives._SCREENED": 2,

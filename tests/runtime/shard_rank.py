@@ -113,6 +113,7 @@ def on_three(rank):
         )
     found["checks"] = studies.checks(*studies.fit("households", rank, 3))
     found["trial"] = studies.trial_answers(rank, 3)
+    found["kinds"] = studies.kind_answers(rank, 3)
     found["ppk fit"] = run(f"{FIT} --effects out --model cli.ppk --report r.html --policy --json")
     return found
 

@@ -9,8 +9,9 @@ import pandas as pd
 from sklearn.linear_model import LogisticRegression
 
 from ppk_torch import PropensityPatchworkKriging, load
-from ppk_torch.errors import PPKWarning
+from ppk_torch.errors import InputError, PPKWarning
 from tests.designs import studies as designs
+from tests.kinds import studies as kinds
 
 FIXED = {"optimizer": None, "n_regions": 7}
 AUTOMATIC = {
@@ -91,6 +92,28 @@ def trial_answers(rank=0, size=1):
             found[name, "groups"] = model.average_effect(by=town[rows])
             found[name, "means"] = model.arm_means()
             found[name, "summary"] = model.summary()
+    return found
+
+
+def kind_answers(rank=0, size=1):
+    """Of an instrument and of censored times. Shards refuse a panel."""
+    found, options = {}, designs.QUICK | FIXED | {"distributed": size > 1 and "shards"}
+    for kind, draw in kinds.STUDIES.items():
+        data = draw()
+        own = kinds.rows_of(data, rows_of(len(data["y"]), rank, size))
+        try:
+            model = kinds.fit(own, **options)
+        except InputError as error:
+            found[kind] = str(error)
+            continue
+        found[kind, "groups"] = model.average_effect(by="age")
+        found[kind, "posterior"] = model.average_effect(own["X"])
+        found[kind, "summary"] = model.summary()
+        if kind == "instrument":
+            found[kind, "stage"] = model.first_stage("age")
+        if kind == "event":
+            found[kind, "curves"] = model.survival_curve(times=[0.5, 2])
+            found[kind, "modelled"] = model.survival_curve(own["X"], [0.5, 2])
     return found
 
 

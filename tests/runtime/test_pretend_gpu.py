@@ -29,6 +29,7 @@ from ppk_torch.integrations.botorch import EffectModel
 from ppk_torch.report import render_report
 from ppk_torch.sensitivity import sensitivity
 from tests.designs import studies as designs
+from tests.kinds import studies as kinds
 from tests.pretend_gpu import pretend_gpus, real_gpus
 from tests.runtime.studies import design, treated_by_place, trial, troubled, with_a_map
 
@@ -127,6 +128,16 @@ def test_a_trial_with_two_outcomes_on_the_gpu_is_the_cpus(with_covariates):
     def answers(**options):
         model = designs.fit(*trial(with_covariates), **options)
         return model.average_effect(), model.arm_means(), model.effect_table(NEW), model.summary()
+
+    assert_same(on_the_gpu(lambda: answers(device=GPU)), answers())
+
+
+@pytest.mark.parametrize("kind", kinds.STUDIES)
+def test_an_instrument_censored_times_and_a_panel_on_the_gpu_are_the_cpus(kind):
+    def answers(**options):
+        model = kinds.fit(kinds.STUDIES[kind](), **BRIEF, **options)
+        curves = [model.survival_curve(kinds.NEW, [1.0])] if kind == "event" else []
+        return model.average_effect(), model.effect_table(kinds.NEW), model.summary(), *curves
 
     assert_same(on_the_gpu(lambda: answers(device=GPU)), answers())
 

@@ -108,6 +108,17 @@ def test_shards_give_one_processs_answers_with_each_row_back_in_its_place(name, 
             assert_same(own[name][1][key], expected)
 
 
+def test_an_instrument_and_censored_times_are_one_processs_and_a_panel_is_refused(run):
+    expected = {key: own for key, own in studies.kind_answers().items() if key[0] != "panel"}
+    for found in (own["kinds"] for own in run.three):
+        assert "unit= cannot be combined with distributed='shards'" in found["panel"]
+        for key, answer in expected.items():
+            if isinstance(answer, str):
+                assert found[key] == answer
+            else:
+                assert_same(found[key], answer)
+
+
 def test_the_studies_reach_a_map_and_fewer_regions_than_ranks():
     assert alone("map")[0].fit_.has_map
     assert alone("tuned map")[0].fit_.has_map

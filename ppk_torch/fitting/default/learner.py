@@ -186,7 +186,7 @@ class Learner:
         pick = self._sample_of(learned.rows)
         sample = sketch.of_rows(learned.rows[pick])
         own = sample.whitened_loads()
-        growth = (shards.sum(loads.square().sum(0)) / own.square().sum(0)).sqrt()
+        growth = (shards.sum(loads.square().sum(0)) / own.square().sum(0).clamp_min(1e-300)).sqrt()
         sizes = torch.tensor(sample.sizes, device=growth.device)
         features = sample.whitened()[:, :-1] * (scales * growth.repeat_interleave(sizes))
         unseen = _UNSEEN_ROWS * (1 - len(own) / bins.n_rows)

@@ -61,13 +61,15 @@ def fit_propensity(
     refined: list[Regressed] = []
 
     def regress(
-        x: np.ndarray, target: np.ndarray, own: Sampling, dispersion: float | None
+        x: np.ndarray, target: np.ndarray, own: Sampling, dispersion: float | None, smooth: bool
     ) -> Regressed:
-        smooth = fit_on_some(curved, x, target, own, order, dispersion=dispersion)
-        local = partial(with_local_part, smooth[0], dispersion=dispersion, options=options)
-        found = fit_on_some(local, x, target, own, order, smooth[1]) if may_refine else smooth
-        refined.append(found if isinstance(found[0], LocalScore) else smooth)
-        return smooth
+        plain = fit_on_some(curved, x, target, own, order, dispersion=dispersion)
+        found: Regressed = plain
+        if may_refine and not smooth:
+            local = partial(with_local_part, plain[0], dispersion=dispersion, options=options)
+            found = fit_on_some(local, x, target, own, order, plain[1])
+        refined.append(found if isinstance(found[0], LocalScore) else plain)
+        return plain
 
     smooth, scores = fit_assignment(sample, warped, sampling, options, regress)
     if not any(isinstance(score, LocalScore) for score, _ in refined):

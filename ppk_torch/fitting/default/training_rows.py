@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -83,7 +82,8 @@ class TrainingRows:
         score = assignment.score
         logit = by_pieces(score, warped)
         key = logit + nudge
-        had = sample.t if sample.further is None else np.column_stack([sample.t, sample.further])
+        loads = assignment.observed_loads(lambda: warped, sample.t, sample.further)
+        had = sample.t if sample.further is None else np.column_stack([sample.t, loads])
         pools = Pools.of(warped, had, key, sampling)
         n_pools = shards.count(pools)
         if options.n_regions == "auto":
@@ -103,7 +103,7 @@ class TrainingRows:
         centred = options.recipe.score_as_input
         moments = float(shards.mean(logit)), float(shards.std(logit))
         scale = moments if centred and options.propensity is None and moments[1] > 1e-6 else None
-        bends = link.family.is_linear and options.recipe.directions
+        bends = link.family.is_linear and options.recipe.directions and not _is_lumpy(sample)
         directions = outcome_directions(warped, sample.y, sample.exposed(), bends, shards)
         if sample.modifiers is not None or not options.recipe.prognostic_score:
             directions.pop(PROGNOSTIC, None)
@@ -112,7 +112,6 @@ class TrainingRows:
         know_more = (
             regions.known and _unexplained(scores, assignment, warped, shards) > _UNEXPLAINED
         )
-        loads = assignment.observed_loads(partial(warp, sample.x), sample.t, sample.further)
         warped = pools.first(warped)
         points = regions.boundary_points(warped, continuous, n_points, spread=True, shards=shards)
         pooled = warped, pools.first(logit), pools.first(sample.t), pools.mean(scores)
@@ -152,6 +151,22 @@ class TrainingRows:
             None if plain else pools.of_working(sample.outcomes).weights,
             _count_cluster_processes(sample.sampling, loads[:, 0]),
         )
+
+
+def _is_lumpy(sample: Sample) -> bool:
+    """Whether the outcome has only a few values, and a design that denies it their family.
+
+    Any direction that sorts such rows would pass for one along which the outcome bends.
+    """
+    if sample.treatment.allows("family"):
+        return False
+    shards, y = sample.shards, sample.y
+    return (
+        max(
+            shards.mean(y == value) for value in (*shards.ends(y), shards.quantile(y, 0.5, "lower"))
+        )
+        > 0.25
+    )
 
 
 def _with_derived(names: Sequence[str], derived: list[str]) -> list[str]:
