@@ -4,6 +4,7 @@
     python -m benchmarks.audit --against main                   # paired with another commit
     python -m benchmarks.audit --first 500 --studies 500        # draws that chose nothing
     python -m benchmarks.audit --without-trouble                # no gaps, losses or the like
+    python -m benchmarks.audit --kinds 0                        # no instruments, events or panels
 
 Errors and interval scores are in units of the outcome's standard deviation, and are averaged
 geometrically, so that no study outweighs the others.
@@ -26,25 +27,40 @@ import pandas as pd
 from benchmarks import command
 from benchmarks.audit_scores import judge
 from benchmarks.cache import Cache, Record, engine_key, source_key
+from benchmarks.random_kinds import KINDS, draw_kind
 from benchmarks.random_studies import TRAITS, draw_study
 from benchmarks.tables import Mean, markdown
 
 REPOSITORY = command.HERE.parent
 FIRST_SEED, SCORECARD_STUDIES, QUICK_STUDIES, QUICK_ROWS = 10_000, 150, 3, 300
-_SOURCES = ("audit_scores", "random_shapes", "random_studies", "random_troubles", "scores")
+# Unasked, one seed in so many also gives a study of each further kind.
+_SEEDS_PER_KIND = 15
+_SOURCES = (
+    *("audit_scores", "random_kinds", "random_shapes", "random_studies", "random_troubles"),
+    "scores",
+)
 
 
 def results(cache: Cache, key: str, seeds: range, args: argparse.Namespace) -> pd.DataFrame:
-    """A row for each study that the code with this ``key`` has been run on, by its seed."""
+    """A row for each study that the code with this ``key`` has been run on.
+
+    A plain study is under its seed, and any other under its kind and seed.
+    """
     fixed: dict[str, object] = {"rows": QUICK_ROWS} if args.quick else {}
     fixed |= {"trouble": "none"} if args.without_trouble else {}
     sources = source_key(command.HERE / f"{name}.py" for name in _SOURCES)
     folder = "-".join(["audit", sources, *map(str, fixed.values())])
 
     def run(seed: int) -> Record:
-        return judge(draw_study(seed, **fixed))
+        return judge(draw_study(seed, **fixed)) | {"kind": "plain"}
 
-    found = {seed: cache.get(f"{folder}/{key}/{seed}", partial(run, seed)) for seed in seeds}
+    def run_kind(seed: int, kind: str) -> Record:
+        return judge(draw_kind(seed, kind, **fixed))
+
+    jobs: dict[int | str, Callable[[], Record]] = {seed: partial(run, seed) for seed in seeds}
+    for seed in range(seeds.start, seeds.start + args.kinds):
+        jobs |= {f"{kind}-{seed}": partial(run_kind, seed, kind) for kind in KINDS}
+    found = {name: cache.get(f"{folder}/{key}/{name}", job) for name, job in jobs.items()}
     return pd.DataFrame.from_dict({seed: own for seed, own in found.items() if own}, "index")
 
 
@@ -58,7 +74,7 @@ def results_at(commit: str, args: argparse.Namespace, seeds: range) -> pd.DataFr
             files.extractall(folder, filter="data")
         key = engine_key(Path(folder, "ppk_torch"))
         if not args.cached_only:
-            options = [f"--first={seeds.start}", f"--studies={len(seeds)}"]
+            options = [f"--first={seeds.start}", f"--studies={len(seeds)}", f"--kinds={args.kinds}"]
             options += [f"--cache={args.cache.folder}", f"--output={folder}"]
             options += ["--quick"] * args.quick + ["--without-trouble"] * args.without_trouble
             # With -P the working directory does not come before the commit's own package. The run
@@ -120,9 +136,11 @@ def honesty(studies: pd.DataFrame) -> dict[str, object]:
 
 
 def by_trait(own: pd.DataFrame, cells: Callable[[pd.DataFrame], dict[str, object]]) -> str:
-    rows = [{"trait": "all", "value": "", **cells(own)}]
-    for trait in TRAITS:
-        for value, some in own.groupby(trait):
+    """Every line but those by kind is of the plain studies alone."""
+    plain = own[own["kind"] == "plain"]
+    rows = [{"trait": "all", "value": "", **cells(plain)}]
+    for trait, among in [*((trait, plain) for trait in TRAITS), ("kind", own)]:
+        for value, some in among.groupby(trait):
             rows.append({"trait": trait, "value": str(value), **cells(some)})
     return markdown({key.rpartition(": ")[2]: cell for key, cell in row.items()} for row in rows)
 
@@ -141,10 +159,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = options.add_argument
     add("--first", type=int, default=FIRST_SEED, metavar="SEED", help="the first study's seed")
     add("--studies", type=command.count, help=f"how many; {SCORECARD_STUDIES} by default")
+    add("--kinds", type=int, metavar="N", help="how many more of each further kind of study")
     add("--against", metavar="COMMIT", help="pair each study with its fit at this commit")
     add("--without-trouble", action="store_true", help="draw the trait 'trouble' as 'none'")
     args = command.parse(options, argv)
     n_studies = args.studies or (QUICK_STUDIES if args.quick else SCORECARD_STUDIES)
+    args.kinds = n_studies // _SEEDS_PER_KIND if args.kinds is None else args.kinds
     seeds = range(args.first, args.first + n_studies)
     own = results(args.cache, args.key, seeds, args)
     other = results_at(args.against, args, seeds) if args.against else None

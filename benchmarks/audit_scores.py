@@ -15,6 +15,7 @@ CAUSES = {
     "gaps": ("has gaps",),
     "chances": ("Wrong chances",),
     "short range": ("over short distances",),
+    "design": ("instrument is weak", "were not parallel", "beyond the data"),
 }
 
 
@@ -26,7 +27,9 @@ def judge(study: RandomStudy) -> Record:
     start = time.process_time()
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
-            model = PropensityPatchworkKriging(verbose=False).fit(**study.arguments)
+            model = PropensityPatchworkKriging(verbose=False, **study.options).fit(
+                **study.arguments
+            )
             view = model.contrast(*study.pair)
             average = view.average_effect()
             said = " ".join(str(warning.message) for warning in caught)
@@ -48,6 +51,8 @@ def judge(study: RandomStudy) -> Record:
         found[f"{name}: coverage"] = scores["coverage"]
         found[f"{name}: length"] = scores["interval_length"]
     found["miss"] = abs(average["estimate"].item() - study.average) / average["std_error"].item()
+    if "instrument is weak" in said and np.isinf(found["average: length"]):
+        return study.traits | {"failure": "declined: a weak instrument leaves the average no ends"}
     if not np.isfinite(list(found.values())).all():
         return study.traits | {"failure": "an estimate or an interval is not finite"}
     named = {cause for cause, words in CAUSES.items() if any(map(said.__contains__, words))}

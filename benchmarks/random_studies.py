@@ -5,7 +5,7 @@ among the covariates, and a function sees a gap as a value of its own.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,7 @@ _CLUSTER_ROWS, _CLUSTER_CORRELATION = 10, 0.3
 _LEAST_DOSE = -0.5
 _CONFOUNDING = {"trial": 0.0, "linear": 0.8, "follows the baseline": 0.8, "poor overlap": 2.0}
 # An outcome's mean from its index, and its value from that mean and a uniform number.
-_OUTCOMES: dict[str, tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]] = {
+OUTCOMES: dict[str, tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]] = {
     "normal": (lambda index: index, stats.norm.ppf),
     "heavy tails": (lambda index: index, lambda u, mean: stats.t.ppf(u, 3, mean, 0.6)),
     "log-normal": (
@@ -83,6 +83,7 @@ class RandomStudy:
     average: float  # in the population that the rows stand for
     unit: float  # the outcome's standard deviation
     threats: frozenset[str]  # what may truly bias the average
+    options: dict[str, Any] = field(default_factory=dict)  # of the estimator
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ class World:
         if self.traits["trouble"] == "masses":
             load = load + 0.5 * (t > _LEAST_DOSE)
         index = self.baseline(z) + hidden + load * (self.level + self.spread * self.effect(z))
-        return _OUTCOMES[self.traits["outcome"]][0](index)
+        return OUTCOMES[self.traits["outcome"]][0](index)
 
     def pressure(self, z: np.ndarray, hidden: np.ndarray) -> np.ndarray:
         """What moves the treatment."""
@@ -189,7 +190,7 @@ def draw_study(seed: int, **fixed: Any) -> RandomStudy:
     X, z = world.covariates(n_rows, rng)
     pressure = world.pressure(z, levels[cluster])
     t = world.treatment(pressure, uniform(), rng)
-    y = _OUTCOMES[traits["outcome"]][1](uniform(), world.mean(z, t, levels[cluster]))
+    y = OUTCOMES[traits["outcome"]][1](uniform(), world.mean(z, t, levels[cluster]))
     unit = 1e-6 if trouble == "tiny units" else 1
     beside = {"weights": {"sample_weight": world.weights(z)}, "clusters": {"cluster": cluster}}
     arguments = {"X": X, "y": unit * y, "treatment": t, **beside.get(design, {})}
