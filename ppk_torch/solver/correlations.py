@@ -19,7 +19,6 @@ Value = TypeVar("Value")
 _LOWEST_EXPONENT = -40.0
 # A power of 2 takes a CPU a third of the time of a power of e.
 _LOG2_E = math.log2(math.e)
-_LOWEST_POWER = _LOWEST_EXPONENT * _LOG2_E
 _COINCIDENT = 1e-6
 _CENTRE_ROWS = 8
 # A Matérn correlation's slope in r² at 0. At smoothness ½ there is none, and 0 stands in.
@@ -151,7 +150,7 @@ class _Profile(ClosedForm):
     @staticmethod
     def forward(ctx: Any, squared: Tensor, gamma: Tensor, smoothness: float) -> Tensor:
         if smoothness == torch.inf:
-            value = slope = (squared * (-0.5 * _LOG2_E * gamma)).clamp_(_LOWEST_POWER, 0).exp2_()
+            value = slope = (squared * (-0.5 * gamma)).clamp_(_LOWEST_EXPONENT, 0).exp_()
             ctx.constant = -0.5
         else:
             distance = (squared * (2 * smoothness * gamma)).clamp_(0, _LOWEST_EXPONENT**2).sqrt_()
