@@ -10,6 +10,7 @@ import pytest
 from matplotlib import pyplot as plt
 
 import ppk_torch
+from tests.kinds import studies as kinds
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("benchmarks/**/README.md")])
@@ -42,11 +43,29 @@ def like_hillstroms(n_rows=1200):
     return table.assign(history=rng.lognormal(5, 1, n_rows), visit=rng.binomial(1, chance))
 
 
+def write_like_the_public_files():
+    """Simulated tables with the columns that the guides to instruments, times and panels read."""
+
+    def write(name, data, names, **more):
+        table = pd.concat(data.values(), axis=1).set_axis(names.split(), axis=1)
+        table.assign(**more).to_csv(f"{name}.csv", index=False)
+
+    flags = np.arange(300) % 2
+    write("k401ksubs", kinds.instrumented(300), "inc age nettfa p401k e401k", marr=flags, fsize=2)
+    others = dict.fromkeys(("grade", "nodes", "pgr", "er"), 1) | {"meno": flags}
+    times = kinds.censored(300)
+    write("gbsg", times | {"y": 1500 * times["y"]}, "age size rfstime hormon status", **others)
+    panel = kinds.panel(100)
+    starts = panel["period"].where(panel["treatment"] == 1).groupby(panel["unit"]).transform("min")
+    write("mpdta", panel, "age lpop lemp t countyreal year", **{"first.treat": starts.fillna(0)})
+
+
 @pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=name)
 @pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
 def test_the_code_on_a_page_runs_from_top_to_bottom_and_prints(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     like_hillstroms().to_csv("hillstrom.csv", index=False)
+    write_like_the_public_files()
     exec(compile("\n".join(code(page)), str(page), "exec"), {"__name__": "page"})
     plt.close("all")
     assert capsys.readouterr().out
