@@ -17,8 +17,13 @@ def entries(given: str, names: Sequence[str]) -> dict[str | None, str]:
     if "=" not in given or find_column(given, names) is not None:
         return {None: given}
     # An arm's label may hold commas and equals signs, and its value neither.
-    found = re.findall(r"(.+?)=([^=,]+)(?:,\s*|$)", given)
-    return {arm.strip(): value.strip() for arm, value in found} or {None: given}
+    entry = r"(.+?)=([^=,]+)(?:,\s*|$)"
+    if re.sub(entry, "", given):
+        raise InputError(
+            f"{given!r} should be ARM=VALUE for each arm, with commas between. Write a number "
+            "with a decimal point and no commas."
+        )
+    return {arm.strip(): value.strip() for arm, value in re.findall(entry, given)}
 
 
 def columns_in(given: str | None, names: Sequence[str]) -> list[str]:
@@ -33,10 +38,11 @@ def read(option: str, given: str, names: Sequence[str], column: Callable[[str], 
     def value(text: str) -> Any:
         if (name := find_column(text, names)) is not None:
             return column(name)
-        number = numeric_value(text.removesuffix("%").strip())
+        number = None if "," in text else numeric_value(text.removesuffix("%").strip())
         if number is None or not math.isfinite(number):
             raise InputError(
                 f"{option} needs a number or a column, or ARM=VALUE for each arm. "
+                f"{'Write a number with a decimal point and no commas. ' * (',' in text)}"
                 f"{no_such_column(text, names) if names else ''}".rstrip()
             )
         return number / 100 if text.endswith("%") else number

@@ -63,8 +63,9 @@ def _by_side(contrast: Contrast, tilted: np.ndarray) -> pd.DataFrame:
     sample, encoder = contrast.sample, contrast.sample.encoder
     present = np.ones(sample.x.shape, dtype=bool)
     for covariate, span in encoder.blocks():
-        if isinstance(covariate, Quantity) and covariate.n_missing:
-            present[:, span.start : span.stop - 1] = sample.x[:, [span.stop - 1]] <= 0
+        if isinstance(covariate, Quantity):
+            values = slice(span.start, span.stop - bool(covariate.n_missing))
+            present[:, values] = sample.table[covariate.name].notna().to_numpy()[:, None]
     x, raw, weighted = sample.x * present, {}, {}
 
     def mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

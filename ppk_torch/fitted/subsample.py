@@ -94,6 +94,7 @@ def _fit_on_subsample(fit: Fit) -> Fit:
     n_regions = regions_for_share(fit, sample.n_rows / fit.sample.n_rows)
     found = replace(
         fit,
+        n_learned=fit.n_rows_learned,
         sample=sample,
         parameters={**fit.parameters, "n_regions": n_regions},
         propensities=pick(fit.propensities),

@@ -81,9 +81,12 @@ def updated(fit: Fit, batch: Sample) -> Fit:
         inputs = _in_clusters(fit, inputs, pools.first(clusters), pools.counts())
     if not (is_usual or by_batch):
         batch = replace(batch, offsets=np.full(len(rows), _own_level(fit, own, pools, inputs)))
+    sample = joined(fit.sample, batch)
+    if not is_usual and batch.known_scores is None:
+        sample = replace(sample, randomized=False)
     whole = replace(
         fit,
-        sample=joined(fit.sample, batch),
+        sample=sample,
         propensities=np.concatenate([fit.propensities, scores]),
         origins=_extended(origins, pools, len(fit.model.train_targets), rows),
         n_learned=fit.n_rows_learned,

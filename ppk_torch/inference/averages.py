@@ -232,8 +232,13 @@ def _doubly_robust(
             "Use larger groups, or method='posterior', which borrows from similar rows.",
             FewRowsWarning,
         )
-    if len(groups.labels) > 1 and not rows.sample.has_covariates:
-        observed = observed.within(groups.codes, len(groups.labels), asked.target, asked.clip)
+    # Predictions without covariates know no subgroup, and clipping underweights a trial's arm.
+    is_subgroup = len(groups.labels) > 1 or asked.weights is not None
+    if (is_subgroup and not rows.sample.has_covariates) or (
+        rows.sample.randomized and clipped.any()
+    ):
+        n_groups = len(groups.labels)
+        observed = observed.within(groups.codes, n_groups, weights, asked.target, asked.clip)
     estimates = group_means(observed, asked, groups, weights, ratio)
     arms = [_lie_in_one_cluster(rows, groups, used & (observed.side == arm)) for arm in sides]
     if (lone := wanted & np.any(arms, axis=0)).any():

@@ -31,8 +31,12 @@ def arm_shares(sample: Sample) -> Shares | None:
 
 def is_planned(sample: Sample, shares: Shares) -> bool:
     """Whether the planned shares are known, or can be presumed to be equal."""
-    is_near = np.abs(shares.found / shares.planned - 1).max() < _NEARLY_EQUAL
-    return sample.known_scores is not None or bool(is_near)
+    gap = np.abs(shares.found / shares.planned - 1).max()
+    if sample.known_scores is None:
+        return bool(gap < _NEARLY_EQUAL)
+    # Chances that differ by row and give the shares exactly were counted from these rows.
+    first = np.atleast_2d(sample.known_scores.T)[0]
+    return bool(gap > 1e-9 or not np.ptp(sample.shards.ends(first)))
 
 
 @remembered
@@ -65,15 +69,20 @@ def randomization_problems(contrasts: Contrasts) -> list[str]:
     sample, found = contrasts[0].sample, []
     if not sample.randomized:
         return []
-    # Shares that miss known scores were told of when those were read.
-    shares = arm_shares(sample) if sample.known_scores is None else None
+    shares = arm_shares(sample)
     if shares and is_planned(sample, shares) and shares.p_value < FALSE_ALARMS:
-        found.append(
-            f"The arms hold {join([f'{share:.1%}' for share in shares.found])} of the rows, "
-            "further from equal than chance allows. If equal shares were planned, rows were lost "
-            "or misassigned, and the effects may be biased. If not, give the planned ones as "
-            "propensity_score."
-        )
+        held = f"The arms hold {join([f'{share:.1%}' for share in shares.found])} of the rows"
+        if sample.known_scores is None:
+            found.append(
+                f"{held}, further from equal than chance allows. If equal shares were planned, "
+                "rows were lost or misassigned, and the effects may be biased. If not, give the "
+                "planned ones as propensity_score."
+            )
+        else:
+            found.append(
+                f"{held}, further from the planned shares than chance allows. Rows were probably "
+                "lost or misassigned, so the effects may be biased."
+            )
     tests = sorted(filter(None, map(imbalance, contrasts)), key=lambda test: test.p_value)
     if tests and tests[0].p_value * len(tests) < FALSE_ALARMS:
         by_strata = "give each row's chance as propensity_score, or " * sample.treatment.allows(

@@ -147,7 +147,9 @@ def _rule(
     ours, single, costs = own_rule(judged, rows, policy.cost if policy else cost, 0.5)
     ours = read_rule(contrasts, rows, policy) if policy else ours
     table, other = rule_value(judged, ours, single, costs, ALPHA, CLIP), None
-    gains = (table.loc[f"rule vs {name}"] for name in ("nobody", "everybody"))
+    # A budget does not allow treating everybody.
+    rivals = ("nobody",) if policy and policy.budget is not None else ("nobody", "everybody")
+    gains = (table.loc[f"rule vs {name}"] for name in rivals)
     failed = any(_lies_outside(row, 0, np.inf) for row in gains)
     if rule is not None:
         theirs = read_rule(contrasts, rows, rule)

@@ -30,6 +30,11 @@ def read_costs(contrasts: Contrasts, rows: Subjects, cost: Any) -> np.ndarray:
     if isinstance(cost, Mapping | pd.DataFrame):
         by_arm = {_code(rows, arm): rows.numbers(own, "cost") for arm, own in cost.items()}
 
+        pairs = [code for own in contrasts for code in own.pair]
+        for arm, code in zip(cost, by_arm, strict=False):
+            if not (rows.sample.treatment.labels or np.isclose(code, pairs, 1e-5, 0).any()):
+                raise _unknown(rows, arm)
+
         def of(code: float) -> np.ndarray:
             # A dose's label is rounded.
             found = (own for arm, own in by_arm.items() if np.isclose(arm, code, 1e-5, 0))
@@ -49,14 +54,15 @@ def cost_of(rows: Subjects, cost: Any) -> np.ndarray:
 
 
 def _code(rows: Subjects, arm: Any) -> float:
-    treatment = rows.sample.treatment
     try:
-        return float(treatment.encode(arm, 1)[0])
+        return float(rows.sample.treatment.encode(arm, 1)[0])
     except InputError as error:
-        known = listing(treatment.labels or (rows.contrast.control, rows.contrast.treated))
-        raise InputError(
-            f"cost names {show(arm)}, but the arms are {known}. Use those labels."
-        ) from error
+        raise _unknown(rows, arm) from error
+
+
+def _unknown(rows: Subjects, arm: Any) -> InputError:
+    known = listing(rows.sample.treatment.labels or (rows.contrast.control, rows.contrast.treated))
+    return InputError(f"cost names {show(arm)}, but the arms are {known}. Use those labels.")
 
 
 def _warn_unless_repaid(contrast: Contrast, least: float) -> None:

@@ -116,10 +116,12 @@ class PolicyTree:
 
     def __repr__(self) -> str:
         lines = rule_lines(self, lambda arm: f"{self._treatment} = {arm}")
+        was_chosen = self.is_cross_fitted or len(self.leaves) > 1
+        opening = "Held-out gain" if was_chosen else "Gain"
         for name, arm in (("nobody", self._labels[0]), ("everybody", self.best_single_arm)):
             row = self.value.loc[f"rule vs {name}"]
             gain = f"{rounding.estimate(row)} ({rounding.interval(row)})"
-            lines.append(f"Held-out gain per row over {self._treatment} = {arm} for all: {gain}")
+            lines.append(f"{opening} per row over {self._treatment} = {arm} for all: {gain}")
         return "\n".join(lines)
 
 
@@ -166,13 +168,15 @@ def policy_tree(
     leaves = pd.concat([pd.DataFrame(described, rules), measured], axis=1)
 
     single, returned = 1 + int(np.argmax(gains @ weights)), root.arms(judges.table)
-    # One arm for all has no conditions that could have been fitted to noise.
-    is_cross_fitted, given = not held_out.is_given and len(arms) > 1, returned.copy()
+    # One treatment, for all rows or for none, is hardly a choice that could fit the noise.
+    is_cross_fitted = not held_out.is_given and max(len(arms), len(contrasts)) > 1
+    given, singles = returned.copy(), np.full(len(returned), single)
     for fold in folds(contrasts, clip) if is_cross_fitted else ():
-        tree = _chosen(contrasts, fold.choosers, costs, limits, fold.choosers.rows)[0]
+        tree, seen = _chosen(contrasts, fold.choosers, costs, limits, fold.choosers.rows)
         given[fold.judges] = tree.arms(table)[fold.judges]
+        singles[fold.judges] = 1 + np.argmax(seen @ weights)
     value = rule_value(
-        judges.judged, given, single, judges.costs, alpha, clip, standing_for=returned
+        judges.judged, given, singles, judges.costs, alpha, clip, standing_for=(returned, single)
     )
     reading = sample.treatment.name, labels, sample.encoder, sample.modifiers
     costs_vary = bool(np.ptp(costs, axis=1).any())
@@ -194,7 +198,9 @@ def _chosen(
     categories = [name for name, kind in kinds.items() if kind == "category"]
     table = sample.table[[name for name in kinds if name in (sample.modifiers or kinds)]]
     given = table.iloc[rows].reset_index(drop=True), gains[:, rows], sample.weights[rows]
-    least = limits.least_share(int(np.count_nonzero(sample.weights)))
+    fit = contrasts[0].fit
+    standing_for = fit.n_rows_learned / sample.n_rows if fit.is_sharded else 1  # in a subsample
+    least = limits.least_share(round(standing_for * int(np.count_nonzero(sample.weights))))
     return grow_tree(*given, limits.max_depth, limits.budget, categories, least), gains
 
 

@@ -68,32 +68,31 @@ def policy_value(
 def rule_value(
     judged: Sequence[Judged],
     arms: np.ndarray,
-    single: int,
+    single: np.ndarray | int,
     costs: Any,
     alpha: float,
     clip: float,
     ours: np.ndarray | None = None,
-    standing_for: np.ndarray | None = None,
+    standing_for: tuple[np.ndarray, int] | None = None,
 ) -> pd.DataFrame:
     """The net gain per row from giving rows their ``arms``, and from giving all the ``single`` one.
 
     ``judged`` and ``costs`` have an entry for each arm but the control, which is arm 0. If the rule
     is another's, it is set beside the arms that are ``ours``.
 
-    Cross-fitted ``arms`` are ``standing_for`` those of a rule that all the rows chose. Where the
-    two differ, the choice turned on noise, which ties the folds' errors together. The variance of
-    that difference is added.
+    Cross-fitted ``arms`` and ``single`` ones are ``standing_for`` those that all the rows chose.
+    Where they differ, the choice turned on noise, which ties the folds' errors together. The
+    variance of that difference is added.
     """
 
-    def changes(given: np.ndarray) -> np.ndarray:
+    def changes(given: np.ndarray, for_all: np.ndarray | int = single) -> np.ndarray:
         return np.array(
-            [_changes(given == arm, single == arm) for arm in 1 + np.arange(len(judged))]
+            [_changes(given == arm, for_all == arm) for arm in 1 + np.arange(len(judged))]
         )
 
     found = _worth(judged, changes(arms), costs, clip)
-    if standing_for is not None and (arms != standing_for).any():
-        gap = _worth(judged, changes(arms) - changes(standing_for), costs, clip)
-        found = found.widened(gap.covariance)
+    if standing_for is not None and (gap := changes(arms) - changes(*standing_for)).any():
+        found = found.widened(_worth(judged, gap, costs, clip).covariance)
     table = _table(found, judged[0].observed.mean(arms > 0), alpha)
     if ours is None:
         return table
@@ -113,7 +112,7 @@ def _worth(judged: Sequence[Judged], by_arm: np.ndarray, costs: Any, clip: float
     return found.widened(extra)
 
 
-def _changes(by_rule: np.ndarray, for_everybody: bool) -> np.ndarray:
+def _changes(by_rule: np.ndarray, for_everybody: np.ndarray | bool) -> np.ndarray:
     """(n, 3): each comparison's change in whether a row gets an arm."""
     rule, everybody = 1.0 * by_rule, np.full(len(by_rule), 1.0 * for_everybody)
     return np.column_stack([rule, everybody, rule - everybody])

@@ -44,8 +44,8 @@ def columns_for(y: Any, names: Sequence[str]) -> list[Any]:
     found = [find_column(name, frame.columns) for name in names] if named else list(frame.columns)
     if None in found or len(found) != len(names):
         raise InputError(
-            f"y needs a column for each of the outcomes {listing(names)}. Pass all of them, with "
-            "NaN where one is unknown, or ask model.outcome(name) alone."
+            f"y needs a column for each of the outcomes {listing(names)}. Pass all of them, "
+            "or ask model.outcome(name) alone."
         )
     return [frame[own] if isinstance(y, pd.DataFrame) else frame[own].to_numpy() for own in found]
 

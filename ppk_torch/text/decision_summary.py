@@ -95,7 +95,7 @@ def rule_terms(contrast: Contrast, policy: PolicyTree) -> str:
     if not any(costs.values()) and not policy.costs_vary:
         return f"It takes treatment to be free and {limit}."
     amounts = [
-        f"{unit.scale * cost:,.4g}{unit.suffix}"
+        f"{float(f'{unit.scale * cost:.4g}'):,.12g}{unit.suffix}"
         + f" for {names.arm(treatment, arm)}" * (len(costs) > 1)
         for arm, cost in costs.items()
     ]

@@ -47,8 +47,10 @@ class ComplierRows(CrossFitted):
         unexplained = self.treatment_left - self.compliance * self.instrument_left
         return self.compliance + self._weight(clip) * unexplained
 
-    def within(self, codes: np.ndarray, n_groups: int, target: str, clip: float) -> Self:
-        level = self._mean_residuals(codes, n_groups, self.weights * self.has_outcome)
+    def within(
+        self, codes: np.ndarray, n_groups: int, weights: np.ndarray, target: str, clip: float
+    ) -> Self:
+        level = self._mean_residuals(codes, n_groups, weights * self.has_outcome)
         return replace(self, own_outcome=self.own_outcome + level)
 
     def centred_treatment(self) -> np.ndarray:

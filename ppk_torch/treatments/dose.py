@@ -265,8 +265,10 @@ class CrossFittedDoses(CrossFitted):
     def predicted(self) -> np.ndarray:
         return self.own_outcome
 
-    def within(self, codes: np.ndarray, n_groups: int, target: str, clip: float) -> Self:
-        counts = self.weights * self.has_outcome * self.standing_for
+    def within(
+        self, codes: np.ndarray, n_groups: int, weights: np.ndarray, target: str, clip: float
+    ) -> Self:
+        counts = weights * self.has_outcome * self.standing_for
         level = self._mean_residuals(codes, n_groups, counts)
         return replace(
             self, own_outcome=self.own_outcome + level, control_outcome=self.control_outcome + level

@@ -197,7 +197,9 @@ class UnitRows(CrossFitted):
             "the untreated rows. Use average_effect(by=) or event_study."
         )
 
-    def within(self, codes: np.ndarray, n_groups: int, target: str, clip: float) -> Self:
+    def within(
+        self, codes: np.ndarray, n_groups: int, weights: np.ndarray, target: str, clip: float
+    ) -> Self:
         return self
 
     def with_borrowed(self, influence: Any, shares: Any) -> Any:

@@ -100,7 +100,9 @@ class CrossFitted:
         low, high = (replace(self, y=self.y + y).equation(target, clip) for y in (0, step))
         return (high.signal - low.signal) / step, (high.control - low.control) / step
 
-    def within(self, codes: np.ndarray, n_groups: int, target: str, clip: float) -> Self:
+    def within(
+        self, codes: np.ndarray, n_groups: int, weights: np.ndarray, target: str, clip: float
+    ) -> Self:
         """The rows with each group's own level on each side, which the predictions did not know.
 
         A group's weights are normalised as Hájek's are, so that its average is the difference of
@@ -110,8 +112,8 @@ class CrossFitted:
         def totals(values: np.ndarray) -> np.ndarray:
             return self.sampling.shards.bincount(codes, values, n_groups)[codes]
 
-        size = totals(self.weights * self.equation(target, clip).membership)
-        on_outcomes = self.weights * np.abs(self.slopes(target, clip)[0])
+        size = totals(weights * self.equation(target, clip).membership)
+        on_outcomes = weights * np.abs(self.slopes(target, clip)[0])
         counts = [on_outcomes * (self.side == side) for side in (0, 1)]
         before, after = (self._mean_residuals(codes, n_groups, own) for own in counts)
         reach = np.where(self.side == 1, totals(counts[1]), totals(counts[0]))

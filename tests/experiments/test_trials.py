@@ -10,6 +10,7 @@ from scipy.stats import multivariate_normal, norm
 from sklearn.linear_model import LogisticRegression
 
 from ppk_torch import load
+from ppk_torch.cli import by_arm
 from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.inference.multiplicity import step_down
 from ppk_torch.inference.ratios import e_values
@@ -91,6 +92,7 @@ def test_later_rows_of_a_trial_may_have_been_assigned_by_their_covariates():
     with pytest.warns(DataWarning):
         model.partial_fit(new, later, treatment=had)
     assert np.corrcoef(model.fit_.propensities[150:], new.age)[0, 1] > 0.9
+    assert "assigned at random" not in " ".join(model.summary().split())
 
 
 def test_arms_that_are_near_equal_but_not_by_chance_get_a_warning():
@@ -109,7 +111,7 @@ def test_the_arms_means_differ_by_the_average_effect():
     assert list(means.index) == several().arms_
     assert means["estimate"].diff().iloc[1] == pytest.approx(average["estimate"])
     assert average["p_value"] == pytest.approx(
-        2 * norm.sf(average["estimate"] / average["std_error"])
+        2 * norm.sf(average["estimate"] / average["std_error"]), rel=1e-6, abs=0
     )
 
 
@@ -163,3 +165,45 @@ def test_a_copy_of_an_outcome_costs_nothing_and_another_outcome_does():
     np.testing.assert_allclose(copies["p_adjusted"], copies["p_value"], rtol=0.01)
     apart = bare().average_effect().loc["bought"]
     assert apart["p_adjusted"] == pytest.approx(2 * apart["p_value"], rel=0.01)
+
+
+def _plain_trial(y, t, **beside):
+    model = quick(optimizer=None, n_regions=1, randomized=True, family="gaussian")
+    return model.fit(None, y, treatment=t, **beside)
+
+
+def test_arms_that_miss_their_planned_shares_get_a_warning():
+    with pytest.warns(DataWarning, match="further from the planned shares"):
+        _plain_trial(np.arange(4000) % 7, np.arange(4000) < 2115, propensity_score=0.5)
+
+
+def test_a_tiny_arm_of_a_trial_keeps_the_error_of_a_difference_in_means():
+    y, t = np.random.default_rng(0).normal(size=20_000), np.arange(20_000) < 60
+    with warnings.catch_warnings(action="ignore"):
+        average = _plain_trial(y, t).average_effect().iloc[0]
+    assert average["estimate"] == pytest.approx(y[t].mean() - y[~t].mean(), abs=1e-3)
+    assert average["std_error"] == pytest.approx(y[t].std() / 60**0.5, rel=0.05)
+
+
+def test_without_covariates_weights_pick_a_subgroup_as_labels_do():
+    rng = np.random.default_rng(0)
+    t, group = rng.random((2, 400)) < 0.5
+    model = _plain_trial(30 * group + t + rng.normal(size=400), t)
+    by_label = model.average_effect(by=group).loc[True, ["estimate", "std_error"]]
+    by_weight = model.average_effect(weights=1.0 * group).iloc[0][["estimate", "std_error"]]
+    np.testing.assert_allclose(by_weight, by_label, rtol=0.01)
+
+
+def test_the_best_of_many_idle_arms_is_not_valued_on_the_rows_that_chose_it():
+    X = draw(180)[0]
+    model = quick(optimizer=None, n_regions=1, randomized=True)
+    model.fit(X, np.random.default_rng(0).normal(size=180), treatment=np.arange(180) % 4)
+    tree = model.policy_tree(min_leaf=0.6)
+    assert len(tree.leaves) == 1
+    assert tree.is_cross_fitted
+
+
+@pytest.mark.parametrize("given", ["mail=1,500", "call=4,mail", "1,500"])
+def test_a_cost_with_a_stray_comma_is_refused(given):
+    with pytest.raises(InputError, match="no commas"):
+        by_arm.read("--cost", given, [], float)
