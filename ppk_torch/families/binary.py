@@ -14,6 +14,7 @@ class Binary(Family):
     """η is the log odds, and Var y = μ (1 − μ)."""
 
     name, effect_range = "binary", (-1.0, 1.0)
+    is_risk = True
     description = (
         "The outcome is modelled as yes or no (family binary), {reason}. An effect is a change in "
         "the chance of a yes."

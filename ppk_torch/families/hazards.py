@@ -11,6 +11,8 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.special import expit, logit
 
+from ppk_torch.data.sampling import Sampling, effective_counts
+
 _INTERVALS = 32
 # The covariates that get bends and interactions, and the degree of a treatment's own shape in time.
 _MOST_CURVED, _DEGREE = 20, 4
@@ -145,16 +147,18 @@ class Hazards:
     shapes: np.ndarray  # (K, D)
     active: np.ndarray  # (K,)
     coefficients: np.ndarray  # (K + D,), the levels and then the slopes
-    covariance: np.ndarray  # of those, by Laplace's approximation
+    covariance: np.ndarray  # of those, by Laplace's approximation, or with clusters a sandwich
 
     @classmethod
     def fit(
-        cls, x: np.ndarray, had: np.ndarray, risk: tuple[np.ndarray, np.ndarray], counts: np.ndarray
+        cls, x: np.ndarray, had: np.ndarray, risk: tuple[np.ndarray, np.ndarray], sampling: Sampling
     ) -> Self:
         """By Newton's method, with each group's prior variance by empirical Bayes.
 
-        ``risk`` is where each row was at risk and where it happened, (n, K) each.
+        ``risk`` is where each row was at risk and where it happened, (n, K) each. All the rows of
+        the ``sampling`` are in this process.
         """
+        counts = effective_counts(sampling.row_weights(len(x)), sampling.shards)
         at_risk, happened = (counts[:, None] * part for part in risk)
         events, active = happened.sum(0), happened.any(0)
         at_risk *= active
@@ -185,6 +189,11 @@ class Hazards:
             found = found + step / max(1.0, moved)
             if moved < _SETTLED:
                 break
+        if active.any() and (n_clusters := sampling.count_clusters()):
+            scores = sampling.totals(np.hstack([residual, columns * (residual @ shapes)]))
+            # The clusters' scores take the information's place, and the prior's part stays.
+            excess = scores.T @ scores * n_clusters / max(n_clusters - 1, 1) - information
+            covariance = covariance + covariance @ excess @ covariance
         return cls(terms, shapes, active, found, covariance)
 
     def logits(self, x: np.ndarray, had: np.ndarray) -> np.ndarray:

@@ -11,10 +11,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ppk_torch.data.ordering import spread
-from ppk_torch.data.sampling import Sampling, effective_counts
+from ppk_torch.data.sampling import Sampling
 from ppk_torch.families.hazards import Hazards, Intervals
 from ppk_torch.runtime.pieces import by_pieces
-from ppk_torch.runtime.shards import ALONE
 
 _MOST_ROWS = 30_000
 # No row stands for more than this many that were lost.
@@ -45,12 +44,12 @@ class Imputation:
         """On a subsample, which every process gets."""
         picked = spread(rows.x, _MOST_ROWS, rows.time, rows.event, shards=sampling.shards)
         x, had, time, event = map(picked, rows)
-        counts = effective_counts(picked(sampling.row_weights(len(rows.x))), ALONE)
+        sampled = sampling.gathered(picked)
         intervals = Intervals.of(time, event, horizon)
         centre, scale = had.mean(0), 2 * had.std(0).clip(1e-300)
         follow_up, had = intervals.follow_up(time, event), (had - centre) / scale
         risks = follow_up.events(), follow_up.losses()
-        events, losses = (Hazards.fit(x, had, risk, counts) for risk in risks)
+        events, losses = (Hazards.fit(x, had, risk, sampled) for risk in risks)
         return cls(intervals, events, losses, centre, scale)
 
     def scaled(self, had: np.ndarray) -> np.ndarray:

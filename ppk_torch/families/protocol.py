@@ -55,6 +55,8 @@ class Family(ABC):
     name: ClassVar[str]
     # Whether η = μ with even noise, so that the fit is one Gaussian solve.
     is_linear: ClassVar[bool] = False
+    # Whether a mean is the chance of an event, so that a ratio of two is a risk ratio.
+    is_risk: ClassVar[bool] = False
     # The least and the greatest effect that there can be.
     effect_range: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
     # No mean outcome is below this, whatever the values that stand for it.

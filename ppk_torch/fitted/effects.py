@@ -84,6 +84,7 @@ def joint_effects(fit: Fit, x: np.ndarray, unseen: np.ndarray | None) -> Moments
         found = modified_effects(fit, before, *after).moments(inputs)
     mean, covariance = map(to_numpy, found)
     for j, pair in enumerate(fit.sample.treatment.pairs):
+        covariance[:, j, j] += _unmoved(fit, pair, x, covariance[:, j, j].copy)
         covariance[:, j, j] += _unseen_effect_variance(fit, pair, unseen)
     return mean, covariance
 
@@ -108,14 +109,21 @@ def effect_distribution(
 
 
 def weighted_effects(contrast: Contrast, x: np.ndarray, weights: np.ndarray) -> Moments:
-    """The means and the covariance of the q sums of effects with ``weights`` (n, q)."""
+    """The means and the covariance of the q sums of effects with ``weights`` (n, q).
+
+    What rows add where an instrument moves them little is one error, which no average cancels.
+    """
     fit, pair = contrast.fit, contrast.pair
     inputs, given = inputs_at(fit, x, pair[0]), to_tensor(fit, weights)
     if fit.sample.modifiers is None:
         found = predictor(fit).weighted_sums(inputs, steps_between(fit, *pair), given, True)
     else:
         found = modified_effects(fit, *pair).weighted_sums(inputs, given, fit.sample.shards)
-    return to_numpy(found[0]), to_numpy(found[1])
+    mean, covariance = map(to_numpy, found)
+    if np.ndim(more := _unmoved(fit, pair, x, lambda: to_numpy(_moments(fit, pair, x)[1]))):
+        error = fit.sample.shards.sum(weights.T @ np.sqrt(np.maximum(more, 0)))
+        covariance = covariance + np.outer(error, error)
+    return mean, covariance
 
 
 def jumps(contrast: Contrast, n_points: int = 20, stitched: bool = True) -> np.ndarray:
@@ -187,13 +195,15 @@ def _unmoved(
     raised to what that would be, with the first stage's error, were all rows like this one.
     """
     push = fit.input_map.assignment.push(partial(fit.input_map.warp, x))
-    if push is None or not len(x):
+    if push is None or not fit.sample.shards.count(x):
         return 0.0
     noise = float(fit.model.likelihood.noise.detach().mean()) * fit.link.unit**2
     inputs, slip = inputs_at(fit, x, pair[0]), to_tensor(fit, push.slip[None])
     spread = noise + to_numpy(predictor(fit).effect_means(inputs, slip)) ** 2
     excess = (spread / push.information.clip(1e-300) - noise / push.usual).clip(0)
     step = to_numpy(steps_between(fit, *pair))[:, 0]
+    if not fit.sample.shards.any(push.shortfall > 1):
+        return excess * step**2
     return excess * step**2 + posterior() * (push.shortfall - 1).clip(0)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from ppk_torch.data.wording import listing
-from ppk_torch.errors import DataWarning, InputError
+from ppk_torch.errors import InputError
 from ppk_torch.fitted.contrast import Contrasts, arm_labels
 from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.fitted.outcomes import weighted_outcomes
@@ -17,22 +17,16 @@ from ppk_torch.fitted.survival import at_the_horizon
 from ppk_torch.inference.circularity import warn_if_circular
 from ppk_torch.inference.estimates import Estimates, sandwich
 from ppk_torch.inference.events import unseen_events
-from ppk_torch.inference.groups import Groups, ranges_by
+from ppk_torch.inference.groups import Groups
 from ppk_torch.inference.multiplicity import adjusted_p_values
 from ppk_torch.inference.posterior_means import posterior_means
 from ppk_torch.inference.ratios import e_values, from_logs, is_ratio, log_ratios
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import arms_fall_short
+from ppk_torch.inference.thin_arms import lie_in_one_cluster, unsupported_arms
 from ppk_torch.inference.unseen import has_seen, partly_pooled, warn_of_unseen
-from ppk_torch.runtime.warning import warn
 from ppk_torch.study.censoring import require_times
 from ppk_torch.treatments.influence import CrossFitted
-
-FEW_IN_ARM = 10
-
-
-class FewRowsWarning(DataWarning):
-    """A group has too few rows in an arm for a doubly robust interval."""
 
 
 class Averages(NamedTuple):
@@ -56,7 +50,7 @@ def averages_of(
     table = from_logs(estimates.tested(asked.alpha)) if ratio else estimates.tested(asked.alpha)
     p_values = table.pop("p_value")
     table = table.assign(n_rows=groups.totals(), n_clipped=clipped, p_value=p_values)
-    is_risk = rows.contrast.fit.link.family.effect_range == (-1, 1) and rows.sample.family is None
+    is_risk = rows.contrast.fit.link.family.is_risk
     return Averages(table.assign(**e_values(table)) if ratio and is_risk else table, estimates)
 
 
@@ -202,7 +196,7 @@ def _methods(rows: Subjects, asked: str, groups: Groups, ratio: bool) -> np.ndar
     """For each group: "aipw", "posterior", or that with a departure of its own, "pooled"."""
     method, can_pool = rows.method(asked), rows.is_training and not ratio
     can_pool = can_pool and rows.sample.treatment.allows("outcomes") and not rows.at_horizon
-    is_cluster = _lie_in_one_cluster(rows, groups, slice(None))
+    is_cluster = lie_in_one_cluster(rows, groups, slice(None))
     if method == "aipw":
         return np.where(is_cluster & (asked == "auto" and can_pool), "pooled", method)
     if is_cluster.any() or not has_seen(rows, groups):
@@ -220,18 +214,11 @@ def _doubly_robust(
     weights = rows.weights(asked.weights)
     clipped = groups.totals((weights > 0) & observed.equation(asked.target, asked.clip).clipped)
     used = (weights > 0) & observed.has_outcome
-    smaller_arm, sides = groups.smaller_arm(observed.side, used), (0, 1)
+    arms = [used & (observed.side == side) for side in (0, 1)]
     if observed.shares_controls:
-        used &= observed.equation(asked.target, asked.clip).membership > 0
-        smaller_arm, sides = groups.totals(used), (1,)  # type: ignore[assignment]
-        wanted = wanted & (smaller_arm > 0)
-    if (thin := wanted & (smaller_arm < FEW_IN_ARM)).any():
-        warn(
-            f"Fewer than {FEW_IN_ARM} treated or control rows in {listing(groups.labels[thin])}"
-            ": the doubly robust interval may be too short, and is left empty below 2 rows. "
-            "Use larger groups, or method='posterior', which borrows from similar rows.",
-            FewRowsWarning,
-        )
+        arms = [used & (observed.equation(asked.target, asked.clip).membership > 0)]
+        wanted = wanted & (groups.totals(arms[0]) > 0)
+    unknown = unsupported_arms(rows, groups, arms, wanted, "method='posterior'").max(0)
     # Predictions without covariates know no subgroup, and clipping underweights a trial's arm.
     is_subgroup = len(groups.labels) > 1 or asked.weights is not None
     if (is_subgroup and not rows.sample.has_covariates) or (
@@ -239,26 +226,9 @@ def _doubly_robust(
     ):
         n_groups = len(groups.labels)
         observed = observed.within(groups.codes, n_groups, weights, asked.target, asked.clip)
-    estimates = group_means(observed, asked, groups, weights, ratio)
-    arms = [_lie_in_one_cluster(rows, groups, used & (observed.side == arm)) for arm in sides]
-    if (lone := wanted & np.any(arms, axis=0)).any():
-        warn(
-            f"In {listing(groups.labels[lone])} an arm lies in one cluster, so there is no doubly "
-            "robust interval. Use larger groups, or method='posterior'.",
-            DataWarning,
-        )
-    estimates = estimates.blanked((smaller_arm < 2) | lone)
+    estimates = group_means(observed, asked, groups, weights, ratio).blanked(unknown)
     if arms_fall_short(rows.contrast):
         counts = weights * rows.membership(asked.target)
         posterior = posterior_means(rows, groups, counts, ratio, reference)
         estimates = estimates.widened(posterior.covariance)
     return estimates, clipped.astype(int)
-
-
-def _lie_in_one_cluster(rows: Subjects, groups: Groups, some: np.ndarray | slice) -> np.ndarray:
-    """For each group of training rows, whether ``some`` of them are all of one cluster."""
-    found = np.zeros(len(groups.labels), dtype=bool)
-    if rows.is_training and (clusters := rows.sample.sampling.clusters) is not None:
-        ends = ranges_by(pd.Series(clusters[some]), groups.codes[some], groups.shards)
-        found[ends.index[ends["min"] == ends["max"]]] = True
-    return found

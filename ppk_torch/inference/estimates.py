@@ -125,7 +125,8 @@ class Estimates:
 
     def where(self, own: np.ndarray, other: "Estimates") -> "Estimates":
         """These estimates where ``own`` (q,), and elsewhere the ``other``'s, as independent."""
-        covariance = np.where(own, self.covariance, other.covariance) * (own == own[:, None])
+        covariance = np.where(own, self.covariance, other.covariance)
+        covariance[own != own[:, None]] = 0
         freedom = np.where(own, self.freedom, other.freedom)
         return Estimates(self.index, np.where(own, self.mean, other.mean), covariance, freedom)
 

@@ -37,11 +37,12 @@ def event_study(rows: Subjects, by: Any, by_cohort: bool, alpha: float) -> pd.Da
     groups = cross(parts)
     found = group_estimates(rows, Request(weights=weights, method="aipw"), groups)
     n_rows = groups.totals(weights > 0).astype(int)
-    table = found.band(alpha).assign(n_rows=n_rows)[n_rows > 0]
+    table = _directed(found, contrast).band(alpha).assign(n_rows=n_rows)[n_rows > 0]
     if len(parts) == 1 and (before := trends_before(contrast)) is not None:
         since = (timing.elapsed - timing.span)[timing.span > 0]
         sizes = [np.sum(since == lead) for lead in before.index]
-        table = pd.concat([before.band(alpha).assign(n_rows=sizes), table]).sort_index()
+        leads = _directed(before, contrast).band(alpha).assign(n_rows=sizes)
+        table = pd.concat([leads, table]).sort_index()
     return table.assign(trends_p_value=trends_p_value(contrast))
 
 
@@ -74,6 +75,12 @@ def trends_p_value(contrast: Contrast) -> float:
     if (before := trends_before(contrast)) is None:
         return np.nan
     return float(pd.Series(adjusted_p_values([before], contrast.sample.sampling)[0]).min())
+
+
+def _directed(found: Estimates, contrast: Contrast) -> Estimates:
+    """Estimates of treatment against none, negated if the ``contrast`` runs the other way."""
+    before, after = contrast.pair
+    return found if after > before else replace(found, mean=-found.mean)
 
 
 def _timing(contrast: Contrast) -> Timing:

@@ -16,18 +16,20 @@ WEAK = 10.0
 
 
 def first_stage(rows: Subjects, by: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-    groups, readings = rows.groups(by, "all"), _readings(rows.contrast.fit)
-    shares = groups.shares(rows.weights(None))
-    means = rows.shards.sum(shares.T @ readings)
-    influence = shares.multiply((readings - means[groups.codes])[:, None]).tocsr()
+    groups, weights = rows.groups(by, "all"), rows.weights(None)
+    readings, leverage = _readings(rows.contrast.fit)
+    sizes = groups.totals(weights * leverage).clip(1e-300)
+    means = groups.totals(weights * readings) / sizes
+    errors = readings - leverage * means[groups.codes]
+    influence = groups.columns(weights * errors / sizes[groups.codes])
     found = Estimates(groups.labels, means, *sandwich(influence, rows.sample.sampling))
-    table = found.blanked(groups.totals(rows.weights(None) > 0) < 2).tested(alpha)
+    table = found.blanked(groups.totals(weights > 0) < 2).tested(alpha)
     strength = np.square(table["estimate"] / table["std_error"])
     return table.assign(n_rows=groups.totals(), f_statistic=strength)
 
 
 @remembered
-def _readings(fit: Fit) -> np.ndarray:
+def _readings(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     sample, input_map = fit.sample, fit.input_map
     x = partial(input_map.warp, sample.x)
     return input_map.weighting.first_stage(x, sample.assigned, fit.propensities)

@@ -17,6 +17,8 @@ from ppk_torch.fitted.held_out import leave_one_out
 from ppk_torch.inference.estimates import Estimates, sandwich
 from ppk_torch.inference.groups import Groups
 from ppk_torch.inference.subjects import Subjects
+from ppk_torch.inference.support import arms_fall_short
+from ppk_torch.inference.thin_arms import unsupported_arms
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.study.censoring import imputation_of, require_times
 from ppk_torch.treatments.influence import CLIP
@@ -66,6 +68,8 @@ def posterior_gains(rows: Subjects, groups: Groups, weights: np.ndarray) -> Esti
 def _doubly_robust(rows: Subjects, groups: Groups, reader: np.ndarray) -> list[Estimates]:
     """For each group, the control's curve and then the treated one."""
     observed, weights = leave_one_out(rows.contrast), rows.weights(None)
+    arms = [(weights > 0) & observed.has_outcome & (observed.side == side) for side in (0, 1)]
+    unknown = unsupported_arms(rows, groups, arms, True, "pass the rows as X")
     seen, before, after, own = survival.held_out_chances(rows.contrast, reader)
     on_effect, on_control = observed.slopes("all", CLIP)
     residual = np.nan_to_num(seen - own, copy=False)
@@ -77,17 +81,26 @@ def _doubly_robust(rows: Subjects, groups: Groups, reader: np.ndarray) -> list[E
         shares = weights * (groups.codes == code) / (total or np.nan)
         mean = rows.shards.sum(shares @ signals)
         errors = sandwich(shares[:, None] * (signals - mean), observed.sampling)
-        found.append(Estimates(pd.RangeIndex(len(mean)), mean, *errors))
+        both = Estimates(pd.RangeIndex(len(mean)), mean, *errors)
+        if total and arms_fall_short(rows.contrast):
+            both = both.widened(_modelled_group(rows, groups, code, weights, reader).covariance)
+        found.append(both.blanked(unknown[:, code].repeat(reader.shape[1])))
     return found
 
 
 def _modelled(rows: Subjects, groups: Groups, reader: np.ndarray) -> list[Estimates]:
-    found = []
-    for code in range(len(groups.labels)):
-        one = Groups(0 * groups.codes, groups.labels[[code]], groups.shards)
-        mean, covariance = _moments(rows, one, 1.0 * (groups.codes == code), reader)
-        found.append(Estimates(pd.RangeIndex(len(mean)), mean, covariance))
-    return found
+    weights = rows.weights(None)
+    return [
+        _modelled_group(rows, groups, code, weights, reader) for code in range(len(groups.labels))
+    ]
+
+
+def _modelled_group(
+    rows: Subjects, groups: Groups, code: int, weights: np.ndarray, reader: np.ndarray
+) -> Estimates:
+    one = Groups(0 * groups.codes, groups.labels[[code]], groups.shards)
+    mean, covariance = _moments(rows, one, weights * (groups.codes == code), reader)
+    return Estimates(pd.RangeIndex(len(mean)), mean, covariance)
 
 
 def _moments(

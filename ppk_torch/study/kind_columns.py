@@ -134,8 +134,11 @@ def with_period(sample: Sample) -> Sample:
 def _refuse_among_covariates(
     column: pd.Series, role: str, frame: pd.DataFrame, shards: Shards
 ) -> None:
+    known = column.notna().to_numpy()
     for name, own in frame.items():
-        if shards.all(own.to_numpy() == column.to_numpy()) and shards.count(own):
+        if not (shards.all(own.notna().to_numpy() == known) and shards.any(known)):
+            continue
+        if shards.all(own[known].to_numpy() == column[known].to_numpy()):
             raise InputError(
                 f"Column {name!r} is the {role}, so it cannot be a covariate too. Leave it out."
             )

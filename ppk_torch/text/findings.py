@@ -17,7 +17,7 @@ from ppk_torch.fitted.effects import joint_effects, training_effects_at
 from ppk_torch.fitted.gaps import gappy_confounders
 from ppk_torch.fitted.outcomes import outcomes_under
 from ppk_torch.fitted.subsample import subsample
-from ppk_torch.inference.averages import FEW_IN_ARM, arm_means, average_effect, averages_of
+from ppk_torch.inference.averages import arm_means, average_effect, averages_of
 from ppk_torch.inference.curves import dose_response
 from ppk_torch.inference.design_checks import design_problems
 from ppk_torch.inference.estimates import Estimates, critical_value
@@ -25,6 +25,7 @@ from ppk_torch.inference.multiplicity import adjusted_p_values
 from ppk_torch.inference.randomization import randomization_problems
 from ppk_torch.inference.subjects import Request, Subjects
 from ppk_torch.inference.support import overlap_problem
+from ppk_torch.inference.thin_arms import FEW_IN_ARM
 from ppk_torch.inference.threats import complete_average, missing_data_problems, no_answer
 from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.warning import silenced

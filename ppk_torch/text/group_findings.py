@@ -10,8 +10,9 @@ from ppk_torch.data import rounding
 from ppk_torch.data.wording import label
 from ppk_torch.errors import DataWarning
 from ppk_torch.fitted.gaps import complete_weights
-from ppk_torch.inference.averages import FEW_IN_ARM, FewRowsWarning, average_effect, compare_groups
+from ppk_torch.inference.averages import average_effect, compare_groups
 from ppk_torch.inference.subjects import Request, Subjects
+from ppk_torch.inference.thin_arms import FEW_IN_ARM, FewRowsWarning
 from ppk_torch.runtime.warning import silenced
 from ppk_torch.text import names
 from ppk_torch.text.counts import group_counts

@@ -47,6 +47,15 @@ class ComplierRows(CrossFitted):
         unexplained = self.treatment_left - self.compliance * self.instrument_left
         return self.compliance + self._weight(clip) * unexplained
 
+    def leverage(self) -> np.ndarray:
+        """(n,), the multiple of its compliance that each row's `uptake` reads.
+
+        A numeric instrument's reading grows with its square, whose mean may differ by group.
+        """
+        if self.span is None:
+            return np.square(self.instrument_left) / self.variance
+        return np.ones(len(self.y))
+
     def within(
         self, codes: np.ndarray, n_groups: int, weights: np.ndarray, target: str, clip: float
     ) -> Self:

@@ -328,10 +328,13 @@ class InstrumentedAssignment(Assignment):
         shortfall = typical / squares if self.line[1] else np.ones(len(rows))
         return Push(size * spread * squares, size * usual, shortfall, slip)
 
-    def first_stage(self, x: Lazy, observed: Assigned, chance: np.ndarray) -> np.ndarray:
+    def first_stage(
+        self, x: Lazy, observed: Assigned, chance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         side, none = 1.0 * (_instrument(observed) == self.z_scale.high), np.zeros(len(chance))
         rows = CrossFitted(observed.y, side, chance, none, none, observed.sampling)
-        return self.cross_fitted(rows, (0, 1), x, observed, none).uptake(CLIP) * self._direction
+        found = self.cross_fitted(rows, (0, 1), x, observed, none)
+        return found.uptake(CLIP) * self._direction, found.leverage()
 
     def cross_fitted(
         self, rows: CrossFitted, pair: Pair, x: Lazy, observed: Assigned, own: np.ndarray

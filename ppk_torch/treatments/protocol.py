@@ -368,8 +368,13 @@ class Assignment(ABC):
         """What the effects at these rows rest on, where an instrument moves the treatment."""
         return None
 
-    def first_stage(self, x: Lazy, observed: Assigned, chance: np.ndarray) -> np.ndarray:
-        """(n,) doubly robust readings of how far that moves each row, given its ``chance``."""
+    def first_stage(
+        self, x: Lazy, observed: Assigned, chance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Readings of how far an instrument moves each row, and their leverages, (n,) each.
+
+        A group's first stage is the ratio of their sums. ``chance`` is each row's of side 1.
+        """
         raise NotImplementedError
 
     def cross_fitted(

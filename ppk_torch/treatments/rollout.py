@@ -14,6 +14,8 @@ from ppk_torch.runtime.shards import ALONE
 from ppk_torch.treatments.protocol import Assigned, Label
 
 _MOST_PERIODS, _FEWEST_UNITS = 500, 4
+# A step this many times the shortest is nearer to two than to one. Months differ by far less.
+_SKIPPING = 1.5
 
 
 class Places(NamedTuple):
@@ -46,7 +48,8 @@ class Rollout(NamedTuple):
 
 def read_rollout(rows: Assigned, unit: pd.Series, period: pd.Series, name: str) -> Rollout:
     """``name`` is that of the treatment, whose codes are 0 and 1."""
-    codes, (time, periods) = cluster_codes(unit), _read_periods(period)
+    codes, (time, labels) = cluster_codes(unit), _read_periods(period)
+    periods = _plain(labels)
     refuse_gaps(unit, codes < 0, "unit")
     order = np.lexsort((time, codes))
     units, time, t = codes[order], time[order], rows.t[order]
@@ -117,11 +120,18 @@ def read_rollout(rows: Assigned, unit: pd.Series, period: pd.Series, name: str) 
             "so the start is not known. They count in the average, but not by time since "
             "treatment. To date them, add those rows with an empty outcome."
         )
+    if (steps := _steps(labels)).max() >= _SKIPPING * steps.min():
+        earlier, later = periods[steps.argmax() :][:2]
+        notes.append(
+            f"{subject(period.name, 'period')} is unevenly spaced, as from {earlier} to {later}, "
+            "but each step counts as one period in the time since treatment. If periods were "
+            "skipped, add their rows with an empty outcome."
+        )
     arranged = rows._replace(y=changes[back], sampling=sampling, further=further)
     return Rollout(arranged, periods, order[~follows][codes], notes)
 
 
-def _read_periods(column: pd.Series) -> tuple[np.ndarray, tuple[Label, ...]]:
+def _read_periods(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Each row's period, from 0, and the periods' labels."""
     who, values = subject(column.name, "period"), column
     refuse_gaps(column, column.isna().to_numpy(), "period")
@@ -145,9 +155,22 @@ def _read_periods(column: pd.Series) -> tuple[np.ndarray, tuple[Label, ...]]:
             f"{who} has {wording.count(len(labels), 'value')}, but a panel needs from 2 to "
             f"{_MOST_PERIODS} periods. Check the column, or group it into longer periods."
         )
+    return time, labels
+
+
+def _plain(labels: pd.Index) -> tuple[Label, ...]:
+    """The periods' labels as Python's numbers, or else as text."""
     if labels.dtype.kind not in "fiu":
-        return time, tuple(labels.astype(str))
-    return time, tuple(int(own) if own == int(own) else float(own) for own in labels)
+        return tuple(labels.astype(str))
+    return tuple(int(own) if own == int(own) else float(own) for own in labels)
+
+
+def _steps(labels: pd.Index) -> np.ndarray:
+    """The distance from each period to the next, in any one unit."""
+    if isinstance(labels, pd.CategoricalIndex):
+        return np.diff(labels.codes.astype(float))
+    is_time = isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex)
+    return np.diff(labels.astype("int64" if is_time else float).to_numpy())
 
 
 def _period_levels(

@@ -33,6 +33,9 @@ _BOUNDARY_POINTS = 5
 _MOST_POINTS_IN_ALL = 20_000
 _FEWEST_REGION_ROWS, _THIN_FROM = 50, 5000
 _UNEXPLAINED = 0.01
+# A yes/no outcome has half its rows or more at one value, and a small count about a quarter or
+# more. A measurement has far fewer, unless it is rounded to over half its standard deviation.
+_LUMP = 0.25
 
 
 @dataclass(frozen=True)
@@ -161,12 +164,8 @@ def _is_lumpy(sample: Sample) -> bool:
     if sample.treatment.allows("family"):
         return False
     shards, y = sample.shards, sample.y
-    return (
-        max(
-            shards.mean(y == value) for value in (*shards.ends(y), shards.quantile(y, 0.5, "lower"))
-        )
-        > 0.25
-    )
+    values = *shards.ends(y), shards.quantile(y, 0.5, "lower")
+    return max(shards.mean(y == value) for value in values) > _LUMP
 
 
 def _with_derived(names: Sequence[str], derived: list[str]) -> list[str]:
