@@ -117,7 +117,7 @@ def test_econmls_interpreters_show_the_models_own_intervals(model):
     assert [leaf["mean"], *leaf["ci"]] == pytest.approx(
         expected[["estimate", "lower", "upper"]].tolist()
     )
-    assert f"{expected['lower']:.3f}" in effects.export_graphviz()
+    assert f"({round(expected['lower'], 3)}, " in effects.export_graphviz()
     usual, careful = (
         SingleTreePolicyInterpreter(include_model_uncertainty=True, risk_level=level, max_depth=2)
         for level in (None, 0.01)

@@ -1,5 +1,6 @@
 """What treating costs, which every method reads alike: by row, by arm, or both."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -30,11 +31,6 @@ def read_costs(contrasts: Contrasts, rows: Subjects, cost: Any) -> np.ndarray:
     if isinstance(cost, Mapping | pd.DataFrame):
         by_arm = {_code(rows, arm): rows.numbers(own, "cost") for arm, own in cost.items()}
 
-        pairs = [code for own in contrasts for code in own.pair]
-        for arm, code in zip(cost, by_arm, strict=False):
-            if not (rows.sample.treatment.labels or np.isclose(code, pairs, 1e-5, 0).any()):
-                raise _unknown(rows, arm)
-
         def of(code: float) -> np.ndarray:
             # A dose's label is rounded.
             found = (own for arm, own in by_arm.items() if np.isclose(arm, code, 1e-5, 0))
@@ -54,15 +50,16 @@ def cost_of(rows: Subjects, cost: Any) -> np.ndarray:
 
 
 def _code(rows: Subjects, arm: Any) -> float:
-    try:
-        return float(rows.sample.treatment.encode(arm, 1)[0])
-    except InputError as error:
-        raise _unknown(rows, arm) from error
-
-
-def _unknown(rows: Subjects, arm: Any) -> InputError:
-    known = listing(rows.sample.treatment.labels or (rows.contrast.control, rows.contrast.treated))
-    return InputError(f"cost names {show(arm)}, but the arms are {known}. Use those labels.")
+    """That of any of the arms, or of one of the two doses that are compared."""
+    treatment = rows.sample.treatment
+    known = treatment.labels or (rows.contrast.control, rows.contrast.treated)
+    with contextlib.suppress(InputError):
+        code, *codes = (float(treatment.encode(own, 1)[0]) for own in (arm, *known))
+        if np.isclose(code, codes, 1e-5, 0).any():
+            return code
+    raise InputError(
+        f"cost names {show(arm)}, but the arms are {listing(known)}. Use those labels."
+    )
 
 
 def _warn_unless_repaid(contrast: Contrast, least: float) -> None:

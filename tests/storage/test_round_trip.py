@@ -110,7 +110,9 @@ def test_every_field_of_the_fit_has_a_place_in_the_file(saved):
     manifest, _ = container.read(saved[0] / "default.ppk")
     fields = {field.name for field in dataclasses.fields(saved[1]["default"].fit_)}
     # The file keeps the older word for the propensities, and the pair is the contrast's field.
-    assert fields - set(manifest) == {"resources", "propensities"}
+    # Only an export has a digest, which it keeps in the place of the rows.
+    assert fields - set(manifest) == {"resources", "propensities", "digest"}
+    assert saved[1]["default"].fit_.digest is None
     assert {"scores", "pair"} <= set(manifest)
     assert set(manifest["parameters"]) == parameters.OPTIONS
 
