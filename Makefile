@@ -8,12 +8,12 @@ PEERS := $(VENV)/peers
 PEER_TESTS := tests/test_dowhy.py tests/benchmarks/test_decisions.py::test_the_bounds_are_doublemls
 SITE := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
-.PHONY: demo test pytest pytest-peers test-oldest lint notebooks benchmarks-setup
+.PHONY: demo test pytest pytest-peers test-oldest lint docs notebooks benchmarks-setup
 
 demo: $(VENV)/.package
 	$(BIN)/ppk demo
 
-test: lint pytest pytest-peers
+test: lint docs pytest pytest-peers
 
 pytest: $(VENV)/.test
 	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
@@ -29,6 +29,9 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python notebooks/run.py
 
@@ -41,7 +44,7 @@ $(VENV)/.package: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(INSTALL) .
 	touch $@
 
-$(VENV)/.test $(VENV)/.notebooks $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
+$(VENV)/.test $(VENV)/.docs $(VENV)/.notebooks $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(INSTALL) ".[$*]"
 	touch $@
 

@@ -1,6 +1,6 @@
 """Public studies with an instrument, censored times or a panel, beside their reference figures.
 
-python -m benchmarks.kind_files --data DIR      # the table, and the guides' pictures
+python -m benchmarks.kind_files --data DIR
 """
 
 import warnings
@@ -138,42 +138,12 @@ def public_table(data: Path, cache: Cache, key: str) -> str:
     return markdown(rows)
 
 
-def draw_figures(data: Path, folder: Path) -> None:
-    """The pictures of the three guides."""
-    from matplotlib.figure import Figure
-
-    from ppk_torch import report
-
-    def panels(width: float, n_panels: int) -> tuple[Figure, Any]:
-        figure = Figure(figsize=(width, 3.2), layout="constrained")
-        return figure, figure.subplots(1, n_panels)
-
-    model, (figure, (left, right)) = fit(STUDIES["401(k)"], data), panels(9, 2)
-    report.plot_first_stage(model, "inc", ax=left)
-    report.plot_effect_curve(model, "inc", ax=right)
-    figure.savefig(folder / "instrument.png", dpi=110)
-
-    model, (figure, (left, right)) = fit(STUDIES["GBSG"], data), panels(9, 2)
-    first = public_data.read(data, "surv_gbsg.parquet").head(1)
-    report.plot_survival(model, ax=left).set_title("All patients", loc="left")
-    report.plot_survival(model, first, ax=right).set_title("The first", loc="left")
-    right.sharey(left)
-    left.set_ylim(0.25, 1.01)
-    figure.savefig(folder / "survival.png", dpi=110)
-
-    figure, ax = panels(6, 1)
-    report.plot_event_study(fit(STUDIES["Minimum wage"], data), ax=ax)
-    figure.savefig(folder / "panel.png", dpi=110)
-
-
 def main(argv: Sequence[str] | None = None) -> None:
     options = command.parser(__doc__)
     args = command.parse(options, argv)
     if args.data is None:
         options.error("The public files are needed. Name their folder with --data.")
     command.write(args.output / "kind_files.md", public_table(args.data, args.cache, args.key))
-    if not args.cached_only:
-        draw_figures(args.data, args.output)
 
 
 if __name__ == "__main__":

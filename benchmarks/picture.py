@@ -1,4 +1,4 @@
-"""Draw the picture at the top of the README, or with --map the one of a map.
+"""Draw the picture at the top of the README.
 
 python -m benchmarks.picture docs/figures/answers.png
 """
@@ -7,14 +7,12 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from benchmarks.field_cases import on_a_map
 from benchmarks.plotting import panels, save
 from ppk_torch import PropensityPatchworkKriging
 from ppk_torch.datasets import make_demo
-from ppk_torch.report import plot_effect_curve, plot_groups, plot_map
+from ppk_torch.report import plot_effect_curve, plot_groups
 
 _TRUTH = {"color": "black", "marker": "x", "linestyle": "", "zorder": 5}
 
@@ -38,23 +36,11 @@ def draw_answers(path: Path, n_rows: int) -> None:
     save(figure, path)
 
 
-def draw_map(path: Path, n_rows: int) -> None:
-    data = on_a_map(n_rows, np.random.default_rng(0))
-    X = pd.DataFrame(data.X, columns=["east", "north", "a", "b", "c"])
-    model = PropensityPatchworkKriging().fit(X, data.y, treatment=data.treatment)
-    figure, axes = panels(1, 2, size=(4.4, 3.0))
-    plot_map(model, "east", "north", ax=axes[0])
-    save(figure, path)
-
-
 def main(argv: Sequence[str] | None = None) -> None:
     options = argparse.ArgumentParser(description="Draw the README's picture.")
     options.add_argument("path", type=Path)
     options.add_argument("--quick", action="store_true", help="few rows, and a coarse picture")
-    options.add_argument("--map", action="store_true", help="the effect in the case `map`")
     args = options.parse_args(argv)
-    if args.map:
-        return draw_map(args.path, 600 if args.quick else 20_000)
     draw_answers(args.path, 200 if args.quick else 2000)
 
 

@@ -6,12 +6,11 @@ Each measurement runs in a new process. Time is that process's CPU time, and mem
 in its peak resident size, both after the imports and a first read of a small file.
 """
 
-import argparse
 import multiprocessing
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,8 @@ import numpy as np
 import pandas as pd
 import psutil
 
+from benchmarks import command
+from benchmarks.tables import markdown
 from ppk_torch.io.reader import read_table
 from ppk_torch.io.table import ReadOptions
 from ppk_torch.runtime.shards import ALONE
@@ -77,27 +78,26 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = command.parser(__doc__)
     parser.add_argument("--rows", type=int, nargs="+", default=[10_000, 100_000, 1_000_000])
     forms = ["csv", "messy", "parquet"]
     parser.add_argument("--formats", nargs="+", choices=forms, default=forms)
     parser.add_argument("--repeats", type=int, default=3, help="the median is reported")
-    arguments = parser.parse_args()
+    arguments = command.parse(parser, argv)
+    sizes, repeats = ([1000], 1) if arguments.quick else (arguments.rows, arguments.repeats)
 
-    print(f"{'format':8}{'rows':>10}{'seconds':>9}{'MB':>7}  growth in time and memory")
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         warm_up, path = Path(folder, "small"), Path(folder, "table")
         for form in arguments.formats:
             write_table(warm_up, 200, form)
-            before = None
-            for n_rows in arguments.rows:
+            for n_rows in sizes:
                 write_table(path, n_rows, form)
-                runs = [in_new_process(measure, warm_up, path) for _ in range(arguments.repeats)]
-                cost = np.median(runs, axis=0)
-                growth = "" if before is None else "  {:.1f}× {:.1f}×".format(*cost / before)
-                print(f"{form:8}{n_rows:>10,}{cost[0]:>9.2f}{cost[1]:>7.0f}{growth}", flush=True)
-                before = cost
+                runs = [in_new_process(measure, warm_up, path) for _ in range(repeats)]
+                seconds, size = np.median(runs, axis=0)
+                rows.append({"file": form, "rows": f"{n_rows:,}", "seconds": seconds, "MB": size})
+    command.write(arguments.output / "reading.md", markdown(rows))
 
 
 if __name__ == "__main__":

@@ -2,93 +2,87 @@
 
 import inspect
 import re
+import tomllib
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import pytest
 from matplotlib import pyplot as plt
 
 import ppk_torch
-from tests.kinds import studies as kinds
+from benchmarks.guides import code
+from benchmarks.pages import BLOCK, blocks
+from tests.public_tables import write_those_named_in
 
 ROOT = Path(__file__).parents[1]
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("benchmarks/**/README.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), ROOT / "benchmarks/README.md"])
+GUIDES = sorted(ROOT.glob("docs/guides/*.md"))
 
 
 def text(page):
     return page.read_text(encoding="utf-8")
 
 
-def code(page):
-    return re.findall(r"^```python\n(.*?)^```", text(page), re.MULTILINE | re.DOTALL)
-
-
 def name(page):
     return page.relative_to(ROOT).as_posix()
 
 
-def like_hillstroms(n_rows=1200):
-    """A simulated table with the columns of that trial."""
-    rng = np.random.default_rng(0)
-    levels = {
-        "recency": range(1, 13),
-        **dict.fromkeys(("mens", "womens", "newbie"), (0, 1)),
-        "zip_code": ("Rural", "Surburban", "Urban"),
-        "channel": ("Phone", "Web", "Multichannel"),
-        "segment": ("No E-Mail", "Mens E-Mail", "Womens E-Mail"),
-    }
-    table = pd.DataFrame({name: rng.choice(own, n_rows) for name, own in levels.items()})
-    chance = 0.1 + 0.2 * table.womens * (table.segment == "Womens E-Mail")
-    return table.assign(history=rng.lognormal(5, 1, n_rows), visit=rng.binomial(1, chance))
-
-
-def write_like_the_public_files():
-    """Simulated tables with the columns that the guides to instruments, times and panels read."""
-
-    def write(name, data, names, **more):
-        table = pd.concat(data.values(), axis=1).set_axis(names.split(), axis=1)
-        table.assign(**more).to_csv(f"{name}.csv", index=False)
-
-    flags = np.arange(300) % 2
-    write("k401ksubs", kinds.instrumented(300), "inc age nettfa p401k e401k", marr=flags, fsize=2)
-    others = dict.fromkeys(("grade", "nodes", "pgr", "er"), 1) | {"meno": flags}
-    times = kinds.censored(300)
-    write("gbsg", times | {"y": 1500 * times["y"]}, "age size rfstime hormon status", **others)
-    panel = kinds.panel(100)
-    starts = panel["period"].where(panel["treatment"] == 1).groupby(panel["unit"]).transform("min")
-    write("mpdta", panel, "age lpop lemp t countyreal year", **{"first.treat": starts.fillna(0)})
-
-
-@pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=name)
+@pytest.mark.parametrize("page", [page for page in PAGES if code(text(page))], ids=name)
 @pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
 def test_the_code_on_a_page_runs_from_top_to_bottom_and_prints(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    like_hillstroms().to_csv("hillstrom.csv", index=False)
-    write_like_the_public_files()
-    exec(compile("\n".join(code(page)), str(page), "exec"), {"__name__": "page"})
+    program = code(text(page))
+    write_those_named_in(program)
+    exec(compile(program, str(page), "exec"), {"__name__": "page"})
     plt.close("all")
     assert capsys.readouterr().out
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
-def test_links_lead_to_a_file_and_a_heading(page):
+def test_links_lead_to_a_file_and_a_heading_that_no_benchmark_overwrites(page):
     for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text(page)):
         target = page.parent / file if file else page
         assert target.exists(), file
         if anchor:
-            headings = re.findall(r"^#+ (.*)", text(target).lower(), re.MULTILINE)
+            lasting = BLOCK.sub("", text(target))
+            headings = re.findall(r"^#+ (.*)", lasting.lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_the_pages_that_this_source_or_the_released_one_names_are_there():
+    released = {"docs/command-line.md", "docs/method.md", "docs/model-file.md"}
+    source = "".join(map(text, ROOT.glob("ppk_torch/**/*.py")))
+    named = released | set(re.findall(r"docs/[\w/-]+\.md", source))
+    assert [page for page in named if not (ROOT / page).exists()] == []
+
+
+def test_the_guides_stay_short():
+    assert sum(len(text(guide).split()) for guide in GUIDES) <= 18_000
+
+
+def test_each_block_of_figures_has_a_command_and_names_what_was_measured():
+    found = blocks(ROOT)
+    assert len(found) == sum(text(page).count("\n<!-- python -m") for page in PAGES)
+    for page, block in found:
+        assert (ROOT / "benchmarks" / f"{block['name'].replace('.', '/')}.py").exists(), page
+        assert re.match(r"\n(No run|.*(commit|release) `[0-9a-f]{7,}`)", block["body"]), page
+
+
+def test_the_readme_states_the_versions_of_torch_that_are_allowed():
+    project = tomllib.loads(text(ROOT / "pyproject.toml"))["project"]
+    oldest, cap = re.search(r"\btorch>=([\d.]+),<2\.(\d+)", str(project["dependencies"])).groups()
+    assert f"torch {oldest} to 2.{int(cap) - 1}" in text(ROOT / "README.md")
+
+
+def test_every_export_has_its_docstring_on_the_site():
+    listed = re.findall(r"^::: ppk_torch\.(.*)", text(ROOT / "docs/reference/python.md"), re.M)
+    assert set(ppk_torch.__all__) <= set(listed)
 
 
 @pytest.mark.parametrize(
     "estimator", [ppk_torch.PropensityPatchworkKriging, ppk_torch.PatchworkKriging]
 )
 def test_every_export_option_and_method_is_in_the_manual(estimator):
-    manual = "".join(
-        text(ROOT / f"docs/{page}.md")
-        for page in ("api", "analysis", "gpytorch", "maps", "designs", "decisions", "experiments")
-    )
+    manual = "".join(map(text, [ROOT / "docs/reference/api.md", *GUIDES]))
     own = [vars(kind) for kind in estimator.__mro__ if kind.__module__.startswith("ppk_torch")]
     members = [key for names in own for key in names if not key.startswith(("_", "set_"))]
     names = [*ppk_torch.__all__, *inspect.signature(estimator).parameters, *members]

@@ -1,4 +1,4 @@
-"""How much input the package accepts. docs/command-line.md states the same figures."""
+"""How much input the package accepts. docs/reference/command-line.md states the same figures."""
 
 from ppk_torch.errors import InputError, ResourceError
 

@@ -1,4 +1,4 @@
-"""The model file: JSON and arrays in one safetensors file, as docs/model-file.md describes.
+"""The model file: JSON and arrays in one safetensors file. See docs/reference/model-file.md.
 
 Every key of the format is spelled out here, so that renaming a field cannot change it unseen.
 """

@@ -168,9 +168,8 @@ def test_the_dense_model_of_the_readings_is_the_packages_model():
     np.testing.assert_allclose(DenseModel.of(model, draw).estimate(), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("which", [[], ["--map"]])
-def test_the_pictures_of_the_docs_are_drawn(tmp_path, which):
-    picture.main([str(tmp_path / "picture.png"), "--quick", *which])
+def test_the_readmes_picture_is_drawn(tmp_path):
+    picture.main([str(tmp_path / "picture.png"), "--quick"])
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
 
 
