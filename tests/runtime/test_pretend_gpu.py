@@ -45,6 +45,12 @@ BRIEF = {"optimizer": "lbfgs", "max_iter": 2, "n_regions": 3}
 NEW = designs.NEW
 
 
+@pytest.fixture(autouse=True)
+def _the_same_products_on_both(monkeypatch):
+    """The CPU's own product rounds otherwise. tests/runtime/test_fast.py holds it to torch's."""
+    monkeypatch.setattr("ppk_torch.runtime.fast._HAS_WIDE_UNITS", False)
+
+
 def with_known_scores():
     data, options = design("plain", **BRIEF)
     return data | {"propensity_score": np.linspace(0.4, 0.6, len(data["y"]))}, options
