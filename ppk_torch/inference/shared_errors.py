@@ -48,11 +48,11 @@ def _errors(rows: Subjects) -> Iterator[np.ndarray]:
         gap = len(own.cells) - 1
         if (crowded == gap or not own.counts[gap]) and shards.any(lacking := codes == gap):
             x = _some(rows, rows.x[lacking])
-            x, filled = np.tile(x, (2, N_TYPICAL // shards.count(x), 1))
+            x, filled = np.tile(x, (2, N_TYPICAL // len(x), 1))
             typical = own.typical[shuffled(np.arange(N_TYPICAL), N_TYPICAL)]
-            filled[:, span] = typical[shards.positions(len(x))]
+            filled[:, span] = typical[: len(x)]
             change = effect_means(fit, pair, filled) - effect_means(fit, pair, x)
-            yield lacking * np.sqrt(shards.mean(change**2))
+            yield lacking * np.sqrt(np.mean(change**2))
         if isinstance(covariate, Category):
             # Among many rare levels, new ones are usual, and each has an error of its own.
             is_news = crowded == gap - 1 or not covariate.pooled
@@ -61,10 +61,10 @@ def _errors(rows: Subjects) -> Iterator[np.ndarray]:
         elif crowded is not None and own.cells.is_beyond(crowded) and covariate.varies:
             values, (low, high) = amounts(rows.table[own.name]), own.cells.edges[[0, -1]]
             distance = np.nan_to_num(np.abs(values - values.clip(low, high)) / (high - low))
-            usual = shards.mean(effect_means(fit, pair, _some(rows, rows.x)))
+            usual = np.mean(effect_means(fit, pair, _some(rows, rows.x)))
             yield distance.clip(max=1) * np.sqrt(usual**2 + effect_spread(fit, pair))
 
 
 def _some(rows: Subjects, x: np.ndarray) -> np.ndarray:
-    """This process's part of a small subsample."""
-    return x[spread(x, N_TYPICAL, shards=rows.shards).own]
+    """A small subsample, which every process has in the same order."""
+    return spread(x, N_TYPICAL, shards=rows.shards)(x)

@@ -145,7 +145,7 @@ def test_a_near_twin_leaves_a_covariate_its_strength_and_is_named_in_the_report(
 
 def test_a_multiple_of_a_benchmark_has_that_multiple_of_its_shares():
     once, half = (two_arms().confounding_bounds(benchmark="age", times=k) for k in (1, 0.5))
-    assert once[SHARES].sum(axis=None) > 0
+    assert once[SHARES].to_numpy().sum() > 0
     np.testing.assert_allclose(half[SHARES], once[SHARES] / 2)
 
 
