@@ -87,6 +87,7 @@ def test_a_chain_of_operations_equals_the_stock_one(n_rows, n_queries, n_example
     def check(make, kind, in_stock_model, batched, chosen, steps):
         torch.manual_seed(0)
         kernel = PatchworkKernel(perturb(make()), partition, shared=True)
+        kernel.set_up_for(partition.inputs(x))  # or the copy would draw random features of its own
         own, stock = likelihood_pair(kind, partition, n_rows)
         twin = StockGP(x, y, stock, copy.deepcopy(kernel.base_kernel)).double()
         model = (StockGP if in_stock_model else PatchworkGP)(partition.inputs(x), y, own, kernel)
