@@ -19,9 +19,10 @@ from ppk_torch.errors import DataWarning, InputError, PPKWarning
 from ppk_torch.families.link import merged
 from ppk_torch.fitted.fit import Fit, Origins, require_one_process
 from ppk_torch.fitted.queries import posterior, predictor, to_numpy, to_tensor
+from ppk_torch.fitting.default.training_rows import know_more
 from ppk_torch.fitting.later_assignment import MISFIT, baseline_shift, own_assignment, scores_fit
 from ppk_torch.fitting.pooling import Pools
-from ppk_torch.gp.columns import covariates_of, padded, with_columns
+from ppk_torch.gp.columns import covariates_of, joined_inputs, with_columns
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.runtime.autograd import lasting
 from ppk_torch.runtime.grouping import Grouping
@@ -39,8 +40,6 @@ _OUTGROWN_NOTE = "The rows have outgrown the model's structure"
 # The Newton step after one of this size, on the link's scale, would be about its square.
 _SETTLED = 0.2
 _MOST_STEPS = 5
-# Known scores that lie further from the model of them depend on more than the covariates.
-_UNEXPLAINED = 0.01
 
 
 def require_updatable(fit: Fit, arguments: Sequence[str] = ()) -> None:
@@ -141,9 +140,8 @@ def _guess(fit: Fit, inputs: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _with_rows(model: PatchworkGP, inputs: Tensor, targets: Tensor) -> PatchworkGP:
-    kernel, parts = model.covar_module, (model.train_inputs[0], inputs)
-    width = max(part.shape[1] for part in parts)
-    inputs = torch.cat([padded(part, kernel.n_covariates, width) for part in parts])
+    kernel = model.covar_module
+    inputs = joined_inputs(model.train_inputs[0], inputs, kernel.n_covariates)
     targets = torch.cat([model.train_targets, targets])
     return PatchworkGP(inputs, targets, model.likelihood, kernel).eval()
 
@@ -171,7 +169,7 @@ def _scores_know_more(fit: Fit) -> bool:
         return False
     first, input_map = slice(fit.n_rows_learned), fit.input_map
     modelled = input_map.assignment.propensities(input_map.warp(fit.sample.x[first]))
-    return input_map.centred and bool(np.std(known[first] - modelled) > _UNEXPLAINED)
+    return input_map.centred and know_more(known[first], modelled, ALONE)
 
 
 def _own_level(fit: Fit, batch: Sample, pools: Pools, inputs: Tensor) -> float:

@@ -82,3 +82,9 @@ def padded(inputs: Tensor, n_covariates: int, width: int) -> Tensor:
 def widths(n_covariates: int, *last: str) -> list[int]:
     """How many columns inputs have that end with each of these."""
     return [n_covariates + 1 + list(_NEUTRAL).index(name) for name in last]
+
+
+def joined_inputs(first: Tensor, second: Tensor, n_covariates: int) -> Tensor:
+    """The rows of both, each `padded` to the wider one's columns."""
+    width = max(first.shape[1], second.shape[1])
+    return torch.cat([padded(part, n_covariates, width) for part in (first, second)])

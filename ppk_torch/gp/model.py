@@ -12,7 +12,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ppk_torch.errors import InputError
-from ppk_torch.gp.columns import covariates_of, padded
+from ppk_torch.gp.columns import covariates_of, joined_inputs
 from ppk_torch.gp.conditioning import Conditioned, follows_hyperparameters
 from ppk_torch.gp.distribution import ExactNormal
 from ppk_torch.gp.draws import load_draws, stacked
@@ -137,13 +137,11 @@ class PatchworkGP(ExactGP):
         described.require_placed(inputs)
         if not follows_hyperparameters([inputs, targets]):
             inputs, targets = inputs.detach(), targets.detach()
-        parts = self.train_inputs[0], inputs
-        width = max(part.shape[1] for part in parts)
-        alike = [padded(part, kernel.n_covariates, width) for part in parts]
+        inputs = joined_inputs(self.train_inputs[0], inputs, kernel.n_covariates)
         model = copy.deepcopy(self)
         model.likelihood = model.likelihood.get_fantasy_likelihood(**kwargs)
         everything = torch.cat([self.train_targets, targets])
-        model.set_train_data(torch.cat(alike), everything, strict=False)
+        model.set_train_data(inputs, everything, strict=False)
         return model
 
     def pyro_load_from_samples(self, samples_dict: Mapping[str, Tensor]) -> None:

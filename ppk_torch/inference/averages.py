@@ -212,11 +212,12 @@ def _doubly_robust(
     """Every group's estimate. Warnings are of the ``wanted`` ones alone."""
     observed = (at_the_horizon if rows.at_horizon else leave_one_out)(rows.contrast)
     weights = rows.weights(asked.weights)
-    clipped = groups.totals((weights > 0) & observed.equation(asked.target, asked.clip).clipped)
+    equation = observed.equation(asked.target, asked.clip)
+    clipped = groups.totals((weights > 0) & equation.clipped)
     used = (weights > 0) & observed.has_outcome
     arms = [used & (observed.side == side) for side in (0, 1)]
     if observed.shares_controls:
-        arms = [used & (observed.equation(asked.target, asked.clip).membership > 0)]
+        arms = [used & (equation.membership > 0)]
         wanted = wanted & (groups.totals(arms[0]) > 0)
     unknown = unsupported_arms(rows, groups, arms, wanted, "method='posterior'").max(0)
     # Predictions without covariates know no subgroup, and clipping underweights a trial's arm.

@@ -90,13 +90,14 @@ def rule_value(
             [_changes(given == arm, for_all == arm) for arm in 1 + np.arange(len(judged))]
         )
 
-    found = _worth(judged, changes(arms), costs, clip)
-    if standing_for is not None and (gap := changes(arms) - changes(*standing_for)).any():
+    by_rule = changes(arms)
+    found = _worth(judged, by_rule, costs, clip)
+    if standing_for is not None and (gap := by_rule - changes(*standing_for)).any():
         found = found.widened(_worth(judged, gap, costs, clip).covariance)
     table = _table(found, judged[0].observed.mean(arms > 0), alpha)
     if ours is None:
         return table
-    difference = _worth(judged, changes(arms) - changes(ours), costs, clip)
+    difference = _worth(judged, by_rule - changes(ours), costs, clip)
     return beside_ours(table, found.mean - difference.mean, difference.table(alpha))
 
 

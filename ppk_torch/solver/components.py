@@ -77,6 +77,13 @@ class Component:
             return Values(points, points, load, weight, None)
         return Values(points, self.trend.seen(points), load, weight, self.trend.nystrom(points))
 
+    def remainder(self, one: Values, other: Values) -> Tensor:
+        """correlation − ψᵀψ′ between two batches of rows, (k, m, n)."""
+        matrix = self.correlation.matrix(one.seen, other.seen)
+        if one.nystrom is None or other.nystrom is None:
+            return matrix
+        return torch.baddbmm(matrix, one.nystrom, other.nystrom.mT, alpha=-1)
+
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         """The covariance within one region, (..., n, p), (..., m, p) → (..., n, m)."""
         one, other = (self.at(Points(x), x.new_ones(())) for x in (left, right))

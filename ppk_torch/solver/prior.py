@@ -66,10 +66,7 @@ def _covariance(
     for component, one, other in zip(components, left, right, strict=True):
         if one is None or other is None or not component.columns:  # a constant has no remainder
             continue
-        matrix = component.correlation.matrix(one.seen, other.seen)
-        if one.nystrom is not None and other.nystrom is not None:
-            matrix = torch.baddbmm(matrix, one.nystrom, other.nystrom.mT, alpha=-1)
-        total = _Weighted.of(total, matrix, one.weight, other.weight)
+        total = _Weighted.of(total, component.remainder(one, other), one.weight, other.weight)
     return total
 
 

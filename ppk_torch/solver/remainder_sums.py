@@ -55,29 +55,25 @@ def _of_component(part: Component, x: Tensor, weights: Tensor, anchors: Tensor |
     def at(points: Tensor) -> Values:
         return part.at(Points(points), points.new_ones(()))
 
-    def between(one: Values, other: Values) -> Tensor:
-        matrix = part.correlation.matrix(one.seen, other.seen)
-        if one.nystrom is not None and other.nystrom is not None:
-            matrix = torch.baddbmm(matrix, one.nystrom, other.nystrom.mT, alpha=-1)
-        return matrix
-
     weights = weights * part.variance.sqrt()[..., None, None]
     tiles = list(zip(map(at, x.split(TILE_ROWS, 1)), weights.split(TILE_ROWS, 1), strict=True))
     total = x.new_zeros(len(x), weights.shape[2], weights.shape[2], dtype=torch.float64)
     if len(tiles) <= _EXACT_TILES:
         for one, left in tiles:
             for other, right in tiles:
-                total += left.mT @ between(one, other) @ right
+                total += left.mT @ part.remainder(one, other) @ right
         return total
     points = x[:, :: len(tiles) // 2]
     if anchors is not None:
         points = torch.cat([points, anchors[..., : x.shape[-1]]], 1)
     landmarks = at(points)
     jitter = torch.finfo(x.dtype).eps ** 0.6 * part.correlation.diagonal(landmarks.seen)
-    factor = semidefinite_root(add_to_diagonal(between(landmarks, landmarks), jitter).double())
+    factor = semidefinite_root(
+        add_to_diagonal(part.remainder(landmarks, landmarks), jitter).double()
+    )
     projected = total.new_zeros(len(x), points.shape[1], weights.shape[2])
     for one, own in tiles:
-        explained = whiten(factor, (between(landmarks, one) @ own).double())
-        total += own.mT @ between(one, one) @ own - explained.mT @ explained
+        explained = whiten(factor, (part.remainder(landmarks, one) @ own).double())
+        total += own.mT @ part.remainder(one, one) @ own - explained.mT @ explained
         projected += explained
     return total + projected.mT @ projected

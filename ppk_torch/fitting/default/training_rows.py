@@ -24,7 +24,6 @@ from ppk_torch.runtime.routes import Route, look_up
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.runtime.threads import chunk_rows
 from ppk_torch.study.sample import Sample
-from ppk_torch.treatments.protocol import Assignment
 from ppk_torch.treatments.scores.models import row_dot
 from ppk_torch.treatments.scores.weighting import effective_sampling
 
@@ -112,9 +111,7 @@ class TrainingRows:
             directions.pop(PROGNOSTIC, None)
         along = tuple(directions.values())
         input_map = InputMap(warp, assignment, regions, scale, centred, along, local)
-        know_more = (
-            regions.known and _unexplained(scores, assignment, warped, shards) > _UNEXPLAINED
-        )
+        beyond = regions.known and know_more(scores, assignment.propensities(warped), shards)
         warped = pools.first(warped)
         points = regions.boundary_points(warped, continuous, n_points, spread=True, shards=shards)
         pooled = warped, pools.first(logit), pools.first(sample.t), pools.mean(scores)
@@ -149,7 +146,7 @@ class TrainingRows:
             working.with_noise_judged(),
             pseudo_inputs,
             _with_derived(sample.encoder.names, [*directions, *SCORE_INPUTS])[:width],
-            know_more,
+            beyond,
             np.r_[sample.modifying, derived][:width],
             None if plain else pools.of_working(sample.outcomes).weights,
             _count_cluster_processes(sample.sampling, loads[:, 0]),
@@ -192,8 +189,9 @@ def _count_cluster_processes(sampling: Sampling, load: np.ndarray) -> int:
     return 1 + sampling.shards.any(groups.spread(groups.first(load)) != load)
 
 
-def _unexplained(scores: np.ndarray, model: Assignment, x: np.ndarray, shards: Shards) -> float:
-    return float(shards.std((scores - model.propensities(x)).ravel()))
+def know_more(scores: np.ndarray, modelled: np.ndarray, shards: Shards) -> bool:
+    """Whether known ``scores`` depend on more than the covariates that they were modelled on."""
+    return bool(shards.std((scores - modelled).ravel()) > _UNEXPLAINED)
 
 
 def _keeping_clusters_whole(
