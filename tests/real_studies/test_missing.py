@@ -142,5 +142,8 @@ def test_one_missing_cell_costs_its_row_some_precision():
     rng, X = start(1500, "abc")
     t = rng.integers(2, size=1500)
     y = rng.poisson(np.exp(1 + X.a / 2 + t / 5) * rng.gamma(1, 1, 1500))
-    errors = fit(X.assign(c=X.c.mask(X.index == 7)), y, t)[0].effect_table().std_error
+    model = fit(X.assign(c=X.c.mask(X.index == 7)), y, t)[0]
+    errors = model.effect_table().std_error
+    with_its_cell = model.effect_table(X.loc[[7]]).std_error.item()
+    assert with_its_cell < errors[7] < 2 * with_its_cell
     assert errors[7] < 10 * errors.median()

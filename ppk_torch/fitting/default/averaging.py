@@ -143,6 +143,8 @@ class Averaging:
         information = gram.diagonal()[lines] - gram[one, lines].square() / gram[one, one]
         seen = information > _FAINTEST
         variances = mixture.weights @ freedom / seen.sum() / information
+        # A rare flag was shrunk, and its few rows must not bear a whole line's share.
+        variances[:width] *= self.structure.sample[:, :width].var(0, correction=0).clamp_max(1)
         root = gram.new_zeros(len(gram) - 1, len(information))
         root[lines] = variances.where(seen, 0).sqrt().diag()
         return root
