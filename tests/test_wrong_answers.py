@@ -247,6 +247,8 @@ def test_starting_values_for_the_centring_do_not_undo_known_scores():
     t = rng.binomial(1, score := expit(1.5 * hidden))
     y = 2 * hidden + t + rng.normal(size=300)
     plain = fit(X, y, t, score)
+    w = t - score
+    assert plain.effect(X).mean() == pytest.approx(w @ (y - y.mean()) / (w @ w), abs=0.15)
     start = plain.hyperparameters_.filter(like="centring").head(1) + 0.4
     assert_allclose(fit(X, y, t, score, hyperparameters=start).effect(X), plain.effect(X))
     with pytest.warns(PPKWarning, match="centring in hyperparameters was not used"):
