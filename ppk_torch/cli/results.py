@@ -72,7 +72,8 @@ def as_json(
         _outcome(view, found, study, alpha, policy, _own(bounds, view, model))
         for view, found in each
     ]
-    content = outcomes[0] if len(outcomes) == 1 else {"outcomes": outcomes}
+    # Programs written for 0.1.0 read the last --outcome's keys at the top.
+    content = outcomes[-1] | ({"outcomes": outcomes} if len(outcomes) > 1 else {})
     return json.dumps(content, indent=2, allow_nan=False)
 
 

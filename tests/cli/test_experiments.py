@@ -24,7 +24,10 @@ def test_an_ab_test_runs_in_one_command(ppk):
     table.to_csv("ab.csv", index=False)
     fit = f"fit ab.csv --outcome spend --outcome bought --treatment new --randomized {BRIEF}"
     result = ppk(f"{fit} --exclude segment --by segment --json --model ab.ppk --effects e.csv")
-    found = json.loads(result.out)["outcomes"][1]
+    found = json.loads(result.out)
+    first, last = found.pop("outcomes")
+    assert (first["outcome"], last["outcome"]) == ("spend", "bought")
+    assert found == last  # where 0.1.0 wrote the last outcome's keys
     average = found["average_effect"]["all"]
     expected = difference_in_means(table.bought, table.new)
     assert (average["estimate"], average["std_error"]) == pytest.approx(expected, rel=0.005)
