@@ -61,6 +61,7 @@ def _estimator(sheet: Sheet, study: Study, train: Rows, new: Rows) -> None:
     for questions in (_rows, _tensors, _averages, _variation, _checks, _decisions):
         questions(sheet, new)
     _treatments(sheet, study, new)
+    _kinds(sheet, new)
     _training_rows(sheet, train)
     _mistakes(sheet, new)
     for copy in _copies(sheet):
@@ -247,6 +248,18 @@ def _treatments(sheet: Sheet, study: Study, new: Rows) -> None:
     sheet.ask("policy_tree", 1, cost={after: 0.5})
 
 
+def _kinds(sheet: Sheet, new: Rows) -> None:
+    """Questions that need an instrument, events or a panel."""
+    group = new.name(3)
+    for method in ("first_stage", "survival_curve", "event_study"):
+        sheet.ask(method)
+        sheet.ask(method, by=group, alpha=0.1)
+    sheet.ask("survival_curve", new.X, [0.5, 1.5])
+    sheet.ask("average_effect", scale="survival")
+    sheet.ask("event_study", by_cohort=True)
+    sheet.ask("contrast", elapsed=1)
+
+
 def _training_rows(sheet: Sheet, train: Rows) -> None:
     """Questions with a value for each training row, or that read them all."""
     positions = np.arange(len(train.y))
@@ -275,7 +288,7 @@ def _mistakes(sheet: Sheet, new: Rows) -> None:
 def _plots(sheet: Sheet, train: Rows) -> None:
     for name in ("effects", "stitching", "importance", "overlap", "balance", "calibration"):
         _plot(sheet, f"plot_{name}")
-    for name in ("targeting", "dose_response", "map"):
+    for name in ("targeting", "dose_response", "map", "first_stage", "survival", "event_study"):
         _plot(sheet, f"plot_{name}")
     _plot(sheet, "plot_groups", train.name(3))
     _plot(sheet, "plot_effect_curve", train.name(0))

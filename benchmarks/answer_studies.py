@@ -13,7 +13,7 @@ from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression
 from sklearn.tree import DecisionTreeClassifier
 
-NEW_ROWS = 150
+NEW_ROWS, N_PERIODS = 150, 5
 ARMS = ("none", "letter", "call")
 Columns = dict[str, Any]
 
@@ -66,6 +66,12 @@ def places(n_rows: int, rng: np.random.Generator) -> pd.DataFrame:
     return plain(n_rows, rng).assign(lon=rng.random(n_rows), lat=rng.random(n_rows))
 
 
+def units(n_rows: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Each row once for every period."""
+    X = plain(n_rows // N_PERIODS, rng)
+    return X.loc[X.index.repeat(N_PERIODS)].reset_index(drop=True)
+
+
 def two_arms(lean: np.ndarray, rng: np.random.Generator) -> tuple[Any, np.ndarray, Any]:
     """The treatment, how much of the effect each row gets, and the true propensity scores."""
     t = rng.binomial(1, expit(lean))
@@ -116,6 +122,28 @@ def amounts(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return binary(mean, rng) * rng.gamma(2, np.exp(mean / 4))
 
 
+def invited(y: np.ndarray, t: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, Columns]:
+    """The outcome, and the keywords of a kind of study. Here, the treated were mostly invited."""
+    return y, {"instrument": rng.binomial(1, 0.2 + 0.6 * t)}
+
+
+def censored(y: np.ndarray, t: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, Columns]:
+    life, loss = np.exp(y / 2), rng.exponential(6, len(y))
+    return np.minimum(life, loss), {"event": life <= loss}
+
+
+def panel(y: np.ndarray, t: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, Columns]:
+    """A unit whose last row was treated starts in one of the last three periods."""
+    unit, period = np.divmod(np.arange(len(y)), N_PERIODS)
+    start = rng.integers(N_PERIODS - 3, N_PERIODS, unit[-1] + 1)[unit]
+    started = t[period == N_PERIODS - 1][unit] * (period >= start)
+    return y + started * (1 + period - start), {
+        "treatment": started,
+        "unit": unit,
+        "period": period,
+    }
+
+
 @dataclass(frozen=True)
 class Study:
     """How the rows are simulated, and how they are fitted.
@@ -124,6 +152,7 @@ class Study:
         treatment: None for a plain regression.
         selection: How strongly the covariates decide who is treated.
         given: Which of ``propensity_score``, ``sample_weight`` and ``cluster`` the fit gets.
+        kind: What turns the outcome and the treatment into those of another kind of study.
         extras: Which slow answers are recorded too: ``report``, ``plots`` and ``sensitivity``.
         command: Options of ``ppk fit`` or ``ppk regress``, if the command line is recorded.
     """
@@ -135,6 +164,7 @@ class Study:
     outcome: Callable[..., np.ndarray] = gaussian
     selection: float = 0.6
     given: tuple[str, ...] = ()
+    kind: Callable[..., tuple[np.ndarray, Columns]] | None = None
     arrays: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
     extras: tuple[str, ...] = ()
@@ -174,7 +204,9 @@ class Study:
         if "cluster" in self.given:
             baseline += rng.normal(size=n_clusters)[known["cluster"]] / 2
         design = {"treatment": t} | {name: known[name] for name in self.given}
-        return self._packed(X, self.outcome(baseline + amount * effect, rng), design)
+        y = self.outcome(baseline + amount * effect, rng)
+        y, own = self.kind(y, t, rng) if self.kind else (y, {})
+        return self._packed(X, y, design | own)
 
     def _packed(self, X: pd.DataFrame, y: np.ndarray, design: Columns) -> Rows:
         if self.arrays:
@@ -268,6 +300,18 @@ _STUDIES = [
         outcome=binary,
         given=CLUSTERS + WEIGHTS,
         options={"control": 0.7, "effect_modifiers": ["age", "city"]},
+    ),
+    Study("instrument", 500, kind=invited, extras=PLOTS, command="--instrument instrument"),
+    Study(
+        "survival",
+        400,
+        kind=censored,
+        options={"horizon": 2.0},
+        extras=PLOTS,
+        command="--event event --horizon 2",
+    ),
+    Study(
+        "panel", 600, table=units, kind=panel, extras=PLOTS, command="--unit unit --period period"
     ),
     Study(
         "given-hyperparameters",
