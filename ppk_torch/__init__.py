@@ -18,7 +18,7 @@ if TYPE_CHECKING:
         PatchworkLinearOperator as PatchworkLinearOperator,
     )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names load on first use, so that `ppk --help` does not wait for torch.
 _HOMES = {
