@@ -1,4 +1,4 @@
-"""Each kind of file that release 0.1.0 wrote still gives the answers that it gave then."""
+"""Each kind of file that a release wrote still gives the answers that it gave then."""
 
 import pandas as pd
 import pytest
@@ -9,6 +9,7 @@ from ppk_torch import load
 from tests.runtime.launching import run_ranks
 from tests.storage.version_2_kinds import questions
 from tests.storage.version_2_kinds.questions import HERE, QUESTIONS, long_form, recorded, rows
+from tests.storage.version_3 import questions as version_3
 
 CLOSE = {"rtol": 1e-7, "atol": 1e-9}
 
@@ -55,3 +56,10 @@ def test_a_state_dict_of_the_public_parts_still_gives_its_answers(name):
     model, partition = questions.untrained(name)
     model.load_state_dict(load_file(HERE / name / "state_dict.safetensors"))
     assert_as_recorded(long_form(questions.gpytorch_answers(model, partition)), name)
+
+
+@pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
+@pytest.mark.parametrize("name", version_3.QUESTIONS)
+def test_each_kind_of_model_in_format_version_3_still_gives_its_answers(name):
+    found = version_3.answers(name, load(version_3.HERE / name / "model.ppk"))
+    pd.testing.assert_frame_equal(found, version_3.recorded(name), check_dtype=False, **CLOSE)
