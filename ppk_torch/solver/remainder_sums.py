@@ -1,7 +1,7 @@
 """The prior covariance wᵀ K w of weighted sums of remainders, in time linear in the rows.
 
 It is exact in a region of few rows. In a crowded one, with P the Nyström approximation of K on
-some landmarks, only the pairs of rows within a tile keep their part of K − P:
+some landmarks, only the pairs within a tile of near rows keep their part of K − P:
 
     wᵀ K w ≈ wᵀ P w + Σ_tiles w_tᵀ (K − P) w_t
 """
@@ -14,12 +14,14 @@ from torch import Tensor
 from ppk_torch.regions.layout import Batch
 from ppk_torch.solver.cholesky import add_to_diagonal, semidefinite_root, whiten
 from ppk_torch.solver.components import Component, Values
-from ppk_torch.solver.correlations import Points
+from ppk_torch.solver.correlations import Points, Stationary
 from ppk_torch.solver.prior import Prior
 from ppk_torch.solver.rows import Rows
 
-# Up to this many tiles in a region, the exact sum costs no more than the approximation.
-TILE_ROWS, _EXACT_TILES = 512, 4
+TILE_ROWS = 512
+# Up to this many rows in a region, the exact sum costs little more than the approximation.
+_EXACT_ROWS = 1024
+_LANDMARKS, _NEAR_ROWS = 256, 320
 
 
 def remainder_sums(
@@ -56,14 +58,11 @@ def _of_component(part: Component, x: Tensor, weights: Tensor, anchors: Tensor |
         return part.at(Points(points), points.new_ones(()))
 
     weights = weights * part.variance.sqrt()[..., None, None]
-    tiles = list(zip(map(at, x.split(TILE_ROWS, 1)), weights.split(TILE_ROWS, 1), strict=True))
-    total = x.new_zeros(len(x), weights.shape[2], weights.shape[2], dtype=torch.float64)
-    if len(tiles) <= _EXACT_TILES:
-        for one, left in tiles:
-            for other, right in tiles:
-                total += left.mT @ part.remainder(one, other) @ right
-        return total
-    points = x[:, :: len(tiles) // 2]
+    if x.shape[1] <= _EXACT_ROWS:
+        every = at(x)
+        return (weights.mT @ part.remainder(every, every) @ weights).double()
+    tiles = _near_rows(_in_length_scales(part, x[0]), torch.arange(x.shape[1], device=x.device))
+    points = x[:, torch.cat(tiles)[:: -(-x.shape[1] // _LANDMARKS)]]
     if anchors is not None:
         points = torch.cat([points, anchors[..., : x.shape[-1]]], 1)
     landmarks = at(points)
@@ -71,9 +70,30 @@ def _of_component(part: Component, x: Tensor, weights: Tensor, anchors: Tensor |
     factor = semidefinite_root(
         add_to_diagonal(part.remainder(landmarks, landmarks), jitter).double()
     )
-    projected = total.new_zeros(len(x), points.shape[1], weights.shape[2])
-    for one, own in tiles:
+    total = x.new_zeros(1, weights.shape[2], weights.shape[2], dtype=torch.float64)
+    projected = total.new_zeros(1, points.shape[1], weights.shape[2])
+    for rows in tiles:
+        one, own = at(x[:, rows]), weights[:, rows]
         explained = whiten(factor, (part.remainder(landmarks, one) @ own).double())
         total += own.mT @ part.remainder(one, one) @ own - explained.mT @ explained
         projected += explained
     return total + projected.mT @ projected
+
+
+def _in_length_scales(part: Component, x: Tensor) -> Tensor:
+    """The columns of ``x`` (n, p) that the kernel sees, over its length scales if it shows any."""
+    points = Points(x.detach()).pick(part.columns)
+    seen = (part.trend.seen(points) if part.trend else points).x
+    if isinstance(part.correlation, Stationary):
+        return seen / part.correlation.lengthscale.detach().flatten()
+    return seen
+
+
+def _near_rows(x: Tensor, rows: Tensor) -> list[Tensor]:
+    """The ``rows`` of ``x`` in the leaves of a k-d tree."""
+    if len(rows) <= _NEAR_ROWS:
+        return [rows]
+    own = x[rows]
+    along = own.index_select(1, own.var(0).argmax()[None])[:, 0]
+    halves = rows[along.argsort(stable=True)].tensor_split(2)
+    return [leaf for half in halves for leaf in _near_rows(x, half)]

@@ -32,10 +32,10 @@ def test_a_crowded_region_keeps_the_means_and_nearly_the_errors(groups, lengthsc
     rows = kernel.describe(frozen=True, shards=ALONE).effects(problem.partition.inputs(X))
     members = torch.nn.functional.one_hot(groups.long()).double()
     weights = (members / members.sum(0))[:, None]
-    assert rows.region.bincount().min() > remainder_sums._EXACT_TILES * remainder_sums.TILE_ROWS
+    assert rows.region.bincount().min() > remainder_sums._EXACT_ROWS
 
     mean, covariance = posterior.weighted_sums([rows], weights)
-    monkeypatch.setattr(remainder_sums, "_EXACT_TILES", N_ROWS)
+    monkeypatch.setattr(remainder_sums, "_EXACT_ROWS", N_ROWS)
     exact_mean, exact = posterior.weighted_sums([rows], weights)
     assert_close(mean, exact_mean)
     assert not torch.equal(covariance, exact)
