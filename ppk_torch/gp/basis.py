@@ -17,16 +17,15 @@ def ramp_products(x: Tensor, terms: Tensor) -> Tensor:
     A narrow ramp is a step, one that ends at the edge of the data is a hinge, and one across all
     of it is a line. (..., n, p) → (..., n, T).
     """
+    if not len(terms):
+        return x.new_empty(*x.shape[:-1], 0)
     # Covariates go first, so that picking columns copies contiguous rows of memory.
     by_covariate = x.flatten(0, -2).mT.contiguous()
-
-    def ramp(factor: Tensor) -> Tensor:
-        column, low, high, shift = factor.mT[..., None]
-        chosen = by_covariate.index_select(0, column[:, 0].long())
-        return chosen.sub_(low).div_(high - low).clamp_(0, 1).sub_(shift)
-
-    first, *others = terms.to(x.dtype).unbind(1)
-    product = functools.reduce(Tensor.mul_, map(ramp, others), ramp(first))
+    column, low, high, shift = terms.to(x.dtype).transpose(0, 1).flatten(0, 1).mT[..., None]
+    ramps = by_covariate.index_select(0, column[:, 0].long())
+    ramps = ramps.sub_(low).div_(high - low).clamp_(0, 1).sub_(shift)
+    factors = (ramps[start : start + len(terms)] for start in range(0, len(ramps), len(terms)))
+    product = functools.reduce(torch.mul, factors)
     return product.mT.reshape(*x.shape[:-1], len(terms))
 
 
@@ -65,5 +64,6 @@ class AdditiveBasis(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         # Each feature stays contiguous, as `ramp_products` leaves it.
+        x = x.movedim(-1, 0).contiguous().movedim(0, -1)
         parts = x, self.ramps(x), self.terms(x)
         return torch.cat([part.movedim(-1, 0) for part in parts]).movedim(0, -1)

@@ -23,7 +23,7 @@ from ppk_torch.study.sample import Sample
 # At most this share of the fresh samples of one population are said to differ, in any column.
 FALSE_ALARMS = 0.01
 N_TYPICAL = 200
-_MOST_ROWS = 100_000
+_MOST_ROWS, _TYPICAL_ROWS = 100_000, 10_000
 _EDGE_QUANTILES = np.arange(1, 20) / 20
 # A cell is crowded if it has this share of a table, so many rows, and its odds this many times.
 _CROWDED_SHARE = 0.05
@@ -195,11 +195,12 @@ def profile_of(sample: Sample) -> Profile:
     x = as_queried(sample)
     some = spread(x, _MOST_ROWS, shards=sample.shards)
     x, table, found = some(x), some(sample.table[list(sample.encoder.used)]), []
+    x = x[:_TYPICAL_ROWS]
     middles = ((np.arange(N_TYPICAL) + 0.5) * len(x) / N_TYPICAL).astype(int)
     for covariate, span in sample.encoder.blocks():
         cells = Cells(covariate, _edges(covariate, table[covariate.name]))
         codes = cells.of(table)
-        typical = x[np.lexsort((x[:, span.start], codes))[middles], span]
+        typical = x[np.lexsort((x[:, span.start], codes[: len(x)]))[middles], span]
         counts = np.bincount(codes, minlength=len(cells)).astype(float)
         inflation = 1.0
         if sample.sampling.clusters is not None:

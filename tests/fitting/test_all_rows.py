@@ -72,7 +72,7 @@ def test_the_sketch_is_the_trend_with_the_remainder_as_noise(
 ):
     model = fit(make_setup("B", 150), n_regions=2, n_inducing_points=6, optimizer=None).fit_.model
     inputs, targets = model.train_inputs[0], model.train_targets
-    monkeypatch.setattr(sketch, "_COARSE_FROM", coarse_from)
+    monkeypatch.setattr(sketch, "COARSE_FROM", coarse_from)
     with torch.no_grad():
         dense, fast = DenseModel(model.covar_module), sketch_of(model, budget)
         x, _, loads = dense.split(inputs, False)

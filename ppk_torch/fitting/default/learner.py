@@ -13,7 +13,7 @@ from ppk_torch.fitting.default.histograms import AllRows, Bins
 from ppk_torch.fitting.default.relevance import proposed_lengthscales
 from ppk_torch.fitting.default.residual import Residual
 from ppk_torch.fitting.default.review import review
-from ppk_torch.fitting.default.sketch import Leftover, Sketch
+from ppk_torch.fitting.default.sketch import COARSE_FROM, Leftover, Sketch
 from ppk_torch.fitting.default.structure import Structure
 from ppk_torch.fitting.default.terms import Term, TermSearch, View
 from ppk_torch.fitting.default.tuner import Tuner
@@ -70,6 +70,7 @@ class Learner:
         # An odd number of samples has the sample's rows among its own.
         n_samples = math.ceil(_THINNED_SAMPLES / min(1, table.effective_share())) | 1
         self._thinned = table.thinned(n_samples * len(structure.sample))
+        self._large = table.count_rows() > COARSE_FROM
         self.thins = self._thinned is not table
         allowed = torch.stack([*map(structure.allowed, range(structure.n_trends))])
         self.search = TermSearch(structure.sample, allowed)
@@ -90,7 +91,8 @@ class Learner:
 
     def sketch(self, learned: Learned) -> Sketch:
         """The sums of the learned trend over its rows."""
-        return Sketch(self._rebuilt(learned, slice(None)), self._options.resources, learned.rows)
+        model = self._rebuilt(learned, slice(None))
+        return Sketch(model, self._options.resources, learned.rows, self._large)
 
     def start(self, tuner: Tuner) -> Learned:
         """On the sample, with no terms."""

@@ -1,5 +1,6 @@
 """The trend alone, with the remainder taken for more noise. It needs only sums over rows."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
@@ -35,7 +36,7 @@ from ppk_torch.solver.sums import gram_matrix
 Result = TypeVar("Result")
 # From here on features are in float32. Rounding then averages out over the chunks, whose sums
 # are added in float64, and it only moves the choice of a prior.
-_COARSE_FROM = 8000
+COARSE_FROM = 8000
 # Random probes of the trend's posterior. Their error averages out over the clusters.
 _DRAWS = 4
 # Up to three sketches are compared at a time, in the half of the budget that keeps results.
@@ -56,10 +57,12 @@ class Sketch:
     each constant of a dose's curve, then for each map. Clusters are eliminated, however large.
 
     The features are computed once where the budget holds them, and the rows' targets, loads and
-    noise may change between calls.
+    noise may change between calls. A sample of a ``large`` table has that table's precision.
     """
 
-    def __init__(self, model: PatchworkGP, resources: Resources, rows: WorkingRows) -> None:
+    def __init__(
+        self, model: PatchworkGP, resources: Resources, rows: WorkingRows, large: bool = False
+    ) -> None:
         inputs, shards, kernel = rows.inputs, rows.shards, model.covar_module
         self.model, self._resources = model, resources
         self.shards, self.n_rows = shards, shards.count(inputs)
@@ -68,8 +71,9 @@ class Sketch:
             numbers = kernel.columns(inputs).cluster
             self.clusters = numbers.long()  # type: ignore[union-attr]
             self._shares = row_shares(self.clusters, shards)
+        self._large = large or self.n_rows > COARSE_FROM
         # A large cluster takes nearly all of the sums that it is subtracted from.
-        coarse = self.n_rows > _COARSE_FROM and not (effects and len(effects.large))
+        coarse = self._large and not (effects and len(effects.large))
         self._dtype = torch.float32 if coarse else torch.float64
         base = replicate(kernel.base_kernel, lambda value: value.detach().to(self._dtype))
         no_points = kernel.pseudo_inputs[:, :0].to(self._dtype)
@@ -79,12 +83,12 @@ class Sketch:
         n_values = len(inputs) * sum(self.sizes)
         keeps = n_values * self._dtype.itemsize <= resources.memory_budget // _BUDGET_SHARES
         self._store = large_empty(no_points, n_values) if keeps else None
-        self._kept: dict[int, tuple[Tensor, Tensor]] = {}
+        self._kept: dict[int, tuple[list[list[Tensor]], Tensor]] = {}
         self.observe(rows)
 
     def of_rows(self, rows: WorkingRows) -> "Sketch":
         """The same features at other rows."""
-        return Sketch(self.model, self._resources, rows)
+        return Sketch(self.model, self._resources, rows, self._large)
 
     def observe(self, rows: WorkingRows) -> None:
         """Take other targets, weights and loads for the same rows."""
@@ -132,36 +136,38 @@ class Sketch:
             self.clusters, self._deviating(slice(None), self.sums()[1]), columns, self.shards
         )
 
-    def _features(self, rows: slice) -> tuple[Tensor, Tensor]:
-        """Φᵀ (r, m), and the share (m, C) of each kernel's variance that it leaves out."""
+    def _features(self, rows: slice) -> tuple[list[list[Tensor]], Tensor]:
+        """Each block's Φᵀ in parts (·, m), and the share (m, C) of each kernel that they miss."""
         if rows.start in self._kept:
             return self._kept[rows.start]
-        covariates, columns, left = Points(self._x[rows].to(self._dtype)), [], []
+        covariates, blocks, left = Points(self._x[rows].to(self._dtype)), [], []
         for part in self._components:
             trend, points = part.trend, covariates.pick(part.columns)
             assert trend is not None
             seen = trend.seen(points)
             matrix = trend.correlation.matrix(seen, trend.inducing)
             nystrom = product(trend.projection.mT.contiguous(), matrix.mT)
-            columns += [each.mT for each in trend.columns(points, nystrom.mT)]
+            blocks.append([each.mT for each in trend.columns(points, nystrom.mT)])
             left.append(part.correlation.diagonal(seen) - nystrom.square().sum(0))
         unexplained, size = torch.stack(left, 1).clamp_min(0), sum(self.sizes)
         if self._store is None:
-            return torch.cat(columns), unexplained
-        place = self._store[rows.start * size : rows.stop * size].view(size, len(unexplained))
-        self._kept[rows.start] = torch.cat(columns, out=place), unexplained
+            return blocks, unexplained
+        room = self._store[rows.start * size :][: size * len(unexplained)]
+        places = zip(blocks, room.view(size, len(unexplained)).split(self.sizes), strict=True)
+        self._kept[rows.start] = [[torch.cat(own, out=place)] for own, place in places], unexplained
         return self._kept[rows.start]
 
     def _whitened(self, rows: slice) -> tuple[Tensor, Tensor]:
         """[Φ y] without the prior's scales and over the rows' deviations, and their precisions."""
-        features, left = self._features(rows)
+        blocks, left = self._features(rows)
         precision = 1 / (self.noise[rows] + (self._remainders[rows] * left).sum(1))
         root = precision.sqrt()
         loads = (self.loads[rows].mT * root).to(self._dtype).contiguous()
-        out = loads.new_empty(len(features) + 1, len(root))
-        blocks, places = features.split(self.sizes), out[:-1].split(self.sizes)
-        for block, load, place in zip(blocks, loads, places, strict=True):
-            torch.mul(block, load, out=place)
+        out, start = loads.new_empty(sum(self.sizes) + 1, len(root)), 0
+        for block, load in zip(blocks, loads, strict=True):
+            for part in block:
+                torch.mul(part, load, out=out[start : start + len(part)])
+                start += len(part)
         out[-1] = self.targets[rows] * root
         return out.mT, precision
 
@@ -227,11 +233,14 @@ class Sketch:
 
     def fitted(self, coefficients: Tensor) -> Tensor:
         """(..., n, C): each block at every row, from ``coefficients`` (..., r)."""
-        pieces = coefficients.to(self._dtype).split(self.sizes, -1)
+        by_block = coefficients.to(self._dtype).split(self.sizes, -1)
+
+        def total(own: Tensor, block: list[Tensor]) -> Tensor:
+            pieces = own.split([len(part) for part in block], -1)
+            return functools.reduce(Tensor.add_, map(torch.matmul, pieces, block))
 
         def work(rows: slice) -> Tensor:
-            blocks = self._features(rows)[0].split(self.sizes)
-            return torch.stack([a @ b for a, b in zip(pieces, blocks, strict=True)], -1)
+            return torch.stack([*map(total, by_block, self._features(rows)[0])], -1)
 
         return torch.cat(list(self._each(work)), -2).double()
 
