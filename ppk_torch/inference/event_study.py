@@ -63,7 +63,9 @@ def trends_before(contrast: Contrast) -> Estimates | None:
         return None
     changes = (now[:, None] == leads).astype(np.int8) - (then[:, None] == leads)
     kept, slopes, influence = observed.placebos(changes)
-    if not (shown := leads[kept] >= -_MOST_LEADS).any():
+    # A term that one cluster alone has fits that cluster exactly, and so shows no error.
+    n_clusters = (observed.sampling.totals(1.0 * (changes[:, kept] != 0)) > 0).sum(0)
+    if not (shown := (leads[kept] >= -_MOST_LEADS) & (n_clusters > 1)).any():
         return None
     index = pd.Index(leads[kept][shown], name="elapsed")
     return Estimates(index, slopes[shown], *sandwich(influence[:, shown], observed.sampling))

@@ -161,3 +161,14 @@ def test_an_effect_that_builds_up_far_beyond_one_periods_change_is_not_shrunk():
     X = pd.DataFrame({"age": rng.normal(size=60)[unit]})
     model = fit({"X": X, "y": y, "treatment": had > 0, "unit": unit, "period": period})
     assert_allclose(model.effect(X).mean(), y[had > 0].mean(), rtol=0.1)
+
+
+def test_a_lead_that_one_unit_alone_shows_is_not_tested():
+    data = panel()
+    latest = wide(data["treatment"]).argmax(1) == N_PERIODS - 1
+    lone = np.flatnonzero(latest)[0]
+    data["y"][lone * N_PERIODS] += 1.0  # its noise there is no more than a few deviations
+    latest[lone] = False
+    table = fit(rows_of(data, ~latest.repeat(N_PERIODS))).event_study()
+    assert table.index.min() == 2 - N_PERIODS
+    assert table["trends_p_value"].iloc[0] > 0.05
