@@ -18,7 +18,7 @@ import pandas as pd
 import torch
 from torch.overrides import TorchFunctionMode
 
-from benchmarks import command, field_cases
+from benchmarks import command, field_cases, kind_cases
 from benchmarks.likelihood import step
 from benchmarks.tables import markdown
 from ppk_torch import PatchworkKriging, PropensityPatchworkKriging
@@ -68,6 +68,11 @@ def _weighted(n_rows: int) -> Study:
     return _setup(n_rows) | {"sample_weight": np.random.default_rng(0).uniform(1, 4, n_rows)}
 
 
+def _kind(name: str, rows_each: int = 1) -> Callable[[int], Study]:
+    simulate = kind_cases.CASES[name][0]
+    return lambda n_rows: simulate(n_rows // rows_each, np.random.default_rng(0)).arguments
+
+
 def _regression(n_rows: int) -> Study:
     found = _field("map")(n_rows)
     return {"X": found["X"], "y": found["y"]}
@@ -85,6 +90,9 @@ KINDS = {
     "clusters": Kind(20_000, _clustered, {}),
     "map": Kind(20_000, _field("map"), {}),
     "weights": Kind(20_000, _weighted, {}),
+    "instrument": Kind(20_000, _kind("instrument"), {}),
+    "censored times": Kind(20_000, _kind("survival-2"), {}),
+    "panel": Kind(20_000, _kind("panel-linear", kind_cases.N_PERIODS), {}),
     "regressor": Kind(20_000, _regression, {}),
     "paper, L-BFGS": Kind(10_000, _setup, {"preset": "paper", "n_regions": 30}),
 }
