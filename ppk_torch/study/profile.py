@@ -194,8 +194,7 @@ def profile_of(sample: Sample) -> Profile:
     sample = sample.at(sample.weights > 0)
     x = as_queried(sample)
     some = spread(x, _MOST_ROWS, shards=sample.shards)
-    x, table, found = some(x), some(sample.table[list(sample.encoder.used)]), []
-    x = x[:_TYPICAL_ROWS]
+    x, table, found = some(x)[:_TYPICAL_ROWS], some(sample.table), []
     middles = ((np.arange(N_TYPICAL) + 0.5) * len(x) / N_TYPICAL).astype(int)
     for covariate, span in sample.encoder.blocks():
         cells = Cells(covariate, _edges(covariate, table[covariate.name]))
