@@ -22,10 +22,11 @@ def tracked_inputs(inputs: Tensor, source: Tensor, x: np.ndarray, fit: Fit) -> T
     input_map, score = fit.input_map, fit.input_map.regions.score
     given = fit.sample.encoder, input_map.warp, inputs.device, fit.sample.modifiers
     warped = tracked_covariates(source, x, *given)
-    columns = [
-        warped,
-        *(warped @ warped.new_tensor(each)[:, None] for each in input_map.directions),
-    ]
+    seen = warped
+    if screen := input_map.screen:
+        sums = warped @ warped.new_tensor(screen.weights).mT
+        seen = torch.cat([warped[:, screen.kept.tolist()], sums], 1)
+    columns = [seen, *(seen @ seen.new_tensor(each)[:, None] for each in input_map.directions)]
     logits = torch.stack([_logit(own, warped) for own in input_map.assignment.parts], 1)
     logit = logits.logsumexp(1, keepdim=True)
     if input_map.logit_scale is not None:

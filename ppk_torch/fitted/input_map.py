@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppk_torch.data.warp import Warp
+from ppk_torch.fitted.screen import Screen
 from ppk_torch.gp.columns import with_columns
 from ppk_torch.regions.assignment import Regions
 from ppk_torch.treatments.protocol import Assignment
@@ -20,6 +21,7 @@ class InputMap:
     """Inputs are the warped covariates, their sums along any ``directions``, perhaps some
     SCORE_INPUTS, the region, then w.
 
+    Of a wide table, what a ``screen`` gives stands for the warped covariates in those.
     w is the first of the ``assignment``'s loads. Any others end the inputs.
 
     The region's number stands in the score's column, with cuts at ½, 1½, …, because float32 would
@@ -31,16 +33,26 @@ class InputMap:
     regions: Regions
     logit_scale: tuple[float, float] | None  # its mean and deviation, if the logit is an input
     centred: bool  # w is t − e(x), not t
-    directions: tuple[np.ndarray, ...] = ()  # (p,) each
+    directions: tuple[np.ndarray, ...] = ()  # each with a weight for every column that is `seen`
     local: Assignment | None = None  # the assignment with short-range parts, which is no input
+    screen: Screen | None = None
 
     @property
     def weighting(self) -> Assignment:
         """The best model of the treatment, which gives the propensities that weight rows."""
         return self.local or self.assignment
 
+    @property
+    def kept(self) -> np.ndarray:
+        """The design columns that the inputs start with."""
+        return self.screen.kept if self.screen else np.arange(len(self.regions.tie_break))
+
+    def seen(self, warped: np.ndarray) -> np.ndarray:
+        return self.screen(warped) if self.screen else warped
+
     def covariates(self, warped: np.ndarray, logit: np.ndarray) -> np.ndarray:
-        columns = [warped, *(row_dot(warped, weights) for weights in self.directions)]
+        seen = self.seen(warped)
+        columns = [seen, *(row_dot(seen, weights) for weights in self.directions)]
         if self.logit_scale is None:
             return np.column_stack(columns)
         columns.append((logit - self.logit_scale[0]) / self.logit_scale[1])

@@ -169,7 +169,8 @@ def modifier_regression(fit: Fit) -> tuple[np.ndarray, Smoother]:
     some = spread(sample.x, _PROJECTED_ROWS, sample.weights, shards=sample.shards)
     x, weights = some(sample.x), to_tensor(fit, some(sample.weights)).double()
     before, after = np.transpose(sample.treatment.pairs)
-    kept = np.pad(sample.modifying, (0, fit.model.covar_module.n_covariates - x.shape[1]))
+    kept = sample.modifying[fit.input_map.kept]
+    kept = np.pad(kept, (0, fit.model.covar_module.n_covariates - len(kept)))
     return x, Smoother.of(
         predictor(fit).for_same_rows(),
         inputs_at(fit, x, before[0]),

@@ -25,7 +25,8 @@ from ppk_torch.treatments.scores.models import ClassifierScore
 def _copy_of_model(fit: Fit) -> PatchworkGP:
     model, regions = copy.deepcopy(fit.model), fit.input_map.regions
     # A classifier's held-out scores place the training rows, which rounded inputs no longer show.
-    if not isinstance(regions.score, ClassifierScore):
+    # Nor do inputs show the columns that a screen set aside.
+    if not (isinstance(regions.score, ClassifierScore) or fit.input_map.screen):
         model.covar_module.placement = Placement(partial(_region, regions, fit.sample.x.shape[1]))
     return model
 
@@ -72,10 +73,12 @@ def flatten_batch(X: Any) -> tuple[Any, Tensor | None]:
 
 @remembered
 def pseudo_inputs(fit: Fit) -> list[pd.DataFrame]:
-    """The boundary points on each cut, in the user's units."""
+    """The boundary points on each cut, in the user's units. A column set aside is at its mean."""
     require_one_process(fit, "pseudo_inputs_")
-    kernel, width = fit.model.covar_module, fit.sample.x.shape[1]
-    warped = to_numpy(kernel.pseudo_inputs[..., :width]).reshape(-1, width)
+    kernel, kept = fit.model.covar_module, fit.input_map.kept
+    points = to_numpy(kernel.pseudo_inputs[..., : len(kept)]).reshape(-1, len(kept))
+    warped = np.zeros((len(points), fit.sample.x.shape[1]))
+    warped[:, kept] = points
     table = fit.sample.encoder.decode(fit.input_map.warp.invert(warped))
     if kernel.sides is None:
         owners = np.arange(fit.n_regions - 1).repeat(fit.n_boundary_points)

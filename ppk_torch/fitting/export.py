@@ -61,7 +61,9 @@ def exported(contrasts: Contrasts) -> Fit:
     if gap > LARGEST_GAP:
         warn(f"The export gives effects alone: {_rough('expected outcomes', gap)}", PPKWarning)
     assert small.digest is not None
-    return replace(small, digest=replace(small.digest, outcome_gap=gap))
+    screen = small.input_map.screen
+    input_map = replace(small.input_map, screen=screen and screen.without_rows())
+    return replace(small, input_map=input_map, digest=replace(small.digest, outcome_gap=gap))
 
 
 def _rough(what: str, gap: float) -> str:

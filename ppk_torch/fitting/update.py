@@ -207,7 +207,7 @@ def _in_clusters(fit: Fit, inputs: Tensor, clusters: np.ndarray, counts: np.ndar
 def _origins(fit: Fit) -> Origins:
     """Of a model that has each row once. Rows are matched by covariates and treatment."""
     sample, rows, inputs = fit.sample, fit.sample.in_fit, fit.model.train_inputs[0]
-    x = to_numpy(to_tensor(fit, fit.input_map.warp(sample.x[rows])))
+    x = to_numpy(to_tensor(fit, fit.input_map.seen(fit.input_map.warp(sample.x[rows]))))
     load = fit.input_map.assignment.loads(sample.t[rows])
     columns = fit.model.covar_module.columns(inputs)
     assert columns.w is not None

@@ -8,6 +8,7 @@ from ppk_torch.families.link import Link
 from ppk_torch.fitted.fit import Fit, Origins
 from ppk_torch.fitted.input_map import InputMap
 from ppk_torch.fitted.regression import RegressionFit
+from ppk_torch.fitted.screen import Screen
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.regions.assignment import Axes, Branches, Regions
 from ppk_torch.regions.tree import Tree
@@ -27,6 +28,7 @@ _LINK = (
 _REGRESSION_LINK = ("centre", "unit", "power", "dispersion")
 _MIXTURE = {"weights": "weights", "scales": "scales", "doubt": "extra_root"}
 _ORIGINS = ("pool", "counts")
+_SCREEN = ("kept", "weights", "keys", "held_out")
 
 
 def pack_fit(fit: Fit, arrays: Arrays) -> Node:
@@ -122,6 +124,7 @@ def pack_input_map(input_map: InputMap, arrays: Arrays) -> Node:
         "centred": input_map.centred,
         "directions": [arrays.add(f"direction.{i}", d) for i, d in enumerate(input_map.directions)],
         "local": input_map.local and pack_assignment(input_map.local, arrays, "local."),
+        "screen": input_map.screen and arrays.add_fields("screen", input_map.screen, _SCREEN),
     }
 
 
@@ -137,6 +140,7 @@ def unpack_input_map(node: Node, arrays: Arrays) -> InputMap:
         centred=node["centred"],
         directions=tuple(arrays[name] for name in node.get("directions", ())),
         local=unpack_assignment(node["local"], arrays) if node.get("local") else None,
+        screen=Screen(**arrays.fields(node["screen"], _SCREEN)) if node.get("screen") else None,
     )
 
 

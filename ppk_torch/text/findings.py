@@ -9,7 +9,7 @@ import pandas as pd
 
 from ppk_torch.data import rounding
 from ppk_torch.data.ordering import round_quantiles
-from ppk_torch.data.wording import count, join
+from ppk_torch.data.wording import count, join, listing
 from ppk_torch.diagnostics.heterogeneity import heterogeneity_of
 from ppk_torch.errors import DataWarning, OverlapWarning
 from ppk_torch.fitted.contrast import Contrast, Contrasts
@@ -108,7 +108,7 @@ class Findings:
             variance=variance,
             heterogeneity_p_value=float(variation),
             threats=threats,
-            remarks=[note for note in sample.notes if note not in threats],
+            remarks=[*(note for note in sample.notes if note not in threats), *_screened(contrast)],
             unit=Unit.of(counts),
             p_value=float(averages.loc[target, "p_value"]),
         )
@@ -220,6 +220,22 @@ def findings_of(*by_outcome: Contrasts) -> list[list[Findings]]:
 def _described(contrast: Contrast, at_most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rows = Subjects.read(contrast).described(at_most)
     return rows, *training_effects_at(contrast, rows)
+
+
+def _screened(contrast: Contrast) -> list[str]:
+    """Which columns of a wide table the model kept, if it set any aside."""
+    if (screen := contrast.fit.input_map.screen) is None:
+        return []
+    names = contrast.sample.encoder.names
+    kept = [names[j] for j in screen.kept]
+    note = (
+        f"Of {len(names):,} encoded columns, the model looks for curves and interactions in "
+        f"{len(kept)}: {listing(kept, len(kept))}. The rest were set aside, as none stood out "
+        "alone. They still enter the propensity score, and the outcome as a weighted sum."
+    )
+    if screen.has_effect_sum and contrast.sample.modifiers is None:
+        note += " The effect varies a little with many of them, more than rows' intervals allow."
+    return [note]
 
 
 def _threats(contrast: Contrast, counts: Counts) -> list[str]:

@@ -4,6 +4,7 @@ import pandas as pd
 
 from ppk_torch.errors import PPKWarning
 from ppk_torch.fitted.input_map import SCORE_INPUTS
+from ppk_torch.fitted.screen import SUMS
 from ppk_torch.fitting.default import directions
 from ppk_torch.fitting.default.mapping import map_columns
 from ppk_torch.fitting.hyperparameters import read_hyperparameters
@@ -21,7 +22,7 @@ def given_table(options: Options, names: list[str], is_linear: bool) -> pd.DataF
     if options.hyperparameters is None:
         return None
     table = read_hyperparameters(options.hyperparameters)
-    absent = [name for name in (*directions.NAMES, *SCORE_INPUTS) if name not in names]
+    absent = [name for name in (*SUMS, *directions.NAMES, *SCORE_INPUTS) if name not in names]
     endings = tuple(f"[{name}{part}]" for name in absent for part in ("", ", line", ", ramps"))
     unused = [column for column in table if str(column).endswith(endings)]
     return _without_idle_parts(table.drop(columns=unused), options, is_linear)

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from ppk_torch.fitted.input_map import InputMap
 from ppk_torch.fitted.local_score import LocalScore
 from ppk_torch.fitted.queries import condition
@@ -10,6 +12,7 @@ from ppk_torch.fitting.default.map_tuner import Map, Process, Unexplained
 from ppk_torch.fitting.default.mapped import Mapped, ranks_of
 from ppk_torch.runtime.shards import ALONE, Shards
 from ppk_torch.solver.mixture import Mixture
+from ppk_torch.treatments.protocol import Lazy
 
 # Multiples of the variance that predicts best, for the baseline's map. The last is only a probe,
 # since it makes the rows' effects noisy.
@@ -25,7 +28,9 @@ _BIAS_NOTE = (
 )
 
 
-def borrowed_map(input_map: InputMap, left: Unexplained, shards: Shards) -> Map | None:
+def borrowed_map(
+    input_map: InputMap, warped: Lazy, left: Unexplained, shards: Shards
+) -> Map | None:
     """The propensity's map, if it shows confounding that the outcome alone did not.
 
     The bias of an average is about Σ (e − ê)(f − f̂) / Σ w². The propensity's short-range part
@@ -33,7 +38,7 @@ def borrowed_map(input_map: InputMap, left: Unexplained, shards: Shards) -> Map 
     """
     if input_map.local is None:
         return None
-    x = left.x.cpu().numpy()
+    x = warped()
     smooth, local = (
         model.mean_loads(x, model.score(x), None)[:, 0]
         for model in (input_map.assignment, input_map.local)
@@ -46,7 +51,8 @@ def borrowed_map(input_map: InputMap, left: Unexplained, shards: Shards) -> Map 
     lengths, variance = Process.of(model.covar_module.base_kernel.base_kernel)
     # The same ratio of signal to noise makes the two regressions equally flexible.
     signal = variance * float((1 / model.likelihood.noise_at(model.train_inputs[0])).mean())
-    return Map(score.columns, Process(lengths, signal / float(shards.mean(left.precision))))
+    columns = tuple(np.searchsorted(input_map.kept, score.columns).tolist())
+    return Map(columns, Process(lengths, signal / float(shards.mean(left.precision))))
 
 
 def enriched(with_map: Callable[[Map], Mapped], found: Map) -> Mapped:

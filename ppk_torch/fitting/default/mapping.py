@@ -49,6 +49,7 @@ class Mapper:
         """None keeps the chain."""
         asked, known = self.options.partition, map_columns(self.given, self.rows.names)
         named = named_columns(asked, self.sample.encoder) if isinstance(asked, tuple) else ()
+        named = tuple(self._axes.searchsorted(named).tolist())
         fixed = tuple(j for j in named if j < self._x.shape[1]) if named else known
         shards = self.sample.shards
         found = None
@@ -59,7 +60,9 @@ class Mapper:
         elif fixed or not (named or (asked == "auto" and self.given is not None)):
             learned, found = self._tuned(learned, fixed)
             if found is None and not fixed:
-                found = borrowed_map(self.rows.input_map, self._unexplained(learned), shards)
+                found = borrowed_map(
+                    self.rows.input_map, self._whole, self._unexplained(learned), shards
+                )
         if found is None:
             return None if asked == "auto" else self._cut(learned, named or known, None)
         if len(named) > len(fixed):  # a score is among the axes, and has no length scale
@@ -72,7 +75,16 @@ class Mapper:
 
     @property
     def _x(self) -> Tensor:
-        return self.rows.working.covariates[:, : self.sample.x.shape[1]]
+        return self.rows.working.covariates[:, : len(self.rows.input_map.kept)]
+
+    @property
+    def _axes(self) -> np.ndarray:
+        """The columns of `_x` and then the two scores, as `Axes` numbers them."""
+        return np.r_[self.rows.input_map.kept, self.sample.x.shape[1] + np.arange(2)]
+
+    def _whole(self) -> np.ndarray:
+        """`_x` with any columns that a screen set aside, as the scores and the regions take it."""
+        return self.rows.pools.first(self.rows.input_map.warp(self.sample.x))
 
     def _given_map(self, columns: tuple[int, ...]) -> Map:
         assert self.given is not None
@@ -137,11 +149,12 @@ class Mapper:
 
     def _cut(self, learned: Learned, columns: tuple[int, ...], found: Map | None) -> Mapped:
         """With the rows on a tree in these columns, whose boxes suit any map ``found`` on them."""
-        options, before, x = self.options, self.rows.input_map, self._x.cpu().numpy()
+        options, before, x = self.options, self.rows.input_map, self._whole()
         shards, n_regions = self.sample.shards, options.n_regions
         if found and n_regions == "auto":
             n_regions = found.n_regions(shards.count(x))
         sizes = tree_sizes(shards.count(x), n_regions, options.n_boundary_points)
+        columns = tuple(self._axes[list(columns)].tolist())
         axes = axes_on(columns, self.sample, before.warp(self.sample.x))
         regions = before.regions.on_tree(x, axes, found.reach if found else None, *sizes, shards)
         input_map = replace(before, regions=regions)

@@ -54,7 +54,7 @@ class Structure:
     options: Options
     is_linear: bool  # whether the outcome needs no link
     x: Tensor  # (n, d), the covariates of all this process's rows
-    n_design_columns: int  # d without the derived inputs
+    n_design_columns: int  # d without the derived inputs, and so without any that were screened out
     sample: Tensor  # the covariates of the rows that tune the kernels
     knots: dict[int, np.ndarray]  # by covariate
     ramps: tuple[RampFeatures, ...]
@@ -89,7 +89,11 @@ class Structure:
         # How a curve's bend varies is hard to learn, so it gets no ramps.
         knots = [ramped, ramped, *[{} if n_curved else ramped] * n_further]
         ramps = tuple(ramps_between(own, sample) for own in knots)
-        sums = range(n_design_columns, n_design_columns + len(table.input_map.directions))
+        first_sum = n_design_columns
+        if screen := table.input_map.screen:
+            n_design_columns = len(screen.kept)
+            first_sum = n_design_columns + len(screen.weights)
+        sums = range(first_sum, first_sum + len(table.input_map.directions))
         prognostic = [j in sums and name.startswith(PROGNOSTIC) for j, name in enumerate(names)]
         return cls(
             options=options,

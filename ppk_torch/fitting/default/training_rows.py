@@ -5,16 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from gpytorch.kernels import Kernel
 
+from ppk_torch.data.limits import WIDE_COLUMNS
 from ppk_torch.data.sampling import Sampling, effective_counts
 from ppk_torch.data.warp import Warp, crushed, long_tailed
 from ppk_torch.families.link import Link
 from ppk_torch.fitted.input_map import SCORE_INPUTS, InputMap
+from ppk_torch.fitted.local_score import LocalScore
 from ppk_torch.fitting.default.clusters import anchors, renumbered
 from ppk_torch.fitting.default.directions import PROGNOSTIC, outcome_directions
-from ppk_torch.fitting.default.propensity import fit_propensity
+from ppk_torch.fitting.default.propensity import Propensity, fit_propensity
+from ppk_torch.fitting.default.screening import screen_columns
 from ppk_torch.fitting.default.working_rows import WorkingRows
+from ppk_torch.fitting.hyperparameters import read_hyperparameters
 from ppk_torch.fitting.options import Options
+from ppk_torch.fitting.partitions import named_columns
 from ppk_torch.fitting.pooling import Pools
 from ppk_torch.gp.columns import InputColumns, with_columns
 from ppk_torch.regions.assignment import Regions, tie_break_direction
@@ -80,7 +86,7 @@ class TrainingRows:
                 (sample.y - shards.mean(sample.y)) / shards.std(sample.y),
             )
             sampling = replace(sampling, clusters=clusters)
-        assignment, local, scores = fit_propensity(sample, warped, sampling, options)
+        assignment, local, scores = propensity = fit_propensity(sample, warped, sampling, options)
         score = assignment.score
         logit = by_pieces(score, warped)
         key = logit + nudge
@@ -106,11 +112,25 @@ class TrainingRows:
         moments = float(shards.mean(logit)), float(shards.std(logit))
         scale = moments if centred and options.propensity is None and moments[1] > 1e-6 else None
         bends = link.family.is_linear and options.recipe.directions and not _is_lumpy(sample)
-        directions = outcome_directions(warped, sample.y, sample.exposed(), bends, shards)
+        screen = None
+        # A kernel of the user's was made for the whole design matrix.
+        if warped.shape[1] > WIDE_COLUMNS and not any(
+            isinstance(kernel, Kernel) for kernel in options.kernels
+        ):
+            left = loads - assignment.mean_loads(warped, logit, scores)
+            varying = slice(loads.shape[1] - assignment.n_constant_loads)
+            adjusted = logit if scale else 0 * logit
+            named = _named(sample, propensity, options)
+            screen = screen_columns(
+                warped, sample.y, loads[:, varying], left[:, varying], adjusted, sampling, named
+            )
+        seen = by_pieces(screen, warped) if screen else warped
+        directions = outcome_directions(seen, sample.y, sample.exposed(), bends, shards)
+        del seen
         if sample.modifiers is not None or not options.recipe.prognostic_score:
             directions.pop(PROGNOSTIC, None)
         along = tuple(directions.values())
-        input_map = InputMap(warp, assignment, regions, scale, centred, along, local)
+        input_map = InputMap(warp, assignment, regions, scale, centred, along, local, screen)
         beyond = regions.known and know_more(scores, assignment.propensities(warped), shards)
         warped = pools.first(warped)
         points = regions.boundary_points(warped, continuous, n_points, spread=True, shards=shards)
@@ -138,19 +158,42 @@ class TrainingRows:
         working = WorkingRows(link, given, width, outcome, counts, scatter, guess, w, shards, *kind)
         plain = shards.alone and not (counted or working.clustered) and sample.further is None
         # The effect may depend on the score too. Without it, rows would count by their overlap.
-        derived = [*[sample.modifiers is None] * len(directions), True, sample.modifiers is None]
+        free, kept, sums = (
+            sample.modifiers is None,
+            input_map.kept,
+            screen.sum_names if screen else (),
+        )
+        derived = [*[False, free][: len(sums)], *[free] * len(directions), True, free]
+        names = np.array(sample.encoder.names, dtype=object)[kept].tolist()
         return cls(
             input_map,
             scores,
             pools,
             working.with_noise_judged(),
             pseudo_inputs,
-            _with_derived(sample.encoder.names, [*directions, *SCORE_INPUTS])[:width],
+            _with_derived(names, [*sums, *directions, *SCORE_INPUTS])[:width],
             beyond,
-            np.r_[sample.modifying, derived][:width],
+            np.r_[sample.modifying[kept], derived][:width],
             None if plain else pools.of_working(sample.outcomes).weights,
             _count_cluster_processes(sample.sampling, loads[:, 0]),
         )
+
+
+def _named(sample: Sample, propensity: Propensity, options: Options) -> list[int]:
+    """The design columns that an option or the design calls for, which no screen sets aside."""
+    encoder = sample.encoder
+    named = np.isin(encoder.sources, [*(sample.modifiers or ()), encoder.beyond])
+    if options.hyperparameters is not None:
+        columns = map(str, read_hyperparameters(options.hyperparameters))
+        entries = {column.partition("[")[2].removesuffix("]") for column in columns}
+        for part in ("", ", line", ", ramps"):
+            named |= [name + part in entries for name in encoder.names]
+    if isinstance(options.partition, tuple):
+        named[[j for j in named_columns(options.partition, encoder) if j < len(named)]] = True
+    for part in propensity.local.parts if propensity.local else ():
+        if isinstance(part, LocalScore):
+            named[list(part.columns)] = True
+    return np.flatnonzero(named).tolist()
 
 
 def _is_lumpy(sample: Sample) -> bool:

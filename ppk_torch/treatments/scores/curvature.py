@@ -13,6 +13,7 @@ from ppk_torch.data.sampling import Sampling
 from ppk_torch.data.warp import Warp
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.treatments.scores.leverage import (
+    fitted_columns,
     held_out_logits,
     rests_on_enough_rows,
     slope_deviations,
@@ -75,25 +76,33 @@ def fit_curved(
     sampling = Sampling(counts, sampling.clusters, ALONE)
     deviation = slope_deviations(x, target, sampling) if noisy else np.ones(x.shape[1])
     deviation *= rests_on_enough_rows(x) if noisy else 1
-    model = fit_logistic(x * deviation, target, 1.0, counts)
-    straight = LogisticScore(model.intercept, model.coefficients * deviation)
+    used = fitted_columns(deviation)
+    lines = x[:, used] * deviation[used]
+    model = fit_logistic(lines, target, 1.0, counts)
+    straight = _on_all_columns(model, deviation)
     if not straight.coefficients.any():
         return straight, straight(x)
     columns, scales, unshrunk = np.arange(0), np.ones(0), np.flatnonzero(deviation == 1)
     if bend := bend and len(unshrunk) > 0:
         columns, scales = _curvature_prior(x, target, counts, straight, unshrunk)
     i, j = np.triu_indices(len(columns))
-    features = np.hstack([x * deviation, _products(x, columns, scales)])
+    features = np.hstack([lines, _products(x, columns, scales)])
     model = fit_logistic(features, target, 1.0, counts) if len(columns) else model
     model, margins = with_margins(features, target, model, counts) if bend else (model, np.zeros(2))
-    width, curvature = x.shape[1], np.zeros((len(columns), len(columns)))
+    width, curvature = lines.shape[1], np.zeros((len(columns), len(columns)))
     curvature[i, j] = model.coefficients[width:] * scales
-    linear = LogisticScore(model.intercept, model.coefficients[:width] * deviation)
-    curved = CurvedScore(linear, columns, curvature, margins, tails)
+    curved = CurvedScore(_on_all_columns(model, deviation), columns, curvature, margins, tails)
     # Leaving out one of a few clusters would make the weights noisy, and averages a quarter worse.
     index = held_out_logits(features, target, model(features), Sampling(counts, None, ALONE))
     score = curved if curved.bent or len(tails.columns) else straight
     return score, np.subtract(*log_probabilities(index, margins))
+
+
+def _on_all_columns(model: LogisticScore, deviation: np.ndarray) -> LogisticScore:
+    """The straight part of a ``model`` whose features start with the scaled `fitted_columns`."""
+    used, slopes = fitted_columns(deviation), deviation.copy()
+    slopes[used] *= model.coefficients[: len(slopes[used])]
+    return LogisticScore(model.intercept, slopes)
 
 
 def _products(x: np.ndarray, columns: np.ndarray, scales: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import expit, log_expit
 
+from ppk_torch.data.limits import WIDE_COLUMNS
 from ppk_torch.data.sampling import Sampling
 from ppk_torch.treatments.scores.models import fit_logistic
 
@@ -36,6 +37,13 @@ def rests_on_enough_rows(x: np.ndarray) -> np.ndarray:
     return squares.sum(0) ** 2 >= min(_HANDFUL, len(x) / 20) * np.square(squares).sum(0)
 
 
+def fitted_columns(deviations: np.ndarray) -> np.ndarray | slice:
+    """Those that a fit needs: of a wide table, only the ones with a slope, and at least one."""
+    if len(deviations) <= WIDE_COLUMNS:
+        return slice(None)
+    return np.flatnonzero(deviations) if deviations.any() else slice(1)
+
+
 def slope_deviations(x: np.ndarray, treatment: np.ndarray, sampling: Sampling) -> np.ndarray:
     """(p,) prior deviations: 1, or less where many idle covariates would echo the treatment.
 
@@ -56,14 +64,20 @@ def slope_deviations(x: np.ndarray, treatment: np.ndarray, sampling: Sampling) -
         spread = np.maximum(spread, np.square(gradients).sum(1))
     by_chance = (2 * np.log(width) + np.c_[[3, 6]]) * spread + 1e-12
     plain = (np.square(np.sum(gradients, 1)) > by_chance).any(0)
-    options, losses = [np.where(plain, 1.0, shared) for shared in _DEVIATIONS], np.zeros(0)
-    for deviations in options:
-        features = x * deviations
+    del shapes, gradients
+    options = [np.where(plain, 1.0, shared) for shared in _DEVIATIONS]
+    losses = np.full(len(options), np.inf)
+    for place, deviations in reversed(list(enumerate(options))):
+        used = fitted_columns(deviations)
+        features = x[:, used] * deviations[used]
         fitted = fit_logistic(features, treatment, 1.0, sampling.weights)(features)
         logits = held_out_logits(features, treatment, fitted, sampling)
         fit = treatment * log_expit(logits) + (1 - treatment) * log_expit(-logits)
-        losses = np.append(losses, -counts @ fit / n_rows)
-    gain = losses[-1] - losses.min()
+        losses[place] = -counts @ fit / n_rows
+        gain = losses[-1] - losses.min()
+        tolerated = losses.min() + min(_SPARE_LOSS, gain / 2)
+        if width > WIDE_COLUMNS and losses[place] > tolerated:
+            break  # each fit is costly, and a wider prior would do worse still
     if gain * n_rows < _LEAST_GAIN:
         return options[-1]
-    return options[np.argmax(losses <= losses.min() + min(_SPARE_LOSS, gain / 2))]
+    return options[np.argmax(losses <= tolerated)]
