@@ -54,13 +54,13 @@ class Structure:
     options: Options
     is_linear: bool  # whether the outcome needs no link
     x: Tensor  # (n, d), the covariates of all this process's rows
-    n_design_columns: int  # d without the derived inputs, and so without any that were screened out
+    n_design_columns: int  # those that a fitted sum has weights for: d without the derived inputs
     sample: Tensor  # the covariates of the rows that tune the kernels
     knots: dict[int, np.ndarray]  # by covariate
     ramps: tuple[RampFeatures, ...]
     labels: EntryNames
     modifying: Tensor  # (d,), the covariates that effects may depend on
-    fitted_sums: tuple[int, ...]  # the covariates that `outcome_directions` gave
+    fitted_sums: tuple[int, ...]  # the covariates that `outcome_directions` gave, and a screen's for the effect
     prognostic: Tensor  # (d,), true for the prognostic score
     n_curved_shapes: int = 0  # of a dose
     n_cluster_processes: int = 0
@@ -89,11 +89,12 @@ class Structure:
         # How a curve's bend varies is hard to learn, so it gets no ramps.
         knots = [ramped, ramped, *[{} if n_curved else ramped] * n_further]
         ramps = tuple(ramps_between(own, sample) for own in knots)
-        first_sum = n_design_columns
+        first = end = n_design_columns
         if screen := table.input_map.screen:
-            n_design_columns = len(screen.kept)
-            first_sum = n_design_columns + len(screen.weights)
-        sums = range(first_sum, first_sum + len(table.input_map.directions))
+            end = len(screen.kept) + len(screen.weights)
+            first = end - screen.has_effect_sum
+            n_design_columns = n_design_columns if screen.has_effect_sum else len(screen.kept)
+        sums = range(first, end + len(table.input_map.directions))
         prognostic = [j in sums and name.startswith(PROGNOSTIC) for j, name in enumerate(names)]
         return cls(
             options=options,
