@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from benchmarks import public_data
 from benchmarks.field_cases import FIELD_CASES
 from benchmarks.generators import GENERATORS, Generator
-from ppk_torch.datasets import make_setup
+from ppk_torch.datasets import Simulation, make_setup
 
 TEST_ROWS, FIELD_TEST_ROWS, FIRST_FIELD_SEED = 500, 2000, 500
 DataDir = Path | str | None
@@ -139,6 +140,14 @@ def _nmes(seed: int, data_dir: DataDir) -> Draw:
     return plant(X, y, effect, "age", seed)
 
 
+def _three_columns_matter(width: int, n_rows: int, rng: np.random.Generator) -> Simulation:
+    X = rng.normal(size=(n_rows, width))
+    chance = expit(X[:, 0])
+    t, effect = rng.binomial(1, chance), 1 + X[:, 2]
+    y = np.sin(X[:, 0]) + X[:, 1] + t * effect + rng.normal(size=n_rows)
+    return Simulation(X, y, t, effect, chance)
+
+
 def _setup(setup: str, n_rows: int) -> Case:
     return Case(f"{setup}-{n_rows}", partial(_simulate, partial(make_setup, setup), n_rows))
 
@@ -149,13 +158,18 @@ def _field(name: str, generator: Generator, n_rows: int) -> Case:
 
 
 class _Cases(dict[str, Case]):
-    """Lists the reported cases, and also answers at any size, as in "C-2000" or "faint-5000"."""
+    """Lists the reported cases, and also answers at any size, as in "C-2000" or "faint-5000".
+
+    "wide300-5000" has 300 columns.
+    """
 
     def __missing__(self, name: str) -> Case:
         if match := re.fullmatch(r"([A-D])-([1-9]\d*)", name):
             return _setup(match[1], int(match[2]))
         if (match := re.fullmatch(r"(\w+)-([1-9]\d*)", name)) and match[1] in FIELD_CASES:
             return _field(name, FIELD_CASES[match[1]][0], int(match[2]))
+        if match := re.fullmatch(r"wide([1-9]\d+)-([1-9]\d*)", name):
+            return _field(name, partial(_three_columns_matter, int(match[1])), int(match[2]))
         raise KeyError(f"There is no case {name!r}. Choose from {', '.join(self)}.")
 
 

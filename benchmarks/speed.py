@@ -102,6 +102,17 @@ def scaling(run: Stopwatch, args: argparse.Namespace) -> Rows:
                 yield row
 
 
+def columns(run: Stopwatch, args: argparse.Namespace) -> Rows:
+    n_rows, narrow = 500 if args.quick else 20_000, None
+    for width in (100, 1000):
+        if record := run(Job(f"wide{width}-{n_rows}")):
+            row = {"columns": f"{width:,}", "rows": f"{n_rows:,}", **_cells(record)}
+            if narrow:
+                row["time over 100 columns'"] = f"{record['seconds'] / narrow:.1f}×"
+            narrow = record["seconds"]
+            yield row
+
+
 def ties(run: Stopwatch, args: argparse.Namespace) -> Rows:
     variants = {"a constant known score": {"ties": "constant"}, "three levels": {"ties": "levels"}}
     return _beside_usual(run, args, variants, compare_effects=False)
@@ -122,7 +133,7 @@ def cuda(run: Stopwatch, args: argparse.Namespace) -> Rows:
 
 
 PARTS: dict[str, Callable[[Stopwatch, argparse.Namespace], Rows]] = {
-    part.__name__: part for part in (peers, scaling, ties, precision, cuda)
+    part.__name__: part for part in (peers, scaling, columns, ties, precision, cuda)
 }
 
 

@@ -230,11 +230,11 @@ def _screened(contrast: Contrast) -> list[str]:
     kept = [names[j] for j in screen.kept]
     note = (
         f"Of {len(names):,} encoded columns, the model looks for curves and interactions in "
-        f"{len(kept)}: {listing(kept, len(kept))}. The rest were set aside, as none stood out "
-        "alone. They still enter the propensity score, and the outcome as a weighted sum."
+        f"{len(kept)}: {listing(kept, len(kept))}. The rest stood out less, and were set "
+        "aside. They still enter the propensity score, and the outcome as a weighted sum."
     )
     if screen.has_effect_sum and contrast.sample.modifiers is None:
-        note += " The effect varies a little with many of them, more than rows' intervals allow."
+        note += " Together they move the effect too, which another such sum allows for."
     return [note]
 
 

@@ -65,6 +65,17 @@ def troubled(**options):
     return data | {"y": y, "treatment": t, "cluster": cluster, "sample_weight": weights}, options
 
 
+def wide(name="plain", family="gaussian", **options):
+    """With idle columns before the others, so that a screen moves those."""
+    data, options = design(name, family, **options)
+    return data | {"X": with_idle_columns(data["X"])}, options
+
+
+def with_idle_columns(X):
+    idle = np.random.default_rng(3).normal(size=(len(X), 101))
+    return pd.DataFrame(idle, X.index).add_prefix("idle ").join(X)
+
+
 def tied():
     data, options = design("plain", "binary", n_regions="auto")
     return data | {"X": data["X"][["town"]]}, options
@@ -131,6 +142,7 @@ STUDIES = {
     "dose": lambda: design("clustered dose"),
     "messy": messy,
     "tied": tied,
+    "wide": lambda: wide("households", partition=["age", "propensity"]),
     "troubled": troubled,
     "classifier": lambda: design("arms", propensity=LogisticRegression()),
     "tree": lambda: design("households", partition="tree"),

@@ -31,7 +31,7 @@ from ppk_torch.sensitivity import sensitivity
 from tests.designs import studies as designs
 from tests.kinds import studies as kinds
 from tests.pretend_gpu import pretend_gpus, real_gpus
-from tests.runtime.studies import design, treated_by_place, trial, troubled, with_a_map
+from tests.runtime.studies import design, treated_by_place, trial, troubled, wide, with_a_map
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sklearn.exceptions.ConvergenceWarning", "ignore::ppk_torch.errors.PPKWarning"
@@ -144,6 +144,15 @@ def test_an_instrument_censored_times_and_a_panel_on_the_gpu_are_the_cpus(kind):
         model = kinds.fit(kinds.STUDIES[kind](), **BRIEF, **options)
         curves = [model.survival_curve(kinds.NEW, [1.0])] if kind == "event" else []
         return model.average_effect(), model.effect_table(kinds.NEW), model.summary(), *curves
+
+    assert_same(on_the_gpu(lambda: answers(device=GPU)), answers())
+
+
+def test_a_wide_table_on_the_gpu_is_the_cpus():
+    def answers(**options):
+        data, own = wide(partition=["age"], **BRIEF)
+        model = designs.fit(data, own, **options)
+        return model.effect_table(data["X"].tail(5)), model.average_effect()
 
     assert_same(on_the_gpu(lambda: answers(device=GPU)), answers())
 

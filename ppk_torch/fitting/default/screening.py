@@ -37,23 +37,22 @@ def screen_columns(
     y: np.ndarray,
     loads: np.ndarray,
     centred: np.ndarray,
-    adjusted: np.ndarray,
     sampling: Sampling,
     named: Iterable[int],
 ) -> Screen | None:
     """The screen of the warped covariates ``x``, or None if it would keep them all.
 
-    ``loads`` (n, L) are the treatment's, and ``centred`` those less their expectations. The model
-    will have ``adjusted`` (n,) as an input, and the ``named`` columns are kept in any case.
+    ``loads`` (n, L) are the treatment's, and ``centred`` those less their expectations. The
+    ``named`` columns are kept in any case.
     """
     shards, width, named = sampling.shards, x.shape[1], set(named)
     if len(named) == width:
         return None
     some = spread(x, _MOST_CELLS // width, loads[:, 0], y, shards=shards)
-    x, y, loads, centred, adjusted = map(some, (x, y, loads, centred, adjusted))
+    x, y, loads, centred = map(some, (x, y, loads, centred))
     rows = _Rows.of(x, sampling.gathered(some))
     one = np.ones(len(x))
-    outcome = _Regression(rows, _winsorised(y), np.column_stack([loads, centred, adjusted]))
+    outcome = _Regression(rows, _winsorised(y), np.hstack([loads, centred]))
     questions = [
         *(_Question(_Regression(rows, load, one[:, None]), one, _RATE) for load in loads.T),
         _Question(outcome, one, _RATE),

@@ -60,7 +60,9 @@ class Structure:
     ramps: tuple[RampFeatures, ...]
     labels: EntryNames
     modifying: Tensor  # (d,), the covariates that effects may depend on
-    fitted_sums: tuple[int, ...]  # the covariates that `outcome_directions` gave, and a screen's for the effect
+    fitted_sums: tuple[
+        int, ...
+    ]  # the covariates that `outcome_directions` gave, and a screen's for the effect
     prognostic: Tensor  # (d,), true for the prognostic score
     n_curved_shapes: int = 0  # of a dose
     n_cluster_processes: int = 0

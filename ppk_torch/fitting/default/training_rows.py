@@ -13,6 +13,7 @@ from ppk_torch.data.warp import Warp, crushed, long_tailed
 from ppk_torch.families.link import Link
 from ppk_torch.fitted.input_map import SCORE_INPUTS, InputMap
 from ppk_torch.fitted.local_score import LocalScore
+from ppk_torch.fitted.screen import Screen
 from ppk_torch.fitting.default.clusters import anchors, renumbered
 from ppk_torch.fitting.default.directions import PROGNOSTIC, outcome_directions
 from ppk_torch.fitting.default.propensity import Propensity, fit_propensity
@@ -112,21 +113,10 @@ class TrainingRows:
         moments = float(shards.mean(logit)), float(shards.std(logit))
         scale = moments if centred and options.propensity is None and moments[1] > 1e-6 else None
         bends = link.family.is_linear and options.recipe.directions and not _is_lumpy(sample)
-        screen = None
-        # A kernel of the user's was made for the whole design matrix.
-        if warped.shape[1] > WIDE_COLUMNS and not any(
-            isinstance(kernel, Kernel) for kernel in options.kernels
-        ):
-            left = loads - assignment.mean_loads(warped, logit, scores)
-            varying = slice(loads.shape[1] - assignment.n_constant_loads)
-            adjusted = logit if scale else 0 * logit
-            named = _named(sample, propensity, options)
-            screen = screen_columns(
-                warped, sample.y, loads[:, varying], left[:, varying], adjusted, sampling, named
-            )
+        screen = _screen(sample, warped, sampling, propensity, options)
         seen = by_pieces(screen, warped) if screen else warped
         directions = outcome_directions(seen, sample.y, sample.exposed(), bends, shards)
-        del seen
+        del seen  # which would keep the rows alive after they are pooled
         if sample.modifiers is not None or not options.recipe.prognostic_score:
             directions.pop(PROGNOSTIC, None)
         along = tuple(directions.values())
@@ -158,13 +148,11 @@ class TrainingRows:
         working = WorkingRows(link, given, width, outcome, counts, scatter, guess, w, shards, *kind)
         plain = shards.alone and not (counted or working.clustered) and sample.further is None
         # The effect may depend on the score too. Without it, rows would count by their overlap.
-        free, kept, sums = (
-            sample.modifiers is None,
-            input_map.kept,
-            screen.sum_names if screen else (),
-        )
+        free = sample.modifiers is None
+        sums = screen.sum_names if screen else ()
         derived = [*[False, free][: len(sums)], *[free] * len(directions), True, free]
-        names = np.array(sample.encoder.names, dtype=object)[kept].tolist()
+        kept = input_map.kept
+        names = [sample.encoder.names[j] for j in kept]
         return cls(
             input_map,
             scores,
@@ -179,6 +167,20 @@ class TrainingRows:
         )
 
 
+def _screen(
+    sample: Sample, warped: np.ndarray, sampling: Sampling, propensity: Propensity, options: Options
+) -> Screen | None:
+    """None unless the table is wide. A kernel of the user's was made for all its columns."""
+    if warped.shape[1] <= WIDE_COLUMNS or any(isinstance(own, Kernel) for own in options.kernels):
+        return None
+    model = propensity.smooth
+    loads = model.observed_loads(lambda: warped, sample.t, sample.further)
+    centred = loads - model.mean_loads(warped, by_pieces(model.score, warped), propensity.scores)
+    varying = slice(loads.shape[1] - model.n_constant_loads)
+    named = _named(sample, propensity, options)
+    return screen_columns(warped, sample.y, loads[:, varying], centred[:, varying], sampling, named)
+
+
 def _named(sample: Sample, propensity: Propensity, options: Options) -> list[int]:
     """The design columns that an option or the design calls for, which no screen sets aside."""
     encoder = sample.encoder
@@ -187,7 +189,7 @@ def _named(sample: Sample, propensity: Propensity, options: Options) -> list[int
         columns = map(str, read_hyperparameters(options.hyperparameters))
         entries = {column.partition("[")[2].removesuffix("]") for column in columns}
         for part in ("", ", line", ", ramps"):
-            named |= [name + part in entries for name in encoder.names]
+            named |= np.array([name + part in entries for name in encoder.names])
     if isinstance(options.partition, tuple):
         named[[j for j in named_columns(options.partition, encoder) if j < len(named)]] = True
     for part in propensity.local.parts if propensity.local else ():
