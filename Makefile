@@ -15,8 +15,10 @@ demo: $(VENV)/.package
 
 test: lint docs pytest pytest-peers
 
+# Many tests start Python anew, and where bytecode is not written each would compile the package.
 pytest: $(VENV)/.test
-	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
+	$(BIN)/python -m compileall -q ppk_torch benchmarks
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile --durations 20
 
 pytest-peers: $(PEERS)/.installed
 	$(PEERS)/bin/python -m pytest -q -p tests.no_skips $(PEER_TESTS)

@@ -28,6 +28,7 @@ def name(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code(text(page))], ids=name)
 @pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning")
+@pytest.mark.usefixtures("brief_tuning")
 def test_the_code_on_a_page_runs_from_top_to_bottom_and_prints(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     program = code(text(page))

@@ -43,6 +43,16 @@ def clean(model):
     return model.effect_table(X)
 
 
+def untuned(*arguments, **options):
+    """For how a table is read, which is settled before any tuning."""
+    return fit(*arguments, **options, optimizer=None)
+
+
+@pytest.fixture(scope="module")
+def as_read():
+    return untuned().effect_table(X)
+
+
 def assert_same(table, clean, scale=1.0):
     for column in ("effect", "std_error"):
         gap = np.abs(table[column].to_numpy() / scale - clean[column].to_numpy())
@@ -78,8 +88,8 @@ def read_only(values):
     ],
     ids=["list", "column", "frame", "tensor", "read-only"],
 )
-def test_outcome_and_treatment_may_come_in_any_container(wrap, clean):
-    assert_same(fit(X, wrap(y), wrap(t)).effect_table(X), clean)
+def test_outcome_and_treatment_may_come_in_any_container(wrap, as_read):
+    assert_same(untuned(X, wrap(y), wrap(t)).effect_table(X), as_read)
 
 
 @pytest.mark.parametrize(
@@ -87,10 +97,10 @@ def test_outcome_and_treatment_may_come_in_any_container(wrap, clean):
     [(1, 0), (1.0, 0.0), (2, 1), (1, -1), ("Yes", "no"), ("TRUE", "false"), ("treated", "Control")],
 )
 def test_the_usual_codings_of_a_treatment_agree_and_the_summary_names_the_treated(
-    treated, control, clean
+    treated, control, as_read
 ):
-    model = fit(t=np.where(t, treated, control))
-    assert_same(model.effect_table(X), clean)
+    model = untuned(t=np.where(t, treated, control))
+    assert_same(model.effect_table(X), as_read)
     assert f"{treated} against {control}" in model.summary()
 
 
@@ -101,29 +111,33 @@ def test_the_usual_codings_of_a_treatment_agree_and_the_summary_names_the_treate
         X.convert_dtypes(),
         X.convert_dtypes(dtype_backend="pyarrow"),
         X.astype({"city": pd.CategoricalDtype(["Porto", "Rome", "Lyon", "Köln"])}),
-        X.assign(income=X.income * 1e9),
-        X.assign(income=X.income + 1e9),
     ],
-    ids=["polars", "nullable", "arrow", "category", "times 1e9", "plus 1e9"],
+    ids=["polars", "nullable", "arrow", "category"],
 )
-def test_the_type_and_the_unit_of_a_covariate_do_not_matter(table, clean):
+def test_the_type_of_a_covariate_does_not_matter(table, as_read):
+    assert_same(untuned(table).effect_table(table), as_read)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e9, 0), (1, 1e9)])
+def test_the_unit_of_a_covariate_does_not_matter(scale, shift, clean):
+    table = X.assign(income=X.income * scale + shift)
     assert_same(fit(table).effect_table(table), clean)
 
 
 @pytest.mark.parametrize(
     "index", [ORDER, ORDER // 4, [f"r{i}" for i in ORDER]], ids=["shuffled", "repeated", "text"]
 )
-def test_an_index_that_all_three_share_does_not_matter(index, clean):
-    assert_same(fit(*(each.set_axis(index) for each in (X, y, t))).effect_table(X), clean)
+def test_an_index_that_all_three_share_does_not_matter(index, as_read):
+    assert_same(untuned(*(each.set_axis(index) for each in (X, y, t))).effect_table(X), as_read)
 
 
 def test_columns_are_matched_by_name_when_predicting(model, clean):
     assert_same(model.effect_table(X.assign(extra="x").iloc[:, ::-1]), clean)
 
 
-def test_constant_and_empty_columns_are_dropped_and_named(clean):
-    model = fit(X.assign(wave=3, comment=None))
-    assert_same(model.effect_table(X), clean)
+def test_constant_and_empty_columns_are_dropped_and_named(as_read):
+    model = untuned(X.assign(wave=3, comment=None))
+    assert_same(model.effect_table(X), as_read)
     assert "'wave' was left out" in model.summary()
     assert "'comment' was left out" in model.summary()
 
@@ -160,10 +174,11 @@ def test_a_copy_or_a_second_fit_agrees(again, model, clean):
     assert_same(again(model).effect_table(X), clean)
 
 
+@pytest.mark.filterwarnings("ignore:L-BFGS")
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_cross_validation_gives_the_same_scores_with_two_jobs(backend):
     def scores(n_jobs):
-        estimator, routed = PropensityPatchworkKriging(), {"treatment": t}
+        estimator, routed = PropensityPatchworkKriging(max_iter=3), {"treatment": t}
         found = cross_validate(
             estimator, X, y, params=routed, cv=2, n_jobs=n_jobs, error_score="raise"
         )
@@ -328,11 +343,11 @@ def test_a_date_that_spans_no_cycle_twice_is_time_alone():
     assert_same(fit(X.assign(age=dates)).effect_table(), numeric)
 
 
-def test_text_ids_are_left_out_with_a_warning(clean):
+def test_text_ids_are_left_out_with_a_warning(as_read):
     with pytest.warns(DataWarning, match="'ref' was left out") as caught:
-        model = fit(X.assign(ref=[f"P-{i}" for i in ORDER]))
+        model = untuned(X.assign(ref=[f"P-{i}" for i in ORDER]))
     assert caught.pop(DataWarning).filename == __file__
-    assert_same(model.effect_table(X), clean)
+    assert_same(model.effect_table(X), as_read)
 
 
 def test_the_rare_levels_of_a_large_category_are_pooled():
@@ -371,8 +386,8 @@ def test_an_error_names_its_cause(arguments, message):
         fit(**arguments)
 
 
-def test_arms_named_by_letter_are_settled_by_an_option(clean):
-    assert_same(fit(t=np.where(t, "A", "B"), treated="A").effect_table(), clean)
+def test_arms_named_by_letter_are_settled_by_an_option(as_read):
+    assert_same(untuned(t=np.where(t, "A", "B"), treated="A").effect_table(), as_read)
 
 
 @pytest.mark.parametrize(

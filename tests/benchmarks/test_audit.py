@@ -62,6 +62,7 @@ def test_a_refusal_is_a_result():
     assert audit.judge(study)["failure"].startswith("refused")
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_another_commit_is_judged_by_its_own_code(folders, tmp_path, monkeypatch):
     package = tmp_path / "repository" / "ppk_torch"
     package.mkdir(parents=True)

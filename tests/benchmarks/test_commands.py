@@ -26,6 +26,7 @@ from benchmarks import (
     speed,
     spend,
     studies,
+    timing,
 )
 from benchmarks.cases import CASES
 from benchmarks.paper import consistency, fits, intervals, k_and_b, nmes, simulation
@@ -35,6 +36,7 @@ from benchmarks.paper.simulation_tables import agreement
 ONCE = ["--quick", "--replications", "1"]
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_accuracy_judges_the_cases_it_ran_and_names_those_it_skipped(tmp_path, folders, capsys):
     accuracy.main([*ONCE, "--methods", "default", "--cases", "B-200", "ihdp", *folders])
     assert "| B-200 | error at most |" in (tmp_path / "accuracy.md").read_text(encoding="utf-8")
@@ -50,6 +52,7 @@ def test_leaving_a_part_out_changes_the_fit_and_no_stitching_widens_the_jump(tmp
     assert records["stitching"]["jump"] > records["nothing"]["jump"]
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_the_parts_and_the_optimisation_report_their_tables(tmp_path, folders):
     parts.main(["--quick", *folders])
     assert "| PatchworkLeaveOneOut |" in (tmp_path / "parts.md").read_text(encoding="utf-8")
@@ -57,7 +60,9 @@ def test_the_parts_and_the_optimisation_report_their_tables(tmp_path, folders):
     assert "| difference | 1 |" in (tmp_path / "optimisation.md").read_text(encoding="utf-8")
 
 
-def test_inference_reports_the_coverage_of_both_methods(tmp_path, folders):
+@pytest.mark.usefixtures("brief_tuning")
+def test_inference_reports_the_coverage_of_both_methods(tmp_path, folders, monkeypatch):
+    monkeypatch.setattr(inference, "POPULATION_ROWS", 20_000)
     inference.main([*ONCE, "--parts", "simulations", *folders])
     page = (tmp_path / "inference.md").read_text(encoding="utf-8")
     assert all(f"| D | {method} | 1 |" in page for method in ("aipw", "posterior"))
@@ -90,6 +95,7 @@ def test_the_likelihood_is_timed_beside_its_floor_and_the_grid(tmp_path, folders
     assert all(f"| {row}" in page for row in ("stock GPyTorch", "Cholesky", "lbfgs", "grid"))
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_each_hot_step_stands_beside_its_floor(tmp_path, folders):
     floors.main(["--quick", *folders])
     total = (tmp_path / "floors.md").read_text(encoding="utf-8").splitlines()[-1].split("|")
@@ -97,6 +103,7 @@ def test_each_hot_step_stands_beside_its_floor(tmp_path, folders):
     assert int(total[4].strip(" %")) > 0
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_answers_are_asked_of_ten_times_the_groups(tmp_path, folders):
     growth.main(["--quick", "--sizes", "groups", *folders])
     assert "| groups | compare_groups |" in (tmp_path / "growth.md").read_text(encoding="utf-8")
@@ -144,6 +151,7 @@ def test_a_cell_agrees_up_to_a_factor_and_a_margin():
     ("experiment", "name"),
     [(k_and_b, "k-and-b"), (consistency, "consistency"), (intervals, "intervals")],
 )
+@pytest.mark.usefixtures("brief_tuning")
 def test_an_experiment_rewrites_the_same_table_from_its_cache(experiment, name, tmp_path, folders):
     experiment.main([*ONCE, *folders])
     first = (tmp_path / f"{name}.md").read_bytes()
@@ -153,6 +161,7 @@ def test_an_experiment_rewrites_the_same_table_from_its_cache(experiment, name, 
     assert (tmp_path / f"{name}.png").exists()
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_nmes_runs_from_the_raw_file_with_both_outcomes(survey_dir, folders):
     nmes.main(["--quick", "--no-bcf", "--grid-rows", "50", "--data", str(survey_dir), *folders])
     page = (survey_dir / "nmes.md").read_text(encoding="utf-8")
@@ -168,12 +177,18 @@ def test_the_dense_model_of_the_readings_is_the_packages_model():
     np.testing.assert_allclose(DenseModel.of(model, draw).estimate(), expected, atol=1e-6)
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_the_readmes_picture_is_drawn(tmp_path):
     picture.main([str(tmp_path / "picture.png"), "--quick"])
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_kriging_sets_the_regressor_beside_the_true_kernel(tmp_path, folders):
+def test_kriging_sets_the_regressor_beside_the_true_kernel(tmp_path, folders, monkeypatch):
+    def in_this_process_but_for_the_peer(module, job, threads, apart=timing.in_a_process):
+        is_peer = job["method"] == "true kernel"
+        return apart(module, job, threads) if is_peer else kriging._serve(job)
+
+    monkeypatch.setattr(timing, "in_a_process", in_this_process_but_for_the_peer)
     kriging.main(["--quick", *folders])
     records = {
         path.parts[-3].rsplit("-", 1)[0]: json.loads(path.read_text())
@@ -215,6 +230,7 @@ def test_two_shards_are_set_beside_one_process(tmp_path, folders):
     assert (one[0], two[0], one[-1]) == ("1", "2", two[-1])
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_a_model_in_use_is_judged_on_later_trials(tmp_path, folders):
     in_use.main(["--quick", "--parts", "trials", *folders])
     page = (tmp_path / "in_use.md").read_text(encoding="utf-8")

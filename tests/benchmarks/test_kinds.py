@@ -29,6 +29,7 @@ def test_the_audit_fits_a_random_study_of_each_kind(kind):
     assert found["miss"] < 3
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_the_command_reports_a_panels_cohorts(tmp_path, folders):
     kinds.main(["--quick", "--cases", "panel-linear", *folders])
     page = (tmp_path / "kinds.md").read_text(encoding="utf-8")

@@ -63,6 +63,7 @@ def test_a_spreadsheets_export_gives_the_same_effects_and_says_how_it_was_read(p
     assert "Skipped line 1 above the header" in result.err
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_a_row_without_an_outcome_stays_one_without_a_treatment_goes_and_both_get_an_effect(ppk):
     holed = FRAME.assign(y=FRAME.y.mask(FRAME.index == 3), t=FRAME.t.mask(FRAME.index == 0))
     holed.to_csv("trial.csv", index=False, na_rep="NA")
@@ -74,6 +75,7 @@ def test_a_row_without_an_outcome_stays_one_without_a_treatment_goes_and_both_ge
     assert_allclose(pd.read_csv("out.csv").effect, ppk_torch.load("out.ppk").effect(FRAME))
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_options_reach_the_estimator(ppk):
     FRAME.assign(t=FRAME.t.map({1: "A", 0: "B"}), p=0.5, store=FRAME.index % 3).to_csv("trial.csv")
     result = ppk(
@@ -92,6 +94,7 @@ def test_options_reach_the_estimator(ppk):
     assert (sample.known_scores == 0.5).all()
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_statas_codes_say_which_label_is_treated(ppk, model):
     labels = {"t": {0: "smoker", 1: "quitter"}}
     FRAME.to_stata("trial.csv", write_index=False, value_labels=labels)
@@ -193,6 +196,7 @@ def test_two_ranks_print_and_write_once_and_agree_with_one_process(ppk):
     assert np.max(np.abs(one.effect - two.effect) / one.std_error) < 1 / 20
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_a_yes_no_outcome_gives_its_family_ratios_and_expected_outcomes(ppk):
     frame = FRAME.assign(y=np.where(FRAME.y > 3, "yes", "no"), t=FRAME.t.map({1: "B", 0: "A"}))
     frame.to_csv("trial.csv", index=False)
@@ -224,6 +228,7 @@ def test_a_wrong_family_or_outcomes_without_a_file_is_refused(ppk, options, mess
     assert message in " ".join(result.err.split())
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_a_partition_is_named_by_its_columns(ppk):
     table = pd.DataFrame(np.random.default_rng(0).random((150, 3)), columns=["lon", "lat", "y"])
     table.assign(t=np.arange(150) % 2).to_csv("map.csv", index=False)

@@ -56,7 +56,7 @@ def test_a_dose_with_decimal_commas_and_gaps_gives_its_response(ppk):
     table = write("clustered dose")
     table.loc[3, "treatment"] = np.nan
     table.to_csv("study.csv", sep=";", decimal=",", index=False)
-    result = ppk(f"{FIT} --contrast 0.5 1.5 --by town {OUTPUTS}")
+    result = ppk(f"{FIT} --contrast 0.5 1.5 --by town --max-iter 3 {OUTPUTS}")
     assert result.status == 0, result.err
     assert "(1.5 against 0.5)" in result.out
     assert "359 rows (1 more left out), taken as a dose" in result.out

@@ -95,6 +95,7 @@ def test_predict_does_not_overwrite_its_model(ppk):
     assert "would overwrite the model" in ppk("predict m.ppk trial.csv --effects m.ppk").err
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_a_stray_word_names_its_line_and_an_option_settles_it(ppk):
     frame = file_table(120).astype({"age": object})
     frame.loc[8, "age"] = "refused"
@@ -103,6 +104,7 @@ def test_a_stray_word_names_its_line_and_an_option_settles_it(ppk):
     assert ppk(f"{FIT} --missing refused").status == 0
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_a_full_disk_is_one_line_and_leaves_the_earlier_file(ppk, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")

@@ -249,9 +249,10 @@ def answers(model):
     return np.concatenate([np.asarray(table, dtype=float).ravel() for table in tables])
 
 
+@pytest.mark.filterwarnings("ignore:L-BFGS")
 @pytest.mark.parametrize("kind", ["yes/no", "amounts"])
 def test_every_answer_is_finite_and_the_same_from_a_saved_model(kind, tmp_path):
-    model = fit(study(kind, 600)[0])
+    model = fit(study(kind, 600)[0], n_inducing_points=8, max_iter=5)
     model.save(tmp_path / "model.ppk")
     loaded, expected = load(tmp_path / "model.ppk"), answers(model)
     assert np.isfinite(expected).all()
