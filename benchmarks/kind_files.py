@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from benchmarks import command, public_data
 from benchmarks.cache import Cache, Record
@@ -132,9 +133,8 @@ def public_table(data: Path, cache: Cache, key: str) -> str:
     for name, study in STUDIES.items():
         if own := cache.get(f"kind-files/{key}/{name}", partial(_average, study, data)):
             ratio = own["std_error"] / study.error
-            rows.append(
-                {"study": name, **own, "reference": study.reference, "error's ratio": ratio}
-            )
+            cells = own | {"reference": float(study.reference), "error over its": ratio}
+            rows.append({"study": name} | pd.Series(cells).dropna().to_dict())
     return markdown(rows)
 
 

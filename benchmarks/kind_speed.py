@@ -42,7 +42,7 @@ seconds <- system.time({
   average_treatment_effect(forest)
   found <- predict(forest, test, estimate.variance = TRUE, num.threads = threads)
 })
-cat(seconds[["elapsed"]], seconds[["user.self"]] + seconds[["sys.self"]], found$predictions, "\\n")
+cat(seconds[["elapsed"]], found$predictions, "\\n")
 """
 
 
@@ -57,16 +57,12 @@ def _ours(name: str, n_rows: int, plain: bool) -> Record:
     options, arguments, X_test, effect, _ = _draw(name, n_rows)
     if plain:
         options, arguments = {}, {key: arguments[key] for key in ("X", "y", "treatment")}
-    start, used = time.perf_counter(), time.process_time()
+    start = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
         model = PropensityPatchworkKriging(verbose=False, **options).fit(**arguments)
         model.average_effect()
         found = model.effect_table(arguments["X"][:TEST_ROWS] if X_test is None else X_test)
-    record = {
-        "seconds": time.perf_counter() - start,
-        "CPU s": time.process_time() - used,
-        "GB": peak_bytes() / 1e9,
-    }
+    record = {"seconds": time.perf_counter() - start, "GB": peak_bytes() / 1e9}
     if plain or X_test is None:
         return record
     return record | {"MSE": float(np.mean((found["effect"] - effect) ** 2))}
@@ -84,8 +80,8 @@ def _grf(name: str, n_rows: int, rscript: str, threads: int) -> Record:
         printed = subprocess.run(
             list(map(str, call)), stdout=subprocess.PIPE, text=True, check=True
         )
-    seconds, used, *found = map(float, printed.stdout.splitlines()[-1].split())
-    return {"seconds": seconds, "CPU s": used, "MSE": float(np.mean((found - effect) ** 2))}
+    seconds, *found = map(float, printed.stdout.splitlines()[-1].split())
+    return {"seconds": seconds, "MSE": float(np.mean((found - effect) ** 2))}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -116,10 +112,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         own, other = args.cache.get(f"{folder}/ours", ours), args.cache.get(f"{folder}/{peer}", run)
         if own and other:
             theirs = {f"{peer}: {key}": value for key, value in other.items()}
-            table.append(
-                {"case": name, **own, **theirs, "ratio of CPU s": own["CPU s"] / other["CPU s"]}
-            )
-    heading = f"# {n_rows:,} rows, on {args.threads} threads"
+            ratio = {f"time over {peer}": own["seconds"] / other["seconds"]}
+            table.append({"case": name, **own, **theirs, **ratio})
+    heading = f"{n_rows:,} rows, on {args.threads} threads, one run each."
     command.write(args.output / "kind_speed.md", heading, markdown(table))
 
 

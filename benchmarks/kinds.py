@@ -2,9 +2,8 @@
 
     python -m benchmarks.kinds                                    # 100 draws of each, an hour
     python -m benchmarks.kinds --cases survival-1 --draws 10 --first 10000
-    python -m benchmarks.kinds --data DIR --cases                 # the public files alone
 
-`benchmarks.kind_speed` has their time and memory.
+`benchmarks.kind_files` has the public studies, and `benchmarks.kind_speed` the time and memory.
 """
 
 import time
@@ -19,7 +18,6 @@ import pandas as pd
 from benchmarks import command
 from benchmarks.cache import Record, source_key
 from benchmarks.kind_cases import CASES, Case
-from benchmarks.kind_files import public_table
 from benchmarks.scores import Estimate, score
 from benchmarks.tables import Mean, markdown
 
@@ -71,7 +69,7 @@ def _draw(name: str, seed: int, quick: bool) -> Record:
 def main(argv: Sequence[str] | None = None) -> None:
     options = command.parser(__doc__)
     add = options.add_argument
-    add("--cases", nargs="*", choices=list(CASES), default=list(CASES), metavar="NAME")
+    add("--cases", nargs="+", choices=list(CASES), default=list(CASES), metavar="NAME")
     add("--draws", type=command.count, help=f"of each case; {DRAWS} by default")
     add("--first", type=int, default=FIRST_SEED, metavar="SEED", help="the first draw's seed")
     args = command.parse(options, argv)
@@ -84,7 +82,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 f"{folder}/{name}/{seed}", partial(_draw, name, seed, args.quick)
             )
             own += filter(None, [found])
-    blocks = [f"# Instruments, censored times and panels, from seed {args.first:,}"]
+    blocks = [f"Means ± Monte Carlo errors, over seeds from {args.first:,}."]
     for kind in dict.fromkeys(name.partition("-")[0] for name in records):
         rows = [
             {"case": name, "draws": len(own)}
@@ -92,9 +90,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             for name, own in records.items()
             if name.startswith(kind)
         ]
-        blocks += [f"## {kind.capitalize()}", markdown(rows)]
-    if args.data:
-        blocks += ["## Public files", public_table(args.data, args.cache, args.key)]
+        blocks.append(markdown(rows))
     command.write(args.output / "kinds.md", *blocks)
 
 
