@@ -4,7 +4,7 @@ from ppk_torch.errors import InputError, ResourceError
 
 MAX_FILE_COLUMNS = 20_000
 MAX_DESIGN_COLUMNS = 5_000
-# The default model screens a design matrix of more columns, and keeps at most so many.
+# The default model screens a design matrix of more columns, and chooses at most so many.
 WIDE_COLUMNS = 100
 MAX_LEVELS = 60
 MAX_BYTES = 4 * 10**9

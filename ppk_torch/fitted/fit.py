@@ -132,3 +132,10 @@ def require_one_process(fit: Fit, what: str) -> None:
             f"{what} needs the whole model in one process, and this one is sharded. Save it, "
             "and open it with ppk_torch.load(path) where there is room."
         )
+
+
+def without_held_out_sums(fit: Fit) -> Fit:
+    """The fit, with any screen of a wide table taking the training rows for new ones."""
+    if (screen := fit.input_map.screen) is None:
+        return fit
+    return replace(fit, input_map=replace(fit.input_map, screen=screen.without_rows()))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import chi2, norm
 
 from ppk_torch.data.ordering import spread_rows
-from ppk_torch.fitted.fit import Fit
+from ppk_torch.fitted.fit import Fit, without_held_out_sums
 from ppk_torch.fitted.outcomes import outcomes
 from ppk_torch.fitted.subsample import fit_on_subsample
 from ppk_torch.runtime.memo import remembered
@@ -81,7 +81,8 @@ def _part_in_outcome(fit: Fit, x: np.ndarray, span: slice) -> np.ndarray:
     others = np.tile(x, (1 + _SHUFFLES, 1, 1))
     for shift, rows in enumerate(others):
         rows[:, span] = np.roll(x[:, span], shift, 0)
-    own, *without = outcomes(fit, others.reshape(-1, x.shape[1]), control).reshape(len(others), -1)
+    expected = outcomes(without_held_out_sums(fit), others.reshape(-1, x.shape[1]), control)
+    own, *without = expected.reshape(len(others), -1)
     part = own - np.mean(without, 0)
     return part[:, None] / (part.std() or 1)
 

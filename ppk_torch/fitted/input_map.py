@@ -21,7 +21,7 @@ class InputMap:
     """Inputs are the warped covariates, their sums along any ``directions``, perhaps some
     SCORE_INPUTS, the region, then w.
 
-    Of a wide table, what a ``screen`` gives stands for the warped covariates in those.
+    Of a wide table, a ``screen``'s columns and sums take the warped covariates' place.
     w is the first of the ``assignment``'s loads. Any others end the inputs.
 
     The region's number stands in the score's column, with cuts at ½, 1½, …, because float32 would

@@ -10,9 +10,13 @@ from ppk_torch.treatments.scores.models import row_dot
 SUMS = ("other columns, baseline", "other columns, effect")
 
 
-def fingerprints(x: np.ndarray) -> np.ndarray:
-    """(n,) whole numbers, equal for equal rows. Unlike a sum of floats, they never round."""
+def fingerprints(x: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """(n,) whole numbers, equal for rows that differ only in the ``kept`` columns.
+
+    Unlike a sum of floats, they never round.
+    """
     factors = np.random.RandomState(2).randint(2**63, size=x.shape[1], dtype=np.int64)
+    factors[kept] = 0
     return np.einsum("ij,j->i", (x.astype(np.float32) + 0).view(np.int32), factors)
 
 
@@ -40,7 +44,7 @@ class Screen:
     def __call__(self, warped: np.ndarray) -> np.ndarray:
         sums = np.column_stack([row_dot(warped, own) for own in self.weights])
         if len(self.keys):
-            keys = fingerprints(warped)
+            keys = fingerprints(warped, self.kept)
             places = self.keys.searchsorted(keys).clip(max=len(self.keys) - 1)
             sums = np.where((self.keys[places] == keys)[:, None], self.held_out[places], sums)
         return np.hstack([warped[:, self.kept], sums])

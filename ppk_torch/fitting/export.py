@@ -13,7 +13,7 @@ from ppk_torch.errors import ModelFileError, PPKWarning
 from ppk_torch.fitted.contrast import Contrast, Contrasts
 from ppk_torch.fitted.digest import LARGEST_GAP, Digest, Smoothed
 from ppk_torch.fitted.effects import effects, rows_along_the_score
-from ppk_torch.fitted.fit import Fit, Moments
+from ppk_torch.fitted.fit import Fit, Moments, without_held_out_sums
 from ppk_torch.fitted.modifiers import modified_effects
 from ppk_torch.fitted.new_rows import profile
 from ppk_torch.fitted.outcomes import latent_spread, latents
@@ -45,6 +45,7 @@ def exported(contrasts: Contrasts) -> Fit:
             "A model of preset='paper' cannot be exported: it has no trend, and predicts from the "
             "rows in each region. Save it, or fit the default preset."
         )
+    fit = without_held_out_sums(fit)
     some = fit_on_subsample(fit)
     x = as_queried(some.sample)[spread_rows(some.sample.x, _COMPARED_ROWS)]
     moved = _with_no_row_as_a_point(fit, x)
@@ -61,9 +62,7 @@ def exported(contrasts: Contrasts) -> Fit:
     if gap > LARGEST_GAP:
         warn(f"The export gives effects alone: {_rough('expected outcomes', gap)}", PPKWarning)
     assert small.digest is not None
-    screen = small.input_map.screen
-    input_map = replace(small.input_map, screen=screen and screen.without_rows())
-    return replace(small, input_map=input_map, digest=replace(small.digest, outcome_gap=gap))
+    return replace(small, digest=replace(small.digest, outcome_gap=gap))
 
 
 def _rough(what: str, gap: float) -> str:

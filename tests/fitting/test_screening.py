@@ -43,17 +43,25 @@ def test_each_kind_of_column_that_matters_is_kept_though_a_strong_one_dwarfs_it(
     assert len(kept) < 15
 
 
-@pytest.mark.parametrize("repeated", ["never", "rows", "clusters"])
+@pytest.mark.parametrize("repeated", ["never", "rows", "clusters", "across clusters"])
 def test_the_sum_of_idle_columns_does_not_know_a_rows_own_outcome(repeated):
     x, coin, y = rows(400, 600)
     unit = np.arange(400) % (400 if repeated == "never" else 200)
     x, y = (x[unit] + x[::-1] / 10, y[unit]) if repeated == "clusters" else (x[unit], y)
-    sampling = Sampling(None, unit if repeated == "clusters" else None, ALONE)
+    clusters = {"clusters": unit, "across clusters": np.arange(400) // 3}.get(repeated)
+    sampling = Sampling(None, clusters, ALONE)
     screen = screened(x, y, coin < 0.5, sampling=sampling)
     assert len(screen.kept) < 6
     assert not screen.has_effect_sum
     assert np.corrcoef(screen.without_rows()(x)[:, -1], y)[0, 1] > 0.6
     assert abs(np.corrcoef(screen(x)[:, -1], y)[0, 1]) < 0.25
+
+
+def test_a_row_keeps_its_held_out_sums_whatever_its_kept_columns_hold():
+    x, coin, noise = rows(400)
+    screen = screened(x, x[:, 0] + noise, coin < 0.5)
+    changed = x + np.isin(np.arange(150), screen.kept)
+    np.testing.assert_array_equal(screen(changed)[:, -1], screen(x)[:, -1])
 
 
 def test_many_weak_columns_reach_the_baseline_and_the_effect_through_their_sums():
@@ -108,7 +116,7 @@ def test_its_own_hyperparameters_give_a_wide_fit_again_and_serve_other_rows(mode
     given = {"hyperparameters": model.hyperparameters_, "optimizer": None}
     np.testing.assert_allclose(fit(DATA, OPTIONS, **given).effect(NEW), model.effect(NEW), 1e-6)
     other = fit(DATA | {"y": DATA["y"][::-1]}, OPTIONS, **given)
-    assert set(kept(other)) >= set(kept(model))
+    assert kept(other) == kept(model)
 
 
 def test_columns_that_an_option_names_are_kept():

@@ -137,7 +137,8 @@ class Averaging:
             ]
         )
         n_terms = held.sum(1)
-        freedom = _KIN * n_terms * (n_terms - 1) + width * (held @ in_sums).clamp_max(1)
+        freedom = _KIN * n_terms * (n_terms - 1)
+        freedom += self.structure.n_summed * (held @ in_sums).clamp_max(1)
         lines = features[load, "lines"].columns
         [one] = features[load, "constant"].places
         information = gram.diagonal()[lines] - gram[one, lines].square() / gram[one, one]

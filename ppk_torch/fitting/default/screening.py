@@ -39,13 +39,15 @@ def screen_columns(
     centred: np.ndarray,
     sampling: Sampling,
     named: Iterable[int],
+    selects: bool = True,
 ) -> Screen | None:
     """The screen of the warped covariates ``x``, or None if it would keep them all.
 
     ``loads`` (n, L) are the treatment's, and ``centred`` those less their expectations. The
-    ``named`` columns are kept in any case.
+    ``named`` columns are kept in any case, and others only if it ``selects``.
     """
-    shards, width, named = sampling.shards, x.shape[1], set(named)
+    shards, width = sampling.shards, x.shape[1]
+    named = set(named)
     if len(named) == width:
         return None
     some = spread(x, _MOST_CELLS // width, loads[:, 0], y, shards=shards)
@@ -62,7 +64,7 @@ def screen_columns(
     # A product of two columns may show in neither alone, but it does in the residuals' size.
     noise = _Regression(rows, np.abs(outcome.residual) / rows.root, one[:, None])
     kept = _select([_Question(noise, one, _RATE)], kept) or {outcome.best(one)[0]}
-    columns = np.array(sorted(kept | named))
+    columns = np.array(sorted(kept | named if selects else named))
     found = _with_sums(outcome, columns, centred[:, 0]) if len(columns) < width else None
     # A last bit of difference between processes could turn one choice.
     return shards.gather(found)[0]
@@ -174,10 +176,11 @@ def _select(questions: Sequence[_Question], kept: set[int]) -> set[int]:
 
 
 def _with_sums(outcome: _Regression, kept: np.ndarray, w: np.ndarray) -> Screen:
-    """Equal rows share a fold, and so do the rows of a cluster."""
-    rows, keys = outcome.rows, fingerprints(outcome.rows.x)
+    """Equal rows share a fold: with clusters, that of the first one's cluster."""
+    rows, keys = outcome.rows, fingerprints(outcome.rows.x, kept)
     distinct, first, units = np.unique(keys, return_index=True, return_inverse=True)
-    folds = (units if rows.sampling.clusters is None else rows.sampling.clusters) % _FOLDS
+    clusters = rows.sampling.clusters
+    folds = (units if clusters is None else clusters[first][units]) % _FOLDS
     if _ROWS_PER_FEATURE * len(kept) < len(w):
         outcome.add(rows.x[:, kept])
     weights, sums, _ = _held_out_sum(outcome, kept, np.ones(len(w)), folds)

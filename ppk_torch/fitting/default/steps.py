@@ -35,7 +35,7 @@ def tune_default(sample: Sample, link: Link, options: Options) -> tuple[Tuned, M
     options = replace(options, recipe=_safe_recipe(options.recipe, rows, sample))
     chosen = even_subsample(len(rows.working), TUNING_ROWS, sample.shards)
     options = with_standardised_kernels(options, sample.encoder, rows.input_map.warp, link.unit)
-    structure = Structure.of(rows, chosen(rows.working.covariates), sample.x.shape[1], options)
+    structure = Structure.of(rows, chosen(rows.working.covariates), options)
     tuner = Tuner(structure, rows.working[chosen], rows.n_regions)
     if (table := given_table(options, rows.names, structure.is_linear)) is not None:
         tuner.start_from(table_by_region(for_chain(table, rows.names, options), rows.n_regions))

@@ -54,15 +54,15 @@ class Structure:
     options: Options
     is_linear: bool  # whether the outcome needs no link
     x: Tensor  # (n, d), the covariates of all this process's rows
-    n_design_columns: int  # those that a fitted sum has weights for: d without the derived inputs
+    n_design_columns: int  # the first covariates, which are the design's own and not derived
+    n_summed: int  # how many columns a fitted sum has weights for
     sample: Tensor  # the covariates of the rows that tune the kernels
     knots: dict[int, np.ndarray]  # by covariate
     ramps: tuple[RampFeatures, ...]
     labels: EntryNames
     modifying: Tensor  # (d,), the covariates that effects may depend on
-    fitted_sums: tuple[
-        int, ...
-    ]  # the covariates that `outcome_directions` gave, and a screen's for the effect
+    # The covariates that `outcome_directions` gave, and a screen's sum for the effect.
+    fitted_sums: tuple[int, ...]
     prognostic: Tensor  # (d,), true for the prognostic score
     n_curved_shapes: int = 0  # of a dose
     n_cluster_processes: int = 0
@@ -71,9 +71,7 @@ class Structure:
     _samples: dict[int, Tensor] = field(default_factory=dict)
 
     @classmethod
-    def of(
-        cls, table: TrainingRows, sample: Tensor, n_design_columns: int, options: Options
-    ) -> "Structure":
+    def of(cls, table: TrainingRows, sample: Tensor, options: Options) -> "Structure":
         x = table.working.covariates
         names = table.names
         ramped = quantile_knots(sample, N_RAMPS if options.recipe.ramps else 1)
@@ -91,18 +89,19 @@ class Structure:
         # How a curve's bend varies is hard to learn, so it gets no ramps.
         knots = [ramped, ramped, *[{} if n_curved else ramped] * n_further]
         ramps = tuple(ramps_between(own, sample) for own in knots)
-        first = end = n_design_columns
+        first = end = n_summed = len(table.input_map.kept)
         if screen := table.input_map.screen:
             end = len(screen.kept) + len(screen.weights)
             first = end - screen.has_effect_sum
-            n_design_columns = n_design_columns if screen.has_effect_sum else len(screen.kept)
+            n_summed = screen.weights.shape[1] if screen.has_effect_sum else n_summed
         sums = range(first, end + len(table.input_map.directions))
         prognostic = [j in sums and name.startswith(PROGNOSTIC) for j, name in enumerate(names)]
         return cls(
             options=options,
             is_linear=table.working.link.family.is_linear,
             x=x,
-            n_design_columns=n_design_columns,
+            n_design_columns=len(table.input_map.kept),
+            n_summed=n_summed,
             sample=sample,
             knots=ramped,
             ramps=ramps,

@@ -13,7 +13,7 @@ from ppk_torch.data.warp import Warp, crushed, long_tailed
 from ppk_torch.families.link import Link
 from ppk_torch.fitted.input_map import SCORE_INPUTS, InputMap
 from ppk_torch.fitted.local_score import LocalScore
-from ppk_torch.fitted.screen import Screen
+from ppk_torch.fitted.screen import SUMS, Screen
 from ppk_torch.fitting.default.clusters import anchors, renumbered
 from ppk_torch.fitting.default.directions import PROGNOSTIC, outcome_directions
 from ppk_torch.fitting.default.propensity import Propensity, fit_propensity
@@ -30,6 +30,7 @@ from ppk_torch.runtime.pieces import by_pieces
 from ppk_torch.runtime.routes import Route, look_up
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.runtime.threads import chunk_rows
+from ppk_torch.study.levels import outcome_columns
 from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.scores.models import row_dot
 from ppk_torch.treatments.scores.weighting import effective_sampling
@@ -87,7 +88,8 @@ class TrainingRows:
                 (sample.y - shards.mean(sample.y)) / shards.std(sample.y),
             )
             sampling = replace(sampling, clusters=clusters)
-        assignment, local, scores = propensity = fit_propensity(sample, warped, sampling, options)
+        propensity = fit_propensity(sample, warped, sampling, options)
+        assignment, local, scores = propensity
         score = assignment.score
         logit = by_pieces(score, warped)
         key = logit + nudge
@@ -177,19 +179,31 @@ def _screen(
     loads = model.observed_loads(lambda: warped, sample.t, sample.further)
     centred = loads - model.mean_loads(warped, by_pieces(model.score, warped), propensity.scores)
     varying = slice(loads.shape[1] - model.n_constant_loads)
-    named = _named(sample, propensity, options)
-    return screen_columns(warped, sample.y, loads[:, varying], centred[:, varying], sampling, named)
+    entries = _given_entries(options)
+    named = _named(sample, propensity, options, entries)
+    # Hyperparameters that came from a screen serve its columns alone.
+    selects = SUMS[0] + ", line" not in entries
+    loads, centred = loads[:, varying], centred[:, varying]
+    return screen_columns(warped, sample.y, loads, centred, sampling, named, selects)
 
 
-def _named(sample: Sample, propensity: Propensity, options: Options) -> list[int]:
+def _given_entries(options: Options) -> set[str]:
+    """What stands in brackets in the names of any hyperparameters that the user gave."""
+    if options.hyperparameters is None:
+        return set()
+    columns = map(str, read_hyperparameters(options.hyperparameters))
+    return {column.partition("[")[2].removesuffix("]") for column in columns}
+
+
+def _named(
+    sample: Sample, propensity: Propensity, options: Options, entries: set[str]
+) -> list[int]:
     """The design columns that an option or the design calls for, which no screen sets aside."""
     encoder = sample.encoder
     named = np.isin(encoder.sources, [*(sample.modifiers or ()), encoder.beyond])
-    if options.hyperparameters is not None:
-        columns = map(str, read_hyperparameters(options.hyperparameters))
-        entries = {column.partition("[")[2].removesuffix("]") for column in columns}
-        for part in ("", ", line", ", ramps"):
-            named |= np.array([name + part in entries for name in encoder.names])
+    named |= outcome_columns(sample)  # a training row's differ when it is asked about
+    for part in ("", ", line", ", ramps"):
+        named |= np.array([name + part in entries for name in encoder.names])
     if isinstance(options.partition, tuple):
         named[[j for j in named_columns(options.partition, encoder) if j < len(named)]] = True
     for part in propensity.local.parts if propensity.local else ():

@@ -74,10 +74,13 @@ def slope_deviations(x: np.ndarray, treatment: np.ndarray, sampling: Sampling) -
         logits = held_out_logits(features, treatment, fitted, sampling)
         fit = treatment * log_expit(logits) + (1 - treatment) * log_expit(-logits)
         losses[place] = -counts @ fit / n_rows
-        gain = losses[-1] - losses.min()
-        tolerated = losses.min() + min(_SPARE_LOSS, gain / 2)
-        if width > WIDE_COLUMNS and losses[place] > tolerated:
+        if width > WIDE_COLUMNS and losses[place] > _tolerated(losses):
             break  # each fit is costly, and a wider prior would do worse still
-    if gain * n_rows < _LEAST_GAIN:
+    if (losses[-1] - losses.min()) * n_rows < _LEAST_GAIN:
         return options[-1]
-    return options[np.argmax(losses <= tolerated)]
+    return options[np.argmax(losses <= _tolerated(losses))]
+
+
+def _tolerated(losses: np.ndarray) -> float:
+    """The largest loss that passes for the least. The last is that of the narrowest prior."""
+    return losses.min() + min(_SPARE_LOSS, (losses[-1] - losses.min()) / 2)
