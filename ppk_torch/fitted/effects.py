@@ -108,17 +108,22 @@ def effect_distribution(
     return ExactNormal(found.mean, found.lazy_covariance_matrix.add_diagonal(extra.view(shape)))
 
 
-def weighted_effects(contrast: Contrast, x: np.ndarray, weights: np.ndarray) -> Moments:
+def weighted_effects(
+    contrast: Contrast, x: np.ndarray, weights: np.ndarray, pair: RowPair | None = None
+) -> Moments:
     """The means and the covariance of the q sums of effects with ``weights`` (n, q).
 
     What rows add where an instrument moves them little is one error, which no average cancels.
     """
-    fit, pair = contrast.fit, contrast.pair
+    fit, pair = contrast.fit, pair or contrast.pair
     inputs, given = inputs_at(fit, x, pair[0]), to_tensor(fit, weights)
     if fit.sample.modifiers is None:
-        found = predictor(fit).weighted_sums(inputs, steps_between(fit, *pair), given, True)
+        found = predictor(fit).weighted_sums(inputs, steps_between(fit, *pair)[None], given, True)
     else:
-        found = modified_effects(fit, *pair).weighted_sums(inputs, given, fit.sample.shards)
+        after, which = np.unique(np.atleast_1d(pair[1]), return_inverse=True)
+        _require_few_contrasts(len(after))
+        modified = modified_effects(fit, pair[0], *after.tolist())
+        found = modified.weighted_sums(inputs, given, to_tensor(fit, which), fit.sample.shards)
     mean, covariance = map(to_numpy, found)
     if np.ndim(more := _unmoved(fit, pair, x, lambda: to_numpy(_moments(fit, pair, x)[1]))):
         error = fit.sample.shards.sum(weights.T @ np.sqrt(np.maximum(more, 0)))
@@ -211,6 +216,14 @@ def _pair_by_row(pair: RowPair, n_rows: int) -> np.ndarray:
     return np.column_stack([np.broadcast_to(end, n_rows) for end in pair])
 
 
+def _require_few_contrasts(count: int) -> None:
+    if count > _MOST_CONTRASTS:
+        raise InputError(
+            f"The rows make over {_MOST_CONTRASTS} different contrasts, but with effect_modifiers "
+            f"one call takes at most {_MOST_CONTRASTS}. Round the doses, or join a panel's periods."
+        )
+
+
 def _moments(
     fit: Fit, pair: RowPair, x: np.ndarray, stitched: bool = True
 ) -> tuple[Tensor, Tensor]:
@@ -220,11 +233,7 @@ def _moments(
         return own.effects(inputs, steps_between(fit, *pair))
     by_row = _pair_by_row(pair, len(x))
     pairs = np.unique(fit.sample.shards.joined(np.unique(by_row, axis=0)[:_SPREAD_ROWS]), axis=0)
-    if len(pairs) > _MOST_CONTRASTS:
-        raise InputError(
-            f"T0 and T1 make over {_MOST_CONTRASTS} different contrasts, but with "
-            f"effect_modifiers one call takes at most {_MOST_CONTRASTS}. Round the doses."
-        )
+    _require_few_contrasts(len(pairs))
     moments = inputs.new_zeros(2, len(x), dtype=torch.float64)
     for before, after in pairs.tolist():
         if before != after:

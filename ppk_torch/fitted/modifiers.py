@@ -106,7 +106,8 @@ class Smoother:
     def over(self, inputs: Tensor, steps: Tensor) -> "ModifiedEffects":
         """The regression of the effects over ``steps`` (S, L), from the training ``inputs``."""
         predictor, shape = self.features.predictor, (len(steps), len(self.precision))
-        mean, covariance = predictor.weighted_sums(inputs, steps, self._weights.to(inputs), True)
+        weights = self._weights.to(inputs)
+        mean, covariance = predictor.weighted_sums(inputs, steps[:, None], weights, True)
         # The rows are only some of those with like modifiers.
         scatter = self._scatter(self._effects(inputs, steps)).contiguous()
         covariance = covariance + torch.kron(scatter, self.precision.reciprocal().diag())
@@ -144,11 +145,15 @@ class ModifiedEffects:
         return torch.cat(means), torch.cat(covariances)
 
     def weighted_sums(
-        self, inputs: Tensor, weights: Tensor, shards: Shards
+        self, inputs: Tensor, weights: Tensor, which: Tensor, shards: Shards
     ) -> tuple[Tensor, Tensor]:
-        """The means (q,) and covariance of sums of the first effect, with ``weights`` (n, q)."""
-        sums = shards.sum(weights.double().mT @ self._at(inputs)[0])
-        return sums @ self.mean[0], sums @ self.covariance[0, :, 0] @ sums.mT
+        """The means (q,) and covariance of sums with ``weights`` (n, q), of the effects that
+        ``which`` (n or 1,) numbers.
+        """
+        values, size = self._at(inputs)[0], self.mean.numel()
+        each = [(weights.double().mT * (which == j)) @ values for j in range(len(self.mean))]
+        sums = shards.sum(torch.cat(each, 1))
+        return sums @ self.mean.flatten(), sums @ self.covariance.reshape(size, size) @ sums.mT
 
     def distribution(self, inputs: Tensor) -> ExactNormal:
         """The joint posterior of the first effect. ``inputs`` may have batch dimensions."""
@@ -169,8 +174,8 @@ def modifier_regression(fit: Fit) -> tuple[np.ndarray, Smoother]:
     some = spread(sample.x, _PROJECTED_ROWS, sample.weights, shards=sample.shards)
     x, weights = some(sample.x), to_tensor(fit, some(sample.weights)).double()
     before, after = np.transpose(sample.treatment.pairs)
-    kept = sample.modifying[fit.input_map.kept]
-    kept = np.pad(kept, (0, fit.model.covar_module.n_covariates - len(kept)))
+    modifying = sample.modifying[fit.input_map.kept]
+    kept = np.pad(modifying, (0, fit.model.covar_module.n_covariates - len(modifying)))
     return x, Smoother.of(
         predictor(fit).for_same_rows(),
         inputs_at(fit, x, before[0]),

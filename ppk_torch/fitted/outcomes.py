@@ -70,6 +70,6 @@ def weighted_outcomes(
     """The means and covariance of q sums with ``weights`` (n, q), under each of the treatments."""
     fit, before = contrast.fit, contrast.pair[0]
     require_outcomes(fit, "A ratio or a dose response")
-    inputs, steps = inputs_at(fit, x, before), steps_between(fit, before, treatments)
+    inputs, steps = inputs_at(fit, x, before), steps_between(fit, before, treatments)[:, None]
     mean, covariance = predictor(fit).weighted_sums(inputs, steps, to_tensor(fit, weights), False)
     return to_numpy(mean), to_numpy(covariance)

@@ -112,14 +112,14 @@ class Predictor:
         self, inputs: Tensor, steps: Tensor, weights: Tensor, effect: bool
     ) -> tuple[Tensor, Tensor]:
         """The joint posterior of S × q sums of effects, or of outcomes, with ``weights`` (n, q)
-        at each of the ``steps`` (S, L).
+        at each of the ``steps`` (S, n or 1, L).
         """
         if effect and self.link.family.is_linear and len(steps) == 1:
-            rows = [self.described.sums(inputs, None, steps)]
+            rows = [self.described.sums(inputs, None, steps[0])]
             mean, covariance = self.posterior.weighted_sums(rows, weights[:, None])
             return mean * self.link.unit, covariance * self.link.unit**2
         means, of = self.means(inputs), self._effect if effect else self.outcome
-        found, exact = [of(means, inputs, step) for step in steps.split(1)], weights.double()
+        found, exact = [of(means, inputs, step) for step in steps], weights.double()
         if len(found) == 1:
             rows, loads = [self._tangent(inputs, found[0])], weights[:, None]
         else:

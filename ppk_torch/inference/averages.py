@@ -220,11 +220,8 @@ def _doubly_robust(
         arms = [used & (equation.membership > 0)]
         wanted = wanted & (groups.totals(arms[0]) > 0)
     unknown = unsupported_arms(rows, groups, arms, wanted, "method='posterior'").max(0)
-    # Predictions without covariates know no subgroup, and clipping underweights a trial's arm.
     is_subgroup = len(groups.labels) > 1 or asked.weights is not None
-    if (is_subgroup and not rows.sample.has_covariates) or (
-        rows.sample.randomized and clipped.any()
-    ):
+    if rows.need_own_levels(is_subgroup, clipped.any()):
         n_groups = len(groups.labels)
         observed = observed.within(groups.codes, n_groups, weights, asked.target, asked.clip)
     estimates = group_means(observed, asked, groups, weights, ratio).blanked(unknown)

@@ -42,7 +42,7 @@ def effect_table(rows: Subjects, quantile: float) -> pd.DataFrame:
     contrast, fit = rows.contrast, rows.contrast.fit
     further, treatment = fit.sample.further, fit.sample.treatment
     if rows.is_training and (timing := treatment.timing(further)):
-        moments = effects(contrast, rows.x, pair=treatment.own_pair(contrast.pair, further))
+        moments = effects(contrast, rows.x, pair=rows.own_pair())
         columns = interval_columns(fit, moments, quantile)
         return with_regions(rows, columns).assign(elapsed=timing.elapsed)
     if rows.is_training:

@@ -17,7 +17,8 @@ WEAK = 10.0
 
 def first_stage(rows: Subjects, by: Any = None, alpha: float = 0.05) -> pd.DataFrame:
     groups, weights = rows.groups(by, "all"), rows.weights(None)
-    readings, leverage = _readings(rows.contrast.fit)
+    fit, is_within = rows.contrast.fit, rows.need_own_levels(len(groups.labels) > 1, False)
+    readings, leverage = _readings(fit, groups.codes) if is_within else _usual_readings(fit)
     sizes = groups.totals(weights * leverage).clip(1e-300)
     means = groups.totals(weights * readings) / sizes
     errors = readings - leverage * means[groups.codes]
@@ -29,7 +30,11 @@ def first_stage(rows: Subjects, by: Any = None, alpha: float = 0.05) -> pd.DataF
 
 
 @remembered
-def _readings(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+def _usual_readings(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    return _readings(fit, None)
+
+
+def _readings(fit: Fit, codes: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     sample, input_map = fit.sample, fit.input_map
     x = partial(input_map.warp, sample.x)
-    return input_map.weighting.first_stage(x, sample.assigned, fit.propensities)
+    return input_map.weighting.first_stage(x, sample.assigned, fit.propensities, codes)

@@ -37,6 +37,7 @@ def posterior_means(
         )
     contrast, shares, n_groups = rows.contrast, groups.shares(weights), len(groups.labels)
     mean, covariance = np.empty(n_groups), np.full((n_groups, n_groups), np.nan)
+    before, after = rows.own_pair()
     shared_by_groups = shared_covariance(rows, shares)
     most_cells = contrast.fit.resources.memory_budget // (8 * WORKING_COPIES)
     for block in _blocks(groups.totals(), reference, most_cells):
@@ -49,7 +50,8 @@ def posterior_means(
             spread[len(block) :, len(block) :] += shared
             found = log_ratios(labels, np.where(np.tile(empty[block], 2), np.nan, means), spread)
         else:
-            found = Estimates(labels, *weighted_effects(contrast, x, own)).widened(shared)
+            pair = before, after[members] if np.ndim(after) else after
+            found = Estimates(labels, *weighted_effects(contrast, x, own, pair)).widened(shared)
         mean[block], covariance[np.ix_(block, block)] = found.mean, found.covariance
     return Estimates(groups.labels, mean, covariance).blanked(empty)
 

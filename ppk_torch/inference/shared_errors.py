@@ -22,7 +22,7 @@ from ppk_torch.study.profile import N_TYPICAL, amounts
 
 def summed_effects(rows: Subjects, weights: np.ndarray) -> Moments:
     """The means and the covariance of q sums of the rows' effects, with ``weights`` (n, q)."""
-    mean, covariance = weighted_effects(rows.contrast, rows.x, weights)
+    mean, covariance = weighted_effects(rows.contrast, rows.x, weights, rows.own_pair())
     return mean, covariance + shared_covariance(rows, weights)
 
 

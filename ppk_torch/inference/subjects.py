@@ -26,6 +26,7 @@ from ppk_torch.runtime.warning import warn
 from ppk_torch.study.levels import as_queried
 from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.influence import CLIP, Chances
+from ppk_torch.treatments.protocol import RowPair
 
 
 class Request(NamedTuple):
@@ -133,6 +134,19 @@ class Subjects:
         if self.is_training:
             return training_effects(self.contrast)
         return effects(self.contrast, self.x, self.unseen)
+
+    def own_pair(self) -> RowPair:
+        """The treatments compared in each row. A panel's treated rows each have their time."""
+        sample, pair = self.sample, self.contrast.pair
+        return sample.treatment.own_pair(pair, sample.further) if self.is_training else pair
+
+    def need_own_levels(self, is_subgroup: bool, is_clipped: bool) -> bool:
+        """Whether a doubly robust mean must be centred and normalised within each group.
+
+        Predictions without covariates know no subgroup, and clipping underweights a trial's arm.
+        """
+        sample = self.sample
+        return (is_subgroup and not sample.has_covariates) or (sample.randomized and is_clipped)
 
     def chances(self) -> Chances:
         """Each row's chance of the contrast's two sides."""

@@ -73,8 +73,10 @@ def _doubly_robust(rows: Subjects, groups: Groups, reader: np.ndarray) -> list[E
     seen, before, after, own = survival.held_out_chances(rows.contrast, reader)
     on_effect, on_control = observed.slopes("all", CLIP)
     residual = np.nan_to_num(seen - own, copy=False)
-    before += on_control[:, None] * residual
-    after += (on_control + on_effect)[:, None] * residual
+    is_clipped = rows.shards.any((weights > 0) & observed.equation("all", CLIP).clipped)
+    is_within = rows.need_own_levels(len(groups.labels) > 1, is_clipped)
+    for curves, slope in ((before, on_control), (after, on_control + on_effect)):
+        curves += _within(residual, slope, groups, weights) if is_within else (slope * residual.T).T
     signals, found = np.hstack([before, after]), []
     del seen, before, after, own, residual
     for code, total in enumerate(groups.totals(weights)):
@@ -86,6 +88,17 @@ def _doubly_robust(rows: Subjects, groups: Groups, reader: np.ndarray) -> list[E
             both = both.widened(_modelled_group(rows, groups, code, weights, reader).covariance)
         found.append(both.blanked(unknown[:, code].repeat(reader.shape[1])))
     return found
+
+
+def _within(
+    residual: np.ndarray, slope: np.ndarray, groups: Groups, weights: np.ndarray
+) -> np.ndarray:
+    """(n, m), an arm's corrections, about each group's level, with weights that sum to its size."""
+    counts = weights * slope
+    reach = groups.totals(counts).clip(1e-300)
+    levels = groups.shards.sum(groups.columns(counts).T @ residual) / reach[:, None]
+    scaled = slope * (groups.totals(weights) / reach)[groups.codes]
+    return levels[groups.codes] + scaled[:, None] * (residual - levels[groups.codes])
 
 
 def _modelled(rows: Subjects, groups: Groups, reader: np.ndarray) -> list[Estimates]:

@@ -15,6 +15,7 @@ from ppk_torch.runtime.shards import Shards
 from ppk_torch.study.sample import Sample
 from ppk_torch.treatments.protocol import Assigned, Treatment
 from ppk_torch.treatments.reading import read_instrument, read_panel
+from ppk_torch.treatments.rollout import first_rows
 
 
 class KindColumns(NamedTuple):
@@ -94,11 +95,13 @@ class KindColumns(NamedTuple):
                 f"Column {self.unit.name!r} is the unit, whose level is differenced out. Leave it "
                 "out of the covariates."
             )
-        first, notes = frame.iloc[rollout.first_rows].set_axis(frame.index), rollout.notes
+        notes, n_gaps = rollout.notes, frame.isna().sum(axis=1).to_numpy()
+        first = frame.iloc[first_rows(rollout.rows, n_gaps)].set_axis(frame.index)
         if changing := [name for name in frame if not first[name].equals(frame[name])]:
             remark = (
                 f"Each unit keeps its first row's value of {wording.listing(changing)}, since the "
-                "treatment may have changed the later ones."
+                "treatment may have changed the later ones. An untreated row with fewer gaps "
+                "comes first."
             )
             notes = [*notes, wording.Remark(remark)]
         return treatment, rollout.rows, first, notes

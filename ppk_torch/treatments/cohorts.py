@@ -1,7 +1,7 @@
 """A panel's effect on the treated, by Callaway and Sant'Anna's (2021) outcome regression.
 
 Each treated row's change since its unit's last untreated period is set against what a line in the
-covariates expects of it, from the units that are never treated, or else not yet treated.
+covariates expects of it, from the units that are never treated, or if few are, not yet treated.
 """
 
 import numpy as np
@@ -25,16 +25,19 @@ def cohort_comparison(rows: Assigned, counted: np.ndarray) -> tuple[float, np.nd
     np.minimum.at(base, unit[rows.t == 1], previous[rows.t == 1])
 
     weights, start = rows.sampling.row_weights(len(order))[first], places.start[first]
-    terms, never = np.ones((len(first), 1)), np.isinf(start)
-    if UNITS_PER_FEATURE * rows.x.shape[1] < len(first):
-        terms = np.hstack([terms, rows.x[first]])
+    every_term = np.column_stack([np.ones(len(first)), rows.x[first]])
+    enough = UNITS_PER_FEATURE * max(1, rows.x.shape[1])
+    never = np.isinf(start)
     sums, sizes = np.zeros((2, len(first)))
     for since, now in np.unique(np.c_[base[unit], period][counted], axis=0):
         change = levels[:, now] - levels[:, since]
         members = unit[counted & (period == now) & (base[unit] == since)]
-        controls = np.flatnonzero((never if never.any() else start > now) & ~np.isnan(change))
-        if len(controls) <= terms.shape[1]:
+        controls = np.flatnonzero((start > now) & ~np.isnan(change))
+        if never[controls].sum() >= enough:
+            controls = controls[never[controls]]
+        if len(controls) < 2:
             continue
+        terms = every_term if len(controls) >= enough else every_term[:, :1]
         weighted = terms[controls] * weights[controls, None]
         solved = weighted @ np.linalg.pinv(weighted.T @ terms[controls], hermitian=True)
         left = change - terms @ (change[controls] @ solved)

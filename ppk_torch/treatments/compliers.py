@@ -4,6 +4,7 @@ An average is the instrument's effect on the outcome over its effect on the trea
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -59,8 +60,20 @@ class ComplierRows(CrossFitted):
     def within(
         self, codes: np.ndarray, n_groups: int, weights: np.ndarray, target: str, clip: float
     ) -> Self:
+        """Also with each group's own level of the instrument and of the treatment."""
         level = self._mean_residuals(codes, n_groups, weights * self.has_outcome)
-        return replace(self, own_outcome=self.own_outcome + level)
+        total = partial(self.sampling.shards.bincount, codes, size=n_groups)
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            return (total(weights * values) / total(weights).clip(1e-300))[codes]
+
+        return replace(
+            self,
+            own_outcome=self.own_outcome + level,
+            propensity=self.propensity + mean(self.side - self.propensity),
+            instrument_left=self.instrument_left - mean(self.instrument_left),
+            treatment_left=self.treatment_left - mean(self.treatment_left),
+        )
 
     def centred_treatment(self) -> np.ndarray:
         """The push. A yes/no instrument is centred on its held-out chance."""

@@ -108,7 +108,10 @@ class Histories:
         size = len(gram) - changes.shape[1]  # type: ignore[arg-type]
         inverse = np.linalg.pinv(gram[:size, :size], rcond=1e-11, hermitian=True)  # type: ignore[index]
         slopes = np.vstack([-inverse @ gram[:size, size:], np.eye(changes.shape[1])])  # type: ignore[index]
-        parts = [(own @ slopes, weights) for _, own, weights in self._each(changes)]
+        parts = [
+            (own @ slopes, weights, weights * (own[:, :size] @ inverse * own[:, :size]).sum(1))
+            for _, own, weights in self._each(changes)
+        ]
         return Regression(self, inverse, *map(np.concatenate, zip(*parts, strict=True)))
 
     def tuned(self, changes: np.ndarray) -> Self:
@@ -140,6 +143,12 @@ class Regression(NamedTuple):
     inverse: np.ndarray
     errors: np.ndarray
     weights: np.ndarray  # (n,), of the news, and 0 at treated rows
+    leverage: np.ndarray  # (n,), the weight of each row's news in its own fitted value
+
+    @property
+    def inflation(self) -> np.ndarray:
+        """(n,), which restores to a residual the variance that fitting the row took from it."""
+        return (1 - self.leverage).clip(1e-6) ** -0.5
 
     def borrowed(self, shares: np.ndarray) -> np.ndarray:
         """(n, q), the weight of each row's news in sums of the effects with ``shares`` (n, q)."""
@@ -156,7 +165,7 @@ class Imputed(NamedTuple):
     order: np.ndarray
     changes: np.ndarray
     regression: Regression
-    inflation: float  # of the untreated rows' residuals, for the slopes that were fitted to them
+    sign: float  # −1 if the contrast is of no treatment against treatment
 
     def spread(self, values: np.ndarray, n_rows: int) -> np.ndarray:
         whole = np.zeros((n_rows, *values.shape[1:]))
@@ -203,8 +212,9 @@ class UnitRows(CrossFitted):
         return self
 
     def with_borrowed(self, influence: Any, shares: Any) -> Any:
-        order, _, regression, inflation = self.imputed
-        news = regression.borrowed(shares[order]) * (inflation * regression.errors)
+        order, _, regression, sign = self.imputed
+        residuals = sign * regression.inflation[:, None] * regression.errors
+        news = regression.borrowed(shares[order]) * residuals
         return influence + self.imputed.spread(news, len(self.y))
 
     def placebos(self, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -212,7 +222,7 @@ class UnitRows(CrossFitted):
 
         Returns the terms that those before them do not determine, their slopes, and the influence.
         """
-        order, own, regression, inflation = self.imputed
+        order, own, regression, _ = self.imputed
         found = regression.histories.regression(np.column_stack([own, changes[order]]))
         left, terms = found.errors[:, 0], found.errors[:, 1:]
         gram, kept = (terms.T * found.weights) @ terms, []
@@ -222,6 +232,6 @@ class UnitRows(CrossFitted):
                 gram = gram - np.outer(gram[j], gram[j]) / gram[j, j]
         weighted = terms[:, kept] * found.weights[:, None]
         solved = weighted @ np.linalg.inv(weighted.T @ terms[:, kept])
-        residual = inflation * (left - terms[:, kept] @ (left @ solved))
+        residual = found.inflation * (left - terms[:, kept] @ (left @ solved))
         influence = self.imputed.spread(solved * residual[:, None], len(self.y))
         return np.array(kept, dtype=int), left @ solved, influence

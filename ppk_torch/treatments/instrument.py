@@ -329,11 +329,14 @@ class InstrumentedAssignment(Assignment):
         return Push(size * spread * squares, size * usual, shortfall, slip)
 
     def first_stage(
-        self, x: Lazy, observed: Assigned, chance: np.ndarray
+        self, x: Lazy, observed: Assigned, chance: np.ndarray, codes: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         side, none = 1.0 * (_instrument(observed) == self.z_scale.high), np.zeros(len(chance))
         rows = CrossFitted(observed.y, side, chance, none, none, observed.sampling)
         found = self.cross_fitted(rows, (0, 1), x, observed, none)
+        if codes is not None:
+            n_groups = 1 + int(observed.sampling.shards.ends(codes)[1])
+            found = found.within(codes, n_groups, found.weights, "all", CLIP)
         return found.uptake(CLIP) * self._direction, found.leverage()
 
     def cross_fitted(

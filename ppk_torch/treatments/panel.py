@@ -222,26 +222,13 @@ class PanelAssignment(Assignment):
     def cross_fitted(
         self, rows: CrossFitted, pair: Pair, x: Lazy, observed: Assigned, own: np.ndarray
     ) -> CrossFitted:
-        places, warped, used = Places.of(observed.further), x(), rows.weights > 0
+        places, warped = Places.of(observed.further), x()
+        used = rows.weights > 0
         untreated = rows.control_outcome + rows.effect * (pair[1] == 0)
-        left, index = rows.y - untreated, self.score(warped)
-        order = np.flatnonzero(used)[np.lexsort((places.period[used], places.unit[used]))]
-        given = (part[order].astype(int) for part in places[:3])
-        steps = Steps(*given, observed.t[order] == 1, rows.weights[order])  # type: ignore[call-arg]
-        starts = steps.starts
-        sizes = np.diff(starts, append=len(order))
-        of_units, width = warped[order[starts]], warped.shape[1] - (len(self.places) > 1)
-        of_units[:, width:] = 0  # the period
-        covariates = of_units[:, :width]
-        features = _features(self.score(of_units), covariates)
-        changes = left[order] * (steps.period - steps.previous)
-        histories = Histories(steps, features.repeat(sizes, 0), steps.period.max() + 1)
-        regression = histories.tuned(changes).regression(changes[:, None])
-        inflation = (1 - features.shape[1] / len(starts)) ** -0.5
-        imputed, sign = Imputed(order, changes, regression, inflation), np.sign(pair[1] - pair[0])
-
+        left = rows.y - untreated
+        imputed = self._imputed(left, warped, observed, np.sign(pair[1] - pair[0]))
         loads = _changes(self.shapes, places)
-        centred = (loads - self.mean_loads(warped, index, None)) * used[:, None]
+        centred = (loads - self.mean_loads(warped, self.score(warped), None)) * used[:, None]
         solved = centred @ np.linalg.pinv((centred.T * rows.weights) @ centred, rcond=1e-9)
         common = (left * rows.weights) @ solved
         return UnitRows(
@@ -249,9 +236,26 @@ class PanelAssignment(Assignment):
             own_outcome=untreated + loads @ common,
             effect_weight=solved @ self.loads(np.ones(1))[0],
             counted=used & (observed.t == 1) & _counted(pair, places),
-            gap=imputed.spread(regression.errors[:, 0], len(used)) * sign,
-            imputed=imputed._replace(inflation=sign * inflation),
+            gap=imputed.spread(imputed.regression.errors[:, 0], len(used)) * imputed.sign,
+            imputed=imputed,
         )
+
+    def _imputed(self, left: np.ndarray, x: np.ndarray, rows: Assigned, sign: float) -> Imputed:
+        """The untreated rows' regression of what the baseline has ``left`` of the outcomes."""
+        places, weights = Places.of(rows.further), rows.sampling.row_weights(len(left))
+        used = weights > 0
+        order = np.flatnonzero(used)[np.lexsort((places.period[used], places.unit[used]))]
+        unit, period, previous = (part[order].astype(int) for part in places[:3])
+        steps = Steps(unit, period, previous, rows.t[order] == 1, weights[order])
+        of_units = x[order[steps.starts]]
+        width = x.shape[1] - (len(self.places) > 1)
+        of_units[:, width:] = 0  # the period
+        n_controls = np.bincount(period, ~steps.treated)[period[steps.treated]].min()
+        features = _features(self.score(of_units), of_units[:, :width], n_controls)
+        sizes = np.diff(steps.starts, append=len(order))
+        histories = Histories(steps, features.repeat(sizes, 0), period.max() + 1)
+        changes = left[order] * (period - previous)
+        return Imputed(order, changes, histories.tuned(changes).regression(changes[:, None]), sign)
 
 
 def _known_elapsed(places: Places) -> np.ndarray:
@@ -291,12 +295,15 @@ def _changes(shapes: np.ndarray, places: Places) -> np.ndarray:
     return (level(places.period) - level(places.previous)) / span[:, None]
 
 
-def _features(index: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """What units are balanced on: as many as they allow of the earliness, x, and bends in it."""
+def _features(index: np.ndarray, x: np.ndarray, n_controls: float) -> np.ndarray:
+    """What units are balanced on: the earliness, x, and bends in the earliness.
+
+    Only so many are taken as the ``n_controls``, those of the period with the fewest, can fit.
+    """
     bends = (index[:, None] - np.quantile(index, _KNOTS)).clip(0)
     features = np.empty((len(x), 0))
     for block in (index[:, None], x, bends):
-        if (features.shape[1] + block.shape[1]) * UNITS_PER_FEATURE <= len(x):
+        if (features.shape[1] + block.shape[1]) * UNITS_PER_FEATURE <= n_controls:
             features = np.hstack([features, block])
     features -= features.mean(0)
     spread = features.std(0)

@@ -369,11 +369,12 @@ class Assignment(ABC):
         return None
 
     def first_stage(
-        self, x: Lazy, observed: Assigned, chance: np.ndarray
+        self, x: Lazy, observed: Assigned, chance: np.ndarray, codes: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Readings of how far an instrument moves each row, and their leverages, (n,) each.
 
         A group's first stage is the ratio of their sums. ``chance`` is each row's of side 1.
+        Any ``codes`` are of groups that the covariates do not show, and each is centred on itself.
         """
         raise NotImplementedError
 

@@ -42,7 +42,6 @@ class Rollout(NamedTuple):
 
     rows: Assigned
     periods: tuple[Label, ...]
-    first_rows: np.ndarray  # (n,), that of each row's unit
     notes: list[str]
 
 
@@ -89,7 +88,7 @@ def read_rollout(rows: Assigned, unit: pd.Series, period: pd.Series, name: str) 
     weights, y = rows.sampling.row_weights(len(t))[order], rows.y[order]
     seen = (weights > 0) & ~np.isnan(y)
     n_untreated = np.bincount(units, seen & (t == 0))[units]
-    has_controls = np.bincount(time, seen & (t == 0) & (n_untreated > 1))[time] > 0
+    has_controls = _spans_two_clusters(time, clusters, seen & (t == 0) & (n_untreated > 1))
     has_past = np.bincount(units, seen & has_controls & (t == 0))[units] > 0
     kept = np.flatnonzero(seen & has_controls & has_past)
     continues = units[kept[1:]] == units[kept[:-1]]
@@ -106,7 +105,7 @@ def read_rollout(rows: Assigned, unit: pd.Series, period: pd.Series, name: str) 
     sampling = Sampling.of(counts[back], clusters[back], ALONE)
     left_out = {
         "have no outcome": (weights > 0) & np.isnan(y),
-        "are of periods in which no unit is untreated": seen & ~has_controls,
+        "are of periods with under two untreated units, or clusters": seen & ~has_controls,
         "are of units that are never seen untreated": seen & has_controls & ~has_past,
     }
     notes: list[str] = [
@@ -128,7 +127,20 @@ def read_rollout(rows: Assigned, unit: pd.Series, period: pd.Series, name: str) 
             "skipped, add their rows with an empty outcome."
         )
     arranged = rows._replace(y=changes[back], sampling=sampling, further=further)
-    return Rollout(arranged, periods, order[~follows][codes], notes)
+    return Rollout(arranged, periods, notes)
+
+
+def first_rows(rows: Assigned, n_gaps: np.ndarray) -> np.ndarray:
+    """(n,), for each row, the first of its unit's untreated rows with the fewest gaps."""
+    places = Places.of(rows.further)
+    order = np.lexsort((places.period, n_gaps, rows.t, places.unit))
+    return order[places.unit[order].searchsorted(places.unit)]
+
+
+def _spans_two_clusters(time: np.ndarray, clusters: np.ndarray, some: np.ndarray) -> np.ndarray:
+    """(n,), true in periods where ``some`` rows are of two clusters. One alone shows no error."""
+    counts = pd.Series(clusters[some]).groupby(time[some]).nunique()
+    return np.isin(time, counts.index[counts > 1])
 
 
 def _read_periods(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
@@ -189,9 +201,9 @@ def _period_levels(
 def _require_comparison(units: np.ndarray, t: np.ndarray, name: str) -> None:
     if not t.any():
         raise InputError(
-            f"No unit is seen both before and after it starts {name!r}, in periods when others are "
-            "untreated. The treatment must be 0 until a unit's start and 1 from then on, and some "
-            "units must start later or never."
+            f"No unit is seen both before and after it starts {name!r}, in periods when two "
+            "others, of different clusters, are untreated. The treatment must be 0 until a unit's "
+            "start and 1 from then on, and some units must start later or never."
         )
     if len(np.unique(units)) < _FEWEST_UNITS or len(np.unique(units[t == 1])) < 2:
         raise InputError(

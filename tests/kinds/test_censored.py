@@ -171,3 +171,12 @@ def test_several_arms_and_lost_outcomes_get_a_curve_each():
     with pytest.warns(DataWarning, match="missing in 9 rows"):
         table = fit(data, control="none").survival_curve(times=[0.5])
     assert_near(table, [survival([0.5], data["X"], t).mean() for t in (0, 1, 1)])
+
+
+def test_without_covariates_each_groups_curve_is_its_own_share_of_survivors():
+    rng, group = np.random.default_rng(0), pd.Series(np.arange(1500) % 2 == 0)
+    t = pd.Series(rng.random(1500) < np.where(group, 0.8, 0.2))
+    life = pd.Series(rng.exponential(np.where(group, 4, 1) * (1 + t)))
+    model = fit({"X": None, "y": life, "treatment": t, "event": np.ones(1500)})
+    found = model.survival_curve(times=HORIZON, by=group)
+    assert_allclose(found["estimate"], (life > HORIZON).groupby([group, t]).mean(), atol=0.005)

@@ -1,6 +1,7 @@
 """An instrument: its effects, its first stage, and what a weak one does to them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from numpy.testing import assert_allclose
@@ -124,3 +125,14 @@ def test_held_out_rows_need_their_instrument():
     assert_near(model.calibration(**new), 1)
     with pytest.raises(InputError, match="held-out rows need it"):
         model.calibration(new["X"], new["y"], treatment=new["treatment"])
+
+
+def test_without_covariates_each_group_gets_its_own_wald_estimate():
+    rng, group = np.random.default_rng(0), pd.Series(np.arange(2000) % 2 == 0)
+    z = pd.Series(rng.random(2000) < np.where(group, 0.8, 0.2))
+    t = 1.0 * (z & (rng.random(2000) < np.where(group, 0.4, 0.7)))
+    y = t * np.where(group, 1, 4) + rng.normal(size=2000)
+    model = fit({"X": None, "y": y, "treatment": t, "instrument": z})
+    on_y, on_t = (own.groupby([group, z]).mean().unstack().diff(axis=1)[True] for own in (y, t))
+    assert_near(model.first_stage(by=group), on_t.to_numpy(), errors=0.2)
+    assert_near(model.average_effect(by=group), (on_y / on_t).to_numpy(), errors=0.2)

@@ -8,7 +8,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from ppk_torch.errors import DataWarning
+from ppk_torch.errors import DataWarning, InputError
 from ppk_torch.estimator import with_fits
 from ppk_torch.fitted.held_out import _without_other_rows, leave_one_out
 from ppk_torch.inference.design_checks import classical_average
@@ -135,7 +135,7 @@ def test_missing_rows_and_units_without_a_past_are_told_of_and_bias_nothing():
 def test_without_units_that_are_never_treated_the_last_period_is_left_out():
     data = panel(240)
     data = rows_of(data, data["treatment"].groupby(data["unit"]).transform("max") == 1)
-    with pytest.warns(DataWarning, match="periods in which no unit is untreated"):
+    with pytest.warns(DataWarning, match="periods with under two untreated units"):
         table = fit(data).event_study()
     assert table.index.tolist() == [-3, -2, 0, 1]
     assert_near(table, [0, 0, 1, 2])
@@ -172,3 +172,41 @@ def test_a_lead_that_one_unit_alone_shows_is_not_tested():
     table = fit(rows_of(data, ~latest.repeat(N_PERIODS))).event_study()
     assert table.index.min() == 2 - N_PERIODS
     assert table["trends_p_value"].iloc[0] > 0.05
+
+
+def two_periods(n_treated, n_controls, width, seed=0):
+    rng, t = np.random.default_rng(seed), np.arange(n_treated + n_controls) < n_treated
+    unit, period = np.indices((len(t), 2)).reshape(2, -1)
+    y = period * (t[unit] + rng.normal(size=len(unit)))
+    X = rng.normal(size=(len(t), width))[unit] if width else None
+    return {"X": X, "y": y, "treatment": t[unit] * period, "unit": unit, "period": period}
+
+
+def test_one_control_is_refused_since_it_shows_no_error():
+    with pytest.raises(InputError, match="two others, of different clusters"):
+        fit(two_periods(50, 1, 0))
+
+
+@pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning", "ignore:L-BFGS")
+def test_few_controls_are_not_fitted_away_by_many_covariates():
+    model = fit(two_periods(270, 30, 25), max_iter=3)
+    for found in (model.average_effect(), classical_average(model.contrasts_[0])):
+        assert_allclose(found["std_error"], np.sqrt(1 / 270 + 1 / 30), rtol=0.35)
+
+
+@pytest.mark.parametrize("modifiers", [None, ["age"]])
+def test_the_posterior_of_a_group_is_at_its_rows_own_times(modifiers):
+    data = panel()
+    model = fit(data, effect_modifiers=modifiers) if modifiers else fitted("panel")
+    treated, older = data["treatment"] == 1, data["X"].age > 0
+    expected = model.effect_table()["effect"][treated].groupby(older).mean()
+    found = model.average_effect(by=older, method="posterior")
+    assert_allclose(found["estimate"], expected)
+
+
+def test_a_first_row_that_only_holds_a_place_leaves_a_unit_its_covariates():
+    data = panel()
+    late = (data["period"] == 2020) & (data["X"].income > 0)
+    with pytest.warns(DataWarning):
+        model = fit(data | {"X": data["X"].mask(late, axis=0), "y": data["y"].mask(late)})
+    assert_allclose(model.fit_.sample.table, data["X"])
