@@ -187,6 +187,11 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="N",
         help="of a panel, the effect so many periods after the first; default: their average",
     )
+    results.add_argument(
+        "--curves",
+        metavar="OUT.csv",
+        help="of a model with events, write the rows' survival curves, or those of each --id",
+    )
     _add_reading(predict)
     _add_timeout(_add_running(predict))
 

@@ -22,13 +22,15 @@ def run(arguments: Namespace) -> None:
 
 
 def _predict(arguments: Namespace, ranks: Launch) -> None:
-    ranks.check_paths({"--effects": arguments.effects}, arguments.model)
+    written = {"--effects": arguments.effects, "--curves": arguments.curves}
+    ranks.check_paths(written, arguments.model)
     model = open_model(arguments, ranks.distributed, ranks.leads)
     regression = not hasattr(model, "effect")
     of_arms = {"--outcomes": arguments.outcomes, "--contrast": arguments.contrast}
     of_arms["--cost"] = arguments.cost is not None
     of_arms["--outcome"] = arguments.outcome
     of_arms["--elapsed"] = arguments.elapsed is not None
+    of_arms["--curves"] = arguments.curves
     if regression and (flag := next(filter(of_arms.get, of_arms), None)):
         raise InputError(f"This model is a plain regression, and has no arms. Leave out {flag}.")
     model = model if arguments.outcome is None else model.outcome(arguments.outcome)
@@ -36,7 +38,10 @@ def _predict(arguments: Namespace, ranks: Launch) -> None:
     model = model if arguments.elapsed is None else model.contrast(elapsed=arguments.elapsed)
     if arguments.cost is not None and len(model.outcomes_) > 1:
         raise InputError("--cost is in the units of one outcome. Name it with --outcome.")
-    encoder, needed = needed_covariates(model, all_needed=regression or arguments.outcomes)
+    if arguments.curves and model.horizon_ is None:
+        raise InputError("--curves needs a model that was fitted with --event. Leave it out.")
+    all_needed = bool(regression or arguments.outcomes or arguments.curves)
+    encoder, needed = needed_covariates(model, all_needed=all_needed)
 
     table = read_data(arguments, needed, ranks.shards)
     outputs.check_room(arguments.effects, len(table.cells))
@@ -55,9 +60,15 @@ def _predict(arguments: Namespace, ranks: Launch) -> None:
         effects["rule"] = _arms(
             model, X, effects, by_arm.from_table("--cost", arguments.cost, table)
         )
+    curves = model.survival_curve(X, by=ids, alpha=arguments.alpha) if arguments.curves else None
     ranks.write_effects(effects, ids)
-    if arguments.effects != "-" and ranks.leads:
-        console.tell(f"wrote {arguments.effects}")
+    if not ranks.leads:
+        return
+    if curves is not None:
+        outputs.write_effects(curves.reset_index(), None, arguments.curves)
+    for path in written.values():
+        if path not in (None, "-"):
+            console.tell(f"wrote {path}")
 
 
 def _arms(model: Any, X: pd.DataFrame, effects: pd.DataFrame, cost: Any) -> Any:

@@ -128,10 +128,8 @@ def _outcome(
         with silenced(OverlapWarning):
             curve = model.dose_response(alpha=alpha)
         content["dose_response"] = records(curve.reset_index(names="dose"))
-    if sample.treatment.allows("first_stage"):
-        content["first_stage"] = records(model.first_stage(alpha=alpha))
-    if sample.treatment.allows("event_study"):
-        content["event_study"] = records(model.event_study(alpha=alpha).reset_index())
+    for name in filter(sample.treatment.allows, ("first_stage", "event_study")):
+        content |= _design_tables(model, name, study, alpha)
     if model.horizon_ is not None:
         content["horizon"] = model.horizon_
         content["survival_curve"] = records(model.survival_curve(alpha=alpha).reset_index())
@@ -146,6 +144,21 @@ def _outcome(
             "cost": [{"arm": _value(arm), "cost": own} for arm, own in policy.cost.items()],
         }
     return content
+
+
+def _design_tables(
+    model: PropensityPatchworkKriging, name: str, study: Study, alpha: float
+) -> dict[str, Any]:
+    """The answer called ``name``, for all the rows and for any groups."""
+    answer = getattr(model, name)
+    overall = answer(alpha=alpha)
+    tables = {name: records(overall.reset_index(drop=overall.index.name is None))}
+    if study.groups is not None:
+        with silenced(DataWarning):  # the averages warn of groups that are too small
+            by_group = answer(study.groups, alpha=alpha)
+        names = ["group", *by_group.index.names[1:]]
+        tables[f"{name}_by_group"] = records(by_group.reset_index(names=names))
+    return tables
 
 
 def _comparison(

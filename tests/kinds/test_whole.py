@@ -110,6 +110,32 @@ def test_the_command_gives_pythons_answers_and_checks_or_refuses_new_rows(kind, 
 
 
 @pytest.mark.parametrize("kind", ["instrument", "panel"])
+def test_the_command_gives_the_designs_table_by_group(kind, tmp_path, capsys):
+    data, table, model = STUDIES[kind](), tmp_path / "rows.csv", tmp_path / "model.ppk"
+    older = (data["X"].age > 0).map({True: "old", False: "young"}).rename("band")
+    pd.concat([*data.values(), older], axis=1).to_csv(table, index=False)
+    flags = [f"--{key.replace('y', 'outcome')}={data[key].name}" for key in data if key != "X"]
+    flags += ["--by=band", "--max-iter=3", "--json", f"--model={model}"]
+    assert main(["fit", str(table), *flags]) == 0
+    found = pd.DataFrame(json.loads(capsys.readouterr().out)[f"{OWN[kind]}_by_group"])
+    assert set(found["group"]) == {"old", "young"}
+    assert_allclose(found["estimate"], getattr(load(model), OWN[kind])("band")["estimate"])
+
+
+@each_kind
+def test_predict_writes_the_survival_curves_of_each_id_or_refuses(kind, tmp_path, capsys):
+    X = STUDIES[kind]()["X"].head(2)
+    table, model, curves = (str(tmp_path / name) for name in ("X.csv", "m.ppk", "curves.csv"))
+    X.assign(who=["Ann", "Bo"]).to_csv(table, index=False)
+    fitted(kind).save(model)
+    status = main(["predict", model, table, "--id=who", "--curves", curves])
+    assert ("fitted with --event" in capsys.readouterr().err) == bool(status) == (kind != "event")
+    if not status:
+        found = pd.read_csv(curves).query("who == 'Bo'")
+        assert_allclose(found["estimate"], fitted(kind).survival_curve(X.tail(1))["estimate"])
+
+
+@pytest.mark.parametrize("kind", ["instrument", "panel"])
 def test_each_of_several_outcomes_has_its_own_answers(kind):
     data = STUDIES[kind]()
     model = fit(data | {"y": pd.DataFrame({"one": data["y"], "two": -2 * data["y"]})})
