@@ -32,6 +32,7 @@ class Screen:
     weights: np.ndarray  # (s, p), zero at the kept columns
     keys: np.ndarray  # (m,), rising `fingerprints`
     held_out: np.ndarray  # (m, s)
+    missed: np.ndarray  # (L,), the variance of each load's slope that the other columns may hide
 
     @property
     def sum_names(self) -> tuple[str, ...]:

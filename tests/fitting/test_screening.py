@@ -57,6 +57,17 @@ def test_the_sum_of_idle_columns_does_not_know_a_rows_own_outcome(repeated):
     assert abs(np.corrcoef(screen(x)[:, -1], y)[0, 1]) < 0.25
 
 
+def test_a_modifier_too_faint_to_keep_is_allowed_for_and_many_rows_rule_one_out():
+    x, coin, noise = rows(200)
+    t = coin < 0.5
+    screen = screened(x, 10 * (x[:, 0] + t * x[:, 1] / 2 + noise), t)
+    assert 1 not in screen.kept
+    standard_error = 10 * np.sqrt(4 / 200)
+    assert 1 < np.sqrt(screen.missed[0]) / standard_error < 4
+    x, coin, noise = rows(5000)
+    assert np.sqrt(screened(x, 10 * (x[:, 0] + noise), coin < 0.5).missed[0]) < 0.5
+
+
 def test_a_row_keeps_its_held_out_sums_whatever_its_kept_columns_hold():
     x, coin, noise = rows(400)
     screen = screened(x, x[:, 0] + noise, coin < 0.5)

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 from scipy.stats import chi2
 
 from ppk_torch.data.limits import WIDE_COLUMNS
@@ -65,7 +66,7 @@ def screen_columns(
     noise = _Regression(rows, np.abs(outcome.residual) / rows.root, one[:, None])
     kept = _select([_Question(noise, one, _RATE)], kept) or {outcome.best(one)[0]}
     columns = np.array(sorted(kept | named if selects else named))
-    found = _with_sums(outcome, columns, centred[:, 0]) if len(columns) < width else None
+    found = _with_sums(outcome, columns, centred) if len(columns) < width else None
     # A last bit of difference between processes could turn one choice.
     return shards.gather(found)[0]
 
@@ -109,8 +110,8 @@ class _Regression:
     """Least squares that grows. Its orthonormal ``basis`` and its ``residual`` are weighted."""
 
     def __init__(self, rows: _Rows, target: np.ndarray, features: np.ndarray) -> None:
-        self.rows = rows
-        self.target = rows.root * (target - target.mean()) / (target.std() or 1)
+        self.rows, self.unit = rows, target.std() or 1
+        self.target = rows.root * (target - target.mean()) / self.unit
         self.residual = self.target
         self.basis = np.empty((len(target), 0))
         self.add(np.column_stack([np.ones(len(target)), features]))
@@ -175,9 +176,9 @@ def _select(questions: Sequence[_Question], kept: set[int]) -> set[int]:
     return kept
 
 
-def _with_sums(outcome: _Regression, kept: np.ndarray, w: np.ndarray) -> Screen:
+def _with_sums(outcome: _Regression, kept: np.ndarray, centred: np.ndarray) -> Screen:
     """Equal rows share a fold: with clusters, that of the first one's cluster."""
-    rows, keys = outcome.rows, fingerprints(outcome.rows.x, kept)
+    rows, keys, w = outcome.rows, fingerprints(outcome.rows.x, kept), centred[:, 0]
     distinct, first, units = np.unique(keys, return_index=True, return_inverse=True)
     clusters = rows.sampling.clusters
     folds = (units if clusters is None else clusters[first][units]) % _FOLDS
@@ -188,7 +189,30 @@ def _with_sums(outcome: _Regression, kept: np.ndarray, w: np.ndarray) -> Screen:
     effect_weights, effect_sums, z_squared = _held_out_sum(outcome, kept, w, folds)
     n_sums = 1 + (z_squared > _LEAST_SUM)
     held_out = np.column_stack([sums, effect_sums])[first, :n_sums]
-    return Screen(kept, np.stack([weights, effect_weights])[:n_sums], distinct, held_out)
+    if n_sums > 1:
+        outcome.add((effect_sums * w)[:, None])
+    missed = np.array([_missed_variance(outcome, kept, load) for load in centred.T])
+    return Screen(kept, np.stack([weights, effect_weights])[:n_sums], distinct, held_out, missed)
+
+
+def _missed_variance(outcome: _Regression, kept: np.ndarray, load: np.ndarray) -> float:
+    """The posterior mean square of the ``load``'s slope on one more column, in the outcome's units.
+
+    Beforehand, the odds are even that there is such a column, and its slope is of the noise's size.
+    """
+    rows = outcome.rows
+    weighted = rows.root * load
+    information, noise = weighted @ weighted, np.mean(outcome.residual**2) / np.mean(rows.root**2)
+    scores = outcome.residual * weighted
+    if not scores.any():
+        return 0.0
+    lines = rows.shapes[:, : rows.x.shape[1]]
+    z_squared = np.delete(scores.astype(np.float32) @ lines, kept) ** 2 / (scores @ scores)
+    sampled = scores @ scores / information**2
+    shrinkage = noise / (noise + sampled)
+    log_odds = (np.log1p(-shrinkage) + shrinkage * z_squared) / 2 - np.log(len(z_squared))
+    chances = softmax(np.append(log_odds, 0))[:-1]
+    return float(chances @ (1 + shrinkage * z_squared)) * shrinkage * sampled * outcome.unit**2
 
 
 def _held_out_sum(
