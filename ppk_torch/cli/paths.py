@@ -132,7 +132,7 @@ def _check_name(option: str, given: str, folder: bool) -> None:
     if given in ("", "-") or (not folder and (given.endswith(("/", os.sep)) or path.is_dir())):
         needed = "folder" if folder else "file"
         raise InputError(f"{option} needs the name of a {needed}, but got {given!r}.")
-    if option in _TABLES and not folder:
+    if option in (*_TABLES, "--curves") and not folder:
         outputs.check_format(option, path)
 
 
