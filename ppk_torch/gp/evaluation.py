@@ -43,7 +43,7 @@ _READY = (
 
 
 @dataclass(frozen=True)
-class General:
+class General(Correlation):
     """Any GPyTorch kernel. With ``arms``, Σ sign × k((x, w), (x′, w)) over its (w, sign) pairs."""
 
     kernel: Kernel

@@ -10,7 +10,7 @@ from ppk_torch.solver.correlations import Correlation, Points
 
 
 @dataclass(frozen=True)
-class Joined:
+class Joined(Correlation):
     """The sum or the product of each part's correlation × variance, which is () or (K,)."""
 
     parts: tuple[tuple[Correlation, Tensor], ...]
@@ -30,7 +30,7 @@ class Joined:
 
 
 @dataclass(frozen=True)
-class Transformed:
+class Transformed(Correlation):
     """A correlation of the points after a ``transform`` of their columns."""
 
     inner: Correlation
@@ -49,7 +49,7 @@ class Transformed:
 
 
 @dataclass(frozen=True)
-class Picked:
+class Picked(Correlation):
     """A correlation of some ``columns`` of the points."""
 
     inner: Correlation

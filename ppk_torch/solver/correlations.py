@@ -61,8 +61,12 @@ class Correlation(Protocol):
 
     def diagonal(self, points: Points) -> Tensor: ...
 
+    def scaled(self, x: Tensor) -> Tensor:
+        """One region's points (m, p), over the length scales if the function shows any."""
+        return x
 
-class Same:
+
+class Same(Correlation):
     """1 between equal points, and 0 between all others."""
 
     def select(self, regions: Tensor) -> "Same":
@@ -187,7 +191,7 @@ class _Profile(ClosedForm):
 
 
 @dataclass(frozen=True)
-class Stationary:
+class Stationary(Correlation):
     """The RBF correlation, of infinite smoothness, or a Matérn one."""
 
     smoothness: float
@@ -196,6 +200,9 @@ class Stationary:
     def select(self, regions: Tensor) -> "Stationary":
         regional = self.lengthscale.ndim > 2
         return replace(self, lengthscale=self.lengthscale[regions]) if regional else self
+
+    def scaled(self, x: Tensor) -> Tensor:
+        return x / self.lengthscale.detach().flatten()
 
     def matrix(self, left: Points, right: Points) -> Tensor:
         if self.lengthscale.shape[-1] not in (1, left.x.shape[-1]):

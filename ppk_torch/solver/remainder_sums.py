@@ -14,7 +14,7 @@ from torch import Tensor
 from ppk_torch.regions.layout import Batch
 from ppk_torch.solver.cholesky import add_to_diagonal, semidefinite_root, whiten
 from ppk_torch.solver.components import Component, Values
-from ppk_torch.solver.correlations import Points, Stationary
+from ppk_torch.solver.correlations import Points
 from ppk_torch.solver.prior import Prior
 from ppk_torch.solver.rows import Rows
 
@@ -83,10 +83,7 @@ def _of_component(part: Component, x: Tensor, weights: Tensor, anchors: Tensor |
 def _in_length_scales(part: Component, x: Tensor) -> Tensor:
     """The columns of ``x`` (n, p) that the kernel sees, over its length scales if it shows any."""
     points = Points(x.detach()).pick(part.columns)
-    seen = (part.trend.seen(points) if part.trend else points).x
-    if isinstance(part.correlation, Stationary):
-        return seen / part.correlation.lengthscale.detach().flatten()
-    return seen
+    return part.correlation.scaled((part.trend.seen(points) if part.trend else points).x)
 
 
 def _near_rows(x: Tensor, rows: Tensor) -> list[Tensor]:

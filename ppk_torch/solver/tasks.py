@@ -11,7 +11,7 @@ from ppk_torch.solver.correlations import Correlation, Points
 
 
 @dataclass(frozen=True)
-class Tabled:
+class Tabled(Correlation):
     """The entries of a ``table``, (T, T) or (K, T, T), between points that are tasks' numbers."""
 
     table: Tensor
@@ -37,7 +37,7 @@ class Tabled:
 
 
 @dataclass(frozen=True)
-class TwoTasks:
+class TwoTasks(Correlation):
     """A correlation on (x, t), for t of 0 and 1. A point is x, a and b in a f(x, 0) + b f(x, 1)."""
 
     inner: Correlation
