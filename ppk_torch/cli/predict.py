@@ -13,6 +13,7 @@ from ppk_torch.cli.regress import prediction_table
 from ppk_torch.cli.saved import open_model, read_covariates
 from ppk_torch.data.frames import require_column
 from ppk_torch.errors import DataWarning, InputError
+from ppk_torch.runtime.shards import Shards
 from ppk_torch.runtime.warning import silenced
 
 
@@ -50,6 +51,7 @@ def _predict(arguments: Namespace, ranks: Launch) -> None:
         console.tell(f"note: {note}")
 
     X = read_covariates(table, encoder, needed)
+    curves = _curves(model, X, ids, arguments.alpha, ranks.shards) if arguments.curves else None
     if regression:
         effects = prediction_table(model, X, arguments.alpha)
     else:
@@ -60,15 +62,31 @@ def _predict(arguments: Namespace, ranks: Launch) -> None:
         effects["rule"] = _arms(
             model, X, effects, by_arm.from_table("--cost", arguments.cost, table)
         )
-    curves = model.survival_curve(X, by=ids, alpha=arguments.alpha) if arguments.curves else None
     ranks.write_effects(effects, ids)
     if not ranks.leads:
         return
     if curves is not None:
-        outputs.write_effects(curves.reset_index(), None, arguments.curves)
+        outputs.write_effects(*curves, arguments.curves)
     for path in written.values():
         if path not in (None, "-"):
             console.tell(f"wrote {path}")
+
+
+def _curves(
+    model: Any, X: pd.DataFrame, ids: pd.Series | None, alpha: float, shards: Shards
+) -> tuple[pd.DataFrame, pd.Series | None]:
+    """The survival curves, with the id that each of their rows is about."""
+    from ppk_torch.inference.survival import MOST_GROUPS
+
+    if ids is None:
+        return model.survival_curve(X, alpha=alpha).reset_index(), None
+    if shards.any(ids.nunique() > MOST_GROUPS):
+        raise InputError(
+            f"--curves gives curves for at most {MOST_GROUPS} values of --id, and {ids.name!r} has "
+            "more. Give fewer rows, name a column of groups, or leave out --id."
+        )
+    table = model.survival_curve(X, by=ids.rename("id"), alpha=alpha).reset_index()
+    return table, table.pop("id").rename(ids.name)
 
 
 def _arms(model: Any, X: pd.DataFrame, effects: pd.DataFrame, cost: Any) -> Any:

@@ -37,7 +37,7 @@ def effects(
     fit, pair = contrast.fit, pair or contrast.pair
     mean, variance = map(to_numpy, _moments(fit, pair, x, stitched))
     variance = variance + _unmoved(fit, pair, x, lambda: variance)
-    return mean, variance + _left_out(fit, pair, unseen)
+    return mean, variance + _added_variance(fit, pair, unseen)
 
 
 def effect_means(fit: Fit, pair: RowPair, x: np.ndarray) -> np.ndarray:
@@ -71,7 +71,9 @@ def share_training_effects(contrast: Contrast) -> None:
         moments = predictor(fit).effects(inputs, steps_between(fit, *contrast.pair), shared=True)
         mean, variance = map(to_numpy, moments)
         variance = variance + _unmoved(fit, contrast.pair, as_queried(fit.sample), lambda: variance)
-        remember(training_effects, contrast, (mean, variance + _left_out(fit, contrast.pair, None)))
+        remember(
+            training_effects, contrast, (mean, variance + _added_variance(fit, contrast.pair, None))
+        )
 
 
 def joint_effects(fit: Fit, x: np.ndarray, unseen: np.ndarray | None) -> Moments:
@@ -85,7 +87,7 @@ def joint_effects(fit: Fit, x: np.ndarray, unseen: np.ndarray | None) -> Moments
     mean, covariance = map(to_numpy, found)
     for j, pair in enumerate(fit.sample.treatment.pairs):
         covariance[:, j, j] += _unmoved(fit, pair, x, covariance[:, j, j].copy)
-        covariance[:, j, j] += _left_out(fit, pair, unseen)
+        covariance[:, j, j] += _added_variance(fit, pair, unseen)
     return mean, covariance
 
 
@@ -102,7 +104,7 @@ def effect_distribution(
     else:
         found = modified_effects(fit, *pair).distribution(inputs)
     more = _unmoved(fit, pair, x, lambda: to_numpy(found.variance).ravel())
-    if not np.any(more := more + _left_out(fit, pair, unseen)):
+    if not np.any(more := more + _added_variance(fit, pair, unseen)):
         return found
     extra = to_tensor(fit, np.full(len(x), more))
     return ExactNormal(found.mean, found.lazy_covariance_matrix.add_diagonal(extra.view(shape)))
@@ -176,13 +178,13 @@ def rows_along_the_score(fit: Fit) -> np.ndarray:
     return shards.placed(order, np.arange(0, total, max(1, total // _SPREAD_ROWS)))(fit.sample.x)
 
 
-def _left_out(fit: Fit, pair: RowPair, unseen: np.ndarray | None) -> np.ndarray | float:
+def _added_variance(fit: Fit, pair: RowPair, unseen: np.ndarray | None) -> np.ndarray | float:
     """What new levels, and the columns that a screen set aside, add to each row's variance."""
     variance, screen = _unseen_effect_variance(fit, pair, unseen), fit.input_map.screen
     if screen is None or fit.sample.modifiers is not None:
         return variance
-    steps = to_numpy(steps_between(fit, *pair))[:, : len(screen.missed)]
-    return variance + (steps**2 @ screen.missed).squeeze()
+    steps = to_numpy(steps_between(fit, *pair))[:, : len(screen.slope_variance)]
+    return variance + (steps**2 @ screen.slope_variance).squeeze()
 
 
 def _unseen_effect_variance(

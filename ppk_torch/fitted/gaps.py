@@ -28,7 +28,7 @@ def gappy_confounders(fit: Fit) -> tuple[str, ...]:
     if not spans or fit.sample.is_by_design:
         return ()
     n_rows = fit.sample.shards.sum(fit.sample.in_fit.sum())
-    some = fit_on_subsample(fit)
+    some = without_held_out_sums(fit_on_subsample(fit))
     sample = some.sample.at(some.sample.in_fit)
     sample = sample.take(spread_rows(sample.x, _MOST_ROWS, sample.t, sample.y))
     suspects = sorted(spans, key=lambda name: -_suspicion(sample, name, spans[name]))
@@ -81,8 +81,7 @@ def _part_in_outcome(fit: Fit, x: np.ndarray, span: slice) -> np.ndarray:
     others = np.tile(x, (1 + _SHUFFLES, 1, 1))
     for shift, rows in enumerate(others):
         rows[:, span] = np.roll(x[:, span], shift, 0)
-    expected = outcomes(without_held_out_sums(fit), others.reshape(-1, x.shape[1]), control)
-    own, *without = expected.reshape(len(others), -1)
+    own, *without = outcomes(fit, others.reshape(-1, x.shape[1]), control).reshape(len(others), -1)
     part = own - np.mean(without, 0)
     return part[:, None] / (part.std() or 1)
 

@@ -15,7 +15,7 @@ def fingerprints(x: np.ndarray, kept: np.ndarray) -> np.ndarray:
 
     Unlike a sum of floats, they never round.
     """
-    factors = np.random.RandomState(2).randint(2**63, size=x.shape[1], dtype=np.int64)
+    factors = np.random.RandomState(2).randint(0, 2**63, (x.shape[1],), np.int64)
     factors[kept] = 0
     return np.einsum("ij,j->i", (x.astype(np.float32) + 0).view(np.int32), factors)
 
@@ -32,7 +32,7 @@ class Screen:
     weights: np.ndarray  # (s, p), zero at the kept columns
     keys: np.ndarray  # (m,), rising `fingerprints`
     held_out: np.ndarray  # (m, s)
-    missed: np.ndarray  # (L,), the variance of each load's slope that the other columns may hide
+    slope_variance: np.ndarray  # (L,), what the other columns may hide of each load's slope
 
     @property
     def sum_names(self) -> tuple[str, ...]:

@@ -221,7 +221,7 @@ def _doubly_robust(
         wanted = wanted & (groups.totals(arms[0]) > 0)
     unknown = unsupported_arms(rows, groups, arms, wanted, "method='posterior'").max(0)
     is_subgroup = len(groups.labels) > 1 or asked.weights is not None
-    if rows.need_own_levels(is_subgroup, clipped.any()):
+    if rows.needs_own_levels(is_subgroup=is_subgroup, is_clipped=bool(clipped.any())):
         n_groups = len(groups.labels)
         observed = observed.within(groups.codes, n_groups, weights, asked.target, asked.clip)
     estimates = group_means(observed, asked, groups, weights, ratio).blanked(unknown)

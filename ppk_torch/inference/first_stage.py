@@ -8,6 +8,7 @@ import pandas as pd
 
 from ppk_torch.fitted.fit import Fit
 from ppk_torch.inference.estimates import Estimates, sandwich
+from ppk_torch.inference.groups import Groups
 from ppk_torch.inference.subjects import Subjects
 from ppk_torch.runtime.memo import remembered
 
@@ -17,16 +18,25 @@ WEAK = 10.0
 
 def first_stage(rows: Subjects, by: Any = None, alpha: float = 0.05) -> pd.DataFrame:
     groups, weights = rows.groups(by, "all"), rows.weights(None)
-    fit, is_within = rows.contrast.fit, rows.need_own_levels(len(groups.labels) > 1, False)
+    fit = rows.contrast.fit
+    is_within = rows.needs_own_levels(is_subgroup=len(groups.labels) > 1, is_clipped=False)
     readings, leverage = _readings(fit, groups.codes) if is_within else _usual_readings(fit)
     sizes = groups.totals(weights * leverage).clip(1e-300)
     means = groups.totals(weights * readings) / sizes
     errors = readings - leverage * means[groups.codes]
     influence = groups.columns(weights * errors / sizes[groups.codes])
     found = Estimates(groups.labels, means, *sandwich(influence, rows.sample.sampling))
-    table = found.blanked(groups.totals(weights > 0) < 2).tested(alpha)
+    table = found.blanked(_is_unmoved(rows, groups, weights)).tested(alpha)
     strength = np.square(table["estimate"] / table["std_error"])
     return table.assign(n_rows=groups.totals(), f_statistic=strength)
+
+
+def _is_unmoved(rows: Subjects, groups: Groups, weights: np.ndarray) -> np.ndarray:
+    """(g,), true for the groups in which the instrument has one value."""
+    assert rows.sample.further is not None
+    z = rows.sample.further[:, 0]
+    means = groups.totals(weights * z) / groups.totals(weights).clip(1e-300)
+    return groups.totals((weights > 0) & ~np.isclose(z, means[groups.codes], 1e-12, 1e-12)) == 0
 
 
 @remembered

@@ -140,7 +140,7 @@ class Subjects:
         sample, pair = self.sample, self.contrast.pair
         return sample.treatment.own_pair(pair, sample.further) if self.is_training else pair
 
-    def need_own_levels(self, is_subgroup: bool, is_clipped: bool) -> bool:
+    def needs_own_levels(self, *, is_subgroup: bool, is_clipped: bool) -> bool:
         """Whether a doubly robust mean must be centred and normalised within each group.
 
         Predictions without covariates know no subgroup, and clipping underweights a trial's arm.

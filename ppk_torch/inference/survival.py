@@ -23,7 +23,7 @@ from ppk_torch.runtime.shards import ALONE
 from ppk_torch.study.censoring import imputation_of, require_times
 from ppk_torch.treatments.influence import CLIP
 
-_MOST_TIMES, _MOST_GROUPS = 200, 50
+_MOST_TIMES, MOST_GROUPS = 200, 50
 # The posterior variance of a mean over rows hardly depends on which rows those are.
 _VARIANCE_ROWS = 500
 _ENDS = ["estimate", "lower", "upper", "band_lower", "band_upper"]
@@ -74,9 +74,12 @@ def _doubly_robust(rows: Subjects, groups: Groups, reader: np.ndarray) -> list[E
     on_effect, on_control = observed.slopes("all", CLIP)
     residual = np.nan_to_num(seen - own, copy=False)
     is_clipped = rows.shards.any((weights > 0) & observed.equation("all", CLIP).clipped)
-    is_within = rows.need_own_levels(len(groups.labels) > 1, is_clipped)
+    is_within = rows.needs_own_levels(is_subgroup=len(groups.labels) > 1, is_clipped=is_clipped)
     for curves, slope in ((before, on_control), (after, on_control + on_effect)):
-        curves += _within(residual, slope, groups, weights) if is_within else (slope * residual.T).T
+        if is_within:
+            curves += _within(residual, slope, groups, weights)
+        else:
+            curves += slope[:, None] * residual
     signals, found = np.hstack([before, after]), []
     del seen, before, after, own, residual
     for code, total in enumerate(groups.totals(weights)):
@@ -140,10 +143,10 @@ def _possible(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _few(groups: Groups) -> Groups:
-    if len(groups.labels) > _MOST_GROUPS:
+    if len(groups.labels) > MOST_GROUPS:
         raise InputError(
             f"by makes {len(groups.labels):,} groups, but chances of survival are worked out for "
-            f"at most {_MOST_GROUPS} at a time. Merge some, or ask about each part of X in turn."
+            f"at most {MOST_GROUPS} at a time. Merge some, or ask about each part of X in turn."
         )
     return groups
 

@@ -28,7 +28,7 @@ _LINK = (
 _REGRESSION_LINK = ("centre", "unit", "power", "dispersion")
 _MIXTURE = {"weights": "weights", "scales": "scales", "doubt": "extra_root"}
 _ORIGINS = ("pool", "counts")
-_SCREEN = ("kept", "weights", "keys", "held_out", "missed")
+_SCREEN = ("kept", "weights", "keys", "held_out", "slope_variance")
 
 
 def pack_fit(fit: Fit, arrays: Arrays) -> Node:

@@ -77,13 +77,20 @@ def filtered(
 
 @dataclass(frozen=True)
 class Histories:
-    """A regression of the untreated rows' levels on the period, and on ``features`` by period."""
+    """A regression of the untreated rows' levels on the period, and on ``features`` by period.
+
+    A stretch of time takes only its first ``widths`` features, those that its controls can fit.
+    """
 
     steps: Steps
     features: np.ndarray  # (n, q), the same in all of a unit's rows
-    n_periods: int
+    widths: np.ndarray  # (P,), by period
     walk: float = 1.0
     slope: float = 0.0
+
+    @property
+    def n_periods(self) -> int:
+        return len(self.widths)
 
     def _changes(self, rows: slice) -> np.ndarray:
         """(m, D), of each term's level."""
@@ -92,7 +99,9 @@ class Histories:
         ramps = (periods[:, None] * n_pieces / periods[-1] - np.arange(n_pieces)).clip(0, 1)
         spanned = (periods[1:] > own.previous[:, None]) & (periods[1:] <= own.period[:, None])
         products = self.features[rows, :, None] * (ramps[own.period] - ramps[own.previous])[:, None]
-        return np.hstack([spanned, products.reshape(len(spanned), -1)])
+        widths = ((np.diff(ramps, axis=0) > 0) * self.widths[1:, None]).max(0)
+        taken = np.arange(self.features.shape[1])[:, None] < widths
+        return np.hstack([spanned, products[:, taken]])
 
     def _each(self, more: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """By chunk: the errors of the terms and of ``more`` columns, and the news's weights."""

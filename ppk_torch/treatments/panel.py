@@ -250,10 +250,11 @@ class PanelAssignment(Assignment):
         of_units = x[order[steps.starts]]
         width = x.shape[1] - (len(self.places) > 1)
         of_units[:, width:] = 0  # the period
-        n_controls = np.bincount(period, ~steps.treated)[period[steps.treated]].min()
-        features = _features(self.score(of_units), of_units[:, :width], n_controls)
+        room = np.bincount(period, ~steps.treated) // UNITS_PER_FEATURE
+        features, ends = _features(self.score(of_units), of_units[:, :width], room.max())
+        widths = ends[ends.searchsorted(room, "right") - 1]
         sizes = np.diff(steps.starts, append=len(order))
-        histories = Histories(steps, features.repeat(sizes, 0), period.max() + 1)
+        histories = Histories(steps, features.repeat(sizes, 0), widths)
         changes = left[order] * (period - previous)
         return Imputed(order, changes, histories.tuned(changes).regression(changes[:, None]), sign)
 
@@ -295,17 +296,17 @@ def _changes(shapes: np.ndarray, places: Places) -> np.ndarray:
     return (level(places.period) - level(places.previous)) / span[:, None]
 
 
-def _features(index: np.ndarray, x: np.ndarray, n_controls: float) -> np.ndarray:
-    """What units are balanced on: the earliness, x, and bends in the earliness.
+def _features(index: np.ndarray, x: np.ndarray, room: float) -> tuple[np.ndarray, np.ndarray]:
+    """What units are balanced on, and the columns at which its blocks end, from 0.
 
-    Only so many are taken as the ``n_controls``, those of the period with the fewest, can fit.
+    The blocks are the earliness, x, and bends in the earliness, as far as they have ``room``.
     """
     bends = (index[:, None] - np.quantile(index, _KNOTS)).clip(0)
-    features = np.empty((len(x), 0))
+    features, ends = np.empty((len(x), 0)), [0]
     for block in (index[:, None], x, bends):
-        if (features.shape[1] + block.shape[1]) * UNITS_PER_FEATURE <= n_controls:
-            features = np.hstack([features, block])
-    features -= features.mean(0)
-    spread = features.std(0)
-    varies = spread > 1e-9 * spread.max(initial=1)
-    return features[:, varies] / spread[varies]
+        spread = block.std(0)
+        varies = spread > 1e-9 * spread.max(initial=1)
+        if ends[-1] + varies.sum() <= room:
+            features = np.hstack([features, (block - block.mean(0))[:, varies] / spread[varies]])
+            ends.append(features.shape[1])
+    return features, np.array(ends)

@@ -105,7 +105,8 @@ def read_rollout(rows: Assigned, unit: pd.Series, period: pd.Series, name: str) 
     sampling = Sampling.of(counts[back], clusters[back], ALONE)
     left_out = {
         "have no outcome": (weights > 0) & np.isnan(y),
-        "are of periods with under two untreated units, or clusters": seen & ~has_controls,
+        "are of periods whose untreated units are fewer than two, or of one cluster": seen
+        & ~has_controls,
         "are of units that are never seen untreated": seen & has_controls & ~has_past,
     }
     notes: list[str] = [

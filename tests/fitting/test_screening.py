@@ -63,9 +63,20 @@ def test_a_modifier_too_faint_to_keep_is_allowed_for_and_many_rows_rule_one_out(
     screen = screened(x, 10 * (x[:, 0] + t * x[:, 1] / 2 + noise), t)
     assert 1 not in screen.kept
     standard_error = 10 * np.sqrt(4 / 200)
-    assert 1 < np.sqrt(screen.missed[0]) / standard_error < 4
+    assert 1 < np.sqrt(screen.slope_variance[0]) / standard_error < 4
     x, coin, noise = rows(5000)
-    assert np.sqrt(screened(x, 10 * (x[:, 0] + noise), coin < 0.5).missed[0]) < 0.5
+    assert np.sqrt(screened(x, 10 * (x[:, 0] + noise), coin < 0.5).slope_variance[0]) < 0.5
+
+
+def test_that_allowance_reaches_every_form_of_each_arms_interval():
+    x, coin, noise = rows(240)
+    arm = (3 * coin).astype(int)
+    study = {"X": x, "y": x[:, 0] + arm + noise, "treatment": arm}
+    model = fit(study, treatment_kind="arms", max_iter=2).contrast(T1=2)
+    variances = model.effect_table(x[:5])["std_error"] ** 2
+    np.testing.assert_allclose(model.effect_distribution(x[:5]).variance, variances)
+    np.testing.assert_allclose(model.effect_table()["std_error"][:5] ** 2, variances)
+    assert variances[0] > model.average_effect(x[:1])["std_error"].item() ** 2 + 1e-3
 
 
 def test_a_row_keeps_its_held_out_sums_whatever_its_kept_columns_hold():

@@ -136,3 +136,4 @@ def test_without_covariates_each_group_gets_its_own_wald_estimate():
     on_y, on_t = (own.groupby([group, z]).mean().unstack().diff(axis=1)[True] for own in (y, t))
     assert_near(model.first_stage(by=group), on_t.to_numpy(), errors=0.2)
     assert_near(model.average_effect(by=group), (on_y / on_t).to_numpy(), errors=0.2)
+    assert model.first_stage(by=z)["estimate"].isna().all()

@@ -135,7 +135,7 @@ def test_missing_rows_and_units_without_a_past_are_told_of_and_bias_nothing():
 def test_without_units_that_are_never_treated_the_last_period_is_left_out():
     data = panel(240)
     data = rows_of(data, data["treatment"].groupby(data["unit"]).transform("max") == 1)
-    with pytest.warns(DataWarning, match="periods with under two untreated units"):
+    with pytest.warns(DataWarning, match="periods whose untreated units are fewer than two"):
         table = fit(data).event_study()
     assert table.index.tolist() == [-3, -2, 0, 1]
     assert_near(table, [0, 0, 1, 2])
@@ -192,6 +192,17 @@ def test_few_controls_are_not_fitted_away_by_many_covariates():
     model = fit(two_periods(270, 30, 25), max_iter=3)
     for found in (model.average_effect(), classical_average(model.contrasts_[0])):
         assert_allclose(found["std_error"], np.sqrt(1 / 270 + 1 / 30), rtol=0.35)
+
+
+@pytest.mark.filterwarnings("ignore::ppk_torch.errors.PPKWarning", "ignore:L-BFGS")
+def test_one_period_with_few_controls_leaves_the_others_their_covariates():
+    data = panel()
+    never = data["treatment"].groupby(data["unit"]).transform("max") == 0
+    few = np.isin(data["unit"], np.unique(data["unit"][never])[:5])
+    model = fit(rows_of(data, ~never | few), max_iter=3)
+    widths = leave_one_out(model.contrasts_[0]).imputed.regression.histories.widths
+    assert widths[-1] == 0
+    assert widths[1] > data["X"].shape[1]
 
 
 @pytest.mark.parametrize("modifiers", [None, ["age"]])

@@ -126,12 +126,12 @@ def test_the_command_gives_the_designs_table_by_group(kind, tmp_path, capsys):
 def test_predict_writes_the_survival_curves_of_each_id_or_refuses(kind, tmp_path, capsys):
     X = STUDIES[kind]()["X"].head(2)
     table, model, curves = (str(tmp_path / name) for name in ("X.csv", "m.ppk", "curves.csv"))
-    X.assign(who=["Ann", "Bo"]).to_csv(table, index=False)
+    X.assign(arm=["Ann", "Bo"]).to_csv(table, index=False)
     fitted(kind).save(model)
-    status = main(["predict", model, table, "--id=who", "--curves", curves])
+    status = main(["predict", model, table, "--id=arm", "--curves", curves])
     assert ("fitted with --event" in capsys.readouterr().err) == bool(status) == (kind != "event")
     if not status:
-        found = pd.read_csv(curves).query("who == 'Bo'")
+        found = pd.read_csv(curves).query("`arm (id)` == 'Bo'")
         assert_allclose(found["estimate"], fitted(kind).survival_curve(X.tail(1))["estimate"])
 
 

@@ -109,9 +109,9 @@ def test_a_small_budget_takes_groups_in_blocks_with_the_same_answers(study, scal
     )
     cells, original = [], posterior_means.weighted_effects
 
-    def counted(contrast, x, weights):
+    def counted(contrast, x, weights, pair):
         cells.append(weights.size)
-        return original(contrast, x, weights)
+        return original(contrast, x, weights, pair)
 
     monkeypatch.setattr(posterior_means, "weighted_effects", counted)
     pd.testing.assert_frame_equal(small.average_effect(scale=scale, **asked), expected[0])

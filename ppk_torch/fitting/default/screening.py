@@ -65,7 +65,7 @@ def screen_columns(
     # A product of two columns may show in neither alone, but it does in the residuals' size.
     noise = _Regression(rows, np.abs(outcome.residual) / rows.root, one[:, None])
     kept = _select([_Question(noise, one, _RATE)], kept) or {outcome.best(one)[0]}
-    columns = np.array(sorted(kept | named if selects else named))
+    columns = np.array(sorted(kept | named if selects or not named else named))
     found = _with_sums(outcome, columns, centred) if len(columns) < width else None
     # A last bit of difference between processes could turn one choice.
     return shards.gather(found)[0]
@@ -191,7 +191,9 @@ def _with_sums(outcome: _Regression, kept: np.ndarray, centred: np.ndarray) -> S
     held_out = np.column_stack([sums, effect_sums])[first, :n_sums]
     if n_sums > 1:
         outcome.add((effect_sums * w)[:, None])
-    missed = np.array([_missed_variance(outcome, kept, load) for load in centred.T])
+    inverse = np.linalg.pinv(centred.T @ centred, hermitian=True)
+    apart = centred @ (inverse / inverse.diagonal().clip(1e-300))  # each load, beyond the others
+    missed = np.array([_missed_variance(outcome, kept, load) for load in apart.T])
     return Screen(kept, np.stack([weights, effect_weights])[:n_sums], distinct, held_out, missed)
 
 

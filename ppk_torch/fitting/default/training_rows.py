@@ -202,8 +202,8 @@ def _named(
     encoder = sample.encoder
     named = np.isin(encoder.sources, [*(sample.modifiers or ()), encoder.beyond])
     named |= outcome_columns(sample)  # a training row's differ when it is asked about
-    for part in ("", ", line", ", ramps"):
-        named |= np.array([name + part in entries for name in encoder.names])
+    for ending in ("", ", line", ", ramps"):
+        named |= np.array([name + ending in entries for name in encoder.names])
     if isinstance(options.partition, tuple):
         named[[j for j in named_columns(options.partition, encoder) if j < len(named)]] = True
     for part in propensity.local.parts if propensity.local else ():
