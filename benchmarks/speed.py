@@ -171,6 +171,8 @@ def main(argv: Sequence[str] | None = None) -> None:
 def _cells(record: Record) -> dict[str, object]:
     names = {"seconds": "seconds", "peak_gb": "peak GB", "mse": "MSE", "coverage": "coverage"}
     cells = {heading: record.get(key, "") for key, heading in names.items()}
+    if not record.get("interval_length"):
+        cells["coverage"] = ""
     return cells | ({"MSE": f"{record['mse']:.3g}"} if "mse" in record else {})
 
 
