@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ppk_torch.data.frames import as_frame, as_series
-from ppk_torch.data.ordering import spread
+from ppk_torch.data.ordering import shuffled, spread
 from ppk_torch.errors import InputError
 from ppk_torch.fitted.contrast import Contrast
 from ppk_torch.fitted.fit import Fit, Origins
@@ -37,9 +37,10 @@ def in_subsample(fit: Fit, by_row: Any) -> Any:
     return by_row if fit.sample.shards.alone else _chosen(fit)(by_row)
 
 
-def evenly_spaced(n_rows: int, shards: Shards) -> Picked:
+def some_rows(n_rows: int, shards: Shards) -> Picked:
     """A subsample of any table that a user passes, of which this process has ``n_rows``."""
-    return shards.every(n_rows, SUBSAMPLE_ROWS)
+    total = shards.sum(n_rows)
+    return shards.at(n_rows, np.sort(shuffled(np.arange(min(total, SUBSAMPLE_ROWS)), total)))
 
 
 def regions_for_share(fit: Fit, share: float) -> int | str:
@@ -61,7 +62,7 @@ def subsampled_arguments(
         n_rows, pick = len(fit.sample.y), _chosen(fit)
     else:
         n_rows = len(as_frame(X)[0])
-        pick = evenly_spaced(n_rows, fit.sample.shards)
+        pick = some_rows(n_rows, fit.sample.shards)
 
     def cut(value: Any, name: str) -> Any:
         if isinstance(value, dict):

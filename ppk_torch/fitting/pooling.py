@@ -12,6 +12,9 @@ from ppk_torch.runtime.grouping import Grouping
 from ppk_torch.runtime.memo import remembered
 from ppk_torch.runtime.routes import Route
 
+# A sine times so much has a fractional part that is as good as random.
+_SCRAMBLE = 1e4
+
 
 @dataclass(frozen=True, eq=False)
 class Pools:
@@ -31,8 +34,11 @@ class Pools:
         ``t`` is (N,), or (N, k) with the loads of a treatment that has further columns.
         """
         clusters = () if sampling.clusters is None else (sampling.clusters,)
-        keys = *np.atleast_2d(t.T), *clusters, key
-        return cls(Grouping.of(sampling.shards, row_keys(x), *keys), sampling.row_weights(len(x)))
+        identity = row_keys(x)
+        # Matched rows take turns at coming first, or samples at even steps would meet one arm only.
+        turn = np.sin(identity + row_keys(np.atleast_2d(t.T).T)) * _SCRAMBLE % 1
+        keys = identity, *np.atleast_2d(t.T), turn, *clusters, key
+        return cls(Grouping.of(sampling.shards, *keys), sampling.row_weights(len(x)))
 
     def __len__(self) -> int:
         return len(self.groups)

@@ -23,7 +23,7 @@ def fit_on_some(
 ) -> tuple[Model, np.ndarray]:
     """The model, and each row's logit without that row. ``fit`` takes any further ``columns`` too.
 
-    A large table is thinned evenly along ``order``.
+    A large table is thinned evenly along the ``target`` and then ``order``.
     """
     thinned = Thinned.of(x, target, order, sampling.shards)
     some = thinned.some

@@ -19,7 +19,7 @@ from ppk_torch.fitted.effects import effects, training_effects
 from ppk_torch.fitted.fit import require_rows
 from ppk_torch.fitted.gaps import complete_rows
 from ppk_torch.fitted.new_rows import Crowding, read_rows
-from ppk_torch.fitted.subsample import evenly_spaced, subsample
+from ppk_torch.fitted.subsample import some_rows, subsample
 from ppk_torch.inference.groups import Groups, as_numbers, cross, make_groups
 from ppk_torch.runtime.shards import Shards
 from ppk_torch.runtime.warning import warn
@@ -107,7 +107,7 @@ class Subjects:
             return self
         if self.is_training:
             return Subjects.read(subsample(self.contrast))
-        some = evenly_spaced(len(self), self.shards)
+        some = some_rows(len(self), self.shards)
         table = some(self.table).reset_index(drop=True)
         x, unseen = some(self.x), some(self.unseen)
         return Subjects(subsample(self.contrast), x, table, unseen, table, self.complete)

@@ -13,7 +13,7 @@ from ppk_torch.estimator import PropensityPatchworkKriging
 from ppk_torch.fitted.contrast import Contrast, chances
 from ppk_torch.fitted.effects import effects, training_effects_at
 from ppk_torch.fitted.fit import Fit
-from ppk_torch.fitted.subsample import evenly_spaced, subsample
+from ppk_torch.fitted.subsample import some_rows, subsample
 from ppk_torch.inference.groups import is_continuous, is_quantity, level_groups
 from ppk_torch.inference.subjects import Subjects
 from ppk_torch.inference.support import extrapolation
@@ -74,7 +74,7 @@ def plot_effect_curve(
     rows = Subjects.read(model.contrasts_[0], options.get("X"))
     column = rows.column(covariate, "covariate")
     if not rows.shards.alone:
-        column = evenly_spaced(len(rows), rows.shards)(column)
+        column = some_rows(len(rows), rows.shards)(column)
     return draw_curve(model.contrasts_[0], curve, column, ax)
 
 

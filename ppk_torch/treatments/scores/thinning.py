@@ -21,11 +21,13 @@ class Thinned(NamedTuple):
 
     @classmethod
     def of(cls, x: np.ndarray, target: np.ndarray, order: np.ndarray, shards: Shards) -> "Thinned":
-        """All of a small table, and rows at even steps along ``order`` of a large one."""
+        """All of a small table. Of a large one, rows at even steps along the ``target``, and along
+        ``order`` where that ties. The other way round, steps could meet one arm of matched rows.
+        """
         if (total := shards.count(x)) <= MOST_ROWS:
             return cls(x, shards.at(len(x), np.arange(total)))
         wanted = np.arange(MOST_ROWS) * total // MOST_ROWS
-        return cls(x, shards.placed(places(shards, target, row_dot(x, order)), wanted))
+        return cls(x, shards.placed(places(shards, row_dot(x, order), target), wanted))
 
     def logits(self, score: Score, held_out: np.ndarray) -> np.ndarray:
         """Each row's logit without that row: ``held_out`` for the chosen, and else the score's."""
