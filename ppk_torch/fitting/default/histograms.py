@@ -118,7 +118,8 @@ class AllRows:
             return (weights @ values.square()).double()
 
         chunks = in_chunks(len(self.residual), self.residual.device, work)
-        spread, size = self.bins.shards.sum(torch.stack([*chunks]).sum(0))
+        # A list of the small results would keep each chunk's freed memory from being used again.
+        spread, size = self.bins.shards.sum(sum(chunks, next(chunks)))
         return (spread / (size + 1e-12) / _USUAL_EXCESS).clamp_min(1)
 
     def histogram(self, others: Tensor, column: int, load: int) -> Tensor:
