@@ -264,4 +264,6 @@ def test_rows_pool_as_their_working_rows_would_unless_a_further_column_differs()
     row, _ = np.nonzero(present := ~np.isnan(working))
     long = replace(sampling, weights=sampling.weights[row])
     pools, y = Pools.of(x[row], t[row] @ [1, 2], x[row, 0], long), working[present]
-    assert_allclose(found, (pools.mean(y), pools.counts(), pools.scatter(y)))
+    expected = pools.mean(y), pools.counts(), pools.scatter(y)
+    # Pools with the same covariates are ordered by a hash of the treatment as it is coded.
+    assert_allclose(*(sorted(zip(*each, strict=True)) for each in (found, expected)))
