@@ -122,6 +122,7 @@ def _held_out_means(whole: Fit) -> Tensor:
     posterior = predictor(whole).posterior.without_extra_covariance()
     moments = posterior.joint_moments(described.processes(inputs, clusters=True))
     (means, covariance), inputs = (by_row(part.double()) for part in moments), by_row(inputs)
+    del moments  # the pools' covariances, which are as large as the rows'
     effects, size = described.effect_loads(inputs).double(), 1 + described.n_effects
     working = fit.link.working(y, guess, merged(means[:, :size], effects)[1])
     shared = described.outcomes(inputs).loads[size:]
@@ -144,5 +145,5 @@ def _held_out_means(whole: Fit) -> Tensor:
         room = torch.maximum(noise - (moves * loads).sum(1), noise * least)
         means = means - moves * ((value - (means * loads).sum(1)) / room)[:, None]
         if number < len(observations):
-            covariance = covariance + moves[:, :, None] * (moves / room[:, None])[:, None]
+            covariance.addcmul_(moves[:, :, None], (moves / room[:, None])[:, None])
     return means[:, :size]
