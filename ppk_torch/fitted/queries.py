@@ -12,6 +12,7 @@ from ppk_torch.fitted.predictor import Predictor
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.runtime.autograd import to_numpy as to_numpy
 from ppk_torch.runtime.memo import remembered
+from ppk_torch.runtime.pieces import joined, pieces
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.solver.posterior import Posterior
@@ -24,7 +25,8 @@ def condition(model: PatchworkGP, resources: Resources, mix: Mix) -> Posterior:
     """The model's posterior, given its own training rows."""
     inputs, kernel = model.train_inputs[0], model.covar_module
     described = kernel.describe(frozen=True, shards=resources.shards)
-    data = described.observations(inputs, model.train_targets, model.likelihood.noise_at(inputs))
+    runs = ([model.likelihood.noise_at(inputs[rows])] for rows in pieces(len(inputs)))
+    data = described.observations(inputs, model.train_targets, *joined(runs, len(inputs)))
     if resources.shards.alone:
         return Posterior(described.prior, data, resources, mix)
     return ShardedPosterior(described.prior, data, resources, mix, len(kernel.cuts) + 1)

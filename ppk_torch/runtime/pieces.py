@@ -1,8 +1,9 @@
 """Work that takes each row alone, done on runs of rows so that its temporaries stay small."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
+from torch import Tensor
 
 _PIECE_ROWS = 32_768
 
@@ -22,4 +23,18 @@ def by_pieces(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.nd
     out[first] = found
     for rows in others:
         out[rows] = function(*(array[rows] for array in arrays))
+    return out
+
+
+def joined(runs: Iterable[Sequence[Tensor]], n_rows: int) -> list[Tensor]:
+    """Each of the runs' results, for all the rows.
+
+    ``torch.cat`` would first hold every run, and the heap seldom returns such small blocks.
+    """
+    start, out = 0, list[Tensor]()
+    for parts in runs:
+        out = out or [part.new_empty(n_rows, *part.shape[1:]) for part in parts]
+        for whole, part in zip(out, parts, strict=True):
+            whole[start : start + len(part)] = part
+        start += len(parts[0])
     return out

@@ -94,6 +94,13 @@ class Shards:
         totals = np.bincount(codes, values, size)
         return self.sum(totals if values is None else totals.astype(float))
 
+    def group_means(
+        self, codes: np.ndarray, values: np.ndarray, weights: np.ndarray, size: int
+    ) -> np.ndarray:
+        """For each row, the weighted mean in its group, or 0 where that has no weight."""
+        totals, sizes = (self.bincount(codes, part, size) for part in (weights * values, weights))
+        return (totals / sizes.clip(1e-300))[codes]
+
     def span(self, n_rows: int) -> tuple[int, int]:
         """Where this process's rows start in the table, and the table's length."""
         counts = self.gather(n_rows)

@@ -62,11 +62,7 @@ class ComplierRows(CrossFitted):
     ) -> Self:
         """Also with each group's own level of the instrument and of the treatment."""
         level = self._mean_residuals(codes, n_groups, weights * self.has_outcome)
-        total = partial(self.sampling.shards.bincount, codes, size=n_groups)
-
-        def mean(values: np.ndarray) -> np.ndarray:
-            return (total(weights * values) / total(weights).clip(1e-300))[codes]
-
+        mean = partial(self.sampling.shards.group_means, codes, weights=weights, size=n_groups)
         return replace(
             self,
             own_outcome=self.own_outcome + level,

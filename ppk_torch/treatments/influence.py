@@ -4,7 +4,6 @@ These are the formulas for rows on two sides of a contrast. A kind that has othe
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -126,8 +125,7 @@ class CrossFitted:
 
     def _mean_residuals(self, codes: np.ndarray, n_groups: int, counts: np.ndarray) -> np.ndarray:
         """(n,), the mean residual in each row's group, in which rows have these ``counts``."""
-        total = partial(self.sampling.shards.bincount, codes, size=n_groups)
-        return (total(counts * self.raw_residual) / total(counts).clip(1e-300))[codes]
+        return self.sampling.shards.group_means(codes, self.raw_residual, counts, n_groups)
 
     def centred_treatment(self) -> np.ndarray:
         return (self.side - self.propensity) * (self.side >= 0)

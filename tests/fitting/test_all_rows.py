@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from ppk_torch.datasets import Simulation, make_setup
 from ppk_torch.errors import NumericalError
-from ppk_torch.fitting.default import sketch, steps, tuner
+from ppk_torch.fitting.default import rank, sketch, steps, tuner
 from ppk_torch.fitting.default.cut_points import placed
 from ppk_torch.fitting.default.dictionary import Dictionary
 from ppk_torch.fitting.default.histograms import AllRows, Bins
@@ -153,6 +153,17 @@ def test_a_curved_effect_earns_more_inducing_points_than_a_constant_one():
         ranks.append(len(trends_of(fit(data).fit_.model)[0].inducing_points))
     assert ranks[0] == tuner.TUNING_RANK
     assert ranks[1] > 2 * ranks[0]
+
+
+@pytest.mark.parametrize(("share", "earned"), [(0.015, 48), (0.025, 96)])
+def test_a_doubling_of_the_baselines_points_must_remove_enough_noise(share, earned, monkeypatch):
+    def left_out(learned, load, n_points):
+        of_noise = load * (0.5 - share * (n_points > 48))
+        return of_noise * len(learned.rows) / float(rank._information(learned)[load])
+
+    monkeypatch.setattr(rank, "_left_out", left_out)
+    model = fit(make_setup("B", 400), optimizer=None).fit_.model
+    assert len(trends_of(model)[1].inducing_points) == earned
 
 
 def test_tuning_starts_again_in_float64_where_float32_fails(monkeypatch):

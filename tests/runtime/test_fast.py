@@ -43,3 +43,10 @@ def test_work_by_pieces_is_the_work_on_all_rows(n_rows, monkeypatch):
     monkeypatch.setattr(pieces, "_PIECE_ROWS", 4)
     left, right = np.random.default_rng(0).normal(size=(2, n_rows, 3))
     np.testing.assert_array_equal(pieces.by_pieces(np.add, left, right), left + right)
+
+
+@pytest.mark.parametrize("n_rows", [0, 4, 9])
+def test_joined_runs_are_the_whole_tensors(n_rows):
+    wholes = WIDE[:n_rows], torch.arange(n_rows)
+    runs = zip(*(whole.split(4) for whole in wholes), strict=True)
+    torch.testing.assert_close(pieces.joined(runs, n_rows), list(wholes), rtol=0, atol=0)

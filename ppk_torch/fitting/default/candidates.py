@@ -51,7 +51,7 @@ class Candidates:
         return self.factors[order[self._highest[order] > 0]]
 
 
-class Screen:
+class Proposer:
     """Proposes terms for one of the ``loads`` (n, L), whose fitted function has this ``shape``.
 
     Products are only of the ``allowed`` covariates.

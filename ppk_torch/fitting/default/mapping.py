@@ -149,13 +149,16 @@ class Mapper:
 
     def _cut(self, learned: Learned, columns: tuple[int, ...], found: Map | None) -> Mapped:
         """With the rows on a tree in these columns, whose boxes suit any map ``found`` on them."""
-        options, before, x = self.options, self.rows.input_map, self._whole()
+        options, before = self.options, self.rows.input_map
+        warped = before.warp(self.sample.x)
+        x = self.rows.pools.first(warped)
         shards, n_regions = self.sample.shards, options.n_regions
         if found and n_regions == "auto":
             n_regions = found.n_regions(shards.count(x))
         sizes = tree_sizes(shards.count(x), n_regions, options.n_boundary_points)
         columns = tuple(self._axes[list(columns)].tolist())
-        axes = axes_on(columns, self.sample, before.warp(self.sample.x))
+        axes = axes_on(columns, self.sample, warped)
+        del warped
         regions = before.regions.on_tree(x, axes, found.reach if found else None, *sizes, shards)
         input_map = replace(before, regions=regions)
         points, sides = regions.seams(x, self.sample.encoder.continuous, shards=shards)

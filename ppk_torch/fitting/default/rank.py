@@ -15,8 +15,8 @@ from ppk_torch.solver.correlations import Points
 
 # A further feature must explain this much of the noise over all rows.
 _LEAST_SIGNAL = 0.1
-# An error in the baseline reaches the effect only as more noise, so a small share of it is free.
-_FREE_SHARE = 0.02
+# An error in the baseline reaches the effect only as more noise. A doubling must take this share.
+_LEAST_SHARE = 0.02
 # These bound the cost: the rows at which a remainder is measured, and a covariate's ramps.
 _PROBES, _MOST_RAMPS = 500, 24
 
@@ -50,10 +50,11 @@ def earned_ranks(learned: Learned) -> list[int]:
     for load, trend in enumerate(trends_of(learned.model)):
         rank = len(trend.inducing_points)
         left = _left_out(learned, load, rank) * float(information[load])
-        while rank < most and (load != BASELINE or left > _FREE_SHARE * n_rows):
+        least = _LEAST_SHARE * n_rows if load == BASELINE else 0
+        while rank < most and left > least:
             larger = min(2 * rank, most)
             still_left = _left_out(learned, load, larger) * float(information[load])
-            if left - still_left < _LEAST_SIGNAL * (larger - rank):
+            if left - still_left < max(least, _LEAST_SIGNAL * (larger - rank)):
                 break
             rank, left = larger, still_left
         ranks.append(rank)

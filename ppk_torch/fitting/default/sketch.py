@@ -24,6 +24,7 @@ from ppk_torch.gp.features import trends_of
 from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.gp.replicas import replicate
 from ppk_torch.runtime.fast import large_empty, product
+from ppk_torch.runtime.pieces import joined
 from ppk_torch.runtime.resources import Resources
 from ppk_torch.runtime.shards import ALONE
 from ppk_torch.runtime.threads import in_chunks
@@ -109,7 +110,7 @@ class Sketch:
                 torch.stack(variances, 1)[own.region] * loads.square(),
             )
 
-        found = map(torch.cat, zip(*itertools.starmap(read, rows.pieces()), strict=True))
+        found = joined(itertools.starmap(read, rows.pieces()), len(self._x))
         self.targets, self.noise, self.loads, self.effect_loads, self.cluster_loads, rest = found
         self._remainders, self._baseline_variance = rest, parts[BASELINE].variance.mean()
         self._sums: tuple[Density, Tensor] | None = None
@@ -188,29 +189,29 @@ class Sketch:
         return self._sums
 
     def _sum(self) -> tuple[Density, Tensor]:
-        def work(rows: slice) -> tuple[Tensor, Tensor, Tensor | float, list[ClusterSums]]:
-            out, precision = self._whitened(rows)
+        precision = torch.empty_like(self.noise)
+
+        def work(rows: slice) -> tuple[Tensor, Tensor | float, list[ClusterSums]]:
+            out, precision[rows] = self._whitened(rows)
             if self.clusters is None:
-                return gram_matrix(out), precision, 0.0, []
+                return gram_matrix(out), 0.0, []
             sums = ClusterSums.of(
                 self.clusters[rows],
                 self._shares[rows],
-                self._deviating(rows, precision).to(out),
+                self._deviating(rows, precision[rows]).to(out),
                 out,
             )
             taken, log_determinant, unfinished = sums.eliminate()
-            return gram_matrix(out) - taken, precision, log_determinant, [unfinished]
+            return gram_matrix(out) - taken, log_determinant, [unfinished]
 
-        gram, precisions = self.targets.new_zeros(sum(self.sizes) + 1, sum(self.sizes) + 1), []
+        gram = self.targets.new_zeros(sum(self.sizes) + 1, sum(self.sizes) + 1)
         log_determinant, waiting = gram.new_zeros(()), list[ClusterSums]()
-        for part, precision, own, unfinished in self._each(work):
+        for part, own, unfinished in self._each(work):
             gram += part
             log_determinant += own
-            precisions.append(precision)
             if unfinished:
                 taken, own, rest = ClusterSums.joined(waiting + unfinished).eliminate()
                 gram, log_determinant, waiting = gram - taken, log_determinant + own, [rest]
-        precision = torch.cat(precisions)
         gram, log_determinant = map(
             self.shards.sum, (gram, log_determinant - precision.log().sum())
         )
@@ -239,10 +240,11 @@ class Sketch:
             pieces = own.split([len(part) for part in block], -1)
             return functools.reduce(Tensor.add_, map(torch.matmul, pieces, block))
 
-        def work(rows: slice) -> Tensor:
-            return torch.stack([*map(total, by_block, self._features(rows)[0])], -1)
+        def work(rows: slice) -> list[Tensor]:
+            blocks = torch.stack([*map(total, by_block, self._features(rows)[0])], -1)
+            return [blocks.double().movedim(-2, 0)]
 
-        return torch.cat(list(self._each(work)), -2).double()
+        return joined(self._each(work), len(self._x))[0].movedim(0, -2)
 
     def processes(self, fitted: Tensor) -> Tensor:
         """(n, 1 + L): f and each effect."""

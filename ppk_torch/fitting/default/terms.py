@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ppk_torch.fitting.default.candidates import MAX_FACTORS, Candidates, Screen
+from ppk_torch.fitting.default.candidates import MAX_FACTORS, Candidates, Proposer
 from ppk_torch.fitting.default.dictionary import Dictionary
 from ppk_torch.fitting.default.histograms import AllRows
 from ppk_torch.fitting.default.refiner import Refiner
@@ -96,7 +96,7 @@ class TermSearch:
         if not len(self.dictionary.factors):
             return [], []
         screens = [
-            Screen(self.sample, self.dictionary, view.loads, load, view.shapes[:, load], own > 0)
+            Proposer(self.sample, self.dictionary, view.loads, load, view.shapes[:, load], own > 0)
             for load, own in enumerate(self._chances)
         ]
         wanted = range(len(screens)) if loads is None else loads

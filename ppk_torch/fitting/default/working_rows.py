@@ -12,7 +12,7 @@ from ppk_torch.families.link import Link, merged
 from ppk_torch.fitting.inducing import even_places
 from ppk_torch.gp.columns import InputColumns, with_columns
 from ppk_torch.gp.model import PatchworkGP
-from ppk_torch.runtime.pieces import pieces
+from ppk_torch.runtime.pieces import joined, pieces
 from ppk_torch.runtime.routes import Route
 from ppk_torch.runtime.shards import ALONE, Picked, Shards
 from ppk_torch.runtime.threads import chunk_rows
@@ -139,7 +139,8 @@ class WorkingRows:
 
     def noise(self, model: PatchworkGP) -> Tensor:
         """(n,), as the ``model`` has it."""
-        return torch.cat([model.likelihood.noise_at(inputs) for inputs, _ in self.pieces()])
+        runs = ([model.likelihood.noise_at(inputs)] for inputs, _ in self.pieces())
+        return joined(runs, len(self))[0]
 
     def about(self, processes: Tensor, loads: Tensor) -> "WorkingRows":
         """About f and the effects (n, 1 + L), under the kernel's ``loads`` (n, L)."""
