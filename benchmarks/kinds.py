@@ -86,7 +86,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for kind in dict.fromkeys(name.partition("-")[0] for name in records):
         rows = [
             {"case": name, "draws": len(own)}
-            | {key: format(Mean.of(values), ".4f") for key, values in pd.DataFrame(own).items()}
+            | {key: Mean.of(values) for key, values in pd.DataFrame(own).items()}
             for name, own in records.items()
             if name.startswith(kind)
         ]

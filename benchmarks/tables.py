@@ -44,4 +44,6 @@ def _cell(value: object) -> str:
 
 
 def _spec(value: float) -> str:
-    return f",.{3 - sum(abs(value) >= limit for limit in (1, 10, 100))}f"
+    fewer = sum(abs(value) >= limit for limit in (1, 10, 100))
+    more = sum(1e-5 <= abs(value) < limit for limit in (0.02, 0.002, 0.0002))
+    return f",.{3 - fewer + more}f"

@@ -34,10 +34,12 @@ class Pools:
         ``t`` is (N,), or (N, k) with the loads of a treatment that has further columns.
         """
         clusters = () if sampling.clusters is None else (sampling.clusters,)
-        identity = row_keys(x)
+        identity, columns = row_keys(x), np.atleast_2d(t.T)
+        low, high = np.transpose([sampling.shards.ends(column) for column in columns])
+        unitless = ((columns.T - low) / np.where(high > low, high - low, 1)).round(6)
         # Matched rows take turns at coming first, or samples at even steps would meet one arm only.
-        turn = np.sin(identity + row_keys(np.atleast_2d(t.T).T)) * _SCRAMBLE % 1
-        keys = identity, *np.atleast_2d(t.T), turn, *clusters, key
+        turn = np.sin(identity + row_keys(unitless)) * _SCRAMBLE % 1
+        keys = identity, *columns, turn, *clusters, key
         return cls(Grouping.of(sampling.shards, *keys), sampling.row_weights(len(x)))
 
     def __len__(self) -> int:

@@ -23,7 +23,7 @@ def first_stage(rows: Subjects, by: Any = None, alpha: float = 0.05) -> pd.DataF
     readings, leverage = _readings(fit, groups.codes) if is_within else _usual_readings(fit)
     sizes = groups.totals(weights * leverage).clip(1e-300)
     means = groups.totals(weights * readings) / sizes
-    errors = readings - leverage * means
+    errors = readings - leverage * means[groups.codes]
     influence = groups.columns(weights * errors / sizes[groups.codes])
     found = Estimates(groups.labels, means, *sandwich(influence, rows.sample.sampling))
     table = found.blanked(_is_unmoved(rows, groups, weights)).tested(alpha)
@@ -35,7 +35,7 @@ def _is_unmoved(rows: Subjects, groups: Groups, weights: np.ndarray) -> np.ndarr
     """(g,), true for the groups in which the instrument has one value."""
     assert rows.sample.further is not None
     z = rows.sample.further[:, 0]
-    means = groups.shards.group_means(groups.codes, z, weights, len(groups.labels))
+    means = groups.shards.own_group_mean(groups.codes, z, weights, len(groups.labels))
     return groups.totals((weights > 0) & ~np.isclose(z, means, 1e-12, 1e-12)) == 0
 
 

@@ -46,7 +46,7 @@ class Knob:
 
 
 def immaterial_gain(knobs: Sequence[Knob]) -> float:
-    """A gain in log posterior that is lost in the doubt about so many parameters."""
+    """A gain in log posterior that is lost in the uncertainty of so many parameters."""
     return _DRAW_SHARE * sum(knob.variable().numel() for knob in knobs) / 2
 
 

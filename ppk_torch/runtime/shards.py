@@ -94,7 +94,7 @@ class Shards:
         totals = np.bincount(codes, values, size)
         return self.sum(totals if values is None else totals.astype(float))
 
-    def group_means(
+    def own_group_mean(
         self, codes: np.ndarray, values: np.ndarray, weights: np.ndarray, size: int
     ) -> np.ndarray:
         """For each row, the weighted mean in its group, or 0 where that has no weight."""

@@ -32,7 +32,7 @@ def remainder_sums(
     ``anchors`` (k, M, p) join the landmarks. A posterior passes its training rows, so that what
     they explain is never more than the approximation holds.
     """
-    if len(batch.regions) > 1 and batch.rows.shape[1] > TILE_ROWS:
+    if len(batch.regions) > 1 and batch.rows.shape[1] > min(TILE_ROWS, _EXACT_ROWS):
         # One region at a time has little padding, and matrices that stay in the cache.
         parts = [
             remainder_sums(prior, queries, weights, own, None if anchors is None else anchors[[i]])

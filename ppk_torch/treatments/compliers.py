@@ -62,7 +62,7 @@ class ComplierRows(CrossFitted):
     ) -> Self:
         """Also with each group's own level of the instrument and of the treatment."""
         level = self._mean_residuals(codes, n_groups, weights * self.has_outcome)
-        mean = partial(self.sampling.shards.group_means, codes, weights=weights, size=n_groups)
+        mean = partial(self.sampling.shards.own_group_mean, codes, weights=weights, size=n_groups)
         return replace(
             self,
             own_outcome=self.own_outcome + level,

@@ -125,7 +125,7 @@ class CrossFitted:
 
     def _mean_residuals(self, codes: np.ndarray, n_groups: int, counts: np.ndarray) -> np.ndarray:
         """(n,), the mean residual in each row's group, in which rows have these ``counts``."""
-        return self.sampling.shards.group_means(codes, self.raw_residual, counts, n_groups)
+        return self.sampling.shards.own_group_mean(codes, self.raw_residual, counts, n_groups)
 
     def centred_treatment(self) -> np.ndarray:
         return (self.side - self.propensity) * (self.side >= 0)

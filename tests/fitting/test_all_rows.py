@@ -17,6 +17,7 @@ from ppk_torch.fitting.default.review import review
 from ppk_torch.fitting.default.terms import Term
 from ppk_torch.gp.basis import HIGH, LOW, UNIT_FACTOR, ramp_products
 from ppk_torch.gp.features import trends_of
+from ppk_torch.runtime import pieces, threads
 from ppk_torch.runtime.shards import ALONE
 from tests.dense import DenseModel, assert_close
 from tests.estimators import dense_effects, fit, largest_gap, thinned
@@ -31,7 +32,7 @@ TERM = X.new_tensor([(0, 1.0, 1.1, 0), (2, 0.5, 2.0, 1), UNIT_FACTOR])
 
 def test_screening_in_chunks_gives_the_scores_of_every_product():
     factors, paired = Dictionary.of(X[:600]).factors, [torch.tensor([1, 20]), torch.tensor([3])]
-    products, pairs = WHOLE.screen(factors, paired, TERM[None])
+    products, pairs = WHOLE.product_scores(factors, paired, TERM[None])
     one = X.new_ones(len(X), 1)
     values = torch.cat([one, ramp_products(X, factors[:, None])], 1)
     parents = torch.cat([one, ramp_products(X, TERM[None])], 1)
@@ -164,6 +165,16 @@ def test_a_doubling_of_the_baselines_points_must_remove_enough_noise(share, earn
     monkeypatch.setattr(rank, "_left_out", left_out)
     model = fit(make_setup("B", 400), optimizer=None).fit_.model
     assert len(trends_of(model)[1].inducing_points) == earned
+
+
+def test_a_fit_is_the_same_in_small_pieces(monkeypatch):
+    data = make_setup("B", 300)
+    options = {"optimizer": None, "family": "binary"}
+    data = Simulation(data.X, data.y > 1, data.treatment, data.effect, None)
+    usual = fit(data, **options).effect_table()
+    monkeypatch.setattr(pieces, "_PIECE_ROWS", 37)
+    monkeypatch.setattr(threads, "_CHUNK_ROWS", 47)
+    np.testing.assert_allclose(fit(data, **options).effect_table(), usual, atol=1e-6)
 
 
 def test_tuning_starts_again_in_float64_where_float32_fails(monkeypatch):

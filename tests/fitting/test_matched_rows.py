@@ -22,6 +22,12 @@ def test_even_steps_through_the_pools_meet_every_arm(n_arms):
     assert np.bincount(met.astype(int)) / 1000 == pytest.approx([1 / n_arms] * n_arms, abs=0.05)
 
 
+def test_the_order_of_matched_rows_does_not_depend_on_a_doses_unit():
+    x, dose = matched(3), np.random.default_rng(1).random(6000)
+    in_grams, in_milligrams = (Pools.of(x, own, x[:, 0], INDEPENDENT) for own in (dose, 1e3 * dose))
+    np.testing.assert_array_equal(in_grams.first(dose), in_milligrams.first(dose))
+
+
 def test_the_scores_rows_keep_the_share_that_is_treated(monkeypatch):
     monkeypatch.setattr(thinning, "MOST_ROWS", 1000)
     t = np.tile([0.0, 0, 0, 0, 1], 2000)

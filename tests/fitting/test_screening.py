@@ -86,6 +86,16 @@ def test_a_row_keeps_its_held_out_sums_whatever_its_kept_columns_hold():
     np.testing.assert_array_equal(screen(changed)[:, -1], screen(x)[:, -1])
 
 
+def test_the_sum_learns_the_levels_that_dummies_mark():
+    x, coin, noise = rows(6000)
+    level = np.arange(6000) % 149
+    x[:, 1:] = level[:, None] == np.arange(149)
+    baseline = np.random.default_rng(1).normal(size=149)[level] / 5
+    screen = screened(x, x[:, 0] + baseline + noise, coin < 0.5)
+    aside = ~np.isin(level + 1, screen.kept)
+    assert np.corrcoef(screen(x)[aside, len(screen.kept)], baseline[aside])[0, 1] > 0.5
+
+
 def test_many_weak_columns_reach_the_baseline_and_the_effect_through_their_sums():
     x, coin, noise = rows(3000)
     baseline, effect = x[:, :75].sum(1) / 30, x[:, 75:].sum(1) / 15

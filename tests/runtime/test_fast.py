@@ -28,7 +28,7 @@ def test_a_product_keeps_its_gradient():
 
 
 def test_the_gram_matrix_of_contiguous_columns_is_the_plain_product():
-    columns = TALL.flatten(0, 1).T.contiguous().T / 30
+    columns = torch.randn(301, 1200, generator=SEEDED).T / 30  # three panels, the last one short
     assert_close(gram_matrix(columns).double(), columns.double().T @ columns.double(), 1e-5)
 
 

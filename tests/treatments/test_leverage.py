@@ -2,6 +2,7 @@ import numpy as np
 from scipy.special import expit
 
 from ppk_torch.data.sampling import INDEPENDENT
+from ppk_torch.treatments.scores import leverage
 from ppk_torch.treatments.scores.leverage import held_out_logits, slope_deviations
 from ppk_torch.treatments.scores.models import fit_logistic
 
@@ -25,3 +26,13 @@ def test_idle_covariates_are_shrunk_but_no_straight_or_curved_confounder():
     deviations = slope_deviations(x, t, INDEPENDENT)
     assert deviations[:2].tolist() == [1, 1]
     assert deviations[2:].max() < 0.3
+
+
+def test_a_wide_table_gets_the_deviations_of_the_whole_search(monkeypatch):
+    own = np.random.default_rng(1)
+    wide = own.normal(size=(600, 150))
+    t = own.binomial(1, expit(wide[:, 0] + wide[:, 1:].sum(1) / 12)).astype(float)
+    quick = slope_deviations(wide, t, INDEPENDENT)
+    assert 0 < quick[1:].min() < 1
+    monkeypatch.setattr(leverage, "WIDE_COLUMNS", 150)
+    np.testing.assert_array_equal(quick, slope_deviations(wide, t, INDEPENDENT))

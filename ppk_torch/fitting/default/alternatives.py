@@ -21,8 +21,8 @@ from ppk_torch.gp.features import trends_of
 _SHAPES = (0.03, 0.12, 0.3)
 # The odds of one more factor.
 _ANOTHER_FACTOR = 0.5
-# These bound the cost: the terms taken from each screen, and those that the final model holds.
-_SCREENED, _MOST_TERMS = 20, 64
+# These bound the cost: the terms taken from each proposer, and those that the final model holds.
+_OFFERED, _MOST_TERMS = 20, 64
 # A term's size is its deviation over the rows, or its largest value over this. So a term that
 # acts in few rows is not expected to be huge there.
 _PEAK = 6.0
@@ -50,9 +50,9 @@ def with_alternatives(learner: Learner, learned: Learned) -> Learned:
         first = [term.factors for term in found if term.load == load]
         known = [term.factors for term in learned.terms if term.load == load]
         known += [view.whole.move_cuts(factors, load, 0.0) for factors in first]
-        screened = [pool.likeliest(_SCREENED) for pool in pools if pool.load == load]
-        # Sorted, since rounding may reorder a screen's near ties, and the draws follow the order.
-        others = torch.cat([lines, *screened, *(each[None] for each in known)]).unique(dim=0)
+        offered = [pool.likeliest(_OFFERED) for pool in pools if pool.load == load]
+        # Sorted, since rounding may reorder a proposer's near ties, and the draws follow the order.
+        others = torch.cat([lines, *offered, *(each[None] for each in known)]).unique(dim=0)
         near = [other for factors in first + known for other in _near(factors)]
         options = torch.stack([*first, *others, *near])
         places = torch.arange(len(options), device=options.device)

@@ -1,6 +1,6 @@
 """The terms that a search looks at: every single factor, and the most promising products.
 
-Screening only orders the candidates, so it runs in float32.
+Scoring only orders the candidates, so it runs in float32.
 """
 
 import torch
@@ -12,8 +12,8 @@ from ppk_torch.gp.basis import COLUMN, HIGH, SHIFT, UNIT_FACTOR, ramp_products
 
 # A product of more would rest on too few rows to be found.
 MAX_FACTORS = 3
-# These bound a screen's time: the products that it offers, and the factors that it pairs.
-_SCREENED, _PAIRED = 40, 64
+# These bound a proposer's time: the products that it offers, and the factors that it pairs.
+_OFFERED, _PAIRED = 40, 64
 
 
 class Candidates:
@@ -130,6 +130,6 @@ def padded(*factors: Tensor) -> Tensor:
 def _best(scores: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
     """The products that correlate most with the residual, before the trend is allowed for."""
     z_squared = (scores.square() / (sizes + 1e-9)).flatten()
-    values, best = z_squared.topk(min(_SCREENED, len(z_squared)))
+    values, best = z_squared.topk(min(_OFFERED, len(z_squared)))
     best = best[values > 0]
     return best // scores.shape[1], best % scores.shape[1]

@@ -71,7 +71,7 @@ class AllRows:
         """(L, N)."""
         return self.loads.mT.contiguous() * self.residual
 
-    def screen(
+    def product_scores(
         self, factors: Tensor, paired: list[Tensor], parents: Tensor
     ) -> tuple[Tensor, list[Tensor]]:
         """The scores of C ``factors`` and of their products, under each load.

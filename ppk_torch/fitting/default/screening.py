@@ -29,7 +29,7 @@ _ROWS_PER_FEATURE = 4
 # The share of the outcomes at each end that is drawn in, so that no wild one hides every column.
 _TAIL = 0.005
 _FOLDS, _STEPS = 10, 12
-# The z² that the effect's sum needs. Folds vouch for one another, which doubles its usual size.
+# The z² that the effect's sum needs. Folds share their rows, which doubles its usual size.
 _LEAST_SUM = 2 * chi2.isf(0.01, 1)
 
 
@@ -176,12 +176,24 @@ def _select(questions: Sequence[_Question], kept: set[int]) -> set[int]:
     return kept
 
 
+def _folds(rows: _Rows, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's fold, then the keys that lie in one fold, and a row with each of them.
+
+    Rows with the same other columns share a fold: with clusters, that of the first one's cluster.
+    Many such rows, as a dummy marks them, are dealt out instead, or no fold would learn its weight.
+    """
+    others, clusters = fingerprints(rows.x, kept), rows.sampling.clusters
+    keys, first, group = np.unique(others, return_index=True, return_inverse=True)
+    folds = group if clusters is None else clusters[first][group]
+    whole = np.unique(fingerprints(rows.x, kept[:0]), return_inverse=True)[1]
+    units = whole if clusters is None else clusters
+    is_dealt = np.bincount(np.unique(np.stack([group, units]), axis=1)[0]) >= 2 * _FOLDS
+    return np.where(is_dealt[group], units, folds) % _FOLDS, keys[~is_dealt], first[~is_dealt]
+
+
 def _with_sums(outcome: _Regression, kept: np.ndarray, centred: np.ndarray) -> Screen:
-    """Equal rows share a fold: with clusters, that of the first one's cluster."""
-    rows, keys, w = outcome.rows, fingerprints(outcome.rows.x, kept), centred[:, 0]
-    distinct, first, units = np.unique(keys, return_index=True, return_inverse=True)
-    clusters = rows.sampling.clusters
-    folds = (units if clusters is None else clusters[first][units]) % _FOLDS
+    rows, w = outcome.rows, centred[:, 0]
+    folds, keys, first = _folds(rows, kept)
     if _ROWS_PER_FEATURE * len(kept) < len(w):
         outcome.add(rows.x[:, kept])
     weights, sums, _ = _held_out_sum(outcome, kept, np.ones(len(w)), folds)
@@ -194,7 +206,7 @@ def _with_sums(outcome: _Regression, kept: np.ndarray, centred: np.ndarray) -> S
     inverse = np.linalg.pinv(centred.T @ centred, hermitian=True)
     apart = centred @ (inverse / inverse.diagonal().clip(1e-300))  # each load, beyond the others
     missed = np.array([_missed_variance(outcome, kept, load) for load in apart.T])
-    return Screen(kept, np.stack([weights, effect_weights])[:n_sums], distinct, held_out, missed)
+    return Screen(kept, np.stack([weights, effect_weights])[:n_sums], keys, held_out, missed)
 
 
 def _missed_variance(outcome: _Regression, kept: np.ndarray, load: np.ndarray) -> float:

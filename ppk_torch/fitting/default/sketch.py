@@ -192,13 +192,14 @@ class Sketch:
         precision = torch.empty_like(self.noise)
 
         def work(rows: slice) -> tuple[Tensor, Tensor | float, list[ClusterSums]]:
-            out, precision[rows] = self._whitened(rows)
+            out, own = self._whitened(rows)
+            precision[rows] = own  # no two workers have a row in common
             if self.clusters is None:
                 return gram_matrix(out), 0.0, []
             sums = ClusterSums.of(
                 self.clusters[rows],
                 self._shares[rows],
-                self._deviating(rows, precision[rows]).to(out),
+                self._deviating(rows, own).to(out),
                 out,
             )
             taken, log_determinant, unfinished = sums.eliminate()

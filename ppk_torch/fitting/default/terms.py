@@ -95,23 +95,23 @@ class TermSearch:
         """
         if not len(self.dictionary.factors):
             return [], []
-        screens = [
+        proposers = [
             Proposer(self.sample, self.dictionary, view.loads, load, view.shapes[:, load], own > 0)
             for load, own in enumerate(self._chances)
         ]
-        wanted = range(len(screens)) if loads is None else loads
+        wanted = range(len(proposers)) if loads is None else loads
         terms, residual, seen = list(known), view.residual, list[Candidates]()
-        paired = [screen.paired for screen in screens]
+        paired = [proposer.paired for proposer in proposers]
         # Each round can add a factor to the terms found so far. The learner's loop adds the last.
         for _ in range(MAX_FACTORS - (loads is None)):
             none = self.sample.new_empty(0, MAX_FACTORS, 4)
             parents = torch.cat([none, *(term.factors[None] for term in terms)])
-            scores, own_pairs = view.whole.screen(self.dictionary.factors, paired, parents)
+            scores, own_pairs = view.whole.product_scores(self.dictionary.factors, paired, parents)
             if not seen:
-                singles = [screens[load].singles(scores[load, 0, 1:]) for load in wanted]
+                singles = [proposers[load].singles(scores[load, 0, 1:]) for load in wanted]
                 seen, pairs, paired = [*singles], own_pairs, []
             products = [
-                screens[load].products(residual, parents, scores[load, 1:], pairs[load])
+                proposers[load].products(residual, parents, scores[load, 1:], pairs[load])
                 for load in wanted
             ]
             seen += products
