@@ -13,6 +13,7 @@ from ppk_torch.data.encoder import Encoder
 from ppk_torch.data.warp import Warp
 from ppk_torch.fitted.fit import Fit
 from ppk_torch.gp.columns import InputColumns, with_columns
+from ppk_torch.runtime.autograd import constant
 from ppk_torch.treatments.scores.curvature import REACH, CurvedScore
 from ppk_torch.treatments.scores.models import LogisticScore
 
@@ -24,15 +25,15 @@ def tracked_inputs(inputs: Tensor, source: Tensor, x: np.ndarray, fit: Fit) -> T
     warped = tracked_covariates(source, x, *given)
     seen = warped
     if screen := input_map.screen:
-        sums = warped @ warped.new_tensor(screen.weights).mT
+        sums = warped @ constant(warped, screen.weights).mT
         seen = torch.cat([warped[:, screen.kept.tolist()], sums], 1)
-    columns = [seen, *(seen @ seen.new_tensor(each)[:, None] for each in input_map.directions)]
+    columns = [seen, *(seen @ constant(seen, each)[:, None] for each in input_map.directions)]
     logits = torch.stack([_logit(own, warped) for own in input_map.assignment.parts], 1)
     logit = logits.logsumexp(1, keepdim=True)
     if input_map.logit_scale is not None:
         columns.append(logit / input_map.logit_scale[1])
         if isinstance(score, CurvedScore) and score.bent:
-            direction = warped.new_tensor(score.linear.coefficients)
+            direction = constant(warped, score.linear.coefficients)
             columns.append(_warp(score.tails, warped) @ direction[:, None] / direction.norm())
     covariates = torch.cat(columns, 1)
     width, loads = covariates.shape[1], None
@@ -58,14 +59,14 @@ def tracked_covariates(
     for covariate, span in encoder.blocks():
         if isinstance(covariate, Quantity) and covariate.varies and covariate.name in names:
             slopes[names.index(covariate.name), span.start] = 1
-    change = (table - table.detach()) @ table.new_tensor(slopes / encoder.scale)
-    return _warp(warp, table.new_tensor(x) + change)
+    change = (table - table.detach()) @ constant(table, slopes / encoder.scale)
+    return _warp(warp, constant(table, x) + change)
 
 
 def _warp(warp: Warp, x: Tensor) -> Tensor:
     columns = torch.tensor(warp.columns, device=x.device)
-    centre, width, mean, spread = map(
-        x.new_tensor, (warp.centre, warp.width, warp.mean, warp.spread)
+    centre, width, mean, spread = (
+        constant(x, each) for each in (warp.centre, warp.width, warp.mean, warp.spread)
     )
     return x.index_copy(1, columns, (((x[:, columns] - centre) / width).asinh() - mean) / spread)
 
@@ -74,10 +75,10 @@ def _logit(score: object, x: Tensor) -> Tensor:
     if not isinstance(score, LogisticScore | CurvedScore):
         return 0 * x[:, 0]
     if isinstance(score, LogisticScore):
-        return score.intercept + x @ x.new_tensor(score.coefficients)
+        return score.intercept + x @ constant(x, score.coefficients)
     x = _warp(score.tails, x)
     clipped = x[:, score.columns.tolist()].clamp(-REACH, REACH)
-    index = _logit(score.linear, x) + (clipped @ x.new_tensor(score.curvature) * clipped).sum(1)
-    floor, headroom, span = x.new_tensor([*score.margins, 1 - score.margins.sum()]).log()
+    index = _logit(score.linear, x) + (clipped @ constant(x, score.curvature) * clipped).sum(1)
+    floor, headroom, span = constant(x, [*score.margins, 1 - score.margins.sum()]).log()
     treated = torch.logaddexp(floor, span + torch.nn.functional.logsigmoid(index))
     return treated - torch.logaddexp(headroom, span + torch.nn.functional.logsigmoid(-index))

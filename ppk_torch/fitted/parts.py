@@ -17,7 +17,7 @@ from ppk_torch.gp.model import PatchworkGP
 from ppk_torch.gp.placement import Placement
 from ppk_torch.regions.assignment import Regions
 from ppk_torch.regions.tree import cuts_between
-from ppk_torch.runtime.autograd import is_transformed
+from ppk_torch.runtime.autograd import constant, is_transformed
 from ppk_torch.runtime.memo import remembered
 from ppk_torch.treatments.scores.models import ClassifierScore
 
@@ -32,7 +32,7 @@ def _copy_of_model(fit: Fit) -> PatchworkGP:
 
 
 def _region(regions: Regions, width: int, covariates: Tensor) -> Tensor:
-    return covariates.new_tensor(regions.of(to_numpy(covariates)[:, :width]))
+    return constant(covariates, regions.of(to_numpy(covariates)[:, :width]))
 
 
 @remembered

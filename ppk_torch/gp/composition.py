@@ -17,6 +17,7 @@ from ppk_torch.errors import InputError
 from ppk_torch.gp.columns import InputColumns
 from ppk_torch.gp.evaluation import General, evaluator
 from ppk_torch.gp.replicas import holds, replicate
+from ppk_torch.runtime.autograd import constant, to_list
 from ppk_torch.runtime.warning import warn_ignored
 from ppk_torch.solver.components import Component
 from ppk_torch.solver.correlations import Points
@@ -51,7 +52,7 @@ class View:
     def active(self, kernel: Kernel) -> "View":
         if kernel.active_dims is None:
             return self
-        wanted = kernel.active_dims.tolist()
+        wanted = to_list(kernel.active_dims)
         if not all(0 <= j < len(self.columns) for j in wanted):
             raise InputError(
                 f"The {type(kernel).__name__} has active_dims {wanted}, but is given "
@@ -160,7 +161,7 @@ def _has_linear_effect(kernel: Kernel, view: View) -> bool:
     steps = torch.arange(4 * len(view.columns), device=like.device).to(like)
     rows = (1.7 * steps).sin().view(4, -1).repeat(view.n_regions, 2, 1)
     x = rows[..., :-1]
-    w = like.new_tensor([0, 1, 0.3, 0.8, 1, 0.3, 0.8, 0])[:, None].expand_as(rows[..., -1:])
+    w = constant(like, [0, 1, 0.3, 0.8, 1, 0.3, 0.8, 0])[:, None].expand_as(rows[..., -1:])
     correlation = evaluator(kernel, like)[0].select(
         torch.arange(view.n_regions, device=like.device)
     )

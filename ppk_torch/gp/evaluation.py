@@ -24,6 +24,7 @@ from ppk_torch.errors import InputError
 from ppk_torch.gp.data_units import DataUnitsKernel
 from ppk_torch.gp.replicas import replicate
 from ppk_torch.gp.sheared_kernel import ShearedKernel
+from ppk_torch.runtime.autograd import to_list
 from ppk_torch.solver.combinations import Joined, Picked, Transformed, diagonal_of
 from ppk_torch.solver.correlations import Correlation, Points, Stationary
 from ppk_torch.solver.tasks import Tabled
@@ -118,5 +119,5 @@ def evaluator(kernel: Kernel, like: Tensor) -> tuple[Correlation, Tensor]:
     else:
         return General(kernel), like.new_ones(())
     if kernel.active_dims is not None:
-        found = Picked(found, tuple(kernel.active_dims.tolist()))
+        found = Picked(found, tuple(to_list(kernel.active_dims)))
     return found, amplitude

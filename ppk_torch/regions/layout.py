@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ppk_torch.runtime.autograd import to_list
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -47,7 +49,7 @@ class Batch:
         """A batch for each region, without the padding at its end."""
         return [
             Batch(self.regions[[i]], self.rows[[i], : max(1, size)], self.mask[[i], : max(1, size)])
-            for i, size in enumerate(self.mask.sum(1).tolist())
+            for i, size in enumerate(to_list(self.mask.sum(1)))
         ]
 
     def tiles(self, width: int) -> list["Batch"]:
@@ -67,7 +69,7 @@ class Layout:
         self._order = torch.argsort(region, stable=True)
         self._sizes = torch.bincount(region, minlength=n_regions)
         self._starts = self._sizes.cumsum(0) - self._sizes
-        self.sizes: list[int] = self._sizes.tolist()
+        self.sizes: list[int] = to_list(self._sizes)
 
     def batch(self, regions: Sequence[int] | None = None) -> Batch:
         """The batch of the given regions, or of all of them."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ppk_torch.regions.assignment import untied
 from ppk_torch.regions.tree import Tree
-from ppk_torch.runtime.autograd import to_numpy
+from ppk_torch.runtime.autograd import constant, to_numpy
 
 TensorScore = Callable[[Tensor], Tensor]
 
@@ -20,7 +20,7 @@ class Logit:
     coefficients: np.ndarray  # (p,)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return float(self.intercept) + (x * x.new_tensor(self.coefficients)).sum(-1)
+        return float(self.intercept) + (x * constant(x, self.coefficients)).sum(-1)
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class RegionNumber:
 
     def __call__(self, x: Tensor) -> Tensor:
         keys = untied((to_numpy(x).reshape(-1, x.shape[-1]) - self.centre) / self.spread)
-        return x.new_tensor(Tree(self.axes, self.cuts).of(keys)).reshape(x.shape[:-1])
+        return constant(x, Tree(self.axes, self.cuts).of(keys)).reshape(x.shape[:-1])
 
 
 def score_state(score: TensorScore | None) -> dict[str, Tensor]:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 
@@ -24,3 +25,14 @@ def to_numpy(values: Tensor) -> np.ndarray:
     """The values in float64, from any device and from inside any transform."""
     with torch._C._DisableFuncTorch():
         return values.detach().to("cpu", torch.float64).numpy()
+
+
+def to_list(integers: Tensor) -> list[int]:
+    """``integers.tolist()``, which torch 2.4 refuses inside a transform."""
+    with torch._C._DisableFuncTorch():
+        return integers.detach().tolist()
+
+
+def constant(like: Tensor, values: ArrayLike) -> Tensor:
+    """``like.new_tensor(values)``, which torch 2.4 refuses inside a transform."""
+    return torch.tensor(values, dtype=like.dtype, device=like.device)

@@ -1,9 +1,12 @@
 """Work that takes each row alone, done on runs of rows so that its temporaries stay small."""
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from torch import Tensor
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 _PIECE_ROWS = 32_768
 
@@ -26,12 +29,13 @@ def by_pieces(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.nd
     return out
 
 
-def joined(runs: Iterable[Sequence[Tensor]], n_rows: int) -> list[Tensor]:
+def joined(runs: Iterable[Sequence["Tensor"]], n_rows: int) -> list["Tensor"]:
     """Each of the runs' results, for all the rows.
 
     ``torch.cat`` would first hold every run, and the heap seldom returns such small blocks.
     """
-    start, out = 0, list[Tensor]()
+    start = 0
+    out: list[Tensor] = []
     for parts in runs:
         out = out or [part.new_empty(n_rows, *part.shape[1:]) for part in parts]
         for whole, part in zip(out, parts, strict=True):

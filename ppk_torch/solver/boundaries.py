@@ -56,7 +56,8 @@ class BoundarySystem:
 
     def solve(self, by_point: Tensor) -> Tensor:
         """Solve for (P, q). Processes that share a point each give a part, and get the total."""
-        values, whitened = torch.nn.functional.pad(by_point, (0, 0, 0, 1)), []
+        # In torch 2.4, `pad` refuses a matrix without columns.
+        values, whitened = torch.cat([by_point, by_point.new_zeros(1, by_point.shape[1])]), []
         for fronts, factor, cross in self._levels:
             whitened.append(whiten(factor, values[fronts.own]))
             passed = (cross.mT @ whitened[-1]).flatten(0, 1)

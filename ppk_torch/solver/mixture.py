@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ppk_torch.runtime.autograd import constant
 from ppk_torch.solver.cholesky import add_to_diagonal, cholesky
 
 
@@ -44,7 +45,7 @@ class Mixture:
         # that the large factorisation is made once for each family that agrees on the rest.
         optional = (scales == 0).any(0)
         order, n_sure = optional.long().argsort(stable=True), int((~optional).sum())
-        columns = torch.cat([order, order.new_tensor([n_features])])
+        columns = torch.cat([order, constant(order, [n_features])])
         gram, scales = gram[columns][:, columns], scales[:, order]
         families, family_of = scales[:, :n_sure].unique(dim=0, return_inverse=True)
         means, covariance = torch.empty_like(scales), gram.new_zeros(n_features, n_features)

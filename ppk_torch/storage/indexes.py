@@ -72,7 +72,10 @@ def _pack_level(level: pd.Index, name: str, arrays: Arrays) -> Node:
         }
     if isinstance(level.dtype, np.dtype) and level.dtype.kind in "fiub":
         return {"numbers": arrays.add(name, level.to_numpy())}
-    return {"labels": list(map(_pack_label, level.tolist())), "dtype": str(level.dtype)}
+    dtype = str(level.dtype)
+    if dtype == "string":  # whose default storage differs between versions of pandas
+        dtype = f"string[{level.dtype.storage}]"
+    return {"labels": list(map(_pack_label, level.tolist())), "dtype": dtype}
 
 
 def _unpack_level(packed: Node, arrays: Arrays) -> pd.Index:

@@ -151,7 +151,8 @@ def test_a_spreadsheets_duration_may_have_any_number_of_hours(read):
 
 
 def test_sparks_timestamps_keep_their_century(read):
-    moments = [datetime.datetime(9999, 12, 31), datetime.datetime(1600, 1, 2, 3)]
+    # Older versions of pyarrow write a wrong time of day before 1970.
+    moments = [datetime.datetime(9999, 12, 31, 3), datetime.datetime(1600, 1, 2)]
     table = pa.table({"y": pa.array(moments, pa.timestamp("us"))})
     options = {"use_deprecated_int96_timestamps": True, "store_schema": False}
     assert (

@@ -25,7 +25,7 @@ LOWERED_CAPS = {
     "families.imputation._MOST_ROWS": FEW_ROWS,
     "fitting.default.alternatives._MOST_TERMS": 8,
     "fitting.default.alternatives._MOVES": ((-1, 2),),
-    "fitting.default.alternatives._SCREENED": 2,
+    "fitting.default.alternatives._OFFERED": 2,
     "fitting.default.learner._MOST_ROUNDS": 1,
     "fitting.default.terms._MOST_TERMS": 2,
     "fitting.default.rank._MOST_RAMPS": 4,
