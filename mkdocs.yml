@@ -81,6 +81,7 @@ nav:
   - Benchmarks:
       - Overview: docs/benchmarks/README.md
       - docs/benchmarks/accuracy.md
+      - docs/benchmarks/random-studies.md
       - docs/benchmarks/inference.md
       - docs/benchmarks/decisions.md
       - docs/benchmarks/experiments.md
