@@ -104,6 +104,7 @@ class Averaging:
             uses=uses,
             chances=chances,
             variances=np.geomspace(smallest, _LARGEST, _N_DEVIATIONS) ** 2,
+            device=gram.device,
         )
 
     def log_size_odds(self, gram: Tensor) -> np.ndarray:

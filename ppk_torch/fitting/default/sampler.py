@@ -8,9 +8,14 @@ Where a term's ``excess`` is above 1 the draws are of no exact posterior, but ar
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
+
+from ppk_torch.runtime.memory import CPU
 
 # Enough that the sampling moves an effect by a few hundredths of its standard error.
 _CHAINS, _BURN_IN, _SWEEPS = 32, 4, 8
@@ -42,6 +47,7 @@ class Sampler:
     uses: np.ndarray  # (C + 1, p), how many of each term's factors are in each covariate
     chances: np.ndarray  # (p,), of each covariate in an empty urn
     variances: np.ndarray  # (V,), the equally likely prior variances of a coefficient
+    device: torch.device = CPU  # for the products over all C terms
 
     def run(self, start: list[int], n_slots: int) -> Models:
         """Chains start from these terms and the first size, which is the smallest.
@@ -84,12 +90,23 @@ class Sampler:
     def _beside(self, models: Models) -> tuple[np.ndarray, np.ndarray]:
         """The score and the information (J, C) of each term, beside those in each model."""
         size, terms, variances = models
-        rows = self.gram[size[:, None], terms]  # (J, slots, C + 1)
-        precision = np.take_along_axis(rows, terms[:, None], 2)
-        solved = np.linalg.inv(precision + np.eye(terms.shape[1]) / variances[:, None]) @ rows
-        score = self.scores[size] - (self.scores[size[:, None], terms][:, None] @ solved)[:, 0]
-        information = self.gram.diagonal(0, 1, 2)[size] - (rows * solved).sum(1)
+        precision = self.gram[size[:, None, None], terms[:, :, None], terms[:, None]]
+        inverse = np.linalg.inv(precision + np.eye(terms.shape[1]) / variances[:, None])
+        places = self._tensor(size[:, None] * self.gram.shape[1] + terms)
+        rows = self._gram_rows.index_select(0, places.flatten()).unflatten(0, terms.shape)
+        solved = self._tensor(inverse) @ rows  # (J, slots, C + 1)
+        held = self._tensor(self.scores[size[:, None], terms])
+        taken = torch.stack([(held[:, None] @ solved)[:, 0], solved.mul_(rows).sum(1)])
+        whole = np.stack([self.scores[size], self.gram.diagonal(0, 1, 2)[size]])
+        score, information = whole - taken.cpu().numpy()
         return score[:, :-1] / np.sqrt(self.excess), information[:, :-1].clip(0)
+
+    @cached_property
+    def _gram_rows(self) -> Tensor:
+        return self._tensor(self.gram).flatten(0, 1)
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.as_tensor(values, device=self.device)
 
     def _log_prior_odds(self, terms: np.ndarray) -> np.ndarray:
         """(J, C), of each term against none, in one of the empty slots."""
