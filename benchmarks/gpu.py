@@ -2,8 +2,9 @@
 
     python -m benchmarks.gpu
 
-It needs no data and no peer. A time is the wall time of a fit and 2,000 rows' intervals. The exit
-status is 1 if an effect or its standard error is off the CPU's by over `AGREEMENT` of the latter.
+It needs no data and no peer. A time is the wall time of a fit and 2,000 rows' intervals. A gap is
+how far an effect or its standard error is off the CPU's, in standard errors. The exit status is 1
+if one is over `AGREEMENT`. The last gap is that of the GPU's own fit, once moved to the CPU.
 """
 
 import sys
@@ -31,6 +32,14 @@ TEST_ROWS, QUICK_ROWS = 2000, 200
 WAITS = {"item", "tolist", "cpu", "equal", "__bool__", "__float__", "__int__", "nonzero", "unique"}
 Study = dict[str, Any]
 Rows = Iterator[dict[str, object]]
+Model = PropensityPatchworkKriging | PatchworkKriging
+
+
+class Run(NamedTuple):
+    study: Study
+    model: Model
+    table: pd.DataFrame
+    seconds: float
 
 
 class Kind(NamedTuple):
@@ -145,46 +154,51 @@ def _shortened(kind: Kind) -> Kind:
     return Kind(QUICK_ROWS, kind.draw, kind.options | {"max_iter": 1, "n_regions": 2})
 
 
-def _fit(study: Study, device: str | torch.device, **options: Any) -> PropensityPatchworkKriging:
+def _fit(study: Study, device: str | torch.device, **options: Any) -> Model:
+    estimator = PropensityPatchworkKriging if "treatment" in study else PatchworkKriging
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return PropensityPatchworkKriging(device=device, verbose=False, **options).fit(**study)
+        return estimator(device=device, verbose=False, **options).fit(**study)
 
 
-def _answers(study: Study, device: str | torch.device, options: dict[str, Any]) -> pd.DataFrame:
+def _answers(model: Model, study: Study) -> pd.DataFrame:
     """Effects and their standard errors. A regression's means stand for effects."""
     rows = study["X"][:TEST_ROWS]
-    if "treatment" in study:
-        return _fit(study, device, **options).effect_table(rows)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        model = PatchworkKriging(device=device, verbose=False, **options).fit(**study)
+    if isinstance(model, PropensityPatchworkKriging):
+        return model.effect_table(rows)
     mean, deviation = model.predict(rows, return_std=True)
     return pd.DataFrame({"effect": mean, "std_error": deviation})
 
 
-def _timed(kind: Kind, device: str | torch.device) -> tuple[pd.DataFrame, float]:
+def _timed(kind: Kind, device: str | torch.device) -> Run:
     study = kind.draw(kind.n_rows)
     start = time.perf_counter()
-    table = _answers(study, device, kind.options)
+    model = _fit(study, device, **kind.options)
+    table = _answers(model, study)
     seconds = time.perf_counter() - start
     print(f"{kind.n_rows:,} rows on {device}: {seconds:.1f} s", file=sys.stderr)
-    return table, seconds
+    return Run(study, model, table, seconds)
+
+
+def _gaps(found: pd.DataFrame, expected: pd.DataFrame) -> np.ndarray:
+    """Of the effects, and then of their standard errors."""
+    errors = expected.filter(regex="^std_error").to_numpy()
+    apart = [found.filter(regex=n) - expected.filter(regex=n) for n in ("^effect", "^std_error")]
+    return np.abs(apart) / errors
 
 
 def _compared(kind: Kind, device: torch.device) -> dict[str, object]:
-    (expected, cpu_seconds), (found, seconds) = _timed(kind, "cpu"), _timed(kind, device)
-    errors = expected.filter(regex="^std_error").to_numpy()
-    gaps = [
-        (found.filter(regex=name) - expected.filter(regex=name)).abs().to_numpy() / errors
-        for name in ("^effect", "^std_error")
-    ]
-    gap = float(np.max(gaps))
+    cpu, gpu = _timed(kind, "cpu"), _timed(kind, device)
+    gaps = _gaps(gpu.table, cpu.table)
+    moved = _gaps(gpu.table, _answers(gpu.model.to("cpu"), gpu.study))
     return {
         "rows": f"{kind.n_rows:,}",
-        "CPU, seconds": cpu_seconds,
-        "GPU, seconds": seconds,
-        "faster by": f"{cpu_seconds / seconds:.1f}×",
-        "largest gap, in standard errors": f"{gap:.1g}",
-        "agrees": "yes" if gap <= AGREEMENT else "**no**",
+        "CPU, seconds": cpu.seconds,
+        "GPU, seconds": gpu.seconds,
+        "faster by": f"{cpu.seconds / gpu.seconds:.1f}×",
+        "effects' mean gap": f"{gaps[0].mean():.1g}",
+        "largest gap": f"{gaps.max():.2g}",
+        "agrees": "yes" if gaps.max() <= AGREEMENT else "**no**",
+        "once moved": f"{moved.max():.0e}",
     }
 
 

@@ -21,7 +21,9 @@ def test_the_command_ends_with_a_table_of_fits_that_agree(tmp_path):
     page = (tmp_path / "gpu.md").read_text()
     assert "| stock GPyTorch |" in page
     assert page.splitlines()[-1].startswith("| dose | 200 |")
-    assert page.endswith("| yes |\n")
+    *_, agrees, moved = page.strip("| \n").split(" | ")
+    assert agrees == "yes"
+    assert float(moved) < 1e-8
     assert "wait for the device 0 times" not in page
 
 

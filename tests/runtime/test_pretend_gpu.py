@@ -1,5 +1,6 @@
 """Each kind of fit and of answer on a GPU, real or else pretend, against the CPU's."""
 
+import base64
 import json
 import re
 from collections import Counter
@@ -95,17 +96,16 @@ def fits(study):
     )
 
 
-def assert_same(found, expected):
-    """The two devices share their arithmetic, and differ only in how work is cut into chunks."""
+def assert_same(found, expected, atol=1e-8):
     if isinstance(expected, str):
         assert found == expected
     elif isinstance(expected, tuple):
         for one, other in zip(found, expected, strict=True):
-            assert_same(one, other)
+            assert_same(one, other, atol)
     elif isinstance(expected, pd.DataFrame):
-        pd.testing.assert_frame_equal(found, expected, rtol=0, atol=1e-8)
+        pd.testing.assert_frame_equal(found, expected, rtol=0, atol=atol)
     else:
-        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8)
+        np.testing.assert_allclose(found, expected, rtol=0, atol=atol)
 
 
 def brought_back(tensors, device=GPU):
@@ -124,9 +124,11 @@ def test_a_fit_on_the_gpu_is_the_cpus(study):
         )
 
     expected, model = fits(study)
+    # These two compute in float32, which a real GPU rounds in its own way.
+    atol = 1e-3 if IS_REAL and study in ("large", "float32") else 1e-8
     with gpus():
         assert {str(parameter.device) for parameter in model.model_.parameters()} == {GPU}
-        assert_same(answers(model), answers(expected))
+        assert_same(answers(model), answers(expected), atol)
 
 
 @pytest.mark.parametrize("with_covariates", [True, False])
@@ -247,8 +249,13 @@ def test_an_answer_on_the_gpu_is_the_cpus(study, answer):
 
 
 def report(model):
-    """The page's text and figures, without the drawings' random names."""
-    return re.sub(r'(id="|href="#|url\(#)[^")]*', "", render_report(model, by="town"))
+    """The page's text and drawings, without the names that hash a drawing's last bits."""
+    page = re.sub(
+        r'svg\+xml;base64,([^"]*)',
+        lambda drawing: base64.b64decode(drawing[1]).decode(),
+        render_report(model, by="town"),
+    )
+    return re.sub(r'(id="|href="#|url\(#)[^")]*', "", page)
 
 
 def outcomes_and_stitches(model):
@@ -283,16 +290,18 @@ def test_so_is_an_answer_that_needs_a_particular_study(study, answer):
 @pytest.mark.parametrize("study", ["two arms", "counts", "map", "paper"])
 def test_joint_posteriors_and_their_samples_stay_on_the_gpu(study):
     def tensors(model):
-        torch.manual_seed(0)
         joint = model.effect_distribution(NEW)
         latent = model.posterior_(model.model_inputs(NEW, treatment=1))
-        return joint.mean, joint.covariance_matrix, joint.rsample(), latent.variance
+        assert joint.rsample().device == joint.mean.device
+        # Each kind of device has its own random numbers, so both are handed the same.
+        sample = joint.rsample(base_samples=normals.to(joint.mean))
+        return joint.mean, joint.covariance_matrix, sample, latent.variance
 
     expected, model = fits(study)
-    with torch.random.fork_rng(devices=[]):
-        with gpus():
-            found = brought_back(tensors(model))
-        assert_same(found, brought_back(tensors(expected), "cpu"))
+    normals = torch.tensor(np.random.default_rng(0).normal(size=len(NEW)))
+    with gpus():
+        found = brought_back(tensors(model))
+    assert_same(found, brought_back(tensors(expected), "cpu"))
 
 
 def test_a_regression_on_the_gpu_is_the_cpus_and_so_is_its_file(tmp_path):
