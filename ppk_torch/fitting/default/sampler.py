@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ppk_torch.runtime.memory import CPU
 
-# Enough that the sampling moves an effect by a few hundredths of its standard error.
+# With few terms, the sampling then moves an effect by a few hundredths of its standard error.
 _CHAINS, _BURN_IN, _SWEEPS = 32, 4, 8
 # The prior odds of one more term, however many there are. Higher odds cost error where the
 # effect is constant, and lower ones cost coverage.
