@@ -4,7 +4,8 @@
 
 It needs no data and no peer. A time is the wall time of a fit and 2,000 rows' intervals. A gap is
 how far an effect or its standard error is off the CPU's, in standard errors. The exit status is 1
-if one is over `AGREEMENT`. The last gap is that of the GPU's own fit, once moved to the CPU.
+if the two fits' largest is over `AGREEMENT`, and the table is written all the same. The last column
+is the gap of the GPU's own fit, once moved to the CPU.
 """
 
 import sys
@@ -25,7 +26,7 @@ from benchmarks.tables import markdown
 from ppk_torch import PatchworkKriging, PropensityPatchworkKriging
 from ppk_torch.datasets import Simulation, make_setup
 
-# A search can take another path after a difference in rounding, so tuned fits differ a little.
+# The aim for two tuned fits, whose searches can part after a difference in rounding.
 AGREEMENT = 0.25
 TEST_ROWS, QUICK_ROWS = 2000, 200
 # The calls that bring a value to the CPU, or whose result's shape depends on one.

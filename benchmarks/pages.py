@@ -4,7 +4,8 @@
 
 A page holds a command's results between `<!-- python -m benchmarks.NAME OPTIONS -->` and
 `<!-- end -->`. Each such block of the named commands is run with its own options, and replaced by
-the tables, under the command, the commit and the machine. Without a name, every block is run.
+the tables, under the command, the commit and the machine. Without a name, every block is run
+but that of `gpu`, which few machines can.
 """
 
 import argparse
@@ -77,7 +78,7 @@ def main(argv: Sequence[str] | None = None, root: Path = ROOT) -> None:
     if unknown := set(args.names) - set(known):
         options.error(f"No page has a block for {min(unknown)}. Choose from {', '.join(known)}.")
     for page, block in found:
-        if block["name"] in (args.names or known):
+        if block["name"] in (args.names or set(known) - {"gpu"}):
             new = f"{block['head']}{measure(block, root, args.data)}<!-- end -->"
             page.write_text(page.read_text("utf-8").replace(block[0], new), "utf-8")
 

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ppk_torch.runtime.autograd import constant
+
 Matrix = TypeVar("Matrix", Tensor, np.ndarray)
 # The columns after the covariates, in order, each with the value that changes nothing.
 _NEUTRAL = {
@@ -76,7 +78,7 @@ def with_columns(
 def padded(inputs: Tensor, n_covariates: int, width: int) -> Tensor:
     """``inputs`` brought to this ``width``, by columns that change nothing."""
     missing = list(_NEUTRAL.values())[inputs.shape[1] - n_covariates : width - n_covariates]
-    return torch.cat([inputs, inputs.new_tensor(missing).expand(len(inputs), -1)], 1)
+    return torch.cat([inputs, constant(inputs, missing).expand(len(inputs), -1)], 1)
 
 
 def widths(n_covariates: int, *last: str) -> list[int]:

@@ -16,7 +16,17 @@ ONES = torch.ones_like(PLACES)
 def rows_of(*loads, counts=ONES):
     inputs = with_columns(PLACES[:, None], 1, torch.column_stack(loads))
     guess = PLACES.new_zeros(len(PLACES), 2)
-    return WorkingRows(None, inputs, 1, PLACES, counts, 0 * ONES, guess, loads[0], ALONE)
+    return WorkingRows(
+        link=None,
+        inputs=inputs,
+        n_covariates=1,
+        outcome=PLACES,
+        counts=counts,
+        scatter=0 * ONES,
+        guess=guess,
+        load=loads[0],
+        shards=ALONE,
+    )
 
 
 def test_the_effective_share_is_that_of_the_rarest_load_that_any_row_has():
@@ -36,6 +46,6 @@ def test_thinning_takes_whole_rows_at_even_steps():
     assert torch.equal(some.load, some.outcome)
 
 
-def test_clusters_and_tables_under_twice_the_size_are_not_thinned():
+def test_clusters_and_tables_up_to_twice_the_size_are_not_thinned():
     rows = rows_of(ONES)
     assert len(rows.thinned(500)) == len(replace(rows, clustered=True).thinned(100)) == 1000

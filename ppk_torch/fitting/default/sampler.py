@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ppk_torch.runtime.memory import CPU
 
-# With few terms, the sampling then moves an effect by a few hundredths of its standard error.
+# So many draws settle an effect of few terms to some hundredths of its standard error.
 _CHAINS, _BURN_IN, _SWEEPS = 32, 4, 8
 # The prior odds of one more term, however many there are. Higher odds cost error where the
 # effect is constant, and lower ones cost coverage.
@@ -95,10 +95,11 @@ class Sampler:
         places = self._tensor(size[:, None] * self.gram.shape[1] + terms)
         rows = self._gram_rows.index_select(0, places.flatten()).unflatten(0, terms.shape)
         solved = self._tensor(inverse) @ rows  # (J, slots, C + 1)
-        held = self._tensor(self.scores[size[:, None], terms])
-        taken = torch.stack([(held[:, None] @ solved)[:, 0], solved.mul_(rows).sum(1)])
-        whole = np.stack([self.scores[size], self.gram.diagonal(0, 1, 2)[size]])
-        score, information = whole - taken.cpu().numpy()
+        slot_scores = self._tensor(self.scores[size[:, None], terms])
+        # Stacked, so that both come back from the device at once.
+        explained = torch.stack([(slot_scores[:, None] @ solved)[:, 0], solved.mul_(rows).sum(1)])
+        alone = np.stack([self.scores[size], self.gram.diagonal(0, 1, 2)[size]])
+        score, information = alone - explained.cpu().numpy()
         return score[:, :-1] / np.sqrt(self.excess), information[:, :-1].clip(0)
 
     @cached_property
